@@ -1,0 +1,25 @@
+"""Says when and where a network of sensors changed.
+
+This module works on arrays. `bytewax_graphcpd.operators` has the Bytewax operators,
+and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
+"""
+
+from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.memory import Result, run
+from bytewax_graphcpd.model import Model, configure, fit
+
+__all__ = [
+    "DeliveryError",
+    "Event",
+    "Graph",
+    "InputError",
+    "Model",
+    "Result",
+    "Sharding",
+    "configure",
+    "fit",
+    "run",
+]

@@ -1,0 +1,38 @@
+"""Array types, and small array routines that NumPy lacks."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type stubs.
+
+
+def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
+    """Each distinct label, ascending, with the ascending positions that hold it."""
+    if len(labels):
+        order = np.argsort(labels, kind="stable")
+        for positions in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            yield int(labels[positions[0]]), positions
+
+
+def run_starts(labels: Array) -> Ints:
+    """The positions at which a run of equal labels begins."""
+    changed = np.ones(len(labels), dtype=bool)
+    changed[1:] = labels[1:] != labels[:-1]
+    return np.flatnonzero(changed)
+
+
+def digest(*parts: object) -> str:
+    """A short hash of arrays and of plain values, the same in every process."""
+    hasher = hashlib.blake2b(digest_size=8)
+    for part in parts:
+        hasher.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode(errors="replace"))
+        hasher.update(b"\0")
+    return hasher.hexdigest()

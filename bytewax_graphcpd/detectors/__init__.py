@@ -1,0 +1,20 @@
+"""One file for each detector, and the registry of their names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bytewax_graphcpd.detectors.agfss import Agfss
+from bytewax_graphcpd.detectors.base import Detector
+from bytewax_graphcpd.detectors.dagfss import Dagfss
+from bytewax_graphcpd.detectors.gfss import Gfss
+from bytewax_graphcpd.settings import parse_settings, unknown_name
+
+DETECTORS: dict[str, type[Detector]] = {detector.name: detector for detector in (Dagfss, Agfss, Gfss)}
+DEFAULT_DETECTOR = "dagfss"
+
+
+def make_detector(name: str, settings: Mapping[str, Any]) -> Detector:
+    """The named detector with these settings, checked."""
+    if name not in DETECTORS:
+        raise unknown_name("detector", name, DETECTORS)
+    return parse_settings(DETECTORS[name], settings, kind=f"{name} setting")

@@ -1,0 +1,72 @@
+"""Distributed adaptive GFSS: Algorithm 2 of Ferrari, Richard and Verduci (2019)."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import sparse, stats
+
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.detectors.base import Detector, Positive, Probability
+from bytewax_graphcpd.detectors.filtered_noise import FilteredNoise
+from bytewax_graphcpd.graph import matrices
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.steps.arma import ArmaFilter, arma_stages
+from bytewax_graphcpd.steps.chain import Gather, Join, Stage
+from bytewax_graphcpd.steps.ewma import DualEwma
+from bytewax_graphcpd.steps.norms import Square, WholeNorm
+
+
+class Dagfss(Detector, frozen=True, kw_only=True):
+    """An ARMA graph filter, then d = fast average − slow average, then one of four statistics of d."""
+
+    name: ClassVar[str] = "dagfss"
+
+    statistic: Literal["coherent", "norm", "independent", "central"] = "coherent"
+    correction: Literal["bonferroni", "benjamini-hochberg"] = "bonferroni"
+    gamma: Positive = 0.3
+    slow_rate: float = 0.01
+    fast_rate: float = 0.1
+    order: int = 4
+    beta: Probability = 0.01
+    tolerance: Probability = 1e-4
+
+    @property
+    def local(self) -> bool:
+        return self.statistic != "central"
+
+    @property
+    def level_rate(self) -> float:
+        return self.slow_rate
+
+    @property
+    def steps_up(self) -> bool:
+        return self.local and self.correction == "benjamini-hochberg"
+
+    def stages(self, graph: Graph) -> list[Stage]:
+        difference = [*arma_stages(matrices.shift(graph), self._taps(), centred=True), self._averages()]
+        match self.statistic:
+            case "coherent":
+                return [*difference, Join(matrices.neighbourhoods(graph))]
+            case "norm":
+                return [*difference, Square(), Join(matrices.neighbourhoods(graph))]
+            case "central":
+                return [*difference, Gather(), WholeNorm()]
+            case "independent":
+                return difference
+
+    def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:
+        noise = FilteredNoise(matrices.shift(graph), self._taps(), self._averages())
+        if self.statistic == "central":
+            return np.tile(noise.norm_limits(levels), (len(graph), 1))
+        alone = self.statistic == "independent"
+        regions = sparse.eye_array(len(graph), format="csr") if alone else matrices.neighbourhoods(graph)
+        if self.statistic == "norm":
+            return noise.energy_limits(regions, levels)
+        return np.outer(noise.deviations(regions), stats.norm.isf(np.divide(levels, 2)))
+
+    def _taps(self) -> Floats:
+        return ArmaFilter.design(self.gamma, self.order, self.beta).taps(self.tolerance)
+
+    def _averages(self) -> DualEwma:
+        return DualEwma(self.slow_rate, self.fast_rate, initial=0.0)

@@ -1,0 +1,57 @@
+"""The graph Fourier scan statistic of Sharpnack, Rinaldo and Singh (2016), on each tick alone."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.detectors.base import Detector, Positive
+from bytewax_graphcpd.detectors.chisquare import weighted_chisquare_limits
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph import matrices
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.steps.arma import gfss_response
+from bytewax_graphcpd.steps.chain import Gather, Join, Stage
+from bytewax_graphcpd.steps.norms import WholeNorm
+
+_MOST_VERTICES = 3000
+
+
+class Gfss(Detector, frozen=True, kw_only=True):
+    """‖g(y)‖, where g damps each eigenvector of the Laplacian by its frequency and removes the first."""
+
+    name: ClassVar[str] = "gfss"
+
+    gamma: Positive = 0.3
+
+    @property
+    def local(self) -> bool:
+        return False
+
+    def stages(self, graph: Graph) -> list[Stage]:
+        return [Gather(), Join(matrices.canonical(self._filter(graph)[0])), WholeNorm()]
+
+    def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:
+        limits = np.sqrt(weighted_chisquare_limits(self._filter(graph)[1][None] ** 2, levels))
+        return np.repeat(limits, len(graph), axis=0)
+
+    def _filter(self, graph: Graph) -> tuple[Floats, Floats]:
+        if not 2 <= len(graph) <= _MOST_VERTICES:
+            raise InputError(
+                f"{self.name} works on a dense matrix, for 2 to {_MOST_VERTICES:,} vertices, "
+                f"and this graph has {len(graph):,}: use dagfss"
+            )
+        return _dense_filter(graph, self.gamma)
+
+
+@lru_cache(maxsize=1)
+def _dense_filter(graph: Graph, gamma: float) -> tuple[Floats, Floats]:
+    """The matrix of g, and its eigenvalues other than the zero."""
+    spectrum, vectors = linalg.eigh(matrices.shift(graph).toarray())
+    gains = gfss_response(spectrum + 1, gamma)
+    # With several components "the first eigenvector" is not unique, so take the one that spans them all.
+    first = np.sqrt(graph.weights.sum(axis=1)) if graph.weights.nnz else np.ones(len(graph))
+    return (vectors * gains) @ vectors.T - np.outer(first, first) / (first @ first), gains[1:]

@@ -1,0 +1,1 @@
+"""Graphs, their matrices, and their division into shards."""

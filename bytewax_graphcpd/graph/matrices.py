@@ -1,0 +1,28 @@
+"""The sparse matrices that joins multiply by."""
+
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.arrays import Sparse
+from bytewax_graphcpd.graph.topology import Graph
+
+
+def shift(graph: Graph) -> Sparse:
+    """S = L − I for the normalised Laplacian L. The spectrum lies in [−1, 1], and smooth signals sit at −1."""
+    degree = graph.weights.sum(axis=1)
+    isolated = degree == 0
+    scale = sparse.diags_array(1 / np.sqrt(np.where(isolated, 1, degree)))
+    return canonical(-(scale @ graph.weights @ scale) - sparse.diags_array(isolated.astype(float)))
+
+
+def neighbourhoods(graph: Graph) -> Sparse:
+    """Row i is 1 at vertex i and at its neighbours."""
+    return canonical(graph.weights.astype(bool) + sparse.eye_array(len(graph)))
+
+
+def canonical(matrix: Sparse) -> Sparse:
+    """A CSR copy with ascending columns, so that a row sums in the same order however the graph is sharded."""
+    matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,46 @@
+"""Edges from coordinates."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from bytewax_graphcpd.arrays import Floats, Sparse
+from bytewax_graphcpd.errors import InputError
+
+DEFAULT_NEIGHBOURS = 5
+# Keeps a remote sensor attached to a tight cluster.
+_LEAST_WEIGHT = 1e-3
+
+
+def nearest_neighbour_weights(points: Floats, neighbours: int, geographic: bool) -> Sparse:
+    """Weights exp(−d² / (r_i r_j)) to each point's nearest, where r is the distance to the last of them.
+
+    The local scale r gives dense and sparse parts of a network comparable weights.
+    """
+    if points.ndim != 2 or not points.size or not np.isfinite(points).all():
+        raise InputError("coordinates must be finite numbers, one row for each vertex")
+    if neighbours < 1:
+        raise InputError(f"neighbours cannot be {neighbours}: it must be 1 or more")
+    count = len(points)
+    neighbours = min(neighbours, count - 1)
+    places = _on_unit_sphere(points) if geographic else points
+    distances, nearest = KDTree(places).query(places, k=list(range(1, neighbours + 2)))
+    if geographic:
+        distances = 2 * np.arcsin(np.minimum(distances / 2, 1))
+    # A point comes first in its own list, unless others share its place.
+    keep = np.argsort(nearest == np.arange(count)[:, None], axis=1, kind="stable")[:, :neighbours]
+    reach = distances[:, -1]
+    distances, nearest = np.take_along_axis(distances, keep, 1), np.take_along_axis(nearest, keep, 1)
+    scale = np.maximum(reach[:, None] * reach[nearest], 1e-200)
+    weights = np.maximum(np.exp(-(distances**2) / scale), _LEAST_WEIGHT)
+    rows = np.repeat(np.arange(count), neighbours)
+    return sparse.csr_array((weights.ravel(), (rows, nearest.ravel())), shape=(count, count))
+
+
+def _on_unit_sphere(points: Floats) -> Floats:
+    """Chords between these order pairs as great circles do."""
+    if points.shape[1] != 2 or (np.abs(points) > (90, 360)).any():
+        raise InputError("geographic coordinates are latitude (−90 to 90) and then longitude, in degrees")
+    latitude, longitude = np.radians(points).T
+    ring = np.cos(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])

@@ -1,0 +1,67 @@
+"""Which key of the dataflow owns which vertices."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymetis
+
+from bytewax_graphcpd.arrays import Ints, digest, groups
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.topology import Graph, as_graph
+
+# Below this size, reading the input costs more than one key's arithmetic, and an exchange would only add to it.
+_AUTO_SHARD_SIZE = 100_000
+
+
+class Sharding:
+    """A graph divided among keys.
+
+    `shards` is "vertex" for a key per vertex, named by its id; a number of pieces with few edges
+    between them; or "auto" for a piece per 100,000 vertices. It changes speed, never results.
+
+    >>> Sharding(Graph.from_edges([("a", "b"), ("b", "c")]), "vertex").keys
+    ('a', 'b', 'c')
+    """
+
+    def __init__(self, graph: Any, shards: int | str = "auto") -> None:
+        self.graph = as_graph(graph)
+        by_vertex = shards == "vertex"
+        self.owner: Ints = np.arange(len(self.graph)) if by_vertex else partition(self.graph, self._count(shards))
+        """For each vertex, the position of its key in `keys`."""
+        self.keys = self.graph.vertices if by_vertex else tuple(f"shard-{n}" for n in range(self.owner.max() + 1))
+        self.members: dict[str, Ints] = {self.keys[shard]: vertices for shard, vertices in groups(self.owner)}
+        """Each key's vertices, ascending: the columns of its blocks."""
+
+    def _count(self, shards: int | str) -> int:
+        if shards == "auto":
+            return math.ceil(len(self.graph) / _AUTO_SHARD_SIZE)
+        if not str(shards).isdecimal() or int(shards) < 1:
+            raise InputError(f"shards cannot be {shards!r}: give auto, vertex, or a whole number from 1")
+        return int(shards)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of which vertex sits in which column of which key: what saved state depends on."""
+        return digest("\0".join(self.graph.vertices), self.keys[0], self.owner.astype("<i8"))
+
+    @cached_property
+    def column(self) -> Ints:
+        """For each vertex, its column in the blocks of its key."""
+        column = np.empty(len(self.graph), dtype=np.int64)
+        for vertices in self.members.values():
+            column[vertices] = np.arange(len(vertices))
+        return column
+
+
+def partition(graph: Graph, pieces: int) -> Ints:
+    """Label the vertices with at most `pieces` labels, from 0, evenly and with few edges cut (METIS)."""
+    if pieces == 1:
+        return np.zeros(len(graph), dtype=np.int64)
+    if pieces >= len(graph):
+        return np.arange(len(graph))
+    adjacency = pymetis.CSRAdjacency(graph.weights.indptr, graph.weights.indices)
+    _, labels = pymetis.part_graph(pieces, adjacency, recursive=True, options=pymetis.Options(seed=1))
+    # METIS may leave a piece empty.
+    return np.unique(labels, return_inverse=True)[1]

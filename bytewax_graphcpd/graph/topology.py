@@ -1,0 +1,123 @@
+"""A weighted undirected graph with string ids."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bytewax_graphcpd.arrays import Sparse, digest
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """Sensors and the links between them. Build one with a `from_` method.
+
+    An edge given more than once, in either direction, keeps its largest weight.
+    Self-loops are dropped: a vertex is part of its own neighbourhood anyway.
+
+    >>> Graph.from_edges([("a", "b"), ("b", "a"), ("b", "c", 0.5)], vertices=["alone"])
+    Graph(4 vertices, 2 edges)
+    """
+
+    vertices: tuple[str, ...]
+    """The ids, in the order of the columns of every array."""
+    weights: Sparse
+    """The symmetric adjacency matrix, as CSR."""
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, vertices: Iterable[object] | None = None) -> "Graph":
+        """From a sparse or dense adjacency matrix. The ids default to "0", "1" and so on."""
+        weights = sparse.csr_array(matrix, dtype=np.float64)
+        ids = tuple(map(str, range(weights.shape[0]) if vertices is None else vertices))
+        if not ids:
+            raise InputError("the graph has no vertices")
+        if weights.shape != (len(ids), len(ids)):
+            raise InputError(f"an adjacency matrix of shape {weights.shape} does not fit {len(ids)} vertices")
+        if len(set(ids)) < len(ids):
+            raise InputError(f"vertex {Counter(ids).most_common(1)[0][0]!r} is listed more than once")
+        if not (np.isfinite(weights.data) & (weights.data >= 0)).all():
+            raise InputError("edge weights must be finite and not negative")
+        upper = sparse.triu(weights.maximum(weights.T), k=1)
+        weights = sparse.csr_array(upper + upper.T)
+        weights.eliminate_zeros()
+        weights.sort_indices()
+        return cls(ids, weights)
+
+    @classmethod
+    def from_edges(cls, edges: Iterable[Sequence[Any]], vertices: Iterable[object] = ()) -> "Graph":
+        """From (source, target) or (source, target, weight). `vertices` fixes the order, and adds isolated ones."""
+        index = {name: number for number, name in enumerate(dict.fromkeys(map(str, vertices)))}
+        largest: dict[tuple[int, int], float] = {}
+        for source, target, *rest in edges:
+            pair = index.setdefault(str(source), len(index)), index.setdefault(str(target), len(index))
+            largest[pair] = max(edge_weight(source, target, rest[0] if rest else 1.0), largest.get(pair, 0.0))
+        if not index:
+            raise InputError("the graph has no vertices")
+        ends = np.array(list(largest), dtype=np.int64).reshape(-1, 2).T
+        return cls.from_matrix(sparse.coo_array((list(largest.values()), ends), shape=(len(index),) * 2), index)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, weight: str = "weight") -> "Graph":
+        """From any networkx graph, directed and multi-edged ones too."""
+        if len(set(map(str, graph.nodes))) < len(graph):
+            raise InputError("two nodes of the graph have the same id once written as text")
+        return cls.from_edges(graph.edges(data=weight, default=1.0), graph.nodes)
+
+    @classmethod
+    def from_coordinates(
+        cls,
+        vertices: Iterable[object],
+        points: ArrayLike,
+        *,
+        neighbours: int = DEFAULT_NEIGHBOURS,
+        geographic: bool = False,
+    ) -> "Graph":
+        """Link each point to its nearest. With `geographic`, points are (latitude, longitude) in degrees."""
+        weights = nearest_neighbour_weights(np.asarray(points, dtype=np.float64), neighbours, geographic)
+        return cls.from_matrix(weights, vertices)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """The column of each id."""
+        return {name: number for number, name in enumerate(self.vertices)}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the ids, whatever their order."""
+        return digest("\0".join(sorted(self.vertices)))
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def __repr__(self) -> str:
+        return f"Graph({len(self)} vertices, {self.weights.nnz // 2} edges)"
+
+
+def edge_weight(source: object, target: object, given: Any) -> float:
+    """The weight of an edge as a number, or an error that names the edge."""
+    try:
+        weight = float(given)
+    except (TypeError, ValueError):
+        weight = math.nan
+    if not 0 <= weight < math.inf:
+        raise InputError(f"edge {source!r} to {target!r} has weight {given!r}: it must be a number, zero or more")
+    return weight
+
+
+def as_graph(graph: Any) -> Graph:
+    """Take a `Graph`, a networkx graph or an adjacency matrix."""
+    if isinstance(graph, Graph):
+        return graph
+    if hasattr(graph, "edges"):
+        return Graph.from_networkx(graph)
+    if sparse.issparse(graph) or isinstance(graph, np.ndarray):
+        return Graph.from_matrix(graph)
+    raise InputError(f"expected a Graph, a networkx graph or an adjacency matrix, not {type(graph).__name__}")

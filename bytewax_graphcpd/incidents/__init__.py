@@ -1,0 +1,1 @@
+"""From scores to the events that people read."""

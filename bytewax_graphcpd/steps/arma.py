@@ -1,0 +1,116 @@
+"""The ARMA graph filter of Ferrari, Richard and Verduci (2019), unrolled into joins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, signal
+
+from bytewax_graphcpd.arrays import Floats, Sparse
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.steps.chain import Block, Join, Stage, State, Step
+
+_GRID = np.linspace(-1, 1, 201)
+_MOST_JOINS = 500
+
+
+def gfss_response(frequency: Floats, gamma: float) -> Floats:
+    """min(1, √(γ/μ)) at eigenvalues μ of the normalised Laplacian."""
+    return np.sqrt(gamma / np.maximum(frequency, gamma))
+
+
+@dataclass(frozen=True, eq=False)
+class ArmaFilter:
+    """The response B(s)/A(s) in the graph shift. Coefficients ascend, and A(0) = 1."""
+
+    numerator: Floats
+    denominator: Floats
+
+    @classmethod
+    def design(cls, gamma: float = 0.3, order: int = 4, beta: float = 0.01) -> "ArmaFilter":
+        """Fit the GFSS response by least squares, with A held within `beta` of 1 to keep the recursion stable."""
+        if not (gamma > 0 and 1 <= order <= 12 and 0 < beta < 1):
+            raise InputError(f"need gamma > 0, order from 1 to 12 and 0 < beta < 1, not {gamma}, {order} and {beta}")
+        target = gfss_response(_GRID + 1, gamma)
+        powers = np.vander(_GRID, order + 1, increasing=True).astype(np.float64)
+        denominator = _fit_denominator(target, powers, beta)
+        numerator = linalg.lstsq(powers, target * (powers @ denominator))[0]
+        designed = cls(numerator, denominator)
+        if designed.largest_pole >= 1:
+            raise InputError(
+                f"the filter with order {order} and beta {beta} is unstable "
+                f"(largest pole {designed.largest_pole:.2f}): lower either"
+            )
+        return designed
+
+    @property
+    def largest_pole(self) -> float:
+        """max |ψ| in the partial fractions c + Σ φ / (1 − ψ s)."""
+        return float(np.abs(np.roots(self.denominator)).max(initial=0))
+
+    def taps(self, tolerance: float = 1e-4) -> Floats:
+        """a_0 … a_H of z_t = Σ a_k S^k y_{t−k}, stopping where the rest add up to less than `tolerance`."""
+        # a_k = Σ φ ψ^k is the power series of B/A, which long division gives even with repeated poles.
+        series = signal.lfilter(self.numerator, self.denominator, signal.unit_impulse(20 * _MOST_JOINS))
+        beyond = np.abs(series[:0:-1]).cumsum()[::-1]
+        if not beyond[_MOST_JOINS] < tolerance:
+            raise InputError(f"tolerance {tolerance} needs over {_MOST_JOINS} joins: raise it, or lower beta")
+        return series[: np.argmax(beyond < tolerance) + 1]
+
+
+def _fit_denominator(target: Floats, powers: Floats, beta: float) -> Floats:
+    """Minimise ‖B − target·A‖ subject to |A − 1| ≤ beta. The best B is a projection, which leaves only A."""
+    basis = linalg.orth(powers)
+    misfit = target[:, None] * powers
+    misfit -= basis @ (basis.T @ misfit)
+    if linalg.norm(misfit[:, 0]) < 1e-9:
+        return signal.unit_impulse(powers.shape[1])
+    # In an orthonormal basis for (A − 1) / beta the problem is well scaled.
+    directions, to_directions = linalg.qr(powers[:, 1:], mode="economic")
+    scale = linalg.norm(misfit[:, 0])
+    slope, start = beta * misfit[:, 1:] @ linalg.inv(to_directions) / scale, misfit[:, 0] / scale
+    best = optimize.minimize(
+        lambda x: np.sum((start + slope @ x) ** 2) / beta,
+        np.zeros(slope.shape[1]),
+        jac=lambda x: 2 * slope.T @ (start + slope @ x) / beta,
+        constraints=optimize.LinearConstraint(directions, -1, 1),
+        method="SLSQP",
+        options={"ftol": 1e-13, "maxiter": 2000},
+    )
+    return np.concatenate([[1], beta * linalg.solve(to_directions, best.x)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Tap(Step):
+    """Adds a_k u_k to the output, and delays u_k by a tick for the next join."""
+
+    weight: float
+    first: bool
+    last: bool
+    initial: float
+
+    def start(self, width: int) -> State:
+        return {} if self.last else {"previous": np.full(width, self.initial)}
+
+    def update(self, state: State, block: Block) -> Block:
+        wave = block.values if self.first else block.fields["wave"]
+        output = self.weight * wave if self.first else block.values + self.weight * wave
+        if self.last:
+            return block.without("wave").having(value=output)
+        delayed = np.empty_like(wave)
+        delayed[0] = np.where(np.isnan(state["previous"]), wave[0], state["previous"])
+        delayed[1:] = wave[:-1]
+        state["previous"] = wave[-1].copy()
+        return block.having(value=output, wave=delayed)
+
+
+def arma_stages(shift: Sparse, taps: Floats, centred: bool) -> list[Stage]:
+    """z_t = Σ a_k u_{k,t}, with u_{0,t} = y_t and u_{k,t} = S u_{k−1,t−1}: the recursion without its cycle.
+
+    A centred signal starts from zero. Any other starts as if its first value had always been there.
+    """
+    stages: list[Stage] = []
+    for hop, weight in enumerate(taps):
+        if hop:
+            stages.append(Join(shift, "wave", "wave"))
+        stages.append(_Tap(float(weight), hop == 0, hop == len(taps) - 1, 0.0 if centred else np.nan))
+    return stages

@@ -1,0 +1,73 @@
+"""Exponentially weighted moving averages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.steps.chain import Block, State, Step
+
+
+def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
+    """a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
+    if np.isnan(values.sum() + previous.sum()):
+        averages = np.empty(values.shape)
+        for row, now in enumerate(values):
+            moved = np.where(np.isnan(previous), now, (1 - rate) * previous + rate * now)
+            previous = averages[row] = np.where(np.isnan(now), previous, moved)
+        return averages
+    return lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Ewma(Step):
+    """One moving average, which starts at each vertex's first value."""
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.rate <= 1:
+            raise InputError(f"rate cannot be {self.rate}: it must be above 0 and at most 1")
+
+    def start(self, width: int) -> State:
+        return {"average": np.full(width, np.nan)}
+
+    def update(self, state: State, block: Block) -> Block:
+        averages = moving_average(block.values, self.rate, state["average"])
+        state["average"] = averages[-1]
+        return block.having(value=averages)
+
+
+@dataclass(frozen=True, eq=False)
+class DualEwma(Step):
+    """A fast average less a slow one: zero on any steady level, and a bump after a shift."""
+
+    slow_rate: float
+    fast_rate: float
+    initial: float = np.nan
+    """Where both averages start. NaN starts them at the first value."""
+
+    def __post_init__(self) -> None:
+        if not 0 < self.slow_rate < self.fast_rate <= 1:
+            raise InputError(f"need 0 < slow_rate < fast_rate <= 1, but they are {self.slow_rate} and {self.fast_rate}")
+
+    def start(self, width: int) -> State:
+        return {"slow": np.full(width, self.initial), "fast": np.full(width, self.initial)}
+
+    def update(self, state: State, block: Block) -> Block:
+        slow = moving_average(block.values, self.slow_rate, state["slow"])
+        fast = moving_average(block.values, self.fast_rate, state["fast"])
+        state.update(slow=slow[-1], fast=fast[-1])
+        return block.having(value=fast - slow)
+
+    def autocovariance(self, lags: int) -> Floats:
+        """Of the output under unit white noise, at lags 0 to `lags` − 1."""
+        lag = np.arange(lags)
+
+        def cross(first: float, second: float) -> Floats:
+            return first * second * (1 - second) ** lag / (first + second - first * second)
+
+        slow, fast = self.slow_rate, self.fast_rate
+        return cross(slow, slow) + cross(fast, fast) - cross(slow, fast) - cross(fast, slow)
