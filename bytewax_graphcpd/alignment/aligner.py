@@ -1,0 +1,134 @@
+"""Holds one key's readings until their tick closes, then lays them out as blocks."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.alignment.gate import Progress
+from bytewax_graphcpd.alignment.readings import Rejected, joined, refuse
+from bytewax_graphcpd.alignment.timing import NEVER, Timing
+from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
+from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.steps.chain import Block
+
+_SINGLE_TICKS_TO_TRUST = 20
+
+
+class Aligner:
+    """Several readings of a vertex in one tick give their mean, and a repeat of one counts once."""
+
+    def __init__(
+        self,
+        sharding: Sharding,
+        key: str,
+        timing: Timing,
+        declared: Iterable[str] = (),
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        saved = saved or {}
+        self._sharding, self._timing, self._width = sharding, timing, len(sharding.members[key])
+        self.watermark = Watermark(timing, declared, saved.get("watermark"))
+        self._closed: int = saved.get("closed", NEVER)
+        self._open_ticks: set[int] = set(saved.get("open_ticks", ()))
+        self._pending: list[Array] = saved.get("pending", [])
+        self._dates: bool = saved.get("dates", False)
+        self._single_ticks: int = saved.get("single_ticks", 0)
+        """Ticks closed since a vertex last reported twice in one."""
+        self._in_next_tick = sum(map(self._count_in_next_tick, self._pending))
+        self.tally: Counter[str] = Counter()
+        """Readings that were "used", "missing" or a "duplicate", since the caller last cleared it."""
+
+    def state(self) -> dict[str, Any]:
+        """What to pass as `saved` to go on from here."""
+        return {
+            "watermark": self.watermark.state(),
+            "closed": self._closed,
+            "open_ticks": sorted(self._open_ticks),
+            "pending": [joined(self._pending)],
+            "dates": self._dates,
+            "single_ticks": self._single_ticks,
+        }
+
+    def push(self, progress: Progress, readings: Array) -> list[Rejected]:
+        """Take in a partition's news and this key's share of its readings. Returns those whose tick has closed."""
+        self.watermark.hear(progress)
+        self._dates |= progress.dates
+        self._open_ticks.update(progress.ticks[progress.ticks > self._closed].tolist())
+        if not len(readings):
+            return []
+        late = readings["tick"] <= self._closed
+        self._pending.append(readings[~late] if late.any() else readings)
+        self._in_next_tick += self._count_in_next_tick(readings)
+        if not late.any():
+            return []
+        self._single_ticks = 0
+        detail = "its tick had closed, because every vertex had reported or its partition was idle"
+        return refuse(readings[late], "late", detail, progress.partition, self._sharding.graph, self._dates)
+
+    def close(self, now: float, everything: bool = False) -> list[Block]:
+        """The blocks of the ticks that can close at wall time `now`."""
+        first_open = FOREVER if everything else self.watermark.at(now, self._closed, self._open_ticks)
+        blocks = self._close_ticks(sorted(tick for tick in self._open_ticks if tick < first_open))
+        if self._in_next_tick >= self._width and self._may_close_early():
+            blocks += self._close_ticks(self._complete_ticks())
+        return blocks
+
+    def _may_close_early(self) -> bool:
+        """In a backlog, waiting for the watermark costs nothing, and keeps the result free of timing."""
+        if self._timing.once_per_tick is None:
+            return self._single_ticks >= _SINGLE_TICKS_TO_TRUST and self.watermark.caught_up(on_their_word=True)
+        return self._timing.once_per_tick and self.watermark.caught_up(on_their_word=False)
+
+    def _count_in_next_tick(self, readings: Array) -> int:
+        return int(np.count_nonzero(readings["tick"] == self._closed + 1))
+
+    def _complete_ticks(self) -> list[int]:
+        """The unbroken run of ticks after the last closed one in which every vertex has reported."""
+        pending, span = joined(self._pending), len(self._open_ticks)
+        near = pending[pending["tick"] <= self._closed + span]
+        reported = np.zeros((span + 1, self._width), dtype=bool)
+        reported[near["tick"] - self._closed - 1, self._sharding.column[near["vertex"]]] = True
+        return list(range(self._closed + 1, self._closed + 1 + int(reported.all(axis=1).argmin())))
+
+    def _close_ticks(self, closing: list[int]) -> list[Block]:
+        if not closing:
+            return []
+        self._open_ticks.difference_update(closing)
+        self._closed = closing[-1]
+        pending = joined(self._pending)
+        due = pending["tick"] <= self._closed
+        self._pending = [pending.compress(~due)]
+        self._in_next_tick = self._count_in_next_tick(self._pending[0])
+        ticks = np.array(closing)
+        values = self._lay_out(ticks, pending.compress(due))
+        return [Block(ticks, {"value": values}, replace(self._timing.clock, dates=self._dates))]
+
+    def _lay_out(self, ticks: Ints, readings: Array) -> Floats:
+        present = ~np.isnan(readings["value"])
+        if not present.all():
+            self.tally["missing"] += int(np.count_nonzero(~present))
+            readings = readings.compress(present)
+        cells = np.searchsorted(ticks, readings["tick"]) * self._width + self._sharding.column[readings["vertex"]]
+        values = np.full(len(ticks) * self._width, np.nan)
+        values[cells] = readings["value"]
+        duplicates, surplus = 0, len(cells) - np.count_nonzero(~np.isnan(values))
+        if surplus:
+            shared = np.bincount(cells)[cells] > 1
+            duplicates = _average_into(values, cells[shared], readings.compress(shared))
+        self._single_ticks = 0 if surplus > duplicates else self._single_ticks + len(ticks)
+        self.tally.update(used=len(cells) - duplicates, duplicate=duplicates)
+        return values.reshape(len(ticks), self._width)
+
+
+def _average_into(values: Floats, cells: Ints, readings: Array) -> int:
+    """Put the mean of each cell's distinct readings there, and count the repeats. Sorting fixes the sum's order."""
+    order = np.lexsort((readings["value"], readings["time"], cells))
+    cells, times, numbers = cells[order], readings["time"][order], readings["value"][order]
+    distinct = np.append(True, (np.diff(cells) != 0) | (np.diff(times) != 0) | (np.diff(numbers) != 0))
+    targets, starts, counts = np.unique(cells[distinct], return_index=True, return_counts=True)
+    values[targets] = np.add.reduceat(numbers[distinct], starts) / counts
+    return int(np.count_nonzero(~distinct))

@@ -1,0 +1,111 @@
+"""Builds a batch: all at once from clean columns, or record by record, setting aside what cannot be used."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import lru_cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.alignment.readings import LARGEST_VALUE, Batch, Reason, Rejected, dead_letter
+from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.clock import format_time, parse_time
+from bytewax_graphcpd.errors import InputError
+
+# Keeps a dead letter well within a broker's limit on record size.
+_LONGEST_QUOTE = 10_000
+
+_parse_time_text = lru_cache(maxsize=4096)(parse_time)
+"""A whole tick of readings usually shares one timestamp."""
+
+
+def clean_batch(
+    partition: str,
+    vertices: Sequence[str],
+    stamps: Sequence[str | float],
+    values: Sequence[float | None],
+    positions: Ints,
+    sizes: Sequence[int] | int = 1,
+) -> Batch:
+    """The fast path. Each stamp and position serves `sizes` readings. Raises ValueError if anything is amiss."""
+    numbers = np.array(values, dtype=np.float64)
+    dates = False
+    if isinstance(stamps[0], str):
+        parsed = {stamp: _parse_time_text(stamp) for stamp in set(stamps)}
+        dates = any(dated for _, dated in parsed.values())
+        stamps = list(map({stamp: time for stamp, (time, _) in parsed.items()}.__getitem__, stamps))
+    times = np.array(stamps, dtype=np.float64)
+    unusable = np.count_nonzero(~(np.abs(numbers) <= LARGEST_VALUE))
+    if not np.isfinite(times).all() or (unusable and unusable != values.count(None)):
+        raise ValueError("a time or value is not finite")
+    return Batch(partition, vertices, times.repeat(sizes), numbers, positions.repeat(sizes), dates)
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Successive batches of a partition as one."""
+    return Batch(
+        batches[0].partition,
+        list(chain.from_iterable(batch.vertices for batch in batches)),
+        np.concatenate([batch.times for batch in batches]),
+        np.concatenate([batch.values for batch in batches]),
+        np.concatenate([batch.positions for batch in batches]),
+        any(batch.dates for batch in batches),
+        [letter for batch in batches for letter in batch.rejected],
+    )
+
+
+class Columns:
+    """The careful path, for records of unknown quality."""
+
+    def __init__(self, partition: str) -> None:
+        self._partition = partition
+        self._vertices: list[str] = []
+        self._times: list[float] = []
+        self._values: list[float] = []
+        self._positions: list[int] = []
+        self._dates = False
+        self._rejected: list[Rejected] = []
+
+    def reject(self, reason: Reason, detail: str, position: int, record: object) -> None:
+        """Set a record aside."""
+        text = record.decode(errors="backslashreplace") if isinstance(record, bytes) else str(record)
+        self._rejected.append(dead_letter(reason, detail, self._partition, position, text[:_LONGEST_QUOTE]))
+
+    def add(self, stamp: object, values: dict[str, Any], position: int, record: object) -> None:
+        """Add a record's readings, by vertex. None is a missing value."""
+        try:
+            time, dated = _parse_time_text(stamp) if isinstance(stamp, str) else parse_time(stamp)
+        except InputError as error:
+            self.reject("malformed", str(error), position, record)
+            return
+        self._dates |= dated
+        for vertex, value in values.items():
+            if fault := _fault(value):
+                shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
+                detail = f"value {value!r:.80} of vertex {vertex!r:.80} {fault[1]}"
+                self._rejected.append(dead_letter(fault[0], detail, self._partition, position, shown))
+                continue
+            self._vertices.append(vertex)
+            self._times.append(time)
+            self._values.append(math.nan if value is None else float(value))
+            self._positions.append(position)
+
+    def batch(self) -> Batch:
+        """All that was added."""
+        times, values = np.array(self._times, dtype=np.float64), np.array(self._values, dtype=np.float64)
+        positions = np.array(self._positions, dtype=np.int64)
+        return Batch(self._partition, self._vertices, times, values, positions, self._dates, self._rejected)
+
+
+def _fault(value: Any) -> tuple[Reason, str] | None:
+    if value is None:
+        return None
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating | Decimal)
+    ):
+        return "malformed", "is not a number"
+    if value != value or not -LARGEST_VALUE <= value <= LARGEST_VALUE:
+        return "non_finite", f"is not a finite number within ±{LARGEST_VALUE:g}"
+    return None

@@ -1,0 +1,191 @@
+"""How far one partition has got in event time, and which of its readings are late or from the future.
+
+The verdicts depend only on the order of the partition's own readings. Batch sizes, wall time and the
+pace of other partitions play no part, so a replay gives the same ones.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.alignment.readings import Arrival, Rejected, Status, joined, refuse
+from bytewax_graphcpd.alignment.timing import NEVER, Timing
+from bytewax_graphcpd.arrays import Array, Ints, run_starts
+from bytewax_graphcpd.graph.topology import Graph
+
+# A tick is solid once it has more than 1/3 of the usual number of readings, which a few wrong clocks do not give it.
+_SOLID_SHARE = 3
+# Solid ticks that must follow a gap before it is believed.
+_TICKS_TO_JUMP = 3
+# Thin ticks in a row, beyond the lateness, after which thin is the new usual.
+_PATIENCE = 5
+_MOST_HELD_TICKS = 1000
+_NO_VERTEX, _SEVERAL = -1, -2
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What every key must know of a partition."""
+
+    partition: str
+    reached: int
+    ticks: Ints
+    """The ticks of the readings just let through, so that a key with none of them still emits those ticks."""
+    volume: int
+    """Its usual readings in a tick."""
+    dates: bool
+    status: Status
+    siblings: tuple[str, ...]
+
+
+@dataclass
+class _Memory:
+    reached: int = NEVER
+    usual: int = 0
+    counts: dict[int, int] = field(default_factory=dict)
+    """Readings in each tick that can still take more."""
+    fresh: list[int] = field(default_factory=list)
+    """The ticks first seen since `reached` last moved."""
+    held: list[Array] = field(default_factory=list)
+    """Readings beyond the horizon, until what follows shows whether they are real."""
+    only_vertex: int = _NO_VERTEX
+    dates: bool = False
+
+
+class Gate:
+    """Admits the readings of one partition."""
+
+    def __init__(self, partition: str, graph: Graph, timing: Timing, saved: dict[str, Any] | None = None) -> None:
+        self._partition, self._graph, self._timing = partition, graph, timing
+        self._memory = _Memory(**(saved or {}))
+        self._released: list[Array] = []
+        self._future: list[Array] = []
+
+    def state(self) -> dict[str, Any]:
+        """What to pass as `saved` to go on from here."""
+        return vars(self._memory)
+
+    def push(self, arrival: Arrival) -> tuple[Progress, Array, list[Rejected]]:
+        """The partition's progress, the readings that may go on, and the dead letters."""
+        memory, readings = self._memory, arrival.readings
+        memory.dates |= arrival.dates
+        starts = run_starts(readings["tick"])
+        stops = np.append(starts[1:], len(readings))[: len(starts)]
+        late, held = np.zeros(len(readings), dtype=bool), np.zeros(len(readings), dtype=bool)
+        for tick, start, stop in zip(readings["tick"][starts].tolist(), starts.tolist(), stops.tolist(), strict=True):
+            if tick < memory.reached - self._timing.lateness:
+                late[start:stop] = True
+                continue
+            while start < stop:
+                piece = slice(start, min(stop, start + self._until_next_decision(tick, stop - start)))
+                if tick > memory.reached + self._timing.horizon:
+                    held[piece] = True
+                    memory.held.append(readings[piece].copy())
+                self._count(tick, readings, piece)
+                start = piece.stop
+        if arrival.status == "ended":
+            self._settle()
+        stopped = late | held
+        passed = joined([*self._released, readings[~stopped] if stopped.any() else readings])
+        rejected = self._refuse(readings[late], joined(self._future))
+        self._released, self._future = [], []
+        ticks = np.unique(passed["tick"][run_starts(passed["tick"])])
+        progress = Progress(
+            self._partition, memory.reached, ticks, memory.usual, memory.dates, arrival.status, arrival.siblings
+        )
+        return progress, passed, rejected
+
+    def _until_next_decision(self, tick: int, available: int) -> int:
+        """Progress is reconsidered at a tick's first reading and at the one that makes it solid, however batched."""
+        seen = self._memory.counts.get(tick, 0)
+        return 1 if not seen else self._quorum - seen if seen < self._quorum else available
+
+    @property
+    def _quorum(self) -> int:
+        return self._memory.usual // _SOLID_SHARE + 1
+
+    def _count(self, tick: int, readings: Array, piece: slice) -> None:
+        memory = self._memory
+        if memory.only_vertex != _SEVERAL:
+            vertices = {memory.only_vertex, *readings["vertex"][piece].tolist()} - {_NO_VERTEX}
+            memory.only_vertex = vertices.pop() if len(vertices) == 1 else _SEVERAL
+        before, quorum = memory.counts.get(tick, 0), self._quorum
+        after = memory.counts[tick] = before + piece.stop - piece.start
+        memory.usual = max(memory.usual, after)
+        if tick <= memory.reached:
+            return
+        if not before:
+            memory.fresh.append(tick)
+        if not before or before < quorum <= after:
+            self._reconsider(tick)
+
+    def _reconsider(self, tick: int) -> None:
+        memory = self._memory
+        stalled = len(memory.fresh) > _PATIENCE + self._timing.lateness
+        if stalled:
+            memory.usual = max(memory.counts[fresh] for fresh in memory.fresh)
+        solid = self._solid_ticks()
+        stride = max(1, self._timing.lateness)
+        if solid and solid[0] <= memory.reached + stride:
+            # The present goes on, so what was held as a possible end of a gap was a wrong clock.
+            present_goes_on = tick <= memory.reached + stride
+        elif len(solid) >= _TICKS_TO_JUMP and self._believable(solid[0], alone=stalled):
+            present_goes_on = False
+        else:
+            if len(memory.fresh) > _MOST_HELD_TICKS:
+                self._drop_held()
+            return
+        reached = solid[0]
+        for following in solid[1:]:
+            if following <= reached + stride:
+                reached = following
+        self._move_to(reached)
+        if present_goes_on or len(memory.counts) > _MOST_HELD_TICKS + 2 * self._timing.horizon:
+            self._drop_held()
+
+    def _solid_ticks(self) -> list[int]:
+        reached, quorum = self._memory.reached, self._quorum
+        return sorted(tick for tick, count in self._memory.counts.items() if tick > reached and count >= quorum)
+
+    def _believable(self, tick: int, alone: bool) -> bool:
+        """One vertex cannot carry its partition across a gap, unless it is `alone` there."""
+        memory = self._memory
+        if tick <= memory.reached + self._timing.horizon:
+            return True
+        held = joined(memory.held)
+        witnesses = held["vertex"][held["tick"] <= tick + self._timing.horizon]
+        return bool((witnesses != witnesses[0]).any()) or (alone and memory.only_vertex != _SEVERAL)
+
+    def _move_to(self, reached: int) -> None:
+        memory = self._memory
+        memory.reached, memory.fresh = reached, []
+        memory.usual = max(memory.counts.values())
+        memory.counts = {tick: n for tick, n in memory.counts.items() if tick >= reached - self._timing.lateness}
+        if memory.held:
+            held = joined(memory.held)
+            near = held["tick"] <= reached + self._timing.horizon
+            self._released.append(held[near])
+            memory.held = [] if near.all() else [held[~near]]
+
+    def _drop_held(self) -> None:
+        memory = self._memory
+        if memory.held:
+            self._future += memory.held
+            memory.held, memory.fresh = [], []
+            memory.counts = {t: n for t, n in memory.counts.items() if t <= memory.reached + self._timing.horizon}
+
+    def _settle(self) -> None:
+        """Nothing will follow, so judge what is held on its own evidence."""
+        memory = self._memory
+        if memory.reached == NEVER and memory.held:
+            self._move_to(self._solid_ticks()[0])
+        while memory.held and (solid := self._solid_ticks()) and self._believable(solid[0], alone=True):
+            self._move_to(solid[0])
+        self._drop_held()
+
+    def _refuse(self, late: Array, future: Array) -> list[Rejected]:
+        where = (self._partition, self._graph, self._memory.dates)
+        behind = f"its partition had already moved on by more than the lateness of {self._timing.lateness} ticks"
+        ahead = f"it is over {self._timing.horizon} ticks ahead of its partition"
+        return refuse(late, "late", behind, *where) + refuse(future, "future", ahead, *where)

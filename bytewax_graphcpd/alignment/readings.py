@@ -1,0 +1,119 @@
+"""Readings in columns, and the record of one that could not be used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.clock import Clock, format_time
+from bytewax_graphcpd.graph.topology import Graph
+
+Reason: TypeAlias = Literal["malformed", "unknown_vertex", "non_finite", "late", "future"]
+Status: TypeAlias = Literal["backlog", "drained", "ended", "unknown"]
+"""Whether a partition has more to read now, has none for the moment, will never have more, or cannot say."""
+
+READING = np.dtype([("tick", "<i8"), ("vertex", "<i8"), ("time", "<f8"), ("value", "<f8"), ("position", "<i8")])
+NO_POSITION = -1
+# Squares and sums of values up to this size cannot overflow.
+LARGEST_VALUE = 1e100
+
+
+class Origin(TypedDict):
+    """Where a record came from: a file and its line, or a topic's partition and the offset."""
+
+    source: str
+    position: int | None
+
+
+class Rejected(TypedDict):
+    """A dead letter. It is a plain dict, ready for JSON."""
+
+    schema: int
+    reason: Reason
+    detail: str
+    origin: Origin
+    record: str | dict[str, str | float | None]
+    """The text of a record that could not be read, or else the reading."""
+
+
+def dead_letter(
+    reason: Reason, detail: str, source: str, position: int, record: str | dict[str, str | float | None]
+) -> Rejected:
+    """The dead letter for one record."""
+    origin = Origin(source=source, position=None if position == NO_POSITION else int(position))
+    return Rejected(schema=1, reason=reason, detail=detail, origin=origin, record=record)
+
+
+def reading_record(vertex: str, time: float, value: float, dates: bool) -> dict[str, str | float | None]:
+    """A reading in its wire format."""
+    return {"vertex": vertex, "time": format_time(time, dates), "value": None if np.isnan(value) else value}
+
+
+@dataclass
+class Batch:
+    """What one partition of a source has just read."""
+
+    partition: str
+    vertices: Sequence[str] = ()
+    times: Floats = field(default_factory=lambda: np.empty(0))
+    values: Floats = field(default_factory=lambda: np.empty(0))
+    """NaN where the record said that the value is missing."""
+    positions: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    dates: bool = False
+    rejected: list[Rejected] = field(default_factory=list)
+    status: Status = "unknown"
+    siblings: tuple[str, ...] = ()
+    """Every partition of the source, so that the watermark waits for those not yet heard from."""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A batch whose vertices and ticks are numbered, as rows of `READING`."""
+
+    partition: str
+    readings: Array
+    dates: bool
+    status: Status
+    siblings: tuple[str, ...]
+
+
+def locate(batch: Batch, graph: Graph, clock: Clock) -> tuple[Arrival, list[Rejected]]:
+    """Number a batch's vertices and ticks. Its dead letters grow by the readings of unknown vertices."""
+    readings = np.empty(len(batch.times), dtype=READING)
+    readings["vertex"] = np.fromiter(map(graph.index.get, batch.vertices, repeat(-1)), np.int64, len(readings))
+    readings["tick"], readings["time"] = clock.ticks_of(batch.times), batch.times
+    readings["value"], readings["position"] = batch.values, batch.positions
+    unknown = np.flatnonzero(readings["vertex"] < 0)
+    rejected = batch.rejected + [
+        dead_letter(
+            "unknown_vertex",
+            f"vertex {batch.vertices[row]!r:.80} is not in the graph",
+            batch.partition,
+            position,
+            reading_record(batch.vertices[row], time, value, batch.dates),
+        )
+        for row, (_, _, time, value, position) in zip(unknown.tolist(), readings[unknown].tolist(), strict=True)
+    ]
+    if len(unknown):
+        readings = np.delete(readings, unknown)
+    return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings), rejected
+
+
+def refuse(readings: Array, reason: Reason, detail: str, source: str, graph: Graph, dates: bool) -> list[Rejected]:
+    """Dead letters for rows of `READING`."""
+    return [
+        dead_letter(reason, detail, source, position, reading_record(graph.vertices[vertex], time, value, dates))
+        for _, vertex, time, value, position in readings.tolist()
+    ]
+
+
+def joined(chunks: Sequence[Array]) -> Array:
+    """Chunks of `READING` as one."""
+    if len(chunks) == 1:
+        return chunks[0]
+    # NumPy copies a structured array field by field, and opaque rows several times faster.
+    opaque = np.dtype((np.void, READING.itemsize))
+    return np.concatenate([np.empty(0, opaque), *(chunk.view(opaque) for chunk in chunks)]).view(READING)

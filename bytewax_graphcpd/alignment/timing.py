@@ -1,0 +1,42 @@
+"""The settings of alignment."""
+
+import math
+from dataclasses import dataclass
+
+from bytewax_graphcpd.clock import Clock, Span, parse_span
+
+DEFAULT_LATENESS = 2
+DEFAULT_IDLE_TIMEOUT = 60
+NEVER = -(2**62)
+"""A tick before all others."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long a tick waits for its readings."""
+
+    clock: Clock
+    lateness: int
+    """Ticks by which a reading may trail its partition."""
+    idle_timeout: float
+    """Seconds for which a partition with nothing to read may hold up the others."""
+    once_per_tick: bool | None
+    """Whether a tick may close as soon as all vertices have reported. None leaves it to what the readings show."""
+
+    @classmethod
+    def of(
+        cls,
+        tick: Span | Clock,
+        lateness: Span = DEFAULT_LATENESS,
+        idle_timeout: Span = DEFAULT_IDLE_TIMEOUT,
+        once_per_tick: bool | None = None,
+    ) -> "Timing":
+        """From settings as users give them."""
+        clock = Clock.every(tick)
+        timeout, _ = parse_span(idle_timeout, "idle_timeout")
+        return cls(clock, math.ceil(clock.count(lateness, "lateness")), timeout, once_per_tick)
+
+    @property
+    def horizon(self) -> int:
+        """Ticks ahead of its partition beyond which a reading is either the end of a gap or a wrong clock."""
+        return 100 + self.lateness

@@ -1,0 +1,70 @@
+"""The `incidents` operator. Only raised scores travel to the one key that follows incidents."""
+
+from functools import partial
+from typing import Any
+
+import bytewax.operators as op
+from bytewax.dataflow import operator
+from bytewax.operators import KeyedStream
+
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.incidents.flags import Flags
+from bytewax_graphcpd.incidents.tracker import IncidentRules, IncidentTracker
+from bytewax_graphcpd.operators.rendezvous import Rendezvous
+from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.operators.stages import WHOLE, run_stages
+from bytewax_graphcpd.steps.chain import Block
+from bytewax_graphcpd.steps.threshold import Onset
+
+
+class _TrackerLogic(KeyLogic[tuple[str, Flags], Event]):
+    def __init__(self, sharding: Sharding, rules: IncidentRules, job: str, snapshot: Snapshot | None) -> None:
+        self._sharding, self._rules, self._job = sharding, rules, job
+        super().__init__(sharding.fingerprint, snapshot)
+
+    def begin(self, key: str, saved: Any) -> None:
+        self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
+        self._tracker = IncidentTracker(self._sharding.graph, self._rules, self._job, saved and saved["incidents"])
+
+    def receive(self, payloads: list[tuple[str, Flags]]) -> list[Event]:
+        parts = [part for sent in self._waiting.exchange(payloads).values() for part in sent]
+        return self._tracker.push(Flags.combine(parts)) if parts else []
+
+    def state(self) -> Any:
+        return {"waiting": self._waiting.queues, "incidents": self._tracker.state()}
+
+
+@operator
+def track(
+    step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: IncidentRules, job: str
+) -> KeyedStream[Event]:
+    """Events from scores that already carry their onsets."""
+
+    def flags(item: tuple[str, Block]) -> tuple[str, tuple[str, tuple[str, Flags]]]:
+        key, block = item
+        return addressed(WHOLE, (key, Flags.of(block, sharding.members[key], rules.release)))
+
+    events = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
+    return op.map("key_by_incident", events, lambda item: (item[1]["incident"], item[1]))
+
+
+@operator
+def incidents(
+    step_id: str,
+    up: KeyedStream[Block],
+    sharding: Sharding,
+    *,
+    detector: str = "custom",
+    release: float = 0.5,
+    hold: int = 10,
+    job: str | None = None,
+) -> KeyedStream[Event]:
+    """Group the scores from `threshold` into incidents, and emit their events keyed by incident.
+
+    :arg detector: The name that the events carry.
+    :arg release: A vertex enters an incident at a score of 1, and leaves after `hold` ticks in a row below this.
+    :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
+    """
+    rules = IncidentRules(detector, release, hold)
+    return track("track", run_stages("onsets", up, sharding, [Onset(release)]), sharding, rules, job or step_id)

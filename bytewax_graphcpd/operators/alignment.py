@@ -1,0 +1,191 @@
+"""The `align` operator: a gate for each source partition, then an aligner for each key."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Any, TypeAlias
+
+import bytewax.operators as op
+import numpy as np
+from bytewax.dataflow import Stream, operator
+from bytewax.operators import KeyedStream
+
+from bytewax_graphcpd.alignment.aligner import Aligner
+from bytewax_graphcpd.alignment.columns import Columns
+from bytewax_graphcpd.alignment.gate import Gate, Progress
+from bytewax_graphcpd.alignment.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate
+from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS, Timing
+from bytewax_graphcpd.arrays import Array, digest, groups
+from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.steps.chain import Block
+
+_ONLY_PARTITION = "stream"
+
+_Tagged: TypeAlias = tuple[str, Any]
+"""Bytewax gives an operator one output, so items for several streams carry the stream's name."""
+
+
+@dataclass(frozen=True)
+class AlignOut:
+    """The streams that `align` returns."""
+
+    blocks: KeyedStream[Block]
+    """Closed ticks, keyed by shard or vertex."""
+    rejected: KeyedStream[Rejected]
+    """Dead letters, keyed by reason."""
+    counts: KeyedStream[int]
+    """Increments, keyed by "used", "missing" or "duplicate". With `rejected`, they account for every reading."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    sharding: Sharding
+    timing: Timing
+    partitions: Sequence[str]
+    close_at_end: bool
+
+    @property
+    def layout(self) -> str:
+        return digest(self.sharding.fingerprint, float(self.timing.clock.length), float(self.timing.clock.offset))
+
+
+def _to_batches(items: list[Any]) -> list[Batch]:
+    """Our sources' batches pass through. A user's (vertex, (time, value)) items go into columns."""
+    batches: list[Batch] = []
+    columns: dict[str, Columns] = {}
+    for item in items:
+        match item:
+            case Batch():
+                batches.append(item)
+            case (str() | int() | np.integer() as vertex, (stamp, value, *rest)) if len(rest) <= 1:
+                partition = str(rest[0]) if rest else _ONLY_PARTITION
+                if partition not in columns:
+                    columns[partition] = Columns(partition)
+                columns[partition].add(stamp, {str(vertex): value}, NO_POSITION, item)
+            case _:
+                shapeless = Columns(_ONLY_PARTITION)
+                shapeless.reject("malformed", "expected (vertex, (time, value))", NO_POSITION, repr(item))
+                batches.append(shapeless.batch())
+    return batches + [partition.batch() for partition in columns.values()]
+
+
+def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[_Tagged]:
+    for batch in _to_batches(items):
+        arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock)
+        if len(arrival.readings) or arrival.status != "unknown":
+            yield "arrivals", [addressed(arrival.partition, arrival)]
+        if rejected:
+            yield _dead_letters(rejected)
+
+
+def _dead_letters(rejected: list[Rejected]) -> _Tagged:
+    return "rejected", [(letter["reason"], letter) for letter in rejected]
+
+
+class _GateLogic(KeyLogic[Arrival, _Tagged]):
+    def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
+        self._plan = plan
+        self._announced: object = None
+        super().__init__(plan.layout, snapshot)
+
+    def begin(self, key: str, saved: Any) -> None:
+        self._gate = Gate(key, self._plan.sharding.graph, self._plan.timing, saved)
+
+    def receive(self, payloads: list[Arrival]) -> list[_Tagged]:
+        out: list[_Tagged] = []
+        for progress, readings, rejected in map(self._gate.push, payloads):
+            out += [("shares", self._share(progress, readings)), _dead_letters(rejected)]
+        return out
+
+    def _share(self, progress: Progress, readings: Array) -> list[Any]:
+        """Readings go to their keys. Progress goes with them, and to every other key when it is news."""
+        sharding = self._plan.sharding
+        if len(sharding.keys) == 1:
+            shares = {sharding.keys[0]: readings}
+        else:
+            shares = {sharding.keys[n]: readings.take(rows) for n, rows in groups(sharding.owner[readings["vertex"]])}
+        news = (progress.reached, progress.status, progress.dates, progress.ticks.tolist())
+        if news != self._announced:
+            self._announced, shares = news, dict.fromkeys(sharding.keys, readings[:0]) | shares
+        return [addressed(key, (progress, share)) for key, share in shares.items()]
+
+    def on_eof(self) -> tuple[list[_Tagged], bool]:
+        last = Arrival(str(self.key), joined([]), False, "ended", ())
+        return self.receive([last]) if self._plan.close_at_end else [], self.RETAIN
+
+    def state(self) -> Any:
+        return self._gate.state()
+
+
+class _AlignerLogic(KeyLogic[tuple[Progress, Array], _Tagged]):
+    def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
+        self._plan = plan
+        super().__init__(plan.layout, snapshot)
+
+    def begin(self, key: str, saved: Any) -> None:
+        self._aligner = Aligner(self._plan.sharding, key, self._plan.timing, self._plan.partitions, saved)
+
+    def receive(self, payloads: list[tuple[Progress, Array]]) -> list[_Tagged]:
+        rejected = [letter for payload in payloads for letter in self._aligner.push(*payload)]
+        return self._close() + ([_dead_letters(rejected)] if rejected else [])
+
+    def _close(self, everything: bool = False) -> list[_Tagged]:
+        blocks = self._aligner.close(time.monotonic(), everything)
+        if not blocks:
+            return []
+        counts = list((+self._aligner.tally).items())
+        self._aligner.tally.clear()
+        return [("blocks", [(self.key, block) for block in blocks]), ("counts", counts)]
+
+    def notify_at(self) -> datetime | None:
+        due = self._aligner.watermark.next_timeout
+        return None if due is None else datetime.now(UTC) + timedelta(seconds=due - time.monotonic())
+
+    def on_notify(self) -> tuple[list[_Tagged], bool]:
+        return self._close(), self.RETAIN
+
+    def on_eof(self) -> tuple[list[_Tagged], bool]:
+        return self._close(everything=self._plan.close_at_end), self.RETAIN
+
+    def state(self) -> Any:
+        return self._aligner.state()
+
+
+@operator
+def align(
+    step_id: str,
+    up: Stream[Any],
+    sharding: Sharding,
+    tick: Span | Clock,
+    *,
+    lateness: Span = DEFAULT_LATENESS,
+    idle_timeout: Span = DEFAULT_IDLE_TIMEOUT,
+    partitions: Sequence[object] = (),
+    once_per_tick: bool | None = None,
+    close_at_end: bool = True,
+) -> AlignOut:
+    """Lay readings out in ticks by event time.
+
+    :arg up: `(vertex, (time, value))` items, or the stream of a `FileSource` or `KafkaSource` of this package.
+        If your own source has partitions, send `(vertex, (time, value, partition))` and list them in `partitions`.
+    :arg tick: A duration such as "15m", or a number in the unit of the times.
+    :arg lateness: How far a reading may trail its partition, in ticks or as a duration.
+    :arg idle_timeout: How long a quiet partition may hold up the others, in seconds or as a duration.
+    :arg once_per_tick: True closes a tick as soon as every vertex has reported, and False waits for the watermark.
+    :arg close_at_end: Whether the end of the input closes all ticks. Pass False if the flow will be resumed.
+    """
+    timing = Timing.of(tick, lateness, idle_timeout, once_per_tick)
+    plan = _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end)
+
+    def pick(name: str, tagged: Stream[_Tagged]) -> Stream[Any]:
+        return op.flat_map(f"pick_{name}", tagged, lambda item: item[1] if item[0] == name else ())
+
+    located = op.flat_map_batch("locate", up, partial(_arrivals, plan))
+    gated = op.key_rm("gated", op.stateful_batch("gate", pick("arrivals", located), partial(_GateLogic, plan)))
+    closed = op.key_rm("closed", op.stateful_batch("close", pick("shares", gated), partial(_AlignerLogic, plan)))
+    rejected = pick("rejected", op.merge("all", located, gated, closed))
+    return AlignOut(pick("blocks", closed), rejected, pick("counts", closed))

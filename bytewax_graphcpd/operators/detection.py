@@ -1,0 +1,77 @@
+"""The `detect` operator: readings in, alarms out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bytewax.dataflow import Stream, operator
+from bytewax.operators import KeyedStream
+
+from bytewax_graphcpd.alignment.readings import Rejected
+from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.operators.alarms import track
+from bytewax_graphcpd.operators.alignment import align
+from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.steps.chain import Block
+
+
+@dataclass(frozen=True)
+class DetectOut:
+    """What `detect` returns."""
+
+    alarms: KeyedStream[Event]
+    """Events, keyed by incident."""
+    rejected: KeyedStream[Rejected]
+    """Dead letters, keyed by reason."""
+    counts: KeyedStream[int]
+    """As from `align`."""
+    scores: KeyedStream[Block]
+    """Statistic ÷ threshold. `by_vertex` unpacks them."""
+    sharding: Sharding
+    """What operators on `scores` need."""
+
+
+@operator
+def detect(
+    step_id: str,
+    up: Stream[Any],
+    model: Model,
+    *,
+    tick: Span | Clock | None = None,
+    shards: int | str = "auto",
+    job: str | None = None,
+    **alignment: Any,
+) -> DetectOut:
+    """Align readings, run a model on them, and report incidents.
+
+    :arg up: As for `align`, which also gets any further keyword, such as `lateness`.
+    :arg tick: Needed if the model has none.
+    :arg shards: As for `Sharding`.
+    :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
+
+    >>> import bytewax.operators as op, networkx as nx, numpy as np
+    >>> from bytewax.dataflow import Dataflow
+    >>> from bytewax.testing import TestingSink, TestingSource, run_main
+    >>> from bytewax_graphcpd import configure
+    >>> readings = [(v, (t, 5.0 * (t >= 20 and v == 3))) for t in range(30) for v in range(8)]
+    >>> model = configure(nx.cycle_graph(8), "dagfss", sigma=1, mean=0, statistic="independent")
+    >>> flow, alarms = Dataflow("example"), []
+    >>> found = detect("detect", op.input("in", flow, TestingSource(readings)), model, tick=1)
+    >>> op.output("out", found.alarms, TestingSink(alarms))
+    >>> run_main(flow)
+    >>> [(event["state"], event["peak"]) for _, event in alarms]
+    [('open', '3')]
+    """
+    clock = model.clock or (None if tick is None else Clock.every(tick))
+    if clock is None:
+        raise InputError("detect needs the tick length: pass tick= here, or to the model")
+    if tick is not None and Clock.every(tick).length != clock.length:
+        raise InputError(f"the model was made for ticks of {clock}, not {tick}")
+    sharding = Sharding(model.graph, shards)
+    aligned = align("align", up, sharding, clock, **alignment)
+    scores = run_stages("score", aligned.blocks, sharding, model.stages())
+    alarms = track("incidents", scores, sharding, model.rules, job or step_id)
+    return DetectOut(alarms, aligned.rejected, aligned.counts, scores, sharding)

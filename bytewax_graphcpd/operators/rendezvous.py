@@ -1,0 +1,52 @@
+"""Waits for several keys to reach the same tick."""
+
+from collections.abc import Iterable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from bytewax_graphcpd.arrays import Array, Ints
+from bytewax_graphcpd.incidents.flags import Flags
+from bytewax_graphcpd.steps.chain import Block
+
+P = TypeVar("P", Block, Flags)
+
+
+class Rendezvous(Generic[P]):
+    """A queue for each sender. Bytewax keeps one sender's items in order, so its last tick is its progress."""
+
+    def __init__(self, senders: Iterable[str], saved: dict[str, list[P]] | None = None) -> None:
+        self.queues: dict[str, list[P]] = saved or {sender: [] for sender in senders}
+
+    def exchange(self, arrivals: Iterable[tuple[str, P]]) -> dict[str, list[P]]:
+        """Queue the arrivals, then take out each sender's parts up to the tick that all have reached."""
+        for sender, part in arrivals:
+            self.queues[sender].append(part)
+        if not all(self.queues.values()):
+            return {}
+        through = min(queue[-1].ticks[-1] for queue in self.queues.values())
+        return {sender: _take(queue, through) for sender, queue in self.queues.items()}
+
+
+def _take(queue: list[P], through: int) -> list[P]:
+    whole = sum(part.ticks[-1] <= through for part in queue)
+    taken = queue[:whole]
+    del queue[:whole]
+    if queue and queue[0].ticks[0] <= through:
+        cut = int(np.searchsorted(queue[0].ticks, through, side="right"))
+        taken.append(queue[0].rows(slice(cut)))
+        queue[0] = queue[0].rows(slice(cut, None))
+    return taken
+
+
+def place(target: Array, ticks: Ints, columns: Ints, blocks: list[Block], field: str) -> None:
+    """Copy a sender's field into its columns of `target`, whose rows are `ticks`."""
+    if not blocks:
+        return
+    block = Block.concatenate(blocks)
+    if len(block.ticks) == len(ticks) and (block.ticks == ticks).all():
+        target[:, columns] = block.fields[field]
+    else:
+        # Keys can disagree on whether a tick exists, when an idle partition wakes between their timeouts.
+        _, rows, own_rows = np.intersect1d(ticks, block.ticks, return_indices=True)
+        target[np.ix_(rows, columns)] = block.fields[field][own_rows]
