@@ -1,0 +1,17 @@
+"""The `graphcpd` command."""
+
+import sys
+
+from bytewax_graphcpd.cli.commands import app
+from bytewax_graphcpd.cli.terminal import say, show_logs
+from bytewax_graphcpd.errors import DeliveryError, InputError
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 if the user's input or settings are wrong, and 1 for anything else."""
+    show_logs()
+    try:
+        app(prog_name="graphcpd")
+    except (InputError, DeliveryError, OSError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,44 @@
+"""Progress and messages on standard error."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.text import Text
+
+
+def say(message: str) -> None:
+    """Print to standard error. Control characters from a user's data are shown, not sent to the terminal."""
+    print("".join(char if char.isprintable() else ascii(char)[1:-1] for char in message), file=sys.stderr, flush=True)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def show_logs() -> None:
+    """Show what the package reports."""
+    logger = logging.getLogger("bytewax_graphcpd")
+    logger.handlers = [_Handler()]
+    logger.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress(status: Callable[[], str]) -> Iterator[None]:
+    """Keep a line of status up to date, if standard error is a terminal."""
+    console, spinner = Console(stderr=True), Spinner("dots")
+
+    def render() -> Spinner:
+        spinner.update(text=Text(status()))
+        return spinner
+
+    if console.is_terminal:
+        with Live(console=console, get_renderable=render, transient=True, redirect_stdout=False):
+            yield
+    else:
+        yield

@@ -1,0 +1,9 @@
+"""Sources, sinks and readers of graph files."""
+
+from bytewax_graphcpd.connectors.file_sink import JsonLinesSink
+from bytewax_graphcpd.connectors.file_source import FileSource
+from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
+from bytewax_graphcpd.connectors.kafka_sink import KafkaSink
+from bytewax_graphcpd.connectors.kafka_source import KafkaSource
+
+__all__ = ["FileSource", "JsonLinesSink", "KafkaSink", "KafkaSource", "read_coordinates", "read_graph"]

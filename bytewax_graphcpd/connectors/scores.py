@@ -1,0 +1,31 @@
+"""Scores as a wide CSV."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+from bytewax_graphcpd.connectors.file_sink import LineSink
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.steps.chain import Block
+
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)[=+\-@\t\r]")
+
+
+def as_text(cell: str) -> str:
+    """Keeps a spreadsheet from running a cell as a formula."""
+    return "'" + cell if _FORMULA.match(cell) else cell
+
+
+def scores_sink(path: str | Path, graph: Graph) -> LineSink:
+    """A sink for blocks that hold every vertex."""
+    header = io.StringIO()
+    csv.writer(header).writerow(["time", *map(as_text, graph.vertices)])
+    template = ",%.7g" * len(graph)
+
+    def render(block: Block) -> bytes:
+        rows = zip(block.ticks.tolist(), block.values.tolist(), strict=True)
+        lines = (f"{block.clock.time_of(tick)}{template % tuple(row)}\n" for tick, row in rows)
+        return "".join(lines).replace("nan", "").encode()
+
+    return LineSink(path, render, header.getvalue().removesuffix("\r\n").encode() + b"\n")

@@ -1,0 +1,119 @@
+"""What the sources of readings share: status reports, pacing, and a look at the input before a job starts."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from contextlib import ExitStack, closing, suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
+
+from bytewax_graphcpd.alignment.readings import Batch, Status
+from bytewax_graphcpd.errors import InputError
+
+_FORMAT = 1
+_PAUSE_WHEN_DRAINED = 0.01
+
+
+class Reader(ABC):
+    """Reads one partition."""
+
+    @abstractmethod
+    def read(self) -> Batch:
+        """What can be read without waiting, which may be nothing, with the partition's status after it."""
+
+    @abstractmethod
+    def position(self) -> dict[str, Any]:
+        """Plain data from which a new reader goes on."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of files and connections."""
+
+
+class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
+    """A Bytewax source of batches for `align` and `detect`."""
+
+    def __init__(self, partitions: list[str], is_live: bool = False) -> None:
+        self.is_live = is_live
+        """Whether it never ends."""
+        self._partitions = tuple(partitions)
+        self._backlogs: dict[str, float] = {}
+
+    @abstractmethod
+    def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
+        """A reader at `position`, or at the start."""
+
+    def list_parts(self) -> list[str]:
+        return list(self._partitions)
+
+    def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> "_Partition":
+        if resume_state and resume_state["format"] > _FORMAT:
+            raise InputError(f"the saved position in {for_part} has a newer format: upgrade bytewax-graphcpd")
+        return _Partition(for_part, self._open(for_part, resume_state, False), self._partitions, self._backlogs)
+
+    def _read_through(self, keep: bool) -> Generator[Batch | None, None, None]:
+        backlogs: dict[str, float] = {}
+        with ExitStack() as stack:
+            parts = [
+                stack.enter_context(closing(_Partition(name, self._open(name, None, keep), self._partitions, backlogs)))
+                for name in self._partitions
+            ]
+            while parts := [part for part in parts if not part.ended]:
+                batches = [batch for part in parts for batch in part.next_batch()]
+                yield from batches
+                if not batches:
+                    yield None
+                    time.sleep(_PAUSE_WHEN_DRAINED)
+
+
+def read_through(source: ReadingSource, keep: bool) -> "closing[Generator[Batch | None, None, None]]":
+    """A source's batches from its start, outside any dataflow, with None when there is nothing for now.
+
+    With `keep`, even a pipe can be read again afterwards.
+    """
+    return closing(source._read_through(keep))
+
+
+class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
+    """Holds itself back while another partition of this process has older readings still to read."""
+
+    def __init__(self, name: str, reader: Reader, siblings: tuple[str, ...], backlogs: dict[str, float]) -> None:
+        self._name, self._reader, self._siblings, self._backlogs = name, reader, siblings, backlogs
+        self._status: Status | None = None
+        # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
+        self._latest = self._previous = backlogs[name] = -math.inf
+
+    @property
+    def ended(self) -> bool:
+        return self._status == "ended"
+
+    def next_batch(self) -> list[Batch]:
+        if self.ended:
+            raise StopIteration
+        if self._status == "backlog" and self._previous > min(self._backlogs.copy().values()):
+            return []
+        batch = self._reader.read()
+        if len(batch.times):
+            self._latest = float(batch.times.min()) if batch.status == "backlog" else self._latest
+            self._previous = min(self._backlogs.get(self._name, -math.inf), self._latest)
+        if batch.status == "backlog":
+            self._backlogs[self._name] = self._latest
+        else:
+            self._backlogs.pop(self._name, None)
+        is_news = len(batch.times) or batch.rejected or batch.status != self._status
+        self._status, batch.siblings = batch.status, self._siblings
+        return [batch] if is_news else []
+
+    def next_awake(self) -> datetime | None:
+        return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_DRAINED) if self._status == "drained" else None
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"format": _FORMAT, **self._reader.position()}
+
+    def close(self) -> None:
+        with suppress(KeyError):
+            del self._backlogs[self._name]
+        self._reader.close()

@@ -1,0 +1,82 @@
+"""Builds and runs a job's dataflow."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow
+from bytewax.outputs import Sink
+from bytewax.run import cli_main
+
+from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource
+from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.connectors.scores import scores_sink
+from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.job.spec import Job, load_job
+from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.training import load_graph, prepare_model
+from bytewax_graphcpd.operators import detect
+from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.steps.chain import Gather
+
+# Bytewax holds a source back only between epochs, so this also bounds what is in flight between workers.
+_EPOCH = timedelta(seconds=1)
+
+
+def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
+    """The dataflow of a job file, for `python -m bytewax.run`. Keywords are a job file's keys, and override it."""
+    return build_flow(load_job(path, keys), Summary())
+
+
+def open_source(job: Job) -> ReadingSource:
+    """The job's input."""
+    return KafkaSource(job.inputs[0], until_end=job.until_end) if is_kafka(job.inputs[0]) else FileSource(job.inputs)
+
+
+def _open_sink(address: str) -> Sink[Any]:
+    return KafkaSink(address) if is_kafka(address) else JsonLinesSink(address)
+
+
+def build_flow(job: Job, summary: Summary) -> Dataflow:
+    """Check every end of the job, prepare its model, and wire them up."""
+    graph, source = load_graph(job), open_source(job)
+    output = _open_sink(job.output)
+    dead_letters = _open_sink(job.dead_letters) if job.dead_letters else None
+    scores = scores_sink(job.scores, graph) if job.scores else None
+    model = prepare_model(job, graph, source)
+
+    flow = Dataflow("graphcpd")
+    found = detect(
+        "detect",
+        op.input("readings", flow, source),
+        model,
+        shards=job.shards,
+        job=job.name,
+        lateness=job.lateness,
+        idle_timeout=job.idle_timeout,
+        once_per_tick=job.once_per_tick,
+        # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
+        close_at_end=False,
+    )
+    op.output("alarms", found.alarms, output)
+    if dead_letters:
+        op.output("dead_letters", found.rejected, dead_letters)
+    if scores:
+        op.output("scores", run_stages("all_scores", found.scores, found.sharding, [Gather()], scatter=False), scores)
+    op.output("summary", op.merge("outcomes", found.counts, found.rejected, found.alarms), summary)
+    return flow
+
+
+def execute(flow: Dataflow, workers: int) -> None:
+    """Run a dataflow to its end. Our own errors come out as they were raised, without Bytewax's wrapping."""
+    try:
+        cli_main(flow, workers_per_process=workers, epoch_interval=_EPOCH)
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, InputError | DeliveryError | OSError | KeyboardInterrupt):
+            cause = cause.__cause__
+        if cause:
+            raise cause from None
+        raise

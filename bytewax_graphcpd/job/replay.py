@@ -1,0 +1,60 @@
+"""Sends a file's readings to a topic."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.alignment.readings import Batch, reading_record
+from bytewax_graphcpd.arrays import run_starts
+from bytewax_graphcpd.connectors import FileSource
+from bytewax_graphcpd.connectors.kafka_sink import TopicWriter, create_topic
+from bytewax_graphcpd.connectors.kafka_topic import Topic
+from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.job.summary import Summary
+
+# Keeps a frame well under Kafka's default limit of 1 MB a record.
+_FRAME_READINGS = 5000
+
+
+def replay_file(
+    path: str, url: str, summary: Summary, *, frames: bool, rate: float | None, partitions: int | None
+) -> None:
+    """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
+    source, topic = FileSource(path), Topic.at(url)
+    if partitions:
+        create_topic(topic, partitions)
+    started, sent_times = time.monotonic(), 0
+    with closing(TopicWriter(topic)) as writer, read_through(source, keep=False) as batches:
+        for batch in filter(None, batches):
+            moments = list(_moments(batch, frames))
+            if rate:
+                for records in moments:
+                    time.sleep(max(0, started + sent_times / rate - time.monotonic()))
+                    writer.write_batch(records)
+                    sent_times += 1
+            else:
+                writer.write_batch([record for records in moments for record in records])
+            missing = int(np.isnan(batch.values).sum())
+            summary.write_batch([("used", len(batch.values) - missing), ("missing", missing)])
+            summary.write_batch([(letter["reason"], letter) for letter in batch.rejected])
+
+
+def _moments(batch: Batch, frames: bool) -> Iterator[list[tuple[str | None, Any]]]:
+    """The keyed records of each run of readings that share a time."""
+    columns = zip(batch.vertices, batch.times.tolist(), batch.values.tolist(), strict=True)
+    readings = [reading_record(*reading, batch.dates) for reading in columns]
+    starts = run_starts(batch.times).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(readings)], strict=False):
+        yield _frames(readings[start:stop]) if frames else [(str(r["vertex"]), r) for r in readings[start:stop]]
+
+
+def _frames(readings: list[dict[str, Any]]) -> list[tuple[str | None, Any]]:
+    parts: list[dict[str, Any]] = [{}]
+    for reading in readings:
+        if reading["vertex"] in parts[-1] or len(parts[-1]) == _FRAME_READINGS:
+            parts.append({})
+        parts[-1][reading["vertex"]] = reading["value"]
+    return [(f"frame-{n}", {"time": readings[0]["time"], "values": values}) for n, values in enumerate(parts)]

@@ -1,0 +1,119 @@
+"""What a job is asked to do: a job file, with the command line's flags over it."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS
+from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.detectors import DEFAULT_DETECTOR
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
+from bytewax_graphcpd.memory import DEFAULT_JOB
+from bytewax_graphcpd.model import DEFAULT_FALSE_ALARM_EVERY
+from bytewax_graphcpd.settings import parse_settings
+
+FORMAT = 1
+_GRAPH_SOURCES = ("graph", "coordinates")
+_OUTPUTS = ("output", "dead_letters", "scores")
+_PATHS = ("input", *_GRAPH_SOURCES, *_OUTPUTS)
+
+
+class Job(msgspec.Struct, frozen=True, kw_only=True):
+    """The keys of a job file. docs/settings.md describes each."""
+
+    format: int = FORMAT
+    name: str = DEFAULT_JOB
+    input: str | list[str] = []
+    output: str = "-"
+    dead_letters: str | None = None
+    scores: str | None = None
+    until_end: bool = False
+    graph: str | None = None
+    coordinates: str | None = None
+    neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
+    detector: str = DEFAULT_DETECTOR
+    false_alarm_every: float | str = DEFAULT_FALSE_ALARM_EVERY
+    train: float | str | None = None
+    sigma: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    tick: float | str | None = None
+    lateness: float | str = DEFAULT_LATENESS
+    idle_timeout: float | str = DEFAULT_IDLE_TIMEOUT
+    once_per_tick: bool | None = None
+    shards: int | str = "auto"
+    workers: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
+    set: dict[str, Any] = {}
+    """The detector's own settings."""
+
+    @property
+    def inputs(self) -> list[str]:
+        """The inputs as a list."""
+        return [self.input] if isinstance(self.input, str) else self.input
+
+
+def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Job:
+    """A checked job. An override of None leaves the file's value."""
+    filed = _read_job_file(Path(path)) if path else {}
+    given = _lift({name: value for name, value in (overrides or {}).items() if value is not None})
+    if given.keys() & _GRAPH_SOURCES:
+        filed = {name: value for name, value in filed.items() if name not in _GRAPH_SOURCES}
+    job = parse_settings(Job, filed | given | {"set": filed.get("set", {}) | given["set"]})
+    _check(job, path)
+    return job
+
+
+def _lift(keys: dict[str, Any]) -> dict[str, Any]:
+    """`set` may hold any of the job's keys, so that those without a flag can be given on the command line."""
+    settings = keys.get("set", {})
+    if not isinstance(settings, dict):
+        raise InputError("set must be a table")
+    settings = {name.replace("-", "_"): value for name, value in settings.items()}
+    lifted = {name: settings.pop(name) for name in Job.__struct_fields__ if name in settings}
+    return {name.replace("-", "_"): value for name, value in keys.items()} | lifted | {"set": settings}
+
+
+def _read_job_file(path: Path) -> dict[str, Any]:
+    with open_for_reading(path) as file:
+        content = file.read()
+    try:
+        keys = _lift(tomllib.loads(content.decode("utf-8-sig")))
+        if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
+            raise InputError(f"it has format {keys['format']}: upgrade bytewax-graphcpd to read it")
+        parse_settings(Job, keys)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+    def beside_file(address: str | list[str]) -> Any:
+        if isinstance(address, list):
+            return list(map(beside_file, address))
+        return address if address == "-" or is_kafka(address) else str(path.parent / address)
+
+    return keys | {name: beside_file(keys[name]) for name in _PATHS if name in keys}
+
+
+def _check(job: Job, path: str | Path | None) -> None:
+    if not job.inputs:
+        raise InputError("there is no input: give --input a file, - or kafka://HOST:PORT/TOPIC")
+    if len(job.inputs) > 1 and any(map(is_kafka, job.inputs)):
+        raise InputError("give one Kafka topic, or one or more files")
+    if (job.graph is None) == (job.coordinates is None):
+        raise InputError("give one of --graph and --coordinates")
+    if is_kafka(job.scores):
+        raise InputError("--scores writes a CSV file, not a topic")
+    read = [*job.inputs, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
+    taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
+    for name in _OUTPUTS:
+        address = getattr(job, name)
+        if address is None or (address == "-" and job.scores != "-") or Path(address).is_char_device():
+            continue
+        if _identity(address) in taken:
+            raise InputError(f"{name} cannot be {address}, which is {taken[_identity(address)]}")
+        taken[_identity(address)] = f"the job's {name}"
+
+
+def _identity(address: str | Path) -> object:
+    return address if is_kafka(address) else Path(address).resolve()

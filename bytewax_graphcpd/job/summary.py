@@ -1,0 +1,49 @@
+"""The account of a run: what became of every record."""
+
+import threading
+from collections import Counter
+from typing import Any
+
+from bytewax.outputs import DynamicSink, StatelessSinkPartition
+
+from bytewax_graphcpd.job.history import describe
+
+
+class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
+    """A sink for a job's counts, dead letters and events, which adds up those that reach this process."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self.readings: Counter[str] = Counter()
+        self.rejected: Counter[str] = Counter()
+        self.events: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "Summary":
+        return self
+
+    def write_batch(self, items: list[tuple[str, Any]]) -> None:
+        with self._lock:
+            for key, item in items:
+                if isinstance(item, int):
+                    self.readings[key] += item
+                elif "reason" in item:
+                    self.rejected[key] += 1
+                    if key not in self._examples:
+                        self._examples[key] = describe(item)
+                else:
+                    self.events[item["state"]] += 1
+
+    def headline(self) -> str:
+        """The totals so far."""
+        with self._lock:
+            return (
+                f"{self.readings['used']:,} readings used, {self.readings['missing']:,} missing, "
+                f"{self.readings['duplicate']:,} duplicates, {self.rejected.total():,} rejected; "
+                f"{self.events['open']:,} incidents, {self.events.total():,} events"
+            )
+
+    def lines(self) -> list[str]:
+        """The totals, then each reason for rejection with its first case."""
+        reasons = self.rejected.most_common()
+        return [self.headline(), *(f"  {n:,} {reason}, first at {self._examples[reason]}" for reason, n in reasons)]
