@@ -1,0 +1,1 @@
+"""Fixtures, helpers and independent implementations for the tests."""
