@@ -13,7 +13,7 @@ from bytewax_graphcpd.clock import Clock
 State: TypeAlias = dict[str, Array]
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**15
 
 
 @dataclass(frozen=True)

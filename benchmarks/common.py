@@ -1,0 +1,25 @@
+"""The outside data, and Markdown tables."""
+
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+
+from bytewax_graphcpd.connectors import read_graph
+
+DATA = Path(os.environ.get("GRAPHCPD_DATA", Path(__file__).parents[2] / "shared/data"))
+
+
+def community_graph():
+    """The graph of the daGFSS paper, and each vertex's community."""
+    graph = read_graph(DATA / "community250/graph.graphml")
+    with (DATA / "community250/communities.csv").open() as file:
+        community = {row["vertex"]: int(row["community"]) for row in csv.DictReader(file)}
+    return graph, np.array([community[vertex] for vertex in graph.vertices])
+
+
+def print_table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
