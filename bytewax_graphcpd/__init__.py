@@ -5,11 +5,13 @@ and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
 """
 
 from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.fitting import configure, fit
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.memory import Result, run
-from bytewax_graphcpd.model import Model, configure, fit
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model_file import load_model, save_model
 
 __all__ = [
     "DeliveryError",
@@ -21,5 +23,7 @@ __all__ = [
     "Sharding",
     "configure",
     "fit",
+    "load_model",
     "run",
+    "save_model",
 ]

@@ -12,6 +12,8 @@ Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type stubs.
+Learned: TypeAlias = dict[str, Any]
+"""Named dense and sparse arrays: all that a model file stores besides settings."""
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
@@ -27,6 +29,18 @@ def run_starts(labels: Array) -> Ints:
     changed = np.ones(len(labels), dtype=bool)
     changed[1:] = labels[1:] != labels[:-1]
     return np.flatnonzero(changed)
+
+
+def count_since(counted: Mask, reset: Mask, carried: Ints) -> Ints:
+    """Down each column, how many rows were `counted` since the last `reset`, going on from `carried`."""
+    total = carried + counted.cumsum(axis=0)
+    return total - np.maximum.accumulate(np.where(reset, total, 0), axis=0)
+
+
+def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]:
+    """Slices of the columns of a ticks × vertices array, small enough to make copies of."""
+    width = max(1, cells // shape[0])
+    return (slice(start, start + width) for start in range(0, shape[1], width))
 
 
 def digest(*parts: object) -> str:

@@ -100,9 +100,11 @@ class Clock:
         return cls(length, float(phases[counts.argmax()]) if on_one_phase else 0.0, dates)
 
     @classmethod
-    def of_rows(cls, stamps: ArrayLike, clock: "Clock | None") -> tuple["Clock", Ints]:
+    def of_rows(cls, stamps: ArrayLike, clock: "Clock | None", rows: int) -> tuple["Clock", Ints]:
         """The tick of each row of an array, from its timestamps. The clock is inferred if there is none."""
         parsed = [parse_time(stamp) for stamp in np.asarray(stamps)]
+        if len(parsed) != rows:
+            raise InputError(f"there are {len(parsed)} times for {rows} rows")
         times = np.array([time for time, _ in parsed])
         clock = clock or cls.inferred(np.zeros(len(times), dtype=np.int64), times, dates=False)
         ticks = clock.ticks_of(times)
@@ -125,6 +127,13 @@ class Clock:
         """A span in ticks. A bare number is in ticks already."""
         size, has_unit = parse_span(span, name)
         return round(size / self.length, 9) if has_unit else size
+
+    @staticmethod
+    def count_on(clock: "Clock | None", span: Span, name: str) -> float:
+        """`count`, where the tick length may not be known."""
+        if clock is None and parse_span(span, name)[1]:
+            raise InputError(f"{name} is a duration, so the tick length is needed too")
+        return (clock or Clock()).count(span, name)
 
     def __str__(self) -> str:
         if self.dates:

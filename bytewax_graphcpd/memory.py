@@ -12,7 +12,7 @@ from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.model import Model, as_readings
-from bytewax_graphcpd.steps.chain import Block, LocalChain
+from bytewax_graphcpd.steps.chain import Block, stream
 
 DEFAULT_JOB = "graphcpd"
 
@@ -40,17 +40,16 @@ def run(model: Model, values: ArrayLike, *, times: ArrayLike | None = None, job:
     ('open', True, True)
     """
     readings = as_readings(values, model.graph)
-    if times is None:
-        clock, ticks = Clock(), np.arange(len(readings))
+    if times is not None:
+        clock, ticks = Clock.of_rows(times, model.clock, len(readings))
+    elif model.baseline.is_seasonal:
+        raise InputError("this model has a season, so pass times=: rows after a history of n are np.arange(n, ...)")
     else:
-        clock, ticks = Clock.of_rows(times, model.clock)
-    if len(ticks) != len(readings):
-        raise InputError(f"there are {len(ticks)} times for {len(readings)} rows")
+        clock, ticks = Clock(), np.arange(len(readings))
     vertices = np.arange(len(model.graph))
-    chain = LocalChain(model.stages(), vertices)
     tracker = IncidentTracker(model.graph, model.rules, job)
     scores, events = [readings[:0]], []
-    for block in map(chain.push, Block(ticks, {"value": readings}, clock).pieces()):
+    for block in stream(model.stages(), Block(ticks, {"value": readings}, clock)):
         scores.append(block.values)
         events += tracker.push(Flags.of(block, vertices, model.rules.release))
     return Result(np.concatenate(scores), events)

@@ -1,124 +1,74 @@
-"""A detector made ready for one graph: its noise levels and its thresholds."""
+"""A detector made ready for one graph."""
 
-import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.clock import Clock, Span, parse_span
-from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, make_detector
-from bytewax_graphcpd.detectors.base import Detector, Learned
+from bytewax_graphcpd.arrays import Floats, Learned
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.detectors.base import Context, Detector
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.topology import Graph, as_graph
-from bytewax_graphcpd.incidents.tracker import IncidentRules
-from bytewax_graphcpd.steps.chain import Gather, Stage
-from bytewax_graphcpd.steps.level import FillMissing, Standardise
-from bytewax_graphcpd.steps.threshold import BenjaminiHochberg, Mute, Onset, Threshold
-
-DEFAULT_FALSE_ALARM_EVERY = 10_000
-_WARM_UP = 100
-_RELEASE_LEVEL = 0.05
-_STEP_UP_KNOTS = 9
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.steps.chain import Stage
+from bytewax_graphcpd.steps.threshold import Mute
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """Everything that a runner needs. `fit` and `configure` make one."""
+    """A graph, a baseline, a detector and its thresholds. `fit`, `configure` and `load_model` make one.
+
+    Only `graph`, `notes` and `warnings` are public.
+    """
 
     graph: Graph
     detector: Detector
+    baseline: Baseline
     learned: Learned
     clock: Clock | None = None
+    notes: tuple[str, ...] = ()
+    """What was learned, in words."""
+    warnings: tuple[str, ...] = ()
+    """What the history could not support."""
     muted_through: int | None = None
 
     def stages(self) -> list[Stage]:
         """The chain from raw readings to scores."""
-        learned = self.learned
-        limits: list[Stage] = [Threshold(learned["limits"][:, 0])]
-        if self.detector.steps_up:
-            levels = tuple(learned["levels"].tolist())
-            limits = [Gather(), BenjaminiHochberg(levels[-1], levels, learned["limits"])]
-        return [
-            Standardise(learned["mean"], learned["deviation"], _WARM_UP),
-            FillMissing(self.detector.level_rate, initial=0.0),
-            *self.detector.stages(self.graph),
-            *limits,
-            *([] if self.muted_through is None else [Mute(self.muted_through)]),
-            Onset(self.rules.release),
-        ]
+        mute: list[Stage] = [] if self.muted_through is None else [Mute(self.muted_through)]
+        return self._stages + mute
 
-    @property
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        return self.baseline.stages(self.detector.uses_level) + self.detector.stages(self._context, self.learned)
+
+    @cached_property
     def rules(self) -> IncidentRules:
         """How its scores become incidents."""
-        detector = self.detector
-        return IncidentRules(detector.name, float(self.learned["release"]), detector.hold, detector.local)
+        return self.detector.rules(self._context, self.learned)
+
+    @property
+    def _context(self) -> Context:
+        return Context(self.graph, self.baseline, self.clock)
+
+    def clock_for(self, tick: Span | Clock | None) -> Clock:
+        """The clock to run on, given what a user says of the tick."""
+        stated = None if tick is None else Clock.every(tick)
+        if self.clock and stated and stated.length != self.clock.length:
+            raise InputError(f"the model was made for ticks of {self.clock}, not {tick}")
+        if not (clock := self.clock or stated):
+            raise InputError("the tick length is needed: pass tick= here, or when making the model")
+        return clock
 
     def muted(self, through: int) -> "Model":
         """This model, silent up to and including a tick."""
         return replace(self, muted_through=through)
 
-
-def configure(
-    graph: Any,
-    detector: str = DEFAULT_DETECTOR,
-    *,
-    sigma: ArrayLike | Mapping[str, float],
-    mean: ArrayLike | Mapping[str, float] | None = None,
-    tick: Span | Clock | None = None,
-    false_alarm_every: Span = DEFAULT_FALSE_ALARM_EVERY,
-    **settings: Any,
-) -> Model:
-    """A model for white Gaussian noise of a stated deviation. Without `mean`, each vertex learns its own."""
-    graph = as_graph(graph)
-    deviation = per_vertex(sigma, graph, "sigma")
-    if not (deviation > 0).all():
-        raise InputError("sigma must be above zero")
-    centre = np.full(len(graph), np.nan) if mean is None else per_vertex(mean, graph, "mean")
-    return _build(graph, make_detector(detector, settings), centre, deviation, tick, false_alarm_every)
-
-
-def fit(
-    history: ArrayLike,
-    graph: Any,
-    detector: str = DEFAULT_DETECTOR,
-    *,
-    tick: Span | Clock | None = None,
-    false_alarm_every: Span = DEFAULT_FALSE_ALARM_EVERY,
-    **settings: Any,
-) -> Model:
-    """A model with each vertex's mean and deviation in `history`: ticks × vertices, NaN where missing."""
-    graph = as_graph(graph)
-    history = as_readings(history, graph)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        mean, deviation = np.nanmean(history, axis=0), np.nanstd(history, axis=0, ddof=1)
-    varies = deviation > 1e-12 * np.abs(mean)
-    if not varies.any():
-        raise InputError("no vertex varies in the history, so it says nothing of the noise")
-    deviation = np.where(varies, deviation, np.median(deviation[varies]))
-    return _build(graph, make_detector(detector, settings), mean, deviation, tick, false_alarm_every)
-
-
-def _build(
-    graph: Graph, detector: Detector, mean: Floats, deviation: Floats, tick: Span | Clock | None, interval: Span
-) -> Model:
-    clock = None if tick is None else Clock.every(tick)
-    if clock is None and parse_span(interval, "false_alarm_every")[1]:
-        raise InputError("false_alarm_every is a duration, so the tick length is needed too")
-    ticks = (clock or Clock()).count(interval, "false_alarm_every")
-    if not 1 < ticks < math.inf:
-        raise InputError(f"false_alarm_every must be more than one tick, and {interval!r} is {ticks:g}")
-    alpha = detector.alpha or 1 / ticks
-    strictest = alpha / len(graph) if detector.local else alpha
-    levels = np.geomspace(strictest, alpha, _STEP_UP_KNOTS if detector.steps_up else 1)
-    limits = detector.limits(graph, [*levels, max(_RELEASE_LEVEL, math.sqrt(strictest))])
-    release = np.asarray(np.median(limits[:, -1] / limits[:, 0]))
-    learned = {"mean": mean, "deviation": deviation, "levels": levels, "limits": limits[:, :-1], "release": release}
-    return Model(graph, detector, learned, clock)
+    def __repr__(self) -> str:
+        return f"Model({self.detector.name} on {self.graph})"
 
 
 def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) -> Floats:

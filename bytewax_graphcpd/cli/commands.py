@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,11 +9,18 @@ from typer import Argument, Option
 
 from bytewax_graphcpd.cli.demo import run_demo
 from bytewax_graphcpd.cli.terminal import progress, say
+from bytewax_graphcpd.clock import parse_span
+from bytewax_graphcpd.connectors.file_sink import check_writable
+from bytewax_graphcpd.connectors.incident_files import read_events, read_known
+from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, DETECTORS
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.job.dataflow import build_flow, execute
+from bytewax_graphcpd.incidents import evaluation
+from bytewax_graphcpd.job.dataflow import build_flow, execute, open_source
 from bytewax_graphcpd.job.replay import replay_file
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.training import fit_model
+from bytewax_graphcpd.model_file import save_model
 
 app = typer.Typer(
     help="Says when and where a network of sensors changed.",
@@ -34,6 +42,20 @@ def _assignments(pairs: list[str] | None) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])}
 
 
+_Graph = Annotated[str | None, _text("FILE", "An edge list or GraphML.")]
+_Coordinates = Annotated[str | None, _text("FILE", "A CSV of ids with lat,lon or x,y.")]
+_Detector = Annotated[str | None, _text("NAME", f"{', '.join(DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
+_Tick = Annotated[str | None, _text("LENGTH", "Such as 1h. The default is inferred from the input.")]
+_Train = Annotated[str | None, _text("N", "Learn from this many first ticks, or a duration.")]
+_Interval = Annotated[str | None, _text("N", "Ticks between false incidents, or a duration such as 30d.")]
+_Settings = Annotated[list[str] | None, _text("NAME=VALUE", "Any other setting; repeatable.", "--set")]
+
+
+def _say_all(*lines: str) -> None:
+    for line in lines:
+        say(line)
+
+
 @app.command()
 def demo(
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
@@ -44,17 +66,47 @@ def demo(
 
 
 @app.command()
+def fit(
+    history: Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")],
+    out: Annotated[Path, _text("MODEL", "Where to write the model.")],
+    graph: _Graph = None,
+    coordinates: _Coordinates = None,
+    detector: _Detector = None,
+    tick: _Tick = None,
+    train: _Train = None,
+    false_alarm_every: _Interval = None,
+    settings: _Settings = None,
+) -> None:
+    """Learn what is normal from a history. With no graph, each sensor's peers come from the data."""
+    flags: dict[str, Any] = {
+        "input": history,
+        "output": out,
+        "graph": graph,
+        "coordinates": coordinates,
+        "detector": detector,
+    }
+    flags |= {"tick": tick, "train": train, "false_alarm_every": false_alarm_every}
+    job, summary = load_job(None, flags | {"set": _assignments(settings), "until_end": True}), Summary()
+    check_writable(out)
+    with progress(summary.accounts):
+        model = fit_model(job, open_source(job), summary)
+    save_model(model, out)
+    _say_all(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
+
+
+@app.command()
 def run(
     job_file: Annotated[Path | None, Argument(metavar="[JOB.toml]", help="A job file. Flags override it.")] = None,
     inputs: Annotated[list[str] | None, _text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")] = None,
     output: Annotated[str | None, _text("OUT", "Where events go. The default is standard output.")] = None,
-    graph: Annotated[str | None, _text("FILE", "An edge list or GraphML.")] = None,
-    coordinates: Annotated[str | None, _text("FILE", "A CSV of ids with lat,lon or x,y.")] = None,
-    detector: Annotated[str | None, _text("NAME", "dagfss (the default), agfss or gfss.")] = None,
-    tick: Annotated[str | None, _text("LENGTH", "Such as 1h. The default is inferred from the input.")] = None,
-    train: Annotated[str | None, _text("N", "Learn from this many first ticks, or a duration.")] = None,
-    false_alarm_every: Annotated[str | None, _text("N", "Ticks between false incidents, or a duration.")] = None,
-    settings: Annotated[list[str] | None, _text("NAME=VALUE", "Any other setting; repeatable.", "--set")] = None,
+    model: Annotated[str | None, _text("FILE", "A model from `graphcpd fit`.")] = None,
+    graph: _Graph = None,
+    coordinates: _Coordinates = None,
+    detector: _Detector = None,
+    tick: _Tick = None,
+    train: _Train = None,
+    false_alarm_every: _Interval = None,
+    settings: _Settings = None,
     shards: Annotated[str | None, _text("auto|vertex|N", "How the graph is divided among keys.")] = None,
     workers: Annotated[int | None, _text("N", "Worker threads.")] = None,
     scores: Annotated[str | None, _text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
@@ -65,6 +117,7 @@ def run(
     flags = {
         "input": inputs or None,
         "output": output,
+        "model": model,
         "graph": graph,
         "coordinates": coordinates,
         "detector": detector,
@@ -79,13 +132,13 @@ def run(
         "until_end": until_end or None,
     }
     job, summary = load_job(job_file, flags), Summary()
-    flow = build_flow(job, summary)
+    with progress(lambda: "Reading the start of the input"):
+        flow = build_flow(job, summary)
     try:
         with progress(summary.headline):
             execute(flow, job.workers)
     finally:
-        for line in summary.lines():
-            say(line)
+        _say_all(summary.headline(), *summary.reasons())
 
 
 @app.command()
@@ -104,5 +157,17 @@ def replay(
 
     with progress(status):
         replay_file(file, to, summary, frames=frames, rate=rate, partitions=partitions)
-    for line in [status(), *summary.lines()[1:]]:
-        say(line)
+    _say_all(status(), *summary.reasons())
+
+
+@app.command()
+def evaluate(
+    events: Annotated[str, Argument(metavar="EVENTS", help="JSON Lines from `graphcpd run`, or -.")],
+    known: Annotated[str, Argument(metavar="KNOWN", help="A CSV of start, and optionally end, vertices and id.")],
+    grace: Annotated[str, _text("SPAN", "How long after its end an incident may still be found.")] = "0",
+) -> None:
+    """Score events against known incidents, as JSON: detections, delays and false alarms."""
+    incidents, dates = read_known(known)
+    result = evaluation.evaluate(read_events(events), incidents, parse_span(grace, "grace")[0], dates)
+    print(json.dumps(result, indent=2))
+    say("{detected} of {known} known incidents detected, {false_alarms} false alarms".format(**result))

@@ -17,24 +17,35 @@ def say(message: str) -> None:
 
 
 class _Handler(logging.Handler):
+    """A debug message names the phase of a long task, and shows only in the line of status."""
+
+    phase = ""
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        if record.levelno == logging.DEBUG:
+            self.phase = record.getMessage()
+        else:
+            say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+_handler = _Handler()
 
 
 def show_logs() -> None:
     """Show what the package reports."""
     logger = logging.getLogger("bytewax_graphcpd")
-    logger.handlers = [_Handler()]
-    logger.setLevel(logging.INFO)
+    logger.handlers = [_handler]
+    logger.setLevel(logging.DEBUG)
 
 
 @contextmanager
 def progress(status: Callable[[], str]) -> Iterator[None]:
     """Keep a line of status up to date, if standard error is a terminal."""
+    _handler.phase = ""
     console, spinner = Console(stderr=True), Spinner("dots")
 
     def render() -> Spinner:
-        spinner.update(text=Text(status()))
+        spinner.update(text=Text(_handler.phase or status()))
         return spinner
 
     if console.is_terminal:

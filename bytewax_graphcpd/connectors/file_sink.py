@@ -12,17 +12,21 @@ from bytewax_graphcpd.connectors.json_records import encode
 from bytewax_graphcpd.errors import InputError
 
 
+def check_writable(path: Path) -> None:
+    """Fail now, and not once there is something to write."""
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: it is a folder, or not writable")
+
+
 class LineSink(FixedPartitionedSink[Any, dict[str, int]]):
     """Writes `header`, then `render` of each item's value. On resuming, it first cuts what followed the snapshot."""
 
     def __init__(self, path: str | Path, render: Callable[[Any], bytes], header: bytes = b"") -> None:
         self._path, self._render, self._header = str(path), render, header
-        target = Path(path)
         if self._path != "-":
-            if not target.parent.is_dir():
-                raise InputError(f"cannot write {path}: there is no folder {target.parent}")
-            if target.is_dir() or not os.access(target if target.exists() else target.parent, os.W_OK):
-                raise InputError(f"cannot write {path}: it is a folder, or not writable")
+            check_writable(Path(path))
 
     def list_parts(self) -> list[str]:
         return ["file"]

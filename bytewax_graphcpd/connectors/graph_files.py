@@ -1,58 +1,16 @@
 """Graphs from edge lists, GraphML and tables of coordinates."""
 
-import csv
-import io
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
 from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.table import Table
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 _ID_COLUMNS = ("vertex", "id", "station", "sensor", "node")
-
-
-class Table:
-    """A small CSV file with a header, whose faults are reported with their line."""
-
-    def __init__(self, path: str | Path) -> None:
-        self.path = path
-        with open_for_reading(path) as file:
-            content = file.read()
-        try:
-            self._reader = csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""), skipinitialspace=True)
-        except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: this is not UTF-8 text") from None
-        self.header = [name.lower() for name in next(self._rows(), [])]
-
-    def _rows(self) -> Iterator[list[str]]:
-        try:
-            yield from (cells for row in self._reader if any(cells := [cell.strip() for cell in row]))
-        except csv.Error as error:
-            raise self.error(str(error)) from None
-
-    def __iter__(self) -> Iterator[list[str]]:
-        """The rows, padded to the header's length."""
-        for row in self._rows():
-            if any(row[len(self.header) :]):
-                raise self.error(f"{len(row)} cells, but the header has {len(self.header)}")
-            yield row + [""] * (len(self.header) - len(row))
-
-    def column(self, *names: str) -> int | None:
-        """The position of the first of these columns that the header has."""
-        return next((self.header.index(name) for name in names if name in self.header), None)
-
-    def error(self, cause: str) -> InputError:
-        """An error at the line last read."""
-        return InputError(f"{self.path}, line {max(self._reader.line_num, 1)}: {cause}")
-
-    def wrong_header(self, expected: str) -> InputError:
-        """The error for a header that lacks a column."""
-        return self.error(f"expected a header with {expected}, but found {','.join(self.header)!r:.120}")
 
 
 def read_graph(path: str | Path) -> Graph:

@@ -5,12 +5,17 @@ from typing import Any
 
 from bytewax_graphcpd.detectors.agfss import Agfss
 from bytewax_graphcpd.detectors.base import Detector
+from bytewax_graphcpd.detectors.consensus_cusum import ConsensusCusum
+from bytewax_graphcpd.detectors.cusum import GraphCusum
 from bytewax_graphcpd.detectors.dagfss import Dagfss
 from bytewax_graphcpd.detectors.gfss import Gfss
+from bytewax_graphcpd.detectors.scan import Scan
 from bytewax_graphcpd.settings import parse_settings, unknown_name
 
-DETECTORS: dict[str, type[Detector]] = {detector.name: detector for detector in (Dagfss, Agfss, Gfss)}
-DEFAULT_DETECTOR = "dagfss"
+DETECTORS: dict[str, type[Detector]] = {
+    detector.name: detector for detector in (Scan, Dagfss, Agfss, Gfss, GraphCusum, ConsensusCusum)
+}
+DEFAULT_DETECTOR = "scan"
 
 
 def make_detector(name: str, settings: Mapping[str, Any]) -> Detector:

@@ -6,13 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.detectors.gfss import Gfss
+from bytewax_graphcpd.detectors.base import Context
+from bytewax_graphcpd.detectors.gfss import Spectral
+from bytewax_graphcpd.detectors.levelled import adaptive_conditioning
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Stage
 from bytewax_graphcpd.steps.ewma import DualEwma
 
 
-class Agfss(Gfss, frozen=True, kw_only=True):
+class Agfss(Spectral, frozen=True, kw_only=True):
     """The norm of a fast average of g(y) less a slow one."""
 
     name: ClassVar[str] = "agfss"
@@ -20,12 +22,11 @@ class Agfss(Gfss, frozen=True, kw_only=True):
     slow_rate: float = 0.01
     fast_rate: float = 0.1
 
-    @property
-    def level_rate(self) -> float:
-        return self.slow_rate
+    def conditioning(self, context: Context) -> list[Stage]:
+        return adaptive_conditioning(context, self.slow_rate)
 
-    def stages(self, graph: Graph) -> list[Stage]:
-        *filtering, norm = super().stages(graph)
+    def statistic_stages(self, graph: Graph) -> list[Stage]:
+        *filtering, norm = super().statistic_stages(graph)
         return [*filtering, self._averages(), norm]
 
     def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:

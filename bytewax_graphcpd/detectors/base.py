@@ -1,48 +1,72 @@
 """What every detector provides."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, TypeAlias
 
 import msgspec
+import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Floats
+from bytewax_graphcpd.arrays import Learned
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.detectors.calibration import white_noise
+from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.steps.chain import Stage
+from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.steps.chain import Block, Stage, through
 
-Learned: TypeAlias = dict[str, Array]
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
+Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
+
+DEFAULT_SETTLE = 320
+_SHORTEST_SETTLE = 50
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a detector sits on."""
+
+    graph: Graph
+    baseline: Baseline
+    clock: Clock | None
+
+    def settle_ticks(self, settle: float | str) -> int | None:
+        """After how many ticks a lasting shift is the new normal. "never" keeps the fitted level."""
+        if settle == "never":
+            return None
+        ticks = round(Clock.count_on(self.clock, settle, "settle"))
+        if ticks < _SHORTEST_SETTLE:
+            raise InputError(f"settle must be at least {_SHORTEST_SETTLE} ticks, and {settle!r} is {ticks}")
+        return ticks
+
+    def ideal(self) -> "Context":
+        """The same graph under white Gaussian noise of unit variance."""
+        return replace(self, baseline=Baseline.plain(np.zeros(len(self.graph)), np.ones(len(self.graph))))
+
+    def simulated_residuals(self, interval: float, level: bool = False) -> Block:
+        """The residuals of the `ideal` context."""
+        return through(self.ideal().baseline.stages(level), white_noise(len(self.graph), interval))
 
 
 class Detector(msgspec.Struct, frozen=True, kw_only=True):
-    """A detector's fields are its settings. It turns centred readings of unit variance into a statistic."""
+    """A detector's fields are its settings. It turns a baseline's residuals into scores that flag at 1."""
 
     name: ClassVar[str]
+    uses_level: ClassVar[bool] = False
+    """Whether it needs the level residual beside the white one."""
 
-    alpha: Probability | None = None
-    """The chance of any flag at one tick under white Gaussian noise, in place of the false-alarm interval."""
-    hold: Annotated[int, msgspec.Meta(ge=1)] = 10
+    hold: Count = 10
     """Calm ticks after which a vertex leaves its incident."""
 
-    @property
-    def local(self) -> bool:
-        """Whether each vertex is a test of its own, and not a share of one test on the whole graph."""
-        return True
-
-    @property
-    def level_rate(self) -> float:
-        """How fast the level moves that stands in for a missing reading."""
-        return 0.01
-
-    @property
-    def steps_up(self) -> bool:
-        """Whether limits follow Benjamini and Hochberg, and not Bonferroni."""
-        return False
-
-    def stages(self, graph: Graph) -> list[Stage]:
-        """The stages from standardised readings to the statistic."""
+    def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
+        """Limits for a false incident every `interval` ticks, from held-out residuals or else for white noise."""
         raise NotImplementedError
 
-    def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:
-        """Vertices × levels: what |statistic| exceeds with each probability under unit white noise."""
+    def stages(self, context: Context, learned: Learned) -> list[Stage]:
+        """From residuals to scores, with their "direction" and "onset"."""
+        raise NotImplementedError
+
+    def rules(self, context: Context, learned: Learned) -> IncidentRules:
+        """How its scores become incidents."""
         raise NotImplementedError

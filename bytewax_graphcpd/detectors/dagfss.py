@@ -7,17 +7,18 @@ import numpy as np
 from scipy import sparse, stats
 
 from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.detectors.base import Detector, Positive, Probability
+from bytewax_graphcpd.detectors.base import Context, Positive, Probability
 from bytewax_graphcpd.detectors.filtered_noise import FilteredNoise
+from bytewax_graphcpd.detectors.levelled import Levelled, adaptive_conditioning
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.arma import ArmaFilter, arma_stages
-from bytewax_graphcpd.steps.chain import Gather, Join, Stage
+from bytewax_graphcpd.steps.chain import Gather, Join, Product, Stage
 from bytewax_graphcpd.steps.ewma import DualEwma
 from bytewax_graphcpd.steps.norms import Square, WholeNorm
 
 
-class Dagfss(Detector, frozen=True, kw_only=True):
+class Dagfss(Levelled, frozen=True, kw_only=True):
     """An ARMA graph filter, then d = fast average − slow average, then one of four statistics of d."""
 
     name: ClassVar[str] = "dagfss"
@@ -36,20 +37,19 @@ class Dagfss(Detector, frozen=True, kw_only=True):
         return self.statistic != "central"
 
     @property
-    def level_rate(self) -> float:
-        return self.slow_rate
-
-    @property
     def steps_up(self) -> bool:
         return self.local and self.correction == "benjamini-hochberg"
 
-    def stages(self, graph: Graph) -> list[Stage]:
+    def conditioning(self, context: Context) -> list[Stage]:
+        return adaptive_conditioning(context, self.slow_rate)
+
+    def statistic_stages(self, graph: Graph) -> list[Stage]:
         difference = [*arma_stages(matrices.shift(graph), self._taps(), centred=True), self._averages()]
         match self.statistic:
             case "coherent":
-                return [*difference, Join(matrices.neighbourhoods(graph))]
+                return [*difference, Join(Product(matrices.neighbourhoods(graph)))]
             case "norm":
-                return [*difference, Square(), Join(matrices.neighbourhoods(graph))]
+                return [*difference, Square(), Join(Product(matrices.neighbourhoods(graph)))]
             case "central":
                 return [*difference, Gather(), WholeNorm()]
             case "independent":

@@ -8,31 +8,26 @@ import numpy as np
 from scipy import linalg
 
 from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.detectors.base import Detector, Positive
+from bytewax_graphcpd.detectors.base import DEFAULT_SETTLE, Context, Positive
 from bytewax_graphcpd.detectors.chisquare import weighted_chisquare_limits
+from bytewax_graphcpd.detectors.levelled import Levelled
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.arma import gfss_response
-from bytewax_graphcpd.steps.chain import Gather, Join, Stage
+from bytewax_graphcpd.steps.chain import Gather, Join, Product, Stage
 from bytewax_graphcpd.steps.norms import WholeNorm
 
 _MOST_VERTICES = 3000
 
 
-class Gfss(Detector, frozen=True, kw_only=True):
-    """‖g(y)‖, where g damps each eigenvector of the Laplacian by its frequency and removes the first."""
-
-    name: ClassVar[str] = "gfss"
+class Spectral(Levelled, frozen=True, kw_only=True):
+    """A norm of g(y), where g damps each eigenvector of the Laplacian by its frequency and removes the first."""
 
     gamma: Positive = 0.3
 
-    @property
-    def local(self) -> bool:
-        return False
-
-    def stages(self, graph: Graph) -> list[Stage]:
-        return [Gather(), Join(matrices.canonical(self._filter(graph)[0])), WholeNorm()]
+    def statistic_stages(self, graph: Graph) -> list[Stage]:
+        return [Gather(), Join(Product(matrices.canonical(self._filter(graph)[0]))), WholeNorm()]
 
     def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:
         limits = np.sqrt(weighted_chisquare_limits(self._filter(graph)[1][None] ** 2, levels))
@@ -45,6 +40,17 @@ class Gfss(Detector, frozen=True, kw_only=True):
                 f"and this graph has {len(graph):,}: use dagfss"
             )
         return _dense_filter(graph, self.gamma)
+
+
+class Gfss(Spectral, frozen=True, kw_only=True):
+    """‖g(y)‖ at each tick alone."""
+
+    name: ClassVar[str] = "gfss"
+
+    settle: float | str = DEFAULT_SETTLE
+
+    def conditioning(self, context: Context) -> list[Stage]:
+        return context.baseline.conditioning("value", context.settle_ticks(self.settle))
 
 
 @lru_cache(maxsize=1)

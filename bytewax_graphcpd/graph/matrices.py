@@ -20,6 +20,13 @@ def neighbourhoods(graph: Graph) -> Sparse:
     return canonical(graph.weights.astype(bool) + sparse.eye_array(len(graph)))
 
 
+def metropolis(graph: Graph) -> Sparse:
+    """Averaging weights: 1 / (1 + the larger degree) on each edge, and the rest of 1 on the vertex itself."""
+    edges, degree = graph.weights.tocoo(), np.diff(graph.weights.indptr)
+    between = sparse.csr_array((1 / (1 + np.maximum(degree[edges.row], degree[edges.col])), edges.coords), edges.shape)
+    return canonical(between + sparse.diags_array(1 - between.sum(axis=1)))
+
+
 def canonical(matrix: Sparse) -> Sparse:
     """A CSR copy with ascending columns, so that a row sums in the same order however the graph is sharded."""
     matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)

@@ -1,4 +1,7 @@
-"""Who sends which columns to whom, when a sharded signal is multiplied by a matrix."""
+"""Who sends which columns to whom, when a sharded signal is multiplied by sparse matrices."""
+
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -7,17 +10,18 @@ from bytewax_graphcpd.graph.shards import Sharding
 
 
 class Routes:
-    """The exchange behind one matrix. A vertex goes once to each other key that has a row with an entry for it."""
+    """The exchange behind some matrices. A vertex goes once to each other key that has a row with an entry for it."""
 
-    def __init__(self, matrix: Sparse, sharding: Sharding) -> None:
-        self._matrix, self._sharding = matrix, sharding
+    def __init__(self, matrices: dict[int, Sparse], sharding: Sharding) -> None:
+        self._matrices, self._sharding = matrices, sharding
         keys, owner = sharding.keys, sharding.owner
         self.sends: dict[str, dict[str, Ints]] = {key: {} for key in keys}
         """By sender and receiver: the columns of the sender's blocks to send."""
         self._borrowed: dict[str, dict[str, Ints]] = {key: {} for key in keys}
-        self._plans: dict[str, tuple[Sparse, dict[str, Ints]]] = {}
+        self._plans: dict[str, tuple[dict[int, Sparse], dict[str, Ints]]] = {}
         if len(keys) == 1:
             return
+        matrix: Sparse = reduce(add, (matrix.astype(bool) for matrix in matrices.values()))
         readers = np.repeat(owner, np.diff(matrix.indptr))
         crossing = readers != owner[matrix.indices]
         readers, vertices = np.divmod(np.unique(readers[crossing] * len(owner) + matrix.indices[crossing]), len(owner))
@@ -31,12 +35,12 @@ class Routes:
         """Whether any key needs another's values."""
         return any(self.sends.values())
 
-    def plan(self, key: str) -> tuple[Sparse, dict[str, Ints]]:
-        """A key's rows of the matrix, cut to the columns that they need, and each sender's place among those."""
+    def plan(self, key: str) -> tuple[dict[int, Sparse], dict[str, Ints]]:
+        """A key's rows of the matrices, cut to the columns that they need, and each sender's place among those."""
         if key not in self._plans:
             own = self._sharding.members[key]
             sources = self._borrowed[key] | {key: own}
             needed = np.sort(np.concatenate(list(sources.values())))
             places = {sender: np.searchsorted(needed, vertices) for sender, vertices in sources.items()}
-            self._plans[key] = self._matrix[own][:, needed], places
+            self._plans[key] = {name: matrix[own][:, needed] for name, matrix in self._matrices.items()}, places
         return self._plans[key]

@@ -1,8 +1,9 @@
 """The event record."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 SCHEMA = 1
+Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
 
 
 class Event(TypedDict):
@@ -10,7 +11,7 @@ class Event(TypedDict):
 
     schema: int
     id: str
-    type: str
+    type: Kind
     incident: str
     state: Literal["open", "update", "close"]
     detector: str
@@ -19,5 +20,6 @@ class Event(TypedDict):
     vertices: list[str]
     peak: str
     score: float
-    direction: Literal["up", "down"]
+    direction: Literal["up", "down"] | None
+    """None for a sensor that is silent or stuck."""
     merged_into: NotRequired[str]

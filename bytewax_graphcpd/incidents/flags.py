@@ -2,19 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Ints
 from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.incidents.events import Kind
 from bytewax_graphcpd.steps.chain import Block
 
-FLAG = np.dtype([("tick", "<i8"), ("vertex", "<i8"), ("score", "<f8"), ("up", "?"), ("onset", "<i8")])
+KINDS: tuple[Kind, ...] = get_args(Kind)
+FLAG = np.dtype(
+    [
+        ("tick", "<i8"),
+        ("vertex", "<i8"),
+        ("score", "<f8"),
+        ("onset", "<i8"),
+        ("up", "?"),
+        ("kind", "i1"),
+        ("scale", "i1"),
+        ("echo", "?"),
+        ("fresh", "?"),
+        ("cause", "<i4"),
+        ("own", "<f4"),
+    ]
+)
+"""The "onset" of an echo is its last tick. Flags that share a "cause" other than 0 belong to one incident."""
 
 
 @dataclass(frozen=True)
 class Flags:
-    """The scores at or above the release level, in order of tick, and every tick that was looked at."""
+    """The scores at or above the release level and the faults, in order of tick, and every tick that was looked at."""
 
     ticks: Ints
     raised: Array
@@ -23,12 +41,25 @@ class Flags:
     @classmethod
     def of(cls, block: Block, vertices: Ints, release: float) -> "Flags":
         """From a block of scores for `vertices`."""
+        fields = block.fields
         cells = np.nonzero(block.values >= release)
-        raised = np.empty(len(cells[0]), dtype=FLAG)
-        raised["tick"], raised["vertex"] = block.ticks[cells[0]], vertices[cells[1]]
-        raised["score"], raised["onset"] = block.values[cells], block.fields["onset"][cells]
-        raised["up"] = block.fields.get("direction", block.values)[cells] >= 0
-        return cls(block.ticks, raised, block.clock)
+        raised = _flags_at(cells, block, vertices)
+        raised["score"], raised["up"] = block.values[cells], fields.get("direction", block.values)[cells] >= 0
+        for name in fields.keys() & {"onset", "scale", "fresh", "own"}:
+            raised[name] = fields[name][cells]
+        parts = [raised]
+        if "echo" in fields:
+            cells = np.nonzero(fields["echo"] >= release)
+            parts.append(echoes := _flags_at(cells, block, vertices))
+            echoes["echo"], echoes["score"] = True, fields["echo"][cells]
+            echoes["onset"], echoes["scale"] = fields["echo_end"][cells], fields["echo_scale"][cells]
+        if "fault" in fields and fields["fault"].any():
+            cells = np.nonzero(fields["fault"])
+            faults, runs = _flags_at(cells, block, vertices), fields["fault"][cells]
+            faults["kind"] = np.where(runs > 0, KINDS.index("silent"), KINDS.index("stuck"))
+            faults["score"], faults["onset"] = 1, faults["tick"] + 1 - np.abs(runs)
+            parts.append(faults)
+        return cls(block.ticks, _in_order(np.concatenate(parts)) if len(parts) > 1 else raised, block.clock)
 
     def rows(self, which: slice) -> "Flags":
         """Some of the ticks, at least one."""
@@ -41,4 +72,14 @@ class Flags:
         """The flags of several keys as one, in an order that does not depend on the keys."""
         raised = np.concatenate([part.raised for part in parts])
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
-        return Flags(ticks, raised[np.lexsort((raised["vertex"], raised["tick"]))], parts[-1].clock)
+        return Flags(ticks, _in_order(raised), parts[-1].clock)
+
+
+def _flags_at(cells: tuple[Ints, ...], block: Block, vertices: Ints) -> Array:
+    flags = np.zeros(len(cells[0]), dtype=FLAG)
+    flags["tick"], flags["vertex"] = block.ticks[cells[0]], vertices[cells[1]]
+    return flags
+
+
+def _in_order(flags: Array) -> Array:
+    return flags[np.lexsort((flags["vertex"], flags["tick"]))]

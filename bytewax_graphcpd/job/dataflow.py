@@ -16,7 +16,7 @@ from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.errors import DeliveryError, InputError
 from bytewax_graphcpd.job.spec import Job, load_job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import load_graph, prepare_model
+from bytewax_graphcpd.job.training import prepare_model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Gather
@@ -41,11 +41,11 @@ def _open_sink(address: str) -> Sink[Any]:
 
 def build_flow(job: Job, summary: Summary) -> Dataflow:
     """Check every end of the job, prepare its model, and wire them up."""
-    graph, source = load_graph(job), open_source(job)
+    source = open_source(job)
     output = _open_sink(job.output)
     dead_letters = _open_sink(job.dead_letters) if job.dead_letters else None
-    scores = scores_sink(job.scores, graph) if job.scores else None
-    model = prepare_model(job, graph, source)
+    model = prepare_model(job, source)
+    scores = scores_sink(job.scores, model.graph) if job.scores else None
 
     flow = Dataflow("graphcpd")
     found = detect(

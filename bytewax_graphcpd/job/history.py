@@ -1,21 +1,22 @@
-"""Reads the start of an input, before any dataflow runs, to learn its tick and to train on it."""
+"""Reads the start of an input, before any dataflow runs: for its vertices, its tick, and a history to fit."""
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
-from bytewax_graphcpd.alignment.readings import Arrival, Rejected, joined, locate
+from bytewax_graphcpd.alignment.readings import Arrival, joined, locate
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
@@ -25,40 +26,44 @@ _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
 _HOPELESS = 100_000
 
 
-class _Opening:
-    """The first arrivals of a source. If none can be used, it says why."""
-
-    def __init__(self, source: ReadingSource, graph: Graph, clock: Clock) -> None:
-        self._source, self._graph, self._clock = source, graph, clock
-        self._usable = 0
-        self._reasons: Counter[str] = Counter()
-        self._first_rejected: Rejected | None = None
-
-    def __iter__(self) -> Iterator[Arrival | None]:
-        with read_through(self._source, keep=True) as batches:
-            for batch in batches:
-                if batch is None:
-                    yield None
-                    continue
-                arrival, rejected = locate(batch, self._graph, self._clock)
-                self._usable += len(arrival.readings)
-                self._reasons.update(letter["reason"] for letter in rejected)
-                self._first_rejected = self._first_rejected or next(iter(rejected), None)
-                if not self._usable and self._reasons.total() >= _HOPELESS:
-                    break
-                yield arrival
-        if not self._usable:
-            raise InputError(self._why_nothing())
-
-    def _why_nothing(self) -> str:
-        if not (letter := self._first_rejected):
-            return "the input has no readings"
-        return f"none of the input's first {self._reasons.total():,} records can be used. {describe(letter)}"
+def _nothing_usable(summary: Summary) -> InputError:
+    if not summary.rejected:
+        return InputError("the input has no readings")
+    return InputError(f"none of the input's first records can be used: {summary.reasons()[0].strip()}")
 
 
-def describe(letter: Rejected) -> str:
-    """A dead letter in one line."""
-    return f"{letter['origin']['source']}:{letter['origin']['position']}: {letter['detail']}"
+def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summary) -> Iterator[Arrival | None]:
+    """From the start, with None when there is nothing for now. If no record can be used, it says why."""
+    usable = 0
+    with read_through(source, keep=True) as batches:
+        for batch in batches:
+            if batch is None:
+                yield None
+                continue
+            arrival, rejected = locate(batch, graph, clock)
+            usable += len(arrival.readings)
+            summary.reject(rejected)
+            if not usable and summary.rejected.total() >= _HOPELESS:
+                break
+            yield arrival
+    if not usable:
+        raise _nothing_usable(summary)
+
+
+def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
+    """A graph without edges, of the vertices in about the first `ticks` ticks."""
+    names: set[str] = set()
+    readings, summary = 0, Summary()
+    with read_through(source, keep=True) as batches:
+        for batch in filter(None, batches):
+            names.update(batch.vertices)
+            readings += len(batch.vertices)
+            summary.reject(batch.rejected)
+            if readings > ticks * max(len(names), 1):
+                break
+    if not names:
+        raise _nothing_usable(summary)
+    return Graph.from_matrix(sparse.csr_array((len(names),) * 2), sorted(names))
 
 
 def infer_clock(source: ReadingSource, graph: Graph) -> Clock:
@@ -66,7 +71,7 @@ def infer_clock(source: ReadingSource, graph: Graph) -> Clock:
     chunks, dates, distinct = [], False, np.empty(0, dtype=np.complex128)
     heard = np.zeros(len(graph), dtype=bool)
     backlogs = set(source.list_parts())
-    for arrival in _Opening(source, graph, Clock()):
+    for arrival in _arrivals(source, graph, Clock(), Summary()):
         if arrival:
             chunks.append(arrival.readings)
             dates |= arrival.dates
@@ -80,22 +85,25 @@ def infer_clock(source: ReadingSource, graph: Graph) -> Clock:
     return Clock.inferred(readings["vertex"], readings["time"], dates)
 
 
-def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: int) -> Block:
+def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary) -> Block:
     """At least the first `wanted` ticks, if there are that many, aligned just as the dataflow will align them."""
     sharding = Sharding(graph, 1)
     gates = {name: Gate(name, graph, timing) for name in source.list_parts()}
     aligner = Aligner(sharding, sharding.keys[0], timing)
     blocks: list[Block] = []
     count, waiting = 0, False
-    for arrival in _Opening(source, graph, timing.clock):
+    for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
-            aligner.push(*gates[arrival.partition].push(arrival)[:2])
-        elif source.is_live and not waiting and aligner.watermark.caught_up(on_their_word=True) and count:
+            progress, readings, rejected = gates[arrival.partition].push(arrival)
+            summary.reject(rejected + aligner.push(progress, readings))
+        elif source.is_live and count and not waiting and aligner.watermark.caught_up(on_their_word=True):
             waiting = True
             log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far")
         for block in aligner.close(time.monotonic()):
             blocks.append(block)
             count += len(block.ticks)
+        summary.write_batch(list(aligner.tally.items()))
+        aligner.tally.clear()
         if count >= wanted:
             break
     return Block.concatenate(blocks)

@@ -39,7 +39,7 @@ def replay_file(
                 writer.write_batch([record for records in moments for record in records])
             missing = int(np.isnan(batch.values).sum())
             summary.write_batch([("used", len(batch.values) - missing), ("missing", missing)])
-            summary.write_batch([(letter["reason"], letter) for letter in batch.rejected])
+            summary.reject(batch.rejected)
 
 
 def _moments(batch: Batch, frames: bool) -> Iterator[list[tuple[str | None, Any]]]:

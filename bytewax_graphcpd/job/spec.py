@@ -10,15 +10,14 @@ import msgspec
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS
 from bytewax_graphcpd.connectors.file_source import open_for_reading
 from bytewax_graphcpd.connectors.kafka_topic import is_kafka
-from bytewax_graphcpd.detectors import DEFAULT_DETECTOR
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.memory import DEFAULT_JOB
-from bytewax_graphcpd.model import DEFAULT_FALSE_ALARM_EVERY
 from bytewax_graphcpd.settings import parse_settings
 
 FORMAT = 1
-_GRAPH_SOURCES = ("graph", "coordinates")
+_GRAPH_SOURCES = ("model", "graph", "coordinates")
+_FIXED_BY_MODEL = ("detector", "false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores")
 _PATHS = ("input", *_GRAPH_SOURCES, *_OUTPUTS)
 
@@ -33,11 +32,12 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     dead_letters: str | None = None
     scores: str | None = None
     until_end: bool = False
+    model: str | None = None
     graph: str | None = None
     coordinates: str | None = None
     neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
-    detector: str = DEFAULT_DETECTOR
-    false_alarm_every: float | str = DEFAULT_FALSE_ALARM_EVERY
+    detector: str | None = None
+    false_alarm_every: float | str | None = None
     train: float | str | None = None
     sigma: Annotated[float, msgspec.Meta(gt=0)] | None = None
     tick: float | str | None = None
@@ -100,8 +100,12 @@ def _check(job: Job, path: str | Path | None) -> None:
         raise InputError("there is no input: give --input a file, - or kafka://HOST:PORT/TOPIC")
     if len(job.inputs) > 1 and any(map(is_kafka, job.inputs)):
         raise InputError("give one Kafka topic, or one or more files")
-    if (job.graph is None) == (job.coordinates is None):
-        raise InputError("give one of --graph and --coordinates")
+    sources = [name for name in _GRAPH_SOURCES if getattr(job, name)]
+    if len(sources) > 1 or (job.sigma and not sources):
+        raise InputError("give one of --model, --graph and --coordinates")
+    if job.model and (fixed := [name for name in _FIXED_BY_MODEL if getattr(job, name)]):
+        name = next(iter(job.set)) if fixed[0] == "set" else fixed[0]
+        raise InputError(f"{name} is fixed when a model is made: give it to `graphcpd fit`, not with --model")
     if is_kafka(job.scores):
         raise InputError("--scores writes a CSV file, not a topic")
     read = [*job.inputs, *(getattr(job, name) for name in _GRAPH_SOURCES), path]

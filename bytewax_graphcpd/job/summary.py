@@ -6,7 +6,7 @@ from typing import Any
 
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from bytewax_graphcpd.job.history import describe
+from bytewax_graphcpd.alignment.readings import Rejected
 
 
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
@@ -30,20 +30,27 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
                 elif "reason" in item:
                     self.rejected[key] += 1
                     if key not in self._examples:
-                        self._examples[key] = describe(item)
+                        self._examples[key] = "{source}:{position}: ".format(**item["origin"]) + item["detail"]
                 else:
                     self.events[item["state"]] += 1
 
-    def headline(self) -> str:
-        """The totals so far."""
+    def reject(self, letters: list[Rejected]) -> None:
+        """Count dead letters."""
+        self.write_batch([(letter["reason"], letter) for letter in letters])
+
+    def accounts(self) -> str:
+        """What became of the readings so far."""
         with self._lock:
             return (
                 f"{self.readings['used']:,} readings used, {self.readings['missing']:,} missing, "
-                f"{self.readings['duplicate']:,} duplicates, {self.rejected.total():,} rejected; "
-                f"{self.events['open']:,} incidents, {self.events.total():,} events"
+                f"{self.readings['duplicate']:,} duplicates, {self.rejected.total():,} rejected"
             )
 
-    def lines(self) -> list[str]:
-        """The totals, then each reason for rejection with its first case."""
+    def headline(self) -> str:
+        """The accounts, and the incidents."""
+        return f"{self.accounts()}; {self.events['open']:,} incidents, {self.events.total():,} events"
+
+    def reasons(self) -> list[str]:
+        """Each reason for rejection, with its first case."""
         reasons = self.rejected.most_common()
-        return [self.headline(), *(f"  {n:,} {reason}, first at {self._examples[reason]}" for reason, n in reasons)]
+        return [f"  {count:,} {reason}, first at {self._examples[reason]}" for reason, count in reasons]

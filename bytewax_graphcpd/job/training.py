@@ -2,17 +2,22 @@
 
 import logging
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.detectors import make_detector
 from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.fitting import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.job.history import infer_clock, read_history
+from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.model import Model, configure, fit
+from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model_file import load_model
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
@@ -20,37 +25,74 @@ log = logging.getLogger(__name__)
 _DEFAULT_TRAINING = 500
 
 
-def load_graph(job: Job) -> Graph:
-    """The job's graph."""
-    return read_graph(job.graph) if job.graph else read_coordinates(str(job.coordinates), job.neighbours)
+def prepare_model(job: Job, source: ReadingSource) -> Model:
+    """Load, configure or train the job's model. A trained one is silent over the ticks that it learned from."""
+    if job.model:
+        model = load_model(job.model)
+        if model.clock is None:
+            return replace(model, clock=_clock(job, source, model.graph))
+        model.clock_for(job.tick)
+        return model
+    model, last_tick = _make_model(job, source, Summary(), whole=False)
+    return model if last_tick is None else model.muted(last_tick)
 
 
-def prepare_model(job: Job, graph: Graph, source: ReadingSource) -> Model:
-    """Configure or train the job's detector. A trained one is silent over the ticks that it learned from."""
-    make_detector(job.detector, job.set)  # A slip in a setting should not wait for the training.
-    clock = infer_clock(source, graph) if job.tick is None else Clock.every(job.tick)
-    log.info("%s, with ticks of %s%s", graph, clock, " (inferred)" if job.tick is None else "")
-    options = {"tick": clock, "false_alarm_every": job.false_alarm_every, **job.set}
+def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
+    """A model of the whole input, or of its first `train` ticks."""
+    return _make_model(job, source, summary, whole=True)[0]
+
+
+def _make_model(job: Job, source: ReadingSource, summary: Summary, whole: bool) -> tuple[Model, int | None]:
+    split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
+    has_edges = bool(job.graph or job.coordinates)
+    if has_edges:
+        graph = read_graph(job.graph) if job.graph else read_coordinates(str(job.coordinates), job.neighbours)
+    else:
+        graph = discover_vertices(source, FEWEST_TICKS)
+    clock = _clock(job, source, graph)
+    wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))
+    interval = DEFAULT_FALSE_ALARM_EVERY if job.false_alarm_every is None else job.false_alarm_every
+    if not has_edges:
+        graph = discover_vertices(source, wanted or (math.inf if whole else _DEFAULT_TRAINING))
     if job.sigma is not None:
-        model = configure(graph, job.detector, sigma=job.sigma, **options)
-        return model if job.train is None else model.muted(int(_history(job, graph, source, clock).ticks[-1]))
-    history = _history(job, graph, source, clock)
-    log.info("Training on the first %s ticks", f"{len(history.ticks):,}")
-    return fit(history.values, graph, job.detector, **options).muted(int(history.ticks[-1]))
+        model = configure(graph, job.detector, sigma=job.sigma, tick=clock, false_alarm_every=interval, **job.set)
+        return model, int(_history(job, source, graph, clock, wanted, summary).ticks[-1]) if wanted else None
+    history = _history(job, source, graph, clock, math.inf if whole and wanted is None else wanted, summary)
+    if not has_edges:
+        # How far past the history the search for vertices read must not matter.
+        heard = np.flatnonzero(np.isfinite(history.values).any(axis=0))
+        graph = Graph.from_matrix(graph.weights[heard][:, heard], [graph.vertices[vertex] for vertex in heard])
+        history = history.columns(heard)
+    model = fit_block(history, graph, has_edges, clock, job.detector, interval, job.set)
+    for note in model.notes:
+        log.info("%s", note)
+    for warning in model.warnings:
+        log.warning("%s", warning)
+    return model, int(history.ticks[-1])
 
 
-def _history(job: Job, graph: Graph, source: ReadingSource, clock: Clock) -> Block:
+def _clock(job: Job, source: ReadingSource, graph: Graph) -> Clock:
+    if job.tick is not None:
+        return Clock.every(job.tick)
+    clock = infer_clock(source, graph)
+    log.info("Tick: %s, inferred from the input", clock)
+    return clock
+
+
+def _history(
+    job: Job, source: ReadingSource, graph: Graph, clock: Clock, wanted: float | None, summary: Summary
+) -> Block:
     timing = Timing.of(clock, job.lateness, job.idle_timeout, job.once_per_tick)
-    if job.train is None:
+    if wanted is None:
         # Reading on shows whether the input is so short that this much training would leave little to watch.
-        history = read_history(source, graph, timing, _DEFAULT_TRAINING * (1 if source.is_live else 2))
+        history = read_history(source, graph, timing, _DEFAULT_TRAINING * (1 if source.is_live else 2), summary)
         wanted = _DEFAULT_TRAINING if source.is_live else min(_DEFAULT_TRAINING, len(history.ticks) // 2)
     else:
-        wanted = math.ceil(clock.count(job.train, "train"))
-        history = read_history(source, graph, timing, max(wanted, 1))
-    if not 2 <= wanted <= len(history.ticks):
+        history = read_history(source, graph, timing, max(wanted, 1), summary)
+    count = len(history.ticks) if wanted == math.inf else int(wanted)
+    if not FEWEST_TICKS <= count <= len(history.ticks):
         raise InputError(
-            f"cannot train on {wanted:,} ticks of an input that has {len(history.ticks):,} usable ones: "
-            "give --train a number from 2 to that, or state the noise with --set sigma=S"
+            f"cannot train on {count:,} ticks of an input that has {len(history.ticks):,} usable ones: "
+            f"it takes at least {FEWEST_TICKS}, or else state the noise with --set sigma=S"
         )
-    return history.rows(slice(wanted))
+    return history.rows(slice(count))

@@ -10,10 +10,11 @@ from bytewax.operators import KeyedStream
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
-from bytewax_graphcpd.incidents.tracker import IncidentRules, IncidentTracker
+from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.operators.rendezvous import Rendezvous
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
-from bytewax_graphcpd.operators.stages import WHOLE, run_stages
+from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.threshold import Onset
 
@@ -43,7 +44,7 @@ def track(
 
     def flags(item: tuple[str, Block]) -> tuple[str, tuple[str, tuple[str, Flags]]]:
         key, block = item
-        return addressed(WHOLE, (key, Flags.of(block, sharding.members[key], rules.release)))
+        return addressed("incidents", (key, Flags.of(block, sharding.members[key], rules.release)))
 
     events = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
     return op.map("key_by_incident", events, lambda item: (item[1]["incident"], item[1]))

@@ -8,7 +8,6 @@ from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.alignment.readings import Rejected
 from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.model import Model
@@ -65,13 +64,8 @@ def detect(
     >>> [(event["state"], event["peak"]) for _, event in alarms]
     [('open', '3')]
     """
-    clock = model.clock or (None if tick is None else Clock.every(tick))
-    if clock is None:
-        raise InputError("detect needs the tick length: pass tick= here, or to the model")
-    if tick is not None and Clock.every(tick).length != clock.length:
-        raise InputError(f"the model was made for ticks of {clock}, not {tick}")
     sharding = Sharding(model.graph, shards)
-    aligned = align("align", up, sharding, clock, **alignment)
+    aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
     scores = run_stages("score", aligned.blocks, sharding, model.stages())
     alarms = track("incidents", scores, sharding, model.rules, job or step_id)
     return DetectOut(alarms, aligned.rejected, aligned.counts, scores, sharding)

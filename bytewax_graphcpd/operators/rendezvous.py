@@ -39,14 +39,16 @@ def _take(queue: list[P], through: int) -> list[P]:
     return taken
 
 
-def place(target: Array, ticks: Ints, columns: Ints, blocks: list[Block], field: str) -> None:
-    """Copy a sender's field into its columns of `target`, whose rows are `ticks`."""
+def place(targets: dict[str, Array], ticks: Ints, columns: Ints, blocks: list[Block]) -> None:
+    """Copy a sender's fields into its columns of `targets`, whose rows are `ticks`."""
     if not blocks:
         return
     block = Block.concatenate(blocks)
-    if len(block.ticks) == len(ticks) and (block.ticks == ticks).all():
-        target[:, columns] = block.fields[field]
-    else:
+    rows: slice | Ints = slice(None)
+    own_rows: slice | Ints = slice(None)
+    if len(block.ticks) != len(ticks) or (block.ticks != ticks).any():
         # Keys can disagree on whether a tick exists, when an idle partition wakes between their timeouts.
-        _, rows, own_rows = np.intersect1d(ticks, block.ticks, return_indices=True)
-        target[np.ix_(rows, columns)] = block.fields[field][own_rows]
+        _, shared, own_rows = np.intersect1d(ticks, block.ticks, return_indices=True)
+        rows = shared[:, None]
+    for name, target in targets.items():
+        target[rows, columns] = block.fields[name][own_rows]

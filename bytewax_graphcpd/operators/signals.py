@@ -18,7 +18,7 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model import per_vertex
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.arma import ArmaFilter, arma_stages
-from bytewax_graphcpd.steps.chain import Block, Join
+from bytewax_graphcpd.steps.chain import Block, Join, Product
 from bytewax_graphcpd.steps.cusum import Cusum
 from bytewax_graphcpd.steps.ewma import DualEwma, Ewma
 from bytewax_graphcpd.steps.level import FillMissing
@@ -36,7 +36,7 @@ def join(step_id: str, up: KeyedStream[Block], sharding: Sharding, matrix: Any) 
     matrix, size = matrices.canonical(matrix), len(sharding.graph)
     if matrix.shape != (size, size):
         raise InputError(f"a matrix of shape {matrix.shape} does not fit {size} vertices")
-    return run_stages("stages", up, sharding, [_REPEAT_LAST, Join(matrix)])
+    return run_stages("stages", up, sharding, [_REPEAT_LAST, Join(Product(matrix))])
 
 
 @operator

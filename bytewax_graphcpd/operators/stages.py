@@ -1,7 +1,6 @@
 """Runs a chain of stages on a sharded stream. Stages between two exchanges fuse into one operator."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,14 +9,12 @@ import numpy as np
 from bytewax.dataflow import operator
 from bytewax.operators import KeyedStream
 
-from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.arrays import Ints, groups
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage
-
-WHOLE = "whole-graph"
 
 _Message: TypeAlias = tuple[str, Block]
 """A sender's key, and what it sends."""
@@ -53,11 +50,9 @@ class _JoinExchange(_Exchange):
     def post(self, item: tuple[str, Block]) -> _Posted:
         key, block = item
         yield addressed(key, item)
-        source = self._join.source
+        wanted = Block(block.ticks, {source: block.fields[source] for source in self._join.sources}, block.clock)
         for receiver, columns in self._routes.sends[key].items():
-            yield addressed(
-                receiver, (key, Block(block.ticks, {source: block.fields[source][:, columns]}, block.clock))
-            )
+            yield addressed(receiver, (key, wanted.columns(columns)))
 
     def senders(self, key: str) -> Sequence[str]:
         return list(self._routes.plan(key)[1])
@@ -65,35 +60,47 @@ class _JoinExchange(_Exchange):
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Block | None:
         if not parts[key]:
             return None
-        own, source = Block.concatenate(parts[key]), self._join.source
-        matrix, places = self._routes.plan(key)
-        inputs = np.zeros((len(own.ticks), matrix.shape[1]), order="F")
+        own, (matrices, places) = Block.concatenate(parts[key]), self._routes.plan(key)
+        shape = (len(own.ticks), sum(map(len, places.values())))
+        inputs = {source: np.zeros(shape, order="F") for source in self._join.sources}
         for sender, blocks in (parts | {key: [own]}).items():
-            place(inputs, own.ticks, places[sender], blocks, source)
-        return replace(self._join, matrix=matrix).apply(own, inputs)
+            place(inputs, own.ticks, places[sender], blocks)
+        return self._join.using(matrices).apply(own, inputs)
 
 
-class _GatherExchange(_Exchange):
-    """One key gets everything."""
+class _Regroup(_Exchange):
+    """Moves vertices from the keys that hold them to other keys."""
+
+    def __init__(self, sharding: Sharding, before: dict[str, Ints], after: dict[str, Ints]) -> None:
+        super().__init__(sharding)
+        self._after = after
+        holders, holder, column = list(before), np.empty_like(sharding.owner), np.empty_like(sharding.owner)
+        for number, vertices in enumerate(before.values()):
+            holder[vertices], column[vertices] = number, np.arange(len(vertices))
+        self._sends: dict[str, dict[str, Ints]] = {key: {} for key in before}
+        self._places: dict[str, dict[str, Ints]] = {key: {} for key in after}
+        for receiver, vertices in after.items():
+            for number, positions in groups(holder[vertices]):
+                self._sends[holders[number]][receiver] = column[vertices[positions]]
+                self._places[receiver][holders[number]] = positions
 
     def post(self, item: tuple[str, Block]) -> _Posted:
-        yield addressed(WHOLE, item)
+        key, block = item
+        return (addressed(receiver, (key, block.columns(columns))) for receiver, columns in self._sends[key].items())
 
     def senders(self, key: str) -> Sequence[str]:
-        return self.sharding.keys
+        return list(self._places[key])
 
     def vertices(self, key: str) -> Ints:
-        return np.arange(len(self.sharding.graph))
+        return self._after[key]
 
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Block | None:
         blocks = [block for sent in parts.values() for block in sent]
         ticks = np.unique(np.concatenate([block.ticks for block in blocks]))
-        fields = {}
-        for name, sample in blocks[0].fields.items():
-            shape = (len(ticks), len(self.sharding.graph), *sample.shape[2:])
-            fields[name] = np.full(shape, np.nan if sample.dtype.kind == "f" else 0, dtype=sample.dtype)
-            for sender, sent in parts.items():
-                place(fields[name], ticks, self.sharding.members[sender], sent, name)
+        shape, samples = (len(ticks), len(self._after[key])), blocks[0].fields.items()
+        fields = {name: np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype) for name, like in samples}
+        for sender, sent in parts.items():
+            place(fields, ticks, self._places[key][sender], sent)
         return Block(ticks, fields, blocks[-1].clock)
 
 
@@ -118,19 +125,23 @@ class _StretchLogic(KeyLogic[_Message, Block]):
         return {"waiting": self._waiting.queues, "steps": self._chain.states}
 
 
-def _stretches(stages: Sequence[Stage], sharding: Sharding) -> list[tuple[_Exchange, list[Stage]]]:
+def _stretches(stages: Sequence[Stage], sharding: Sharding, scatter: bool) -> list[tuple[_Exchange, list[Stage]]]:
     """Cut a chain wherever values must move between keys."""
     stretches: list[tuple[_Exchange, list[Stage]]] = [(_Exchange(sharding), [])]
-    routes: dict[int, Routes] = {}
+    routes: dict[tuple[int, ...], Routes] = {}
     for position, stage in enumerate(stages):
         if isinstance(stage, Gather) and len(sharding.keys) > 1:
-            stretches.append((_GatherExchange(sharding), list(stages[position + 1 :])))
+            labels = np.zeros_like(sharding.owner) if stage.groups is None else stage.groups
+            gathered = {f"group-{label}": vertices for label, vertices in groups(labels)}
+            stretches.append((_Regroup(sharding, sharding.members, gathered), list(stages[position + 1 :])))
+            if scatter:
+                stretches.append((_Regroup(sharding, gathered, sharding.members), []))
             break
         if isinstance(stage, Join):
-            if id(stage.matrix) not in routes:
-                routes[id(stage.matrix)] = Routes(stage.matrix, sharding)
-            if routes[id(stage.matrix)].crosses_keys:
-                stretches.append((_JoinExchange(sharding, stage, routes[id(stage.matrix)]), []))
+            if (same := tuple(stage.matrices)) not in routes:
+                routes[same] = Routes(stage.matrices, sharding)
+            if routes[same].crosses_keys:
+                stretches.append((_JoinExchange(sharding, stage, routes[same]), []))
                 continue
         stretches[-1][1].append(stage)
     return stretches if stretches[0][1] else stretches[1:]
@@ -141,13 +152,7 @@ def run_stages(
     step_id: str, up: KeyedStream[Block], sharding: Sharding, stages: Sequence[Stage], scatter: bool = True
 ) -> KeyedStream[Block]:
     """Run `stages`. After a `Gather`, `scatter` returns the columns to their own keys."""
-
-    def split(item: tuple[str, Block]) -> Iterator[tuple[str, Block]]:
-        return ((key, item[1].columns(vertices)) for key, vertices in sharding.members.items())
-
-    for number, (exchange, fused) in enumerate(_stretches(stages, sharding)):
+    for number, (exchange, fused) in enumerate(_stretches(stages, sharding, scatter)):
         posted = op.flat_map(f"send_{number}", up, exchange.post)
         up = op.stateful_batch(f"compute_{number}", posted, partial(_StretchLogic, exchange, fused))
-        if scatter and isinstance(exchange, _GatherExchange):
-            up = op.flat_map("scatter", up, split)
     return up

@@ -7,7 +7,7 @@ from scipy import linalg, optimize, signal
 
 from bytewax_graphcpd.arrays import Floats, Sparse
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.steps.chain import Block, Join, Stage, State, Step
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 
 _GRID = np.linspace(-1, 1, 201)
 _MOST_JOINS = 500
@@ -111,6 +111,6 @@ def arma_stages(shift: Sparse, taps: Floats, centred: bool) -> list[Stage]:
     stages: list[Stage] = []
     for hop, weight in enumerate(taps):
         if hop:
-            stages.append(Join(shift, "wave", "wave"))
+            stages.append(Join(Product(shift, "wave", "wave")))
         stages.append(_Tap(float(weight), hop == 0, hop == len(taps) - 1, 0.0 if centred else np.nan))
     return stages

@@ -3,14 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Floats, Ints, Sparse
 from bytewax_graphcpd.clock import Clock
 
-State: TypeAlias = dict[str, Array]
+State: TypeAlias = dict[str, Any]
+"""Arrays by name, or further dicts of them."""
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
 _BLOCK_CELLS = 2**15
@@ -62,10 +63,22 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Step(ABC):
+class PerVertex:
+    """Parameters, among which any array has a row per vertex."""
+
+    def restricted(self, vertices: Ints) -> Self:
+        """These for some of the vertices."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(
+            self, **{name: array[vertices] for name, array in given.items() if isinstance(array, np.ndarray)}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Step(PerVertex, ABC):
     """A computation in which each vertex needs only its own past.
 
-    A step holds parameters, and any array among them has a row per vertex. What it remembers is in `state`.
+    A step holds only parameters. What it remembers is in `state`.
     Its output must not depend on where the stream is cut into blocks.
     """
 
@@ -77,37 +90,62 @@ class Step(ABC):
     def update(self, state: State, block: Block) -> Block:
         """Process a block, and bring `state` up to its last tick."""
 
-    def restricted(self, vertices: Ints) -> Self:
-        """This step for some of the vertices."""
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(
-            self, **{name: array[vertices] for name, array in given.items() if isinstance(array, np.ndarray)}
-        )
 
-
-@dataclass(frozen=True, eq=False)
-class Join:
-    """Multiplication of a field by a sparse matrix, at each tick. A missing value adds nothing."""
+class Product(NamedTuple):
+    """`target` = `matrix` × `source`, for fields of a block and a sparse matrix of vertices × vertices."""
 
     matrix: Sparse
     source: str = "value"
     target: str = "value"
 
+
+class Join:
+    """Products at each tick, fed by one exchange between keys.
+
+    Products with the same target add up. A missing value adds nothing.
+    """
+
+    def __init__(self, *products: Product) -> None:
+        self.products = products
+        self.sources = tuple(dict.fromkeys(product.source for product in products))
+        self.matrices = {id(product.matrix): product.matrix for product in products}
+
+    def using(self, matrices: dict[int, Sparse]) -> "Join":
+        """This join with a stand-in for each of its matrices."""
+        return Join(*(product._replace(matrix=matrices[id(product.matrix)]) for product in self.products))
+
     def restricted(self, vertices: Ints) -> "Join":
         """This join among some vertices, whose rows need no others."""
-        if len(vertices) == self.matrix.shape[1]:
+        if len(vertices) == self.products[0].matrix.shape[0]:
             return self
-        return replace(self, matrix=self.matrix[vertices][:, vertices])
+        return self.using({key: matrix[vertices][:, vertices] for key, matrix in self.matrices.items()})
 
-    def apply(self, block: Block, inputs: Floats) -> Block:
-        """`block` with the product of `inputs`, which has a column for each of the matrix's."""
-        if np.isnan(inputs.sum()):
-            inputs = np.nan_to_num(inputs)
-        return block.having(**{self.target: (self.matrix @ inputs.T).T})
+    def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
+        """`block` with the products of `inputs`, which have a column for each of the matrices'."""
+        columns = {source: _as_columns(inputs[source]) for source in self.sources}
+        sums: dict[str, Floats] = {}
+        for matrix, source, target in self.products:
+            if columns[source] is not None:
+                product = (matrix @ columns[source]).T
+                sums[target] = sums[target] + product if target in sums else product
+        zeros = np.broadcast_to(0.0, block.values.shape)
+        return block.having(**{product.target: sums.get(product.target, zeros) for product in self.products})
 
 
+def _as_columns(values: Floats) -> Floats | None:
+    """Vertices × ticks with no NaN, as SciPy multiplies fastest. None if all are zero, as doubts mostly are."""
+    total = values.sum()
+    if np.isnan(total):
+        values = np.where(np.isnan(values), 0, values)
+    return None if total == 0 and not values.any() else np.ascontiguousarray(values.T)
+
+
+@dataclass(frozen=True, eq=False)
 class Gather:
-    """Brings all vertices to one key, for the stages after it. It does not scale, so few detectors use it."""
+    """Brings vertices together on one key, for the stages after it. It does not scale, so few detectors use it."""
+
+    groups: Ints | None = None
+    """A label for each vertex, if only those that share one must be together."""
 
 
 Stage: TypeAlias = Step | Join | Gather
@@ -123,8 +161,15 @@ class LocalChain:
     def push(self, block: Block) -> Block:
         """Run the next block through every stage."""
         for stage, state in zip(self._stages, self.states, strict=True):
-            if isinstance(stage, Join):
-                block = stage.apply(block, block.fields[stage.source])
-            else:
-                block = stage.update(state, block)
+            block = stage.apply(block, block.fields) if isinstance(stage, Join) else stage.update(state, block)
         return block
+
+
+def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
+    """Run stages from their start over a block that holds every vertex, a piece at a time."""
+    return map(LocalChain(stages, np.arange(block.values.shape[1])).push, block.pieces())
+
+
+def through(stages: Sequence[Stage], block: Block) -> Block:
+    """The whole output of `stream`."""
+    return Block.concatenate(list(stream(stages, block)))

@@ -17,8 +17,7 @@ def _scored(block: Block, limit: Floats) -> Block:
     scores = np.abs(block.values) / limit
     if "ready" in block.fields:
         scores[block.fields["ready"] != 1] = np.nan
-    direction = block.fields.get("direction", block.values)
-    return Block(block.ticks, {"value": scores, "direction": direction}, block.clock)
+    return block.without("ready").having(value=scores, direction=block.fields.get("direction", block.values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +84,12 @@ class Onset(Step):
 
 @dataclass(frozen=True, eq=False)
 class Mute(Step):
-    """Blanks the scores up to and including a tick."""
+    """Blanks scores and faults up to and including a tick."""
 
     through: int
 
     def update(self, state: State, block: Block) -> Block:
         if block.ticks[0] > self.through:
             return block
-        return block.having(value=np.where((block.ticks > self.through)[:, None], block.values, np.nan))
+        heard = (block.ticks > self.through)[:, None]
+        return block.having(value=np.where(heard, block.values, np.nan), fault=block.fields["fault"] * heard)

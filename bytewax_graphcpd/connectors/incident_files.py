@@ -1,0 +1,52 @@
+"""Events that a job wrote, and lists of incidents that really happened."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Iterator
+
+from bytewax_graphcpd.clock import parse_time
+from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.table import Table
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.incidents.evaluation import Known
+from bytewax_graphcpd.incidents.events import Event
+
+
+def read_events(path: str) -> Iterator[Event]:
+    """From JSON Lines. "-" is standard input."""
+    with sys.stdin.buffer if path == "-" else open_for_reading(path) as file:
+        for number, line in enumerate(file, 1):
+            if not line.strip():
+                continue
+            try:
+                match event := json.loads(line):
+                    case {"incident": str(), "type": str(), "state": str(), "time": time, "vertices": list()}:
+                        parse_time(time)
+                    case _:
+                        raise ValueError("it lacks an event's fields")
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{path}, line {number}: not an event: {error}") from None
+            yield event
+
+
+def read_known(path: str) -> tuple[list[Known], bool]:
+    """From a CSV of `start[,end][,vertices][,id]`, and whether its times are dates."""
+    table = Table(path)
+    start, end = table.column("start", "onset", "time"), table.column("end")
+    name, vertices = table.column("id", "name"), table.column("vertices", "vertex")
+    if start is None:
+        raise table.wrong_header("start, and optionally end, vertices and id")
+    known, dates = [], False
+    for number, row in enumerate(table, 1):
+        try:
+            first, dates = parse_time(row[start])
+            last = parse_time(row[end])[0] if end is not None and row[end] else math.inf
+        except InputError as error:
+            raise table.error(str(error)) from None
+        if last < first:
+            raise table.error("the end is before the start")
+        where = frozenset() if vertices is None else frozenset(filter(None, re.split(r"\s*[;|]\s*", row[vertices])))
+        known.append(Known(str(number) if name is None else row[name], first, last, where))
+    return known, dates

@@ -1,0 +1,74 @@
+"""From the scores of a history to the threshold that false incidents cross once in N ticks."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy import stats
+
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.steps.chain import Block
+
+# Aim this far beyond the interval asked for: too many false alarms cost more than too few.
+_MARGIN = 1.25
+_GLITCHES = 2
+_SIMULATED_CELLS = 4_000_000
+
+
+def top_scores(blocks: Iterable[Block]) -> Floats:
+    """The largest score of each tick, or 0 if that one is the echo of a change that has ended."""
+    tops = []
+    for block in blocks:
+        scores = np.nan_to_num(block.values)
+        top = np.arange(len(scores)), scores.argmax(axis=1)
+        tops.append(scores[top])
+        if "echo" in block.fields:
+            echo = top[0], block.fields["echo"].argmax(axis=1)
+            explained = (block.fields["echo"][echo] > tops[-1]) & (
+                block.fields["onset"][top] <= block.fields["echo_end"][echo]
+            )
+            tops[-1][explained] = 0
+    return np.concatenate(tops)
+
+
+def white_noise(size: int, interval: float) -> Block:
+    """As much of it as is worth its cost."""
+    ticks = int(np.clip(min(30 * interval, _SIMULATED_CELLS / size), 300, 30_000))
+    return Block(np.arange(ticks), {"value": np.random.default_rng(0).normal(size=(ticks, size))}, Clock())
+
+
+def tail_threshold(
+    tops: Floats, interval: float, surprise: Callable[[Floats], Floats], steepest: float = np.inf, length: int = 12
+) -> float:
+    """The `surprise` of the score that is crossed once in `interval` ticks.
+
+    `surprise` is a scale on which the log of the rate of crossings falls about linearly, by at most `steepest`.
+    A history holds few false alarms or none, so this fits that line to the maxima of short blocks, and extends it.
+    """
+    length = int(np.clip(len(tops) // 40, 1, length))
+    in_time = surprise(tops[len(tops) % length :].reshape(-1, length).max(axis=1))
+    maxima = np.sort(in_time)[::-1]
+    count = len(maxima)
+    # The rate at which blocks have crossings, corrected for blocks that have more than one.
+    rates = -np.log1p(-(np.arange(count) + 0.5) / count)
+    # The very largest may be outliers in the history, and the smaller half is not yet the tail.
+    used = slice(min(count // 40, 8), max(count // 2, min(count, 2)))
+    depth, level = -np.log(rates[used]), maxima[used]
+    spread = max(float(np.polyfit(depth, level, 1)[0]) if len(level) > 1 else 0.0, 1 / steepest)
+    fitted = level.mean() + spread * (np.log(_MARGIN * interval / length) - depth.mean())
+    return float(np.clip(fitted, *_plausible(in_time, len(tops) / interval)))
+
+
+def _plausible(maxima: Floats, expected: float) -> tuple[float, float]:
+    """The thresholds at which the history itself has about the `expected` number of incidents.
+
+    A long excursion is many blocks but one incident, which misleads the fitted line where excursions are long.
+    """
+    padded = np.concatenate([[-np.inf], maxima, [-np.inf]])
+    peaks = np.sort(maxima[(maxima >= padded[:-2]) & (maxima > padded[2:])])[::-1]
+    # Above a level there is a run for each peak, less one for each valley that joins two of them.
+    valleys = np.sort(maxima[(maxima < padded[:-2]) & (maxima <= padded[2:])])
+    runs = np.maximum.accumulate(np.arange(1, len(peaks) + 1) - (len(valleys) - np.searchsorted(valleys, peaks)))
+    fewest, most = stats.poisson.interval(0.9, expected / _MARGIN)
+    too_many, enough = peaks[runs > most + _GLITCHES], peaks[runs >= fewest]
+    return too_many[0] if len(too_many) else -np.inf, enough[0] if fewest >= 3 and len(enough) else np.inf

@@ -1,0 +1,83 @@
+"""Compares events with what is known to have happened."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from bytewax_graphcpd.clock import format_time, parse_time
+from bytewax_graphcpd.incidents.events import Event
+
+
+@dataclass(frozen=True)
+class Known:
+    """A real incident. Both ends are inclusive, and no vertices means anywhere."""
+
+    name: str
+    start: float
+    end: float
+    vertices: frozenset[str] = frozenset()
+
+
+@dataclass
+class Reported:
+    """An incident, put together from its events."""
+
+    name: str
+    kind: str
+    opened: float = math.inf
+    closed: float = math.inf
+    first_named: dict[str, float] = field(default_factory=dict)
+
+    def found(self, known: Known, grace: float) -> float | None:
+        """When it first pointed at a known incident, if it ever did."""
+        named = [time for vertex, time in self.first_named.items() if vertex in known.vertices]
+        since = max(min(named, default=math.inf) if known.vertices else self.opened, known.start)
+        return since if since < self.closed and since <= known.end + grace else None
+
+
+def reported_incidents(events: Iterable[Event]) -> list[Reported]:
+    """The order of the events, and repeats among them, make no difference."""
+    incidents: dict[str, Reported] = {}
+    for event in events:
+        incident = incidents.setdefault(event["incident"], Reported(event["incident"], event["type"]))
+        time, _ = parse_time(event["time"])
+        incident.opened = min(incident.opened, time)
+        if event["state"] == "close":
+            incident.closed = time
+        for vertex in event["vertices"]:
+            incident.first_named[vertex] = min(time, incident.first_named.get(vertex, math.inf))
+    return sorted(incidents.values(), key=lambda incident: (incident.opened, incident.name))
+
+
+def evaluate(events: Iterable[Event], known: list[Known], grace: float = 0, dates: bool = False) -> dict[str, Any]:
+    """Detections, delays and false alarms, as plain data. Delays are in seconds, or in the unit of the times."""
+    incidents = reported_incidents(events)
+    alarms = [incident for incident in incidents if incident.kind == "alarm"]
+    rows, matched = [], set()
+    for real in known:
+        hits = sorted(
+            (time, alarm.opened, alarm.name) for alarm in alarms if (time := alarm.found(real, grace)) is not None
+        )
+        matched |= {name for _, _, name in hits}
+        row = {"id": real.name, "start": format_time(real.start, dates), "detected": bool(hits)}
+        if hits:
+            time, opened, name = hits[0]
+            row |= {
+                "delay": time - real.start,
+                "incident": name,
+                "already_open": opened < real.start,
+                "alarms": len(hits),
+            }
+        rows.append(row)
+    delays: list[Any] = [row["delay"] for row in rows if row["detected"]]
+    false = [alarm for alarm in alarms if alarm.name not in matched]
+    return {
+        "known": len(known),
+        "detected": len(delays),
+        "mean_delay": sum(delays) / len(delays) if delays else None,
+        "false_alarms": len(false),
+        "sensor_faults": len(incidents) - len(alarms),
+        "incidents": rows,
+        "false": [{"incident": alarm.name, "time": format_time(alarm.opened, dates)} for alarm in false],
+    }

@@ -1,0 +1,90 @@
+"""One incident: where it is, how strong it has been, and whom it names."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bytewax_graphcpd.arrays import Array, Floats, Ints
+
+# An update is worth reading once the vertices that differ are half as many as were last named.
+_MATERIAL = 0.5
+_FADE, _STEADY = 0.9, 0.5
+_AT_HEIGHT, _CLEAR = 0.9, 2.0
+
+
+def _no_vertices() -> Ints:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass(eq=False)
+class Incident:
+    """Its fields are saved in recovery state."""
+
+    name: str
+    onset: int
+    peak: int
+    score: float
+    up: bool
+    recurring: bool
+    """Whether it began soon after another had closed in the same place."""
+    members: Ints = field(default_factory=_no_vertices)
+    """Every vertex that it has held."""
+    presence: Floats = field(default_factory=lambda: np.empty(0))
+    """For each member, a fading count of the ticks in which it was flagged."""
+    active: Ints = field(default_factory=_no_vertices)
+    calm_for: Ints = field(default_factory=_no_vertices)
+    """For each active vertex, the ticks since it was last at the release level."""
+    named: Ints = field(default_factory=_no_vertices)
+    """The members that are held responsible."""
+    reported: Ints = field(default_factory=_no_vertices)
+    """Those that its last event named."""
+
+    @property
+    def has_news(self) -> bool:
+        return len(np.setxor1d(self.named, self.reported, assume_unique=True)) >= _MATERIAL * len(self.reported)
+
+    def admit(self, vertices: Ints, calm_for: Ints) -> None:
+        """Make vertices active."""
+        self._enrol(vertices, 0)
+        self.active = np.concatenate([self.active, vertices])
+        self.calm_for = np.concatenate([self.calm_for, calm_for])
+
+    def absorb(self, other: "Incident") -> None:
+        """Take over another incident."""
+        self.admit(other.active, other.calm_for)
+        self._enrol(other.members, other.presence)
+        self.named, self.onset = np.union1d(self.named, other.named), min(self.onset, other.onset)
+        if other.score > self.score:
+            self.peak, self.score, self.up = other.peak, other.score, other.up
+
+    def _enrol(self, vertices: Ints, presence: Floats | float) -> None:
+        members = np.union1d(self.members, vertices)
+        merged = np.zeros(len(members))
+        merged[np.searchsorted(members, self.members)] = self.presence
+        merged[np.searchsorted(members, vertices)] += presence
+        self.members, self.presence = members, merged
+
+    def follow(self, flagged: Array, rough: bool) -> None:
+        """Take in a tick's flags on the active vertices.
+
+        `rough` flags come from regions, which fit a change only roughly. Then it names the members
+        that keep being flagged, and drops the passers-by.
+        """
+        if not len(flagged):
+            return
+        top = flagged[flagged["score"].argmax()]
+        if top["score"] > self.score:
+            self.peak, self.score, self.up = int(top["vertex"]), float(top["score"]), bool(top["up"])
+        if not rough:
+            self.named = self.members
+            return
+        self.presence = _FADE * self.presence + np.isin(self.members, flagged["vertex"])
+        steady = self.members[self.presence >= _STEADY * self.presence.max()]
+        # A fading change is located worse than it was at its height, so then only clear evidence adds to the list.
+        if top["score"] >= _AT_HEIGHT * self.score:
+            self.named = steady
+        elif top["score"] >= _CLEAR:
+            self.named = np.union1d(self.named, steady)
+        if self.peak not in self.named and len(flagged := flagged[np.isin(flagged["vertex"], self.named)]):
+            top = flagged[flagged["score"].argmax()]
+            self.peak, self.up = int(top["vertex"]), bool(top["up"])

@@ -1,0 +1,154 @@
+"""Groups flagged vertices into incidents of one kind, and follows each from open to close."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bytewax_graphcpd.arrays import Array, Ints, digest, groups
+from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
+from bytewax_graphcpd.incidents.incident import Incident
+from bytewax_graphcpd.incidents.rules import IncidentRules
+
+_AFTERMATH = 128
+_RECURRENCE = 24
+
+
+@dataclass
+class _Closed:
+    tick: int
+    vertices: Ints
+    excuses: float
+    """Scores below this are what is left of it, and no new change."""
+
+
+class Ledger:
+    """The open incidents, and those that have only just closed."""
+
+    def __init__(self, graph: Graph, rules: IncidentRules, kind: Kind, job: str, saved: dict[str, Any] | None) -> None:
+        self._graph, self._rules, self._kind = graph, rules, kind
+        self._job = digest(job, rules.detector, graph.fingerprint, kind)
+        self.open = [Incident(**incident) for incident in saved["open"]] if saved else []
+        self._closed = [_Closed(**closed) for closed in saved["closed"]] if saved else []
+
+    def state(self) -> dict[str, Any]:
+        """What to pass as `saved` to go on from here."""
+        return {"open": [vars(incident) for incident in self.open], "closed": [vars(each) for each in self._closed]}
+
+    def advance(self, tick: int, raised: Array, clock: Clock) -> list[Event]:
+        """The events of a tick, from its flags."""
+        if self._rules.regions:
+            raised = self._rules.regions.attribute(raised)
+        self._closed = [closed for closed in self._closed if tick - closed.tick <= _AFTERMATH]
+        position = np.full(len(self._graph), -1)
+        position[raised["vertex"]] = np.arange(len(raised))
+        events = [
+            self._event(absorbed, "close", tick, clock) | {"merged_into": survivor.name}
+            for absorbed, survivor in self._admit_newcomers(tick, raised, position)
+        ]
+        for incident in self.open:
+            found = position[incident.active]
+            own = raised[found[found >= 0]]
+            incident.follow(own[own["score"] >= 1], rough=self._rules.regions is not None)
+            calm_for = np.where(found >= 0, 0, incident.calm_for + 1)
+            staying = calm_for < self._hold(incident)
+            incident.active, incident.calm_for = incident.active[staying], calm_for[staying]
+            if not staying.any():
+                events.append(self._event(incident, "close", tick, clock))
+                self._remember(incident, tick)
+            elif incident.has_news:
+                events.append(self._event(incident, "update" if len(incident.reported) else "open", tick, clock))
+                incident.reported = incident.named
+        self.open = [incident for incident in self.open if len(incident.active)]
+        return events
+
+    def _hold(self, incident: Incident) -> float:
+        """Strong incidents and recurring ones often pause, so they get longer to show that they have ended."""
+        hold, longest = self._rules.hold, max(self._rules.hold, self._rules.longest_hold)
+        return longest if incident.recurring else min(hold * incident.score, longest)
+
+    def _remember(self, incident: Incident, tick: int) -> None:
+        if self._rules.longest_hold:
+            # Vertices adopt a new normal at slightly different times, and the stragglers must not alarm again.
+            settled = self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
+            around = np.union1d(incident.members, self._graph.weights[incident.members].indices)
+            self._closed.append(_Closed(tick, around, max(1.5, incident.score / 2) if settled else 0))
+
+    def _admit_newcomers(self, tick: int, raised: Array, position: Ints) -> list[tuple[Incident, Incident]]:
+        """Give each newly flagged vertex to the oldest incident that it touches, or a new one. Returns the mergers."""
+        known = list(self.open)
+        holder = np.full(len(self._graph), -1)
+        for number, incident in enumerate(known):
+            holder[incident.active] = number
+        fresh = raised[(raised["score"] >= 1) & (holder[raised["vertex"]] < 0)]
+        for closed in self._closed:
+            fresh = fresh[(fresh["score"] >= closed.excuses) | ~np.isin(fresh["vertex"], closed.vertices)]
+        if not len(newcomers := fresh["vertex"]):
+            return []
+        for number, incident in enumerate(known):
+            # A vertex that left an incident which is still open goes back to it.
+            returning = np.intersect1d(newcomers[fresh["up"] == incident.up], incident.members)
+            holder[returning[holder[returning] < 0]] = number
+        # Vertices that are raised but not flagged bridge the parts of one change.
+        involved = np.flatnonzero((position >= 0) | (holder >= 0))
+        clusters = self._clusters(involved, raised)
+        mergers = []
+        for cluster, which in groups(clusters[np.searchsorted(involved, newcomers)]):
+            touched = [known[n] for n in np.unique(holder[involved[clusters == cluster]]) if n >= 0]
+            survivor, *others = touched or [self._begin(tick, fresh[which])]
+            survivor.admit(newcomers[which], np.zeros_like(which))
+            for other in others:
+                holder[holder == known.index(other)] = known.index(survivor)
+                survivor.absorb(other)
+                self.open.remove(other)
+                mergers.append((other, survivor))
+        return mergers
+
+    def _clusters(self, vertices: Ints, raised: Array) -> Ints:
+        if not self._rules.local:
+            return np.zeros_like(vertices)
+        links = self._graph.weights[vertices][:, vertices].tocoo()
+        first, second = links.row, links.col
+        if self._rules.regions:
+            # A rise and a fall side by side are two changes: what one does to its neighbours is explained already.
+            up = np.zeros(len(self._graph), dtype=bool)
+            up[raised["vertex"]] = raised["up"]
+            for incident in self.open:
+                up[incident.active] = incident.up
+            alike = up[vertices[first]] == up[vertices[second]]
+            caused = raised[raised["cause"] > 0]
+            _, leaders, cause = np.unique(caused["cause"], return_index=True, return_inverse=True)
+            rows = np.searchsorted(vertices, caused["vertex"])
+            first, second = np.append(first[alike], rows), np.append(second[alike], rows[leaders][cause])
+        return connected_components(sparse.coo_array((np.ones(len(first)), (first, second)), links.shape), False)[1]
+
+    def _begin(self, tick: int, flagged: Array) -> Incident:
+        top = flagged[flagged["score"].argmax()]
+        name = digest(self._job, tick, self._graph.vertices[top["vertex"]])
+        recurring = any(
+            tick - closed.tick <= _RECURRENCE and top["vertex"] in closed.vertices for closed in self._closed
+        )
+        self.open.append(
+            Incident(name, int(top["onset"]), int(top["vertex"]), float(top["score"]), bool(top["up"]), recurring)
+        )
+        return self.open[-1]
+
+    def _event(self, incident: Incident, state: Literal["open", "update", "close"], tick: int, clock: Clock) -> Event:
+        return Event(
+            schema=SCHEMA,
+            id=digest(incident.name, state, tick),
+            type=self._kind,
+            incident=incident.name,
+            state=state,
+            detector=self._rules.detector,
+            time=clock.time_of(tick),
+            onset=clock.time_of(incident.onset),
+            vertices=sorted(self._graph.vertices[vertex] for vertex in np.union1d(incident.named, [incident.peak])),
+            peak=self._graph.vertices[incident.peak],
+            score=round(incident.score, 4),
+            direction=None if self._kind != "alarm" else "up" if incident.up else "down",
+        )

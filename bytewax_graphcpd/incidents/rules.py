@@ -1,0 +1,27 @@
+"""How a detector's scores are to be read."""
+
+from dataclasses import dataclass
+
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.incidents.attribution import Regions
+
+
+@dataclass(frozen=True)
+class IncidentRules:
+    """A vertex enters an incident at a score of 1, and leaves after `hold` ticks in a row below `release`."""
+
+    detector: str
+    release: float = 0.5
+    hold: int = 10
+    longest_hold: int = 0
+    """If longer than `hold`, an incident waits `hold` × its score, up to this."""
+    settle: int | None = None
+    """With `longest_hold`: the ticks after which the detector takes a lasting shift for normal."""
+    local: bool = True
+    """False for a statistic of the whole graph, whose flags are one incident whether or not they touch."""
+    regions: Regions | None = None
+    """If scores belong to regions anchored at their vertex, and not to the vertex itself."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.release <= 1 and self.hold >= 1):
+            raise InputError(f"need 0 < release <= 1 and hold >= 1, not {self.release} and {self.hold}")
