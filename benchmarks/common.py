@@ -1,4 +1,4 @@
-"""The outside data, and Markdown tables."""
+"""What the benchmarks share."""
 
 import csv
 import os
@@ -23,3 +23,11 @@ def print_table(header, rows):
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def in_alarm(events, times):
+    """Whether an incident of any type is open at each of these dates."""
+    depth = np.zeros(len(times), dtype=int)
+    for event in events:
+        depth[times >= np.datetime64(event["time"][:-1])] += {"open": 1, "update": 0, "close": -1}[event["state"]]
+    return depth > 0

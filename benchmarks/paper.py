@@ -20,14 +20,14 @@ FALSE_ALARMS = np.geomspace(0.005, 0.8, 30)
 class Trials:
     """The largest score at each tick of each run, with and without the change."""
 
-    def __init__(self, top_scores, means, changed, runs, seed):
-        self.means, self.changed, self.seed = means, changed, seed
-        self.quiet = np.array([top_scores(self.values(n, 0))[WATCHED_FROM:].max() for n in range(runs)])
+    def __init__(self, top_scores, means, changed, runs, seed, shift=SHIFT):
+        self.means, self.changed, self.seed, self.shift = means, changed, seed, shift
+        self.quiet = np.array([top_scores(self.values(n, changing=False))[WATCHED_FROM:].max() for n in range(runs)])
         self.after = np.array([top_scores(self.values(n))[CHANGE:] for n in range(runs)])
 
-    def values(self, number, shift=SHIFT):
+    def values(self, number, changing=True):
         values = self.means + SIGMA * np.random.default_rng([self.seed, number]).normal(size=(TICKS, len(self.means)))
-        values[CHANGE:, self.changed] += shift
+        values[CHANGE:, self.changed] += self.shift * changing
         return values
 
     def threshold(self, false_alarms):

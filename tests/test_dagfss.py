@@ -37,7 +37,8 @@ def test_quadratic_statistics_match_the_dense_formulas_and_a_sampled_threshold(n
         signal = dense.fast_less_slow(dense.arma(shift, DESIGN.numerator, DESIGN.denominator, values))
         covariance = dense.covariance(shift, DESIGN.numerator, DESIGN.denominator)
     else:
-        model, g = configure(graph, name, sigma=1, mean=0, alpha=0.03), dense.gfss_filter(graph)
+        fixed_level = {"settle": "never"} if name == "gfss" else {}
+        model, g = configure(graph, name, sigma=1, mean=0, alpha=0.03, **fixed_level), dense.gfss_filter(graph)
         signal, covariance = values @ g, g @ g
         if name == "agfss":
             signal = dense.fast_less_slow(signal)
@@ -132,7 +133,7 @@ def test_a_sensor_that_starts_late_warms_up_alone():
     values[:500, 3] = np.nan
     result = run(configure(nx.cycle_graph(12), "dagfss", sigma=1, alpha=1e-6), values)
     assert np.isnan(result.scores).sum(axis=0).tolist() == [100] * 3 + [600] + [100] * 8
-    assert result.events == []
+    assert [(event["type"], event["time"]) for event in result.events] == [("silent", 29), ("silent", 500)]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
 import csv
 import json
-from datetime import timedelta
 
 import numpy as np
 import pytest
-from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import run_main
 from hypothesis import given
 from hypothesis import strategies as st
@@ -162,9 +160,8 @@ def test_vertex_names_stay_text_in_the_scores(tmp_path):
         csv.writer(file).writerows([("source", "target"), names[:2], names[2:]])
     readings = scenes.write_jsonl(tmp_path / "in", [{"time": t, "values": dict.fromkeys(names, 1)} for t in range(110)])
     paths = {"input": readings, "graph": tmp_path / "edges.csv", "scores": tmp_path / "s", "output": tmp_path / "out"}
-    init_db_dir(tmp_path, 1)
     flow = job_flow(**paths, detector="dagfss", sigma=1)
-    run_main(flow, recovery_config=RecoveryConfig(tmp_path), epoch_interval=timedelta(0))
+    run_main(flow)
     table = list(csv.reader((tmp_path / "s").read_text().splitlines()))
     assert table[0] == ["time", "'=1+1", "'@x", 'a,"b"', "-5"]
     assert (table[100], table[101]) == (["99", "", "", "", ""], ["100", "0", "0", "0", "0"])

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from bytewax_graphcpd import Graph, configure, run
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.incidents.flags import Flags
-from bytewax_graphcpd.incidents.tracker import IncidentRules, IncidentTracker
+from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 from bytewax_graphcpd.steps.threshold import Onset
 from tests.support import scenes

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from bytewax.connectors.files import CSVSource, FileSink
 from bytewax.dataflow import Dataflow
-from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSource, run_main
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,7 +18,7 @@ import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import InputError, Sharding, configure, run
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense, scenes
-from tests.support.running import as_array, collect, detect, validate
+from tests.support.running import as_array, collect, detect, recovery, validate
 
 GRAPH = scenes.awkward()
 MODEL = configure(GRAPH, "dagfss", sigma=1)
@@ -155,11 +154,6 @@ def test_twice_in_one_flow_between_bytewaxs_own_connectors(tmp_path):
     ids, times = zip(*map(str.split, (tmp_path / "out").read_text().splitlines()), strict=True)
     assert sorted(map(int, times)) == sorted(event["time"] for event in EXPECTED.events * 2)
     assert len(set(ids)) == len(ids)
-
-
-def recovery(folder):
-    init_db_dir(folder, 1)
-    return {"recovery_config": RecoveryConfig(folder), "epoch_interval": timedelta(0)}
 
 
 @pytest.mark.parametrize("shards", [1, 4, "vertex"])

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 import bytewax.operators as op
@@ -14,6 +15,7 @@ import jsonschema
 import numpy as np
 from bytewax.dataflow import Dataflow
 from bytewax.inputs import Source
+from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSink, TestingSource, cluster_main, run_main
 
 import bytewax_graphcpd.operators as gop
@@ -63,6 +65,11 @@ def detect(model, readings, batch_size=700, workers=1, recovery=None, **options)
         cluster_main(flow, [], 0, worker_count_per_proc=workers, **recovery or {})
     total = sum((Counter({name: count}) for name, count in counts), Counter())
     return Detected([e for _, e in events], [r for _, r in rejected], total, *as_array(points, model.graph.vertices))
+
+
+def recovery(folder):
+    init_db_dir(folder, 1)
+    return {"recovery_config": RecoveryConfig(folder), "epoch_interval": timedelta(0)}
 
 
 def graphcpd(*arguments, status=0, stdin=None, cwd=None, env=None):
