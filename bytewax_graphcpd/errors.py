@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class DeliveryError(RuntimeError):
     """A broker did not confirm a record, or stopped serving them."""
+
+
+EXPECTED = InputError, DeliveryError, OSError
+"""Failures that a message explains better than a traceback."""

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -145,3 +146,10 @@ def test_the_demo_finds_what_it_planted(tmp_path):
     assert {int(row[3]) for row in rows} <= {event["time"] for event in json_lines(alarms)}
     subprocess.run([*GRAPHCPD, "run", tmp_path / "job.toml", "--shards", "3"], check=True)
     assert (tmp_path / "alarms.jsonl").read_text() == alarms
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_full_disk_is_named_and_status_1(folder, workers):
+    done = graphcpd("run", "--input", "in.jsonl", "--output", "/dev/full", "--workers", workers, *STATED, status=1)
+    assert "No space left" in done.stderr.splitlines()[-1]

@@ -33,6 +33,7 @@ def rows(batch):
     "text",
     [
         'time,a,"b,c"\n1,1.5,\n2,-2,4e1',
+        'a,Timestamp,"b,c"\n1.5,1,null\n-2,2,40\n',
         '\ufeff\r\n Time , a, "b,c"\r\n\r\n1, 1.5,NA\r\n2,-2,40\r\n',
         'Vertex,value,unit,TIME\na,1.5,K,1\n"b,c",,K,1\na,-2,K,2\n"b,c",40,K,2\n',
         '{"time":1,"values":{"a":1.5,"b,c":null}}\n\n{"vertex":"a","time":2,"value":-2,"unit":"K"}\n'

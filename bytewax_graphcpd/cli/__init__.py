@@ -3,8 +3,8 @@
 import sys
 
 from bytewax_graphcpd.cli.commands import app
-from bytewax_graphcpd.cli.terminal import say, show_logs
-from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.cli.terminal import report_failure, show_logs
+from bytewax_graphcpd.errors import EXPECTED
 
 
 def main() -> None:
@@ -12,6 +12,5 @@ def main() -> None:
     show_logs()
     try:
         app(prog_name="graphcpd")
-    except (InputError, DeliveryError, OSError) as error:
-        say(f"error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    except EXPECTED as error:
+        sys.exit(report_failure(error))

@@ -1,15 +1,18 @@
 """The commands and their flags."""
 
 import json
+import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
+from rich.console import Console
 from typer import Argument, Option
 
 from bytewax_graphcpd.cli.demo import run_demo
-from bytewax_graphcpd.cli.terminal import progress, say
+from bytewax_graphcpd.cli.terminal import progress, report_failure, say
 from bytewax_graphcpd.clock import parse_span
+from bytewax_graphcpd.connectors.failures import handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
 from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, DETECTORS
@@ -59,7 +62,7 @@ def _say_all(*lines: str) -> None:
 @app.command()
 def demo(
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
-    keep: Annotated[Path | None, _text("DIR", "Keep the readings, job file and alarms in this folder.")] = None,
+    keep: Annotated[Path | None, _text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
 ) -> None:
     """Plant changes in a simulated network, and see them found."""
     run_demo(seed, keep)
@@ -96,7 +99,7 @@ def fit(
 
 @app.command()
 def run(
-    job_file: Annotated[Path | None, Argument(metavar="[JOB.toml]", help="A job file. Flags override it.")] = None,
+    job_file: Annotated[Path | None, Argument(metavar="JOB.toml", help="A job file. Flags override it.")] = None,
     inputs: Annotated[list[str] | None, _text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")] = None,
     output: Annotated[str | None, _text("OUT", "Where events go. The default is standard output.")] = None,
     model: Annotated[str | None, _text("FILE", "A model from `graphcpd fit`.")] = None,
@@ -134,8 +137,14 @@ def run(
     job, summary = load_job(job_file, flags), Summary()
     with progress(lambda: "Reading the start of the input"):
         flow = build_flow(job, summary)
+
+    def abandon(error: Exception) -> NoReturn:
+        Console(stderr=True).show_cursor()
+        _say_all(summary.headline(), *summary.reasons())
+        os._exit(report_failure(error))
+
     try:
-        with progress(summary.headline):
+        with progress(summary.headline), handled_by(abandon):
             execute(flow, job.workers)
     finally:
         _say_all(summary.headline(), *summary.reasons())
@@ -166,7 +175,7 @@ def evaluate(
     known: Annotated[str, Argument(metavar="KNOWN", help="A CSV of start, and optionally end, vertices and id.")],
     grace: Annotated[str, _text("SPAN", "How long after its end an incident may still be found.")] = "0",
 ) -> None:
-    """Score events against known incidents, as JSON: detections, delays and false alarms."""
+    """Score events against known incidents. Prints detections, delays and false alarms as JSON."""
     incidents, dates = read_known(known)
     result = evaluation.evaluate(read_events(events), incidents, parse_span(grace, "grace")[0], dates)
     print(json.dumps(result, indent=2))

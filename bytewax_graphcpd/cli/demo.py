@@ -10,19 +10,21 @@ from rich.table import Table
 
 from bytewax_graphcpd.cli.terminal import progress, say
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.job.dataflow import build_flow, execute
+from bytewax_graphcpd.job.dataflow import build_flow, execute, open_source
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.training import fit_model
+from bytewax_graphcpd.model_file import save_model
 from bytewax_graphcpd.simulation import Planted, Scenario, pressure_network
 
 _JOB = """\
 format = 1
 input = "readings.csv"
-coordinates = "sensors.csv"
+model = "model.npz"
 output = "alarms.jsonl"
-train = 500
-false_alarm_every = 20000
 """
+_FIT_FILES = {"input": "readings.csv", "coordinates": "sensors.csv"}
+_FIT = {"train": 600, "false_alarm_every": 20_000}
 _LONGEST_DELAY = 100
 
 
@@ -36,12 +38,14 @@ def run_demo(seed: int, keep: Path | None) -> None:
         _write_files(scenario, folder)
         summary = Summary()
         with progress(summary.headline):
+            job = load_job(None, {name: folder / path for name, path in _FIT_FILES.items()} | _FIT)
+            save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
             execute(build_flow(load_job(folder / "job.toml"), summary), workers=1)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
     _compare(scenario.planted, events)
     if keep:
-        say(f"The readings, the job file and the alarms are in {keep}")
+        say(f"The readings, the model, the job file and the alarms are in {keep}")
 
 
 def _write_files(scenario: Scenario, folder: Path) -> None:

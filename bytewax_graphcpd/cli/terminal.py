@@ -10,6 +10,8 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
+from bytewax_graphcpd.errors import InputError
+
 
 def say(message: str) -> None:
     """Print to standard error. Control characters from a user's data are shown, not sent to the terminal."""
@@ -53,3 +55,10 @@ def progress(status: Callable[[], str]) -> Iterator[None]:
             yield
     else:
         yield
+
+
+def report_failure(error: Exception) -> int:
+    """Say what went wrong, and return the exit status for it."""
+    if not isinstance(error, BrokenPipeError):
+        say(f"error: {error}")
+    return 2 if isinstance(error, InputError) else 1

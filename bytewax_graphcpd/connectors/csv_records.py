@@ -11,6 +11,7 @@ from bytewax_graphcpd.connectors.decoding import Decoder
 from bytewax_graphcpd.errors import InputError
 
 _LONG = ("time", "vertex", "value")
+_TIME_NAMES = ("time", "timestamp", "datetime", "date")
 _MISSING = frozenset({"", "na", "n/a", "null", "none"})
 
 
@@ -32,7 +33,7 @@ def _number(cell: str) -> float | str | None:
 
 
 class CsvDecoder(Decoder):
-    """Long if the header has `time`, `vertex` and `value`. Otherwise wide: the time, then a column per vertex."""
+    """Long if the header has `time`, `vertex` and `value`. Otherwise wide: the time, and a column per vertex."""
 
     def __init__(self, partition: str, header: bytes, line: int) -> None:
         super().__init__(partition)
@@ -47,7 +48,9 @@ class CsvDecoder(Decoder):
                 f"{partition}, line {line}: expected a comma-separated header, either time,vertex,value "
                 f"or the time and then a column per vertex, but found {header.decode()!r:.80}"
             )
-        name, count = Counter(self._names[1:]).most_common(1)[0]
+        self._time = next((lowered.index(name) for name in _TIME_NAMES if name in lowered), 0)
+        self._others = self._names[: self._time] + self._names[self._time + 1 :]
+        name, count = Counter(self._others).most_common(1)[0]
         if count > 1:
             raise InputError(f"{partition}, line {line}: the header has {count} columns named {name!r}")
 
@@ -59,8 +62,8 @@ class CsvDecoder(Decoder):
             stamps, vertices, cells = ([row[column] for row in rows] for column in self._long)
             vertices = list(map(str.strip, vertices))
         else:
-            stamps, vertices = [row[0] for row in rows], self._names[1:] * len(rows)
-            cells = [cell for row in rows for cell in row[1:]]
+            stamps, vertices = [row.pop(self._time) for row in rows], self._others * len(rows)
+            cells = [cell for row in rows for cell in row]
         values = [float(cell) if cell else None for cell in cells]
         return clean_batch(self.partition, vertices, stamps, values, positions, len(values) // len(rows))
 
@@ -76,4 +79,4 @@ class CsvDecoder(Decoder):
             stamp, vertex, cell = (row[column] for column in self._long)
             columns.add(stamp, {vertex.strip(): _number(cell)}, position, record)
         else:
-            columns.add(row[0], dict(zip(self._names[1:], map(_number, row[1:]), strict=True)), position, record)
+            columns.add(row.pop(self._time), dict(zip(self._others, map(_number, row), strict=True)), position, record)

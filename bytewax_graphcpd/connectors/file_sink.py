@@ -3,11 +3,13 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
+from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.json_records import encode
 from bytewax_graphcpd.errors import InputError
 
@@ -31,6 +33,7 @@ class LineSink(FixedPartitionedSink[Any, dict[str, int]]):
     def list_parts(self) -> list[str]:
         return ["file"]
 
+    @fatal()
     def build_part(self, step_id: str, for_part: str, resume_state: dict[str, int] | None) -> "_Lines":
         return _Lines(self._path, self._render, self._header, resume_state["bytes"] if resume_state else 0)
 
@@ -45,22 +48,24 @@ class _Lines(StatefulSinkPartition[Any, dict[str, int]]):
             keep = self._file.seek(self._file.truncate(min(keep, self._file.tell())))
         if not keep:
             self._file.write(header)
+            self._file.flush()
 
+    @fatal()
     def write_batch(self, values: list[Any]) -> None:
         self._file.write(b"".join(map(self._render, values)))
         self._file.flush()
 
+    @fatal()
     def snapshot(self) -> dict[str, int]:
         if self._on_disk:
-            self._file.flush()
             os.fsync(self._file.fileno())
         return {"format": 1, "bytes": self._file.tell() if self._on_disk else 0}
 
     def close(self) -> None:
-        if self._is_stdout:
-            self._file.flush()
-        else:
-            self._file.close()
+        # Every write was flushed, so only one that has raised already can fail here, and Bytewax aborts on a second.
+        if not self._is_stdout:
+            with suppress(OSError):
+                self._file.close()
 
 
 class JsonLinesSink(LineSink):

@@ -8,6 +8,7 @@ from bytewax.outputs import DynamicSink, StatelessSinkPartition
 from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError, TopicAlreadyExistsError
 
+from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.json_records import encode
 from bytewax_graphcpd.connectors.kafka_topic import CONNECT_TIMEOUT_MS, Topic
 from bytewax_graphcpd.errors import DeliveryError, InputError
@@ -29,6 +30,7 @@ class TopicWriter(StatelessSinkPartition[tuple[str | None, Any]]):
             self.close()
             raise topic.missing() from None
 
+    @fatal()
     def write_batch(self, items: Sequence[tuple[str | None, Any]]) -> None:
         try:
             for start in range(0, len(items), _MOST_UNCONFIRMED):
@@ -60,6 +62,7 @@ class KafkaSink(DynamicSink[tuple[str | None, Any]]):
         # Find out now, and not at the first alarm, if the topic cannot be reached.
         TopicWriter(self._topic).close()
 
+    @fatal()
     def build(self, step_id: str, worker_index: int, worker_count: int) -> TopicWriter:
         return TopicWriter(self._topic)
 

@@ -11,6 +11,7 @@ from typing import Any
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from bytewax_graphcpd.alignment.readings import Batch, Status
+from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.errors import InputError
 
 _FORMAT = 1
@@ -49,6 +50,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     def list_parts(self) -> list[str]:
         return list(self._partitions)
 
+    @fatal()
     def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> "_Partition":
         if resume_state and resume_state["format"] > _FORMAT:
             raise InputError(f"the saved position in {for_part} has a newer format: upgrade bytewax-graphcpd")
@@ -95,7 +97,8 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
             raise StopIteration
         if self._status == "backlog" and self._previous > min(self._backlogs.copy().values()):
             return []
-        batch = self._reader.read()
+        with fatal():
+            batch = self._reader.read()
         if len(batch.times):
             self._latest = float(batch.times.min()) if batch.status == "backlog" else self._latest
             self._previous = min(self._backlogs.get(self._name, -math.inf), self._latest)

@@ -13,7 +13,6 @@ from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, Ka
 from bytewax_graphcpd.connectors.kafka_topic import is_kafka
 from bytewax_graphcpd.connectors.scores import scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.errors import DeliveryError, InputError
 from bytewax_graphcpd.job.spec import Job, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model
@@ -70,13 +69,5 @@ def build_flow(job: Job, summary: Summary) -> Dataflow:
 
 
 def execute(flow: Dataflow, workers: int) -> None:
-    """Run a dataflow to its end. Our own errors come out as they were raised, without Bytewax's wrapping."""
-    try:
-        cli_main(flow, workers_per_process=workers, epoch_interval=_EPOCH)
-    except Exception as error:
-        cause: BaseException | None = error
-        while cause and not isinstance(cause, InputError | DeliveryError | OSError | KeyboardInterrupt):
-            cause = cause.__cause__
-        if cause:
-            raise cause from None
-        raise
+    """Run a dataflow to its end."""
+    cli_main(flow, workers_per_process=workers, epoch_interval=_EPOCH)

@@ -95,4 +95,5 @@ def _history(
             f"cannot train on {count:,} ticks of an input that has {len(history.ticks):,} usable ones: "
             f"it takes at least {FEWEST_TICKS}, or else state the noise with --set sigma=S"
         )
+    summary.write_batch([("used", -int(np.isfinite(history.values[count:]).sum()))])
     return history.rows(slice(count))

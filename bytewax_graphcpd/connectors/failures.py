@@ -1,0 +1,30 @@
+"""Lets a program hear of a connector's failure before Bytewax does, which would bury it under a Rust panic."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+from bytewax_graphcpd.errors import EXPECTED
+
+_handlers: list[Callable[[Exception], NoReturn]] = []
+
+
+@contextmanager
+def handled_by(handler: Callable[[Exception], NoReturn]) -> Iterator[None]:
+    """Meanwhile, failures go to `handler`. It must end the process, so that no snapshot can pass what was lost."""
+    _handlers.append(handler)
+    try:
+        yield
+    finally:
+        _handlers.pop()
+
+
+@contextmanager
+def fatal() -> Iterator[None]:
+    """Decorates what Bytewax calls on a connector."""
+    try:
+        yield
+    except EXPECTED as error:
+        if _handlers:
+            _handlers[-1](error)
+        raise
