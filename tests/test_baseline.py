@@ -151,3 +151,12 @@ def test_any_small_history_fits_and_runs_or_is_refused(seed, ticks, size, detect
         or detector != "dagfss"
     )
     assert not np.isinf(scores).any()
+
+
+def test_a_level_too_slow_for_its_history_is_watched_by_its_jumps():
+    values = signal.lfilter([1], [1, -0.99], np.random.default_rng(0).normal(size=(6000, 16)), axis=0)[500:]
+    values[5400:, 3] += 12
+    events = run(fit(values[:500], RING, false_alarm_every=2000), values[500:]).events
+    opened = [event["time"] for event in events if event["state"] == "open"]
+    # Two or three false ones are expected. Taking the history's spread for the truth gives dozens.
+    assert 4900 in opened and len(opened) <= 10

@@ -67,7 +67,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
     log.debug("Looking for seasons")
     periods: list[float] = []
     if seasonal:
-        favoured = list(seasons.calendar_periods(history.clock).values())
+        favoured = list(seasons.calendar_periods(history.clock, history.ticks[0]).values())
         frequencies, periods = seasons.find_frequencies(history.ticks, values, arrays["stuck_after"] < NEVER, favoured)
         if periods:
             arrays |= _remove_season(history, frequencies, values, present, arrays)

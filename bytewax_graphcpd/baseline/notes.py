@@ -55,8 +55,8 @@ def _warnings(fitted: Fitted, graph: Graph, history: Block, interval: float | No
             "extrapolated, and normal events too rare to be in the history will alarm"
         )
     span = history.ticks[-1] - history.ticks[0] + 1
-    unseen = [name for name, period in calendar_periods(history.clock).items() if span < FEWEST_CYCLES * period]
-    if history.clock.dates and unseen:
+    cycles = calendar_periods(history.clock, history.ticks[0])
+    if unseen := [name for name, period in cycles.items() if span < FEWEST_CYCLES * period]:
         warnings.append(f"the history is too short to show a {' or '.join(unseen)} cycle, which takes 3 of them")
     if (unheard := np.isnan(fitted.baseline.arrays["mean"])).any():
         warnings.append(f"{_some(graph, unheard)} hardly reported, and will learn a level and noise once they do")

@@ -13,6 +13,7 @@ FOLDS = 5
 _PENALTIES = (3.0, 0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4)
 _OFF, _FREE = 1e12, 1e-6
 _LEAST_ROWS = 40
+_MANY_SWINGS = 50
 # Gains in the log of the held-out loss. Luck alone gains a few parts in the number of rows.
 _LEAST_GAIN, _SURE_GAIN, _LUCK = 0.005, 0.2, 12
 LEAST_NOISE = 0.005
@@ -113,8 +114,20 @@ def _fit_level(design: Floats, valid: Mask) -> tuple[Floats, Floats]:
     problems, width = _Problems(design, valid), design.shape[1] - 1
     rivals = [problems.solve(np.full(width, penalty)) for penalty in _PENALTIES]
     best = problems.improve(np.zeros_like(rivals[0]), rivals)
+    best[:, _coincidental(design, valid, best[-1])] = 0
     noise = np.sqrt(problems.losses(best).sum(axis=0) / np.maximum(problems.rows, 1))
     return best, np.where(problems.rows >= _LEAST_ROWS, noise, 1)
+
+
+def _coincidental(design: Floats, valid: Mask, coefficients: Floats) -> Mask:
+    """Slow series resemble each other by chance, even on held-out folds. Related ones also move in step."""
+    own, said = design[:, -1], (coefficients[:, None] @ design[:, :-1])[:, 0]
+    both = valid[:, 1:] & valid[:, :-1]
+    own_steps, said_steps = np.diff(own) * both, np.diff(said) * both
+    moved, spread = (own_steps**2).sum(axis=1), (own**2 * valid).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
+    in_step = (own_steps * said_steps).sum(axis=1) * np.sqrt(both.sum(axis=1)) > 4 * np.sqrt(moved * (said_steps**2).sum(axis=1))
+    # The left side is about four times the number of swings in the history.
+    return (moved < 4 * _MANY_SWINGS * spread) & ~in_step
 
 
 def _fit_white(design: Floats, valid: Mask, level: Floats) -> Floats:

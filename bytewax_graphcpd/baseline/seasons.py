@@ -13,8 +13,10 @@ _SAMPLE, _COMPONENTS = 128, 4
 _CHANCE = 0.01
 
 
-def calendar_periods(clock: Clock) -> dict[str, float]:
-    """Human cycles in ticks, as they would be if times are in seconds."""
+def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
+    """Human cycles in ticks, if the times at this tick are dates or look like epoch seconds."""
+    if not (clock.dates or 1e8 < tick * clock.length < 1e10):
+        return {}
     cycles = {"daily": 86_400, "weekly": 604_800, "hourly": 3600}
     return {name: seconds / clock.length for name, seconds in cycles.items() if seconds >= 2 * clock.length}
 
@@ -34,7 +36,7 @@ def find_frequencies(ticks: Ints, values: Floats, moving: Mask, favoured: list[f
         spectrum = _Spectrum(ticks, series - _fitted(ticks, series, frequencies))
         peak = spectrum.strongest_peak()
         if peak is not None:
-            period, harmonic = spectrum.simplest_period(*peak, [*periods, *favoured])
+            period, harmonic = spectrum.simplest_period(*peak, _likely_periods(periods, favoured))
             found = [harmonic / period, *spectrum.harmonics(period)]
         elif untried:
             # A cycle named in advance needs less evidence than one found by searching.
@@ -47,6 +49,11 @@ def find_frequencies(ticks: Ints, values: Floats, moving: Mask, favoured: list[f
         frequencies += fresh
         periods += [period] if fresh and period not in periods else []
     return np.array(frequencies[:most]), periods
+
+
+def _likely_periods(found: list[float], favoured: list[float]) -> list[float]:
+    """The first peak may be a harmonic, so a longer cycle is likely to be a multiple of it, as a week is of a day."""
+    return [*found, *favoured, *(period * times for period in found[-1:] for times in range(2, 8))]
 
 
 def _fitted(ticks: Ints, series: Floats, frequencies: list[float]) -> Floats:
@@ -116,7 +123,7 @@ class _Spectrum:
         # The slack, in cycles over the whole history, forgives a cycle whose shape changes a little.
         named = [(period, round(best.x * period), 0.25 if best.x * period < 8 else 0.02) for period in favoured]
         whole = [(round(harmonic / best.x), harmonic, 0.005) for harmonic in (1, 2, 3)]
-        for period, harmonic, slack in [choice for choice in named if 0 < choice[1] <= 30] + whole:
+        for period, harmonic, slack in [choice for choice in named if 0 < choice[1] <= _MOST_HARMONICS] + whole:
             distance = abs(harmonic / period - best.x) * self.span
             if distance < slack or (distance < 0.6 and misfit(harmonic / period) < best.fun + 8):
                 return float(period), harmonic

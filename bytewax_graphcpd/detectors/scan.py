@@ -25,7 +25,8 @@ from bytewax_graphcpd.steps.windows import EnergyRise, MeanShift
 _ENERGY_SCALES = (Scale.VERTEX, Scale.NEIGHBOURHOOD, Scale.GROUP, Scale.NETWORK)
 _LARGEST_SQUARE = 100.0
 _RELEASE = 0.75
-_LEAST_STRICTNESS = 0.85
+# Ideal noise with a long memory needs about this share of the nominal limits, and no history earns less.
+_LEAST_STRICTNESS = 0.93
 _FLATTERY_TICKS = 40
 
 

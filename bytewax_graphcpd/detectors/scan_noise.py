@@ -13,6 +13,7 @@ _WANDER_TICKS, _UNSEEN_TICKS = 200, 120
 _SAMPLE_CELLS = 2**20
 # A tail that is heavy where it can be measured is heavier still where the limit lies.
 _FURTHER_OUT = 2
+_FEW_SWINGS = 14
 _TAIL = 0.05
 
 
@@ -109,6 +110,9 @@ def measure_means(regions: Sparse, residuals: Floats) -> Learned:
         return [np.abs(test) / deviation for test, deviation in zip(tests, deviations[chunk].T, strict=True)]
 
     caution = _caution(regions, residuals, np.append(MEAN_WINDOWS, 1), 2, scores)
+    # If the history spans only a few of the level's own swings, not even its spread is known.
+    swings = ticks * (1 - np.maximum(persistence, np.median(persistence))) / 2
+    caution[:, :-1] *= np.hypot(1, _FEW_SWINGS / swings)[:, None]
     # Without a memory, the jump is the window of one tick over again.
     deviations[persistence <= _PERSISTENT, -1] = np.inf
     return {"deviations": deviations, "persistence": persistence, "caution": caution}
