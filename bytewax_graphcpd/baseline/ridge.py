@@ -125,7 +125,9 @@ def _coincidental(design: Floats, valid: Mask, coefficients: Floats) -> Mask:
     both = valid[:, 1:] & valid[:, :-1]
     own_steps, said_steps = np.diff(own) * both, np.diff(said) * both
     moved, spread = (own_steps**2).sum(axis=1), (own**2 * valid).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
-    in_step = (own_steps * said_steps).sum(axis=1) * np.sqrt(both.sum(axis=1)) > 4 * np.sqrt(moved * (said_steps**2).sum(axis=1))
+    in_step = (own_steps * said_steps).sum(axis=1) * np.sqrt(both.sum(axis=1)) > 4 * np.sqrt(
+        moved * (said_steps**2).sum(axis=1)
+    )
     # The left side is about four times the number of swings in the history.
     return (moved < 4 * _MANY_SWINGS * spread) & ~in_step
 

@@ -22,7 +22,8 @@ from bytewax_graphcpd.steps.residuals import NetworkLevel
 from bytewax_graphcpd.steps.unrest import unrest_power, unrest_stages
 from bytewax_graphcpd.steps.windows import EnergyRise, MeanShift
 
-_ENERGY_SCALES = (Scale.VERTEX, Scale.NEIGHBOURHOOD, Scale.GROUP, Scale.NETWORK)
+# The scales that have an energy test, and its damping.
+_ENERGY_SCALES = {Scale.VERTEX: 1.0, Scale.NEIGHBOURHOOD: 1.0, Scale.GROUP: 0.25, Scale.NETWORK: 0.25}
 _LARGEST_SQUARE = 100.0
 _RELEASE = 0.75
 # Ideal noise with a long memory needs about this share of the nominal limits, and no history earns less.
@@ -135,7 +136,9 @@ class Scan(Detector, frozen=True, kw_only=True):
                 products.append(Product(members, "energy", f"energy_{scale}"))
                 products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
                 energy = [learned[f"energy_{name}_{scale}"] for name in ("limits", "deviations", "usual")]
-                tests.append(EnergyRise(int(scale), strictness * energy[0], energy[1], energy[2]))
+                tests.append(
+                    EnergyRise(int(scale), strictness * energy[0], energy[1], energy[2], _ENERGY_SCALES[scale])
+                )
         return [Join(*products), Search(tuple(tests))]
 
 

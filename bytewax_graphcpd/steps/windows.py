@@ -201,6 +201,9 @@ class EnergyRise(_Windows):
 
     usual: Floats
     """The region's mean sum of squares."""
+    damping: float
+    """Scores above 1 are raised to this power. Any change in a wide region adds to its energy, which says
+    little of where, so a sharper finding should win."""
 
     def examine(self, state: State, block: Block, found: dict[str, Array]) -> None:
         depth = int(ENERGY_WINDOWS[-1])
@@ -213,6 +216,7 @@ class EnergyRise(_Windows):
         if len(cells[0]):
             history = _trailing(sums, depth, cells, np.arange(1, depth + 1))
             tests = np.maximum(energy_rise(history[:, ENERGY_WINDOWS - 1], ENERGY_WINDOWS), 0) / self.bounds[cells[1]]
+            tests = np.minimum(tests, tests**self.damping)
             # A mean square has twice the relative deviation of its root.
             units = 1 / (2 * self.deviations[self.anchors][cells[1]] * np.sqrt(ENERGY_WINDOWS))
 
