@@ -14,7 +14,7 @@ GRAPH = nx.gnp_random_graph(SIZE, 0.3, seed=0)
 VARIANTS = {
     "cusum, no band": ("cusum", {"drift": DRIFT}, np.arange(40, 161, 24)),
     "cusum, band of 10": ("cusum", {"drift": DRIFT, "band": 10}, np.arange(40, 161, 24)),
-    "consensus-cusum": ("consensus-cusum", {"drift": 0.1}, np.linspace(4.5, 8, 6)),
+    "consensus-cusum": ("consensus-cusum", {"drift": 0.1}, np.linspace(3.5, 5.5, 6)),
 }
 
 

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -43,6 +43,8 @@ def _plain(value: Any) -> Any:
             return value.tolist()
         case Path():
             return str(value)
+        case datetime():
+            return value.isoformat()
         case timedelta():
             return f"{value.total_seconds():f}s"
         case list() | tuple():

@@ -1,24 +1,24 @@
 """The commands and their flags."""
 
 import json
-import os
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
-from rich.console import Console
 from typer import Argument, Option
 
 from bytewax_graphcpd.cli.demo import run_demo
-from bytewax_graphcpd.cli.terminal import progress, report_failure, say
+from bytewax_graphcpd.cli.terminal import abandon, progress, say
 from bytewax_graphcpd.clock import parse_span
-from bytewax_graphcpd.connectors.failures import handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
+from bytewax_graphcpd.connectors.kafka_options import resolve_options
+from bytewax_graphcpd.connectors.kafka_topic import Topic
 from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, DETECTORS
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents import evaluation
-from bytewax_graphcpd.job.dataflow import build_flow, execute, open_source
+from bytewax_graphcpd.job.dataflow import open_source
+from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.replay import replay_file
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
@@ -112,6 +112,10 @@ def run(
     settings: _Settings = None,
     shards: Annotated[str | None, _text("auto|vertex|N", "How the graph is divided among keys.")] = None,
     workers: Annotated[int | None, _text("N", "Worker threads.")] = None,
+    processes: Annotated[int | None, _text("N", "Processes on this host.")] = None,
+    hosts: Annotated[list[str] | None, _text("HOST:PORT", "Each process of a cluster; repeatable.", "--host")] = None,
+    process_id: Annotated[int | None, _text("I", "Which of the hosts this is, from 0.")] = None,
+    state: Annotated[str | None, _text("DIR", "Keep snapshots here, and resume from them.")] = None,
     scores: Annotated[str | None, _text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
     dead_letters: Annotated[str | None, _text("OUT", "Where rejected records go, with their reasons.")] = None,
     until_end: Annotated[bool, Option("--until-end", help="Stop at the topic's present end.")] = False,
@@ -130,24 +134,18 @@ def run(
         "set": _assignments(settings),
         "shards": shards,
         "workers": workers,
+        "processes": processes,
+        "hosts": hosts or None,
+        "process_id": process_id,
+        "state": state,
         "scores": scores,
         "dead_letters": dead_letters,
         "until_end": until_end or None,
     }
     job, summary = load_job(job_file, flags), Summary()
-    with progress(lambda: "Reading the start of the input"):
-        flow = build_flow(job, summary)
-
-    def abandon(error: Exception) -> NoReturn:
-        Console(stderr=True).show_cursor()
-        _say_all(summary.headline(), *summary.reasons())
-        os._exit(report_failure(error))
-
-    try:
-        with progress(summary.headline), handled_by(abandon):
-            execute(flow, job.workers)
-    finally:
-        _say_all(summary.headline(), *summary.reasons())
+    with progress(summary.headline):
+        run_job(job, summary, abandon)
+    _say_all(summary.headline(), *summary.reasons())
 
 
 @app.command()
@@ -156,16 +154,20 @@ def replay(
     to: Annotated[str, _text("kafka://HOST:PORT/TOPIC", "The topic to send to.")],
     partitions: Annotated[int | None, Option(min=1, help="Create the topic with this many, if it is absent.")] = None,
     frames: Annotated[bool, Option("--frames", help="Send a record per timestamp, not per reading.")] = False,
+    settings: Annotated[list[str] | None, _text("kafka.NAME=VALUE", "An option for kafka-python.", "--set")] = None,
     rate: Annotated[float | None, Option(min=0, help="Timestamps a second. The default is flat out.")] = None,
 ) -> None:
     """Send a file's readings to a Kafka topic."""
     summary = Summary()
+    options = {name.removeprefix("kafka."): value for name, value in _assignments(settings).items()}
 
     def status() -> str:
         return f"{summary.readings.total():,} readings sent and confirmed, {summary.rejected.total():,} rejected"
 
     with progress(status):
-        replay_file(file, to, summary, frames=frames, rate=rate, partitions=partitions)
+        replay_file(
+            file, Topic.at(to, resolve_options(options)), summary, frames=frames, rate=rate, partitions=partitions
+        )
     _say_all(status(), *summary.reasons())
 
 

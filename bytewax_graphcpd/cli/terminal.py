@@ -1,9 +1,11 @@
 """Progress and messages on standard error."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from rich.console import Console
 from rich.live import Live
@@ -62,3 +64,9 @@ def report_failure(error: Exception) -> int:
     if not isinstance(error, BrokenPipeError):
         say(f"error: {error}")
     return 2 if isinstance(error, InputError) else 1
+
+
+def abandon(error: Exception) -> NoReturn:
+    """End the process at once, from any thread of a running dataflow."""
+    Console(stderr=True).show_cursor()
+    os._exit(report_failure(error))

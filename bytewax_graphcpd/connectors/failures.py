@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 from bytewax_graphcpd.errors import EXPECTED
 
-_handlers: list[Callable[[Exception], NoReturn]] = []
+FailureHandler: TypeAlias = Callable[[Exception], NoReturn]
+
+_handlers: list[FailureHandler] = []
 
 
 @contextmanager
-def handled_by(handler: Callable[[Exception], NoReturn]) -> Iterator[None]:
+def handled_by(handler: FailureHandler) -> Iterator[None]:
     """Meanwhile, failures go to `handler`. It must end the process, so that no snapshot can pass what was lost."""
     _handlers.append(handler)
     try:

@@ -22,7 +22,13 @@ class TopicWriter(StatelessSinkPartition[tuple[str | None, Any]]):
 
     def __init__(self, topic: Topic) -> None:
         self._topic = topic
-        config = {"acks": "all", "linger_ms": 5, "batch_size": 2**17, "metrics_enabled": False}
+        config = {
+            "acks": "all",
+            "linger_ms": 5,
+            "batch_size": 2**17,
+            "reconnect_backoff_max_ms": 2000,
+            "metrics_enabled": False,
+        }
         self._producer = topic.connect(KafkaProducer, max_block_ms=CONNECT_TIMEOUT_MS, **config)
         try:
             self._producer.partitions_for(topic.name)

@@ -1,6 +1,7 @@
 """What the sources of readings share: status reports, pacing, and a look at the input before a job starts."""
 
 import math
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -15,7 +16,7 @@ from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.errors import InputError
 
 _FORMAT = 1
-_PAUSE_WHEN_DRAINED = 0.01
+_PAUSE_WHEN_DRAINED = 0.02
 
 
 class Reader(ABC):
@@ -42,6 +43,11 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         """Whether it never ends."""
         self._partitions = tuple(partitions)
         self._backlogs: dict[str, float] = {}
+        self._stopped = threading.Event()
+
+    def stop(self) -> None:
+        """End this process's partitions where they are, without closing their ticks."""
+        self._stopped.set()
 
     @abstractmethod
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
@@ -54,13 +60,17 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> "_Partition":
         if resume_state and resume_state["format"] > _FORMAT:
             raise InputError(f"the saved position in {for_part} has a newer format: upgrade bytewax-graphcpd")
-        return _Partition(for_part, self._open(for_part, resume_state, False), self._partitions, self._backlogs)
+        return _Partition(
+            for_part, self._open(for_part, resume_state, False), self._partitions, self._backlogs, self._stopped
+        )
 
     def _read_through(self, keep: bool) -> Generator[Batch | None, None, None]:
         backlogs: dict[str, float] = {}
         with ExitStack() as stack:
             parts = [
-                stack.enter_context(closing(_Partition(name, self._open(name, None, keep), self._partitions, backlogs)))
+                stack.enter_context(
+                    closing(_Partition(name, self._open(name, None, keep), self._partitions, backlogs, self._stopped))
+                )
                 for name in self._partitions
             ]
             while parts := [part for part in parts if not part.ended]:
@@ -82,7 +92,10 @@ def read_through(source: ReadingSource, keep: bool) -> "closing[Generator[Batch 
 class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
     """Holds itself back while another partition of this process has older readings still to read."""
 
-    def __init__(self, name: str, reader: Reader, siblings: tuple[str, ...], backlogs: dict[str, float]) -> None:
+    def __init__(
+        self, name: str, reader: Reader, siblings: tuple[str, ...], backlogs: dict[str, float], stopped: threading.Event
+    ) -> None:
+        self._stopped = stopped
         self._name, self._reader, self._siblings, self._backlogs = name, reader, siblings, backlogs
         self._status: Status | None = None
         # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
@@ -93,7 +106,7 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         return self._status == "ended"
 
     def next_batch(self) -> list[Batch]:
-        if self.ended:
+        if self.ended or self._stopped.is_set():
             raise StopIteration
         if self._status == "backlog" and self._previous > min(self._backlogs.copy().values()):
             return []

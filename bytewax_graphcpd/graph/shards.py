@@ -19,20 +19,28 @@ class Sharding:
     """A graph divided among keys.
 
     `shards` is "vertex" for a key per vertex, named by its id; a number of pieces with few edges
-    between them; or "auto" for a piece per 100,000 vertices. It changes speed, never results.
+    between them; "auto" for a piece per 100,000 vertices; or an array with a label for each vertex.
+    It changes speed, never results.
 
     >>> Sharding(Graph.from_edges([("a", "b"), ("b", "c")]), "vertex").keys
     ('a', 'b', 'c')
     """
 
-    def __init__(self, graph: Any, shards: int | str = "auto") -> None:
+    def __init__(self, graph: Any, shards: int | str | Ints = "auto") -> None:
         self.graph = as_graph(graph)
-        by_vertex = shards == "vertex"
-        self.owner: Ints = np.arange(len(self.graph)) if by_vertex else partition(self.graph, self._count(shards))
+        by_vertex = isinstance(shards, str) and shards == "vertex"
+        self.owner: Ints = np.arange(len(self.graph)) if by_vertex else self._divide(shards)
         """For each vertex, the position of its key in `keys`."""
         self.keys = self.graph.vertices if by_vertex else tuple(f"shard-{n}" for n in range(self.owner.max() + 1))
         self.members: dict[str, Ints] = {self.keys[shard]: vertices for shard, vertices in groups(self.owner)}
         """Each key's vertices, ascending: the columns of its blocks."""
+
+    def _divide(self, shards: int | str | Ints) -> Ints:
+        if not isinstance(shards, np.ndarray):
+            return partition(self.graph, self._count(shards))
+        if shards.shape != (len(self.graph),):
+            raise InputError(f"shards has {shards.size} labels for {len(self.graph)} vertices")
+        return np.unique(shards, return_inverse=True)[1]
 
     def _count(self, shards: int | str) -> int:
         if shards == "auto":

@@ -1,57 +1,82 @@
-"""Builds and runs a job's dataflow."""
+"""Builds a job's dataflow."""
 
-from datetime import timedelta
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow
 from bytewax.outputs import Sink
-from bytewax.run import cli_main
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource
+from bytewax_graphcpd.connectors.kafka_options import resolve_options
 from bytewax_graphcpd.connectors.kafka_topic import is_kafka
 from bytewax_graphcpd.connectors.scores import scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.spec import Job, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Gather
 
-# Bytewax holds a source back only between epochs, so this also bounds what is in flight between workers.
-_EPOCH = timedelta(seconds=1)
-
 
 def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
-    """The dataflow of a job file, for `python -m bytewax.run`. Keywords are a job file's keys, and override it."""
-    return build_flow(load_job(path, keys), Summary())
+    """The dataflow of a job file, for `python -m bytewax.run`. Keywords are a job file's keys, and override it.
+
+    Workers, processes and recovery are then up to that runner's own flags.
+    """
+    job = load_job(path, keys)
+    if job.state:
+        raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
+    ends = Ends.of(job)
+    model = prepare_model(job, ends.source)
+    return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
 
 def open_source(job: Job) -> ReadingSource:
     """The job's input."""
-    return KafkaSource(job.inputs[0], until_end=job.until_end) if is_kafka(job.inputs[0]) else FileSource(job.inputs)
+    if not is_kafka(job.inputs[0]):
+        return FileSource(job.inputs)
+    return KafkaSource(
+        job.inputs,
+        start=job.start,
+        until_end=job.until_end,
+        group=job.group or (job.name if job.state else None),
+        skip_deleted=job.skip_deleted,
+        options=resolve_options(job.kafka),
+    )
 
 
-def _open_sink(address: str) -> Sink[Any]:
-    return KafkaSink(address) if is_kafka(address) else JsonLinesSink(address)
+@dataclass(frozen=True)
+class Ends:
+    """A job's source and sinks. Opening them checks them, before any time goes into training."""
+
+    source: ReadingSource
+    output: Sink[Any]
+    dead_letters: Sink[Any] | None
+
+    @classmethod
+    def of(cls, job: Job) -> "Ends":
+        def sink(address: str) -> Sink[Any]:
+            return (
+                KafkaSink(address, options=resolve_options(job.kafka)) if is_kafka(address) else JsonLinesSink(address)
+            )
+
+        return cls(open_source(job), sink(job.output), sink(job.dead_letters) if job.dead_letters else None)
 
 
-def build_flow(job: Job, summary: Summary) -> Dataflow:
-    """Check every end of the job, prepare its model, and wire them up."""
-    source = open_source(job)
-    output = _open_sink(job.output)
-    dead_letters = _open_sink(job.dead_letters) if job.dead_letters else None
-    model = prepare_model(job, source)
-    scores = scores_sink(job.scores, model.graph) if job.scores else None
-
+def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: Summary) -> Dataflow:
+    """The ids of these steps are part of saved state."""
     flow = Dataflow("graphcpd")
     found = detect(
         "detect",
-        op.input("readings", flow, source),
+        op.input("readings", flow, ends.source),
         model,
-        shards=job.shards,
+        shards=sharding,
         job=job.name,
         lateness=job.lateness,
         idle_timeout=job.idle_timeout,
@@ -59,15 +84,11 @@ def build_flow(job: Job, summary: Summary) -> Dataflow:
         # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
         close_at_end=False,
     )
-    op.output("alarms", found.alarms, output)
-    if dead_letters:
-        op.output("dead_letters", found.rejected, dead_letters)
-    if scores:
-        op.output("scores", run_stages("all_scores", found.scores, found.sharding, [Gather()], scatter=False), scores)
+    op.output("alarms", found.alarms, ends.output)
+    if ends.dead_letters:
+        op.output("dead_letters", found.rejected, ends.dead_letters)
+    if job.scores:
+        whole = run_stages("all_scores", found.scores, sharding, [Gather()], scatter=False)
+        op.output("scores", whole, scores_sink(job.scores, model.graph))
     op.output("summary", op.merge("outcomes", found.counts, found.rejected, found.alarms), summary)
     return flow
-
-
-def execute(flow: Dataflow, workers: int) -> None:
-    """Run a dataflow to its end."""
-    cli_main(flow, workers_per_process=workers, epoch_interval=_EPOCH)

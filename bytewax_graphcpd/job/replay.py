@@ -20,10 +20,10 @@ _FRAME_READINGS = 5000
 
 
 def replay_file(
-    path: str, url: str, summary: Summary, *, frames: bool, rate: float | None, partitions: int | None
+    path: str, topic: Topic, summary: Summary, *, frames: bool, rate: float | None, partitions: int | None
 ) -> None:
     """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
-    source, topic = FileSource(path), Topic.at(url)
+    source = FileSource(path)
     if partitions:
         create_topic(topic, partitions)
     started, sent_times = time.monotonic(), 0

@@ -19,7 +19,8 @@ FORMAT = 1
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("detector", "false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores")
-_PATHS = ("input", *_GRAPH_SOURCES, *_OUTPUTS)
+_TABLES = ("set", "kafka")
+_PATHS = ("input", "state", *_GRAPH_SOURCES, *_OUTPUTS)
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True):
@@ -32,6 +33,11 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     dead_letters: str | None = None
     scores: str | None = None
     until_end: bool = False
+    start: str = "earliest"
+    group: str | None = None
+    skip_deleted: bool = False
+    kafka: dict[str, Any] = {}
+    state: str | None = None
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None
@@ -46,6 +52,9 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     once_per_tick: bool | None = None
     shards: int | str = "auto"
     workers: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
+    processes: Annotated[int, msgspec.Meta(ge=1, le=256)] = 1
+    hosts: list[Annotated[str, msgspec.Meta(pattern=r"^\S+:\d+$")]] = []
+    process_id: Annotated[int, msgspec.Meta(ge=0)] = 0
     set: dict[str, Any] = {}
     """The detector's own settings."""
 
@@ -61,19 +70,22 @@ def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None
     given = _lift({name: value for name, value in (overrides or {}).items() if value is not None})
     if given.keys() & _GRAPH_SOURCES:
         filed = {name: value for name, value in filed.items() if name not in _GRAPH_SOURCES}
-    job = parse_settings(Job, filed | given | {"set": filed.get("set", {}) | given["set"]})
+    job = parse_settings(Job, filed | given | {name: filed.get(name, {}) | given[name] for name in _TABLES})
     _check(job, path)
     return job
 
 
 def _lift(keys: dict[str, Any]) -> dict[str, Any]:
     """`set` may hold any of the job's keys, so that those without a flag can be given on the command line."""
-    settings = keys.get("set", {})
-    if not isinstance(settings, dict):
-        raise InputError("set must be a table")
+    settings, kafka = (keys.get(name, {}) for name in _TABLES)
+    if not (isinstance(settings, dict) and isinstance(kafka, dict)):
+        raise InputError("set and kafka must be tables")
     settings = {name.replace("-", "_"): value for name, value in settings.items()}
     lifted = {name: settings.pop(name) for name in Job.__struct_fields__ if name in settings}
-    return {name.replace("-", "_"): value for name, value in keys.items()} | lifted | {"set": settings}
+    kafka = kafka | {
+        name.removeprefix("kafka."): settings.pop(name) for name in list(settings) if name.startswith("kafka.")
+    }
+    return {name.replace("-", "_"): value for name, value in keys.items()} | lifted | {"set": settings, "kafka": kafka}
 
 
 def _read_job_file(path: Path) -> dict[str, Any]:
@@ -98,8 +110,9 @@ def _read_job_file(path: Path) -> dict[str, Any]:
 def _check(job: Job, path: str | Path | None) -> None:
     if not job.inputs:
         raise InputError("there is no input: give --input a file, - or kafka://HOST:PORT/TOPIC")
-    if len(job.inputs) > 1 and any(map(is_kafka, job.inputs)):
-        raise InputError("give one Kafka topic, or one or more files")
+    if len(set(map(is_kafka, job.inputs))) > 1:
+        raise InputError("give topics or files as the input, not both")
+    _check_processes(job)
     sources = [name for name in _GRAPH_SOURCES if getattr(job, name)]
     if len(sources) > 1 or (job.sigma and not sources):
         raise InputError("give one of --model, --graph and --coordinates")
@@ -117,6 +130,17 @@ def _check(job: Job, path: str | Path | None) -> None:
         if _identity(address) in taken:
             raise InputError(f"{name} cannot be {address}, which is {taken[_identity(address)]}")
         taken[_identity(address)] = f"the job's {name}"
+
+
+def _check_processes(job: Job) -> None:
+    if "-" in job.inputs and (job.state or job.processes > 1 or job.hosts):
+        raise InputError("standard input can be read only once and by one process, so not with state or a cluster")
+    if job.hosts and job.processes > 1:
+        raise InputError("give --processes for one host, or --host for each process, not both")
+    if job.hosts and not job.model:
+        raise InputError("every host must run the same model, so give --model")
+    if job.process_id >= max(1, len(job.hosts)):
+        raise InputError(f"process_id counts the hosts from 0, so it cannot be {job.process_id}")
 
 
 def _identity(address: str | Path) -> object:

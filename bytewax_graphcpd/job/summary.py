@@ -19,6 +19,17 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self.events: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Enough for `add`, in another process."""
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def add(self, other: "Summary") -> None:
+        """Take in another process's account."""
+        self.readings.update(other.readings)
+        self.rejected.update(other.rejected)
+        self.events.update(other.events)
+        self._examples = other._examples | self._examples
+
     def build(self, step_id: str, worker_index: int, worker_count: int) -> "Summary":
         return self
 

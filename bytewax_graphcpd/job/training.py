@@ -42,13 +42,17 @@ def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
     return _make_model(job, source, summary, whole=True)[0]
 
 
+def given_graph(job: Job) -> Graph | None:
+    """The graph from the job's edges or coordinates, if it has either."""
+    if job.graph:
+        return read_graph(job.graph)
+    return read_coordinates(job.coordinates, job.neighbours) if job.coordinates else None
+
+
 def _make_model(job: Job, source: ReadingSource, summary: Summary, whole: bool) -> tuple[Model, int | None]:
     split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
-    has_edges = bool(job.graph or job.coordinates)
-    if has_edges:
-        graph = read_graph(job.graph) if job.graph else read_coordinates(str(job.coordinates), job.neighbours)
-    else:
-        graph = discover_vertices(source, FEWEST_TICKS)
+    given = given_graph(job)
+    graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
     clock = _clock(job, source, graph)
     wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))
     interval = DEFAULT_FALSE_ALARM_EVERY if job.false_alarm_every is None else job.false_alarm_every

@@ -40,7 +40,7 @@ def detect(
     model: Model,
     *,
     tick: Span | Clock | None = None,
-    shards: int | str = "auto",
+    shards: int | str | Sharding = "auto",
     job: str | None = None,
     **alignment: Any,
 ) -> DetectOut:
@@ -48,7 +48,7 @@ def detect(
 
     :arg up: As for `align`, which also gets any further keyword, such as `lateness`.
     :arg tick: Needed if the model has none.
-    :arg shards: As for `Sharding`.
+    :arg shards: A `Sharding` of the model's graph, or what one takes.
     :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
 
     >>> import bytewax.operators as op, networkx as nx, numpy as np
@@ -64,7 +64,7 @@ def detect(
     >>> [(event["state"], event["peak"]) for _, event in alarms]
     [('open', '3')]
     """
-    sharding = Sharding(model.graph, shards)
+    sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
     aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
     scores = run_stages("score", aligned.blocks, sharding, model.stages())
     alarms = track("incidents", scores, sharding, model.rules, job or step_id)

@@ -108,7 +108,11 @@ class Join:
     def __init__(self, *products: Product) -> None:
         self.products = products
         self.sources = tuple(dict.fromkeys(product.source for product in products))
-        self.matrices = {id(product.matrix): product.matrix for product in products}
+
+    @property
+    def matrices(self) -> dict[int, Sparse]:
+        """Each distinct one, by its identity in this process."""
+        return {id(product.matrix): product.matrix for product in self.products}
 
     def using(self, matrices: dict[int, Sparse]) -> "Join":
         """This join with a stand-in for each of its matrices."""

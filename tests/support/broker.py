@@ -46,9 +46,18 @@ def free_ports(count):
 
 
 class Broker:
+    """`secure_address` wants TLS, under `certificate`, and the user "tester" with `password`."""
+
     def __init__(self, folder):
-        self.folder = Path(folder)
-        port, controller = free_ports(2)
+        self.folder, self.password = Path(folder), uuid.uuid4().hex
+        port, controller, secure = free_ports(3)
+        self.secure_address, self.certificate = f"127.0.0.1:{secure}", self.folder / "broker.pem"
+        keys = ["-keystore", self.folder / "keys.p12", "-storepass", self.password, "-alias", "broker"]
+        identity = ["-keyalg", "EC", "-dname", "CN=127.0.0.1", "-ext", "SAN=ip:127.0.0.1"]
+        for action in (["-genkeypair", *identity], ["-exportcert", "-rfc", "-file", self.certificate]):
+            subprocess.run(["keytool", *action, *keys], check=True, capture_output=True)
+        listeners = f"PLAINTEXT://127.0.0.1:{port},SASL_SSL://{self.secure_address}"
+        login = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_tester="{self.password}";'
         self.address = f"127.0.0.1:{port}"
         self._java = ["java", "-Xmx1g", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", f"{kafka_jars()}/*"]
         self._config = self.folder / "server.properties"
@@ -56,8 +65,14 @@ class Broker:
             "process.roles": "broker,controller",
             "node.id": 1,
             "controller.quorum.voters": f"1@127.0.0.1:{controller}",
-            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://127.0.0.1:{controller}",
-            "advertised.listeners": f"PLAINTEXT://{self.address}",
+            "listeners": f"{listeners},CONTROLLER://127.0.0.1:{controller}",
+            "advertised.listeners": listeners,
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
+            "sasl.enabled.mechanisms": "PLAIN",
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": login,
+            "ssl.keystore.type": "PKCS12",
+            "ssl.keystore.location": self.folder / "keys.p12",
+            "ssl.keystore.password": self.password,
             "controller.listener.names": "CONTROLLER",
             "log.dirs": self.folder / "data",
             "auto.create.topics.enable": "false",

@@ -1,0 +1,143 @@
+"""Runs a job: in one process or several, with its state, until its input ends or a signal stops it."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from multiprocessing.connection import Connection
+from typing import Any
+
+from bytewax.run import cli_main
+
+from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.job.dataflow import Ends, build_flow
+from bytewax_graphcpd.job.spec import Job
+from bytewax_graphcpd.job.state import StateFolder, recovery_of
+from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.model import Model
+
+log = logging.getLogger(__name__)
+
+# A snapshot is taken at each epoch. Bytewax holds a source back only between epochs, so this also bounds
+# what is in flight between workers.
+_EPOCH = timedelta(seconds=1)
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
+
+
+def run_job(job: Job, summary: Summary, on_failure: FailureHandler) -> None:
+    """`on_failure` must end the process, and be picklable, since other processes of the job use it too."""
+    ends = Ends.of(job)
+    state = StateFolder(job.state) if job.state else None
+    if state:
+        model, sharding = state.resume_or_begin(job, lambda: prepare_model(job, ends.source))
+    else:
+        model = prepare_model(job, ends.source)
+        sharding = Sharding(model.graph, job.shards)
+    log.debug("")  # The phases of training are over.
+    addresses = job.hosts or _loopback_addresses(job.processes)
+    context = multiprocessing.get_context("spawn")
+    others = []
+    for number in range(1, job.processes):
+        receiver, sender = context.Pipe(duplex=False)
+        arguments = job, model, sharding, addresses, number, on_failure, sender
+        others.append((context.Process(target=_other_process, args=arguments, daemon=True), receiver))
+        others[-1][0].start()
+        sender.close()
+    for _, receiver in others:
+        _receive(receiver)
+
+    def stop_all() -> None:
+        ends.source.stop()
+        for process, _ in others:
+            process.terminate()
+
+    with _stopping(stop_all):
+        _run(job, ends, model, sharding, addresses, job.process_id, summary, on_failure)
+        for process, receiver in others:
+            summary.add(_receive(receiver))
+            process.join()
+
+
+def _receive(receiver: Connection) -> Any:
+    try:
+        return receiver.recv()
+    except EOFError:
+        raise ChildProcessError("another process of the job failed") from None
+
+
+def _other_process(
+    job: Job,
+    model: Model,
+    sharding: Sharding,
+    addresses: list[str],
+    number: int,
+    on_failure: FailureHandler,
+    results: Connection,
+) -> None:
+    # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    ends, summary = Ends.of(job), Summary()
+    signal.signal(signal.SIGTERM, lambda *_: ends.source.stop())
+    results.send("ready")
+    _run(job, ends, model, sharding, addresses, number, summary, on_failure)
+    results.send(summary)
+
+
+def _run(
+    job: Job,
+    ends: Ends,
+    model: Model,
+    sharding: Sharding,
+    addresses: list[str],
+    number: int,
+    summary: Summary,
+    on_failure: FailureHandler,
+) -> None:
+    flow = build_flow(job, ends, model, sharding, summary)
+    cluster = {"process_id": number, "addresses": addresses} if len(addresses) > 1 else {}
+    if cluster:
+        _keep_stdout_for_events()
+    with handled_by(on_failure):
+        cli_main(
+            flow, workers_per_process=job.workers, epoch_interval=_EPOCH, recovery_config=recovery_of(job), **cluster
+        )
+
+
+def _keep_stdout_for_events() -> None:
+    """While a cluster connects, Bytewax's runtime prints its retries to standard output."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+
+
+def _loopback_addresses(count: int) -> list[str]:
+    if count == 1:
+        return []
+    with ExitStack() as stack:
+        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
+
+
+@contextmanager
+def _stopping(stop: Callable[[], None]) -> Iterator[None]:
+    """Bytewax takes no last snapshot on a signal, but it does when its sources end. A second signal does not wait."""
+
+    def handle(number: int, _: object) -> None:
+        for each in _STOP_SIGNALS:
+            signal.signal(each, signal.SIG_DFL)
+        os.write(2, b"Stopping after the readings in hand\n")
+        stop()
+
+    before = [signal.signal(each, handle) for each in _STOP_SIGNALS]
+    try:
+        yield
+    finally:
+        for each, handler in zip(_STOP_SIGNALS, before, strict=True):
+            signal.signal(each, handler)

@@ -1,0 +1,121 @@
+"""The folder in which a job keeps what it needs to resume: its model, its shards, and Bytewax's snapshots."""
+
+import fcntl
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bytewax.recovery import RecoveryConfig, init_db_dir
+
+from bytewax_graphcpd.arrays import digest
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.job.spec import Job
+from bytewax_graphcpd.job.training import given_graph
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model_file import load_model, save_model
+
+FORMAT = 1
+_SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
+
+
+def _describe(job: Job) -> dict[str, Any]:
+    """All that saved state depends on. Files count by their content, and brokers may move."""
+    graph = given_graph(job)
+    return {
+        "input": sorted(address.rsplit("/", 1)[-1] if "://" in address else address for address in job.inputs),
+        "model": job.model and _content(job.model),
+        "graph": graph and digest(graph.vertices, graph.weights.indices.astype("<i8"), graph.weights.data.round(9)),
+        "hosts": len(job.hosts),
+        **{name: _as_number(getattr(job, name)) for name in _SETTINGS},
+        **{name: _as_number(value) for name, value in job.set.items()},
+    }
+
+
+def _content(path: str) -> str:
+    load_model(path)
+    with np.load(path, allow_pickle=False) as archive:
+        return digest(*(archive[name] for name in sorted(archive)))
+
+
+def _as_number(value: Any) -> Any:
+    """A flag's "500" is a job file's 500."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return value
+
+
+class StateFolder:
+    """Held by one job at a time."""
+
+    def __init__(self, path: str) -> None:
+        self._folder = Path(path)
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (self._folder / "lock").open("w")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another job is using the state in {path}") from None
+        except OSError as error:
+            raise InputError(f"cannot keep state in {path}: {error.strerror}") from None
+
+    def resume_or_begin(self, job: Job, make_model: Callable[[], Model]) -> tuple[Model, Sharding]:
+        """What the job began with, so that it neither trains again nor depends on how METIS cuts today."""
+        manifest, described = self._folder / "job.json", _describe(job)
+        if manifest.exists():
+            self._check(manifest, described)
+        else:
+            model = make_model()
+            save_model(model, self._folder / "model.npz")
+            np.save(self._folder / "shards.npy", Sharding(model.graph, job.shards).owner)
+            self._create_snapshots(job)
+            # The manifest comes last, so a folder that has one is whole.
+            unfinished = manifest.with_suffix(".partial")
+            unfinished.write_text(json.dumps({"format": FORMAT, "job": described}, indent=2))
+            unfinished.replace(manifest)
+        model = load_model(self._folder / "model.npz")
+        owner = np.load(self._folder / "shards.npy", allow_pickle=False)
+        return model, Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)
+
+    def _check(self, manifest: Path, now: dict[str, Any]) -> None:
+        try:
+            saved = json.loads(manifest.read_text())
+            version, before = saved["format"], saved["job"]
+        except (ValueError, LookupError, TypeError):
+            raise InputError(f"{manifest} is not a job's state: give --state a folder of its own") from None
+        if version > FORMAT:
+            raise InputError(f"the state in {self._folder} has format {version}: upgrade bytewax-graphcpd to read it")
+        differences = [
+            f"another {name}"
+            if name in ("model", "graph")
+            else f"{name} {_shown(before.get(name))}, not {_shown(now.get(name))}"
+            for name in before | now
+            if before.get(name) != now.get(name)
+        ]
+        if differences:
+            raise InputError(
+                f"the state in {self._folder} was saved with {'; '.join(differences)}. "
+                "Go back to that to resume, or give --state an empty folder to start afresh"
+            )
+
+    def _create_snapshots(self, job: Job) -> None:
+        """Across hosts, each keeps one of Bytewax's recovery partitions."""
+        folder = self._folder / "snapshots"
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+        init_db_dir(folder, max(1, len(job.hosts)))
+        for other in set(range(len(job.hosts))) - {job.process_id}:
+            (folder / f"part-{other}.sqlite3").unlink()
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def recovery_of(job: Job) -> RecoveryConfig | None:
+    """Bytewax's view of the job's state folder."""
+    return RecoveryConfig(Path(job.state) / "snapshots") if job.state else None
