@@ -77,6 +77,16 @@ class Aligner:
             blocks += self._close_ticks(self._complete_ticks())
         return blocks
 
+    @property
+    def gauges(self) -> dict[str, float]:
+        """How many ticks are waiting, and the time at which the last closed one ended."""
+        clock, gauges = self._timing.clock, {"buffered_ticks": float(len(self._open_ticks))}
+        return (
+            gauges
+            if self._closed == NEVER
+            else gauges | {"watermark": clock.offset + (self._closed + 1) * clock.length}
+        )
+
     def _may_close_early(self) -> bool:
         """In a backlog, waiting for the watermark costs nothing, and keeps the result free of timing."""
         if self._timing.once_per_tick is None:

@@ -1,10 +1,12 @@
 """Progress and messages on standard error."""
 
+import json
 import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import NoReturn
 
 from rich.console import Console
@@ -15,9 +17,14 @@ from rich.text import Text
 from bytewax_graphcpd.errors import InputError
 
 
-def say(message: str) -> None:
+def say(message: str, level: str = "info") -> None:
     """Print to standard error. Control characters from a user's data are shown, not sent to the terminal."""
-    print("".join(char if char.isprintable() else ascii(char)[1:-1] for char in message), file=sys.stderr, flush=True)
+    if os.environ.get("GRAPHCPD_LOG_FORMAT") == "json":
+        line = json.dumps({"time": datetime.now(UTC).isoformat(), "level": level, "message": message.strip()})
+    else:
+        line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+        line = line if level == "info" else f"{level}: {line}"
+    print(line, file=sys.stderr, flush=True)
 
 
 class _Handler(logging.Handler):
@@ -29,7 +36,7 @@ class _Handler(logging.Handler):
         if record.levelno == logging.DEBUG:
             self.phase = record.getMessage()
         else:
-            say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+            say(record.getMessage(), record.levelname.lower())
 
 
 _handler = _Handler()
@@ -62,7 +69,7 @@ def progress(status: Callable[[], str]) -> Iterator[None]:
 def report_failure(error: Exception) -> int:
     """Say what went wrong, and return the exit status for it."""
     if not isinstance(error, BrokenPipeError):
-        say(f"error: {error}")
+        say(str(error), "error")
     return 2 if isinstance(error, InputError) else 1
 
 

@@ -1,11 +1,11 @@
 """What the sources of readings share: status reports, pacing, and a look at the input before a job starts."""
 
 import math
-import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -35,43 +35,53 @@ class Reader(ABC):
         """Let go of files and connections."""
 
 
+@dataclass
+class _Shared:
+    """What the partitions of one process know of each other."""
+
+    partitions: tuple[str, ...]
+    backlogs: dict[str, float] = field(default_factory=dict)
+    """For each that has more to read, the oldest time in its last batch."""
+    polled: dict[str, float] = field(default_factory=dict)
+    stopped: bool = False
+
+
 class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     """A Bytewax source of batches for `align` and `detect`."""
 
     def __init__(self, partitions: list[str], is_live: bool = False) -> None:
         self.is_live = is_live
         """Whether it never ends."""
-        self._partitions = tuple(partitions)
-        self._backlogs: dict[str, float] = {}
-        self._stopped = threading.Event()
+        self._shared = _Shared(tuple(partitions))
+
+    @property
+    def seconds_unattended(self) -> float:
+        """Since the dataflow last asked for readings, or 0 if it has no open partition here."""
+        return min((time.monotonic() - then for then in self._shared.polled.copy().values()), default=0)
 
     def stop(self) -> None:
         """End this process's partitions where they are, without closing their ticks."""
-        self._stopped.set()
+        self._shared.stopped = True
 
     @abstractmethod
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         """A reader at `position`, or at the start."""
 
     def list_parts(self) -> list[str]:
-        return list(self._partitions)
+        return list(self._shared.partitions)
 
     @fatal()
     def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> "_Partition":
         if resume_state and resume_state["format"] > _FORMAT:
             raise InputError(f"the saved position in {for_part} has a newer format: upgrade bytewax-graphcpd")
-        return _Partition(
-            for_part, self._open(for_part, resume_state, False), self._partitions, self._backlogs, self._stopped
-        )
+        return _Partition(for_part, self._open(for_part, resume_state, False), self._shared)
 
     def _read_through(self, keep: bool) -> Generator[Batch | None, None, None]:
-        backlogs: dict[str, float] = {}
+        shared = _Shared(self._shared.partitions)
         with ExitStack() as stack:
             parts = [
-                stack.enter_context(
-                    closing(_Partition(name, self._open(name, None, keep), self._partitions, backlogs, self._stopped))
-                )
-                for name in self._partitions
+                stack.enter_context(closing(_Partition(name, self._open(name, None, keep), shared)))
+                for name in shared.partitions
             ]
             while parts := [part for part in parts if not part.ended]:
                 batches = [batch for part in parts for batch in part.next_batch()]
@@ -92,22 +102,21 @@ def read_through(source: ReadingSource, keep: bool) -> "closing[Generator[Batch 
 class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
     """Holds itself back while another partition of this process has older readings still to read."""
 
-    def __init__(
-        self, name: str, reader: Reader, siblings: tuple[str, ...], backlogs: dict[str, float], stopped: threading.Event
-    ) -> None:
-        self._stopped = stopped
-        self._name, self._reader, self._siblings, self._backlogs = name, reader, siblings, backlogs
+    def __init__(self, name: str, reader: Reader, shared: _Shared) -> None:
+        self._name, self._reader, self._shared, self._backlogs = name, reader, shared, shared.backlogs
         self._status: Status | None = None
         # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
-        self._latest = self._previous = backlogs[name] = -math.inf
+        self._latest = self._previous = shared.backlogs[name] = -math.inf
 
     @property
     def ended(self) -> bool:
         return self._status == "ended"
 
     def next_batch(self) -> list[Batch]:
-        if self.ended or self._stopped.is_set():
+        if self.ended or self._shared.stopped:
+            self._shared.polled.pop(self._name, None)
             raise StopIteration
+        self._shared.polled[self._name] = time.monotonic()
         if self._status == "backlog" and self._previous > min(self._backlogs.copy().values()):
             return []
         with fatal():
@@ -120,7 +129,7 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         else:
             self._backlogs.pop(self._name, None)
         is_news = len(batch.times) or batch.rejected or batch.status != self._status
-        self._status, batch.siblings = batch.status, self._siblings
+        self._status, batch.siblings = batch.status, self._shared.partitions
         return [batch] if is_news else []
 
     def next_awake(self) -> datetime | None:
@@ -130,6 +139,5 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         return {"format": _FORMAT, **self._reader.position()}
 
     def close(self) -> None:
-        with suppress(KeyError):
-            del self._backlogs[self._name]
+        self._backlogs.pop(self._name, None)
         self._reader.close()

@@ -25,6 +25,13 @@ class IncidentTracker:
         """What to pass as `saved` to go on from here."""
         return {kind: ledger.state() for kind, ledger in self._ledgers.items()}
 
+    @property
+    def gauges(self) -> dict[str, float]:
+        """How many alarms are open, and how many sensors are at fault."""
+        alarms, *faults = self._ledgers.items()
+        counts = {f"{kind}_vertices": sum(len(incident.active) for incident in ledger.open) for kind, ledger in faults}
+        return {"open_incidents": len(alarms[1].open), **counts}
+
     def push(self, flags: Flags) -> list[Event]:
         """The events of the next ticks."""
         events: list[tuple[int, Event]] = []

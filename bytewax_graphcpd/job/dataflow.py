@@ -90,5 +90,5 @@ def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: 
     if job.scores:
         whole = run_stages("all_scores", found.scores, sharding, [Gather()], scatter=False)
         op.output("scores", whole, scores_sink(job.scores, model.graph))
-    op.output("summary", op.merge("outcomes", found.counts, found.rejected, found.alarms), summary)
+    op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
     return flow

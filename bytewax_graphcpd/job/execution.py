@@ -17,6 +17,7 @@ from bytewax.run import cli_main
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
+from bytewax_graphcpd.job.metrics import serving
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
@@ -34,6 +35,11 @@ _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 def run_job(job: Job, summary: Summary, on_failure: FailureHandler) -> None:
     """`on_failure` must end the process, and be picklable, since other processes of the job use it too."""
     ends = Ends.of(job)
+    with serving(job.metrics, 0, summary, ends.source):
+        _lead(job, ends, summary, on_failure)
+
+
+def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
         model, sharding = state.resume_or_begin(job, lambda: prepare_model(job, ends.source))
@@ -85,8 +91,9 @@ def _other_process(
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ends, summary = Ends.of(job), Summary()
     signal.signal(signal.SIGTERM, lambda *_: ends.source.stop())
-    results.send("ready")
-    _run(job, ends, model, sharding, addresses, number, summary, on_failure)
+    with serving(job.metrics, number, summary, ends.source):
+        results.send("ready")
+        _run(job, ends, model, sharding, addresses, number, summary, on_failure)
     results.send(summary)
 
 
@@ -132,7 +139,6 @@ def _stopping(stop: Callable[[], None]) -> Iterator[None]:
     def handle(number: int, _: object) -> None:
         for each in _STOP_SIGNALS:
             signal.signal(each, signal.SIG_DFL)
-        os.write(2, b"Stopping after the readings in hand\n")
         stop()
 
     before = [signal.signal(each, handle) for each in _STOP_SIGNALS]

@@ -38,6 +38,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     skip_deleted: bool = False
     kafka: dict[str, Any] = {}
     state: str | None = None
+    metrics: str | int | None = None
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None

@@ -10,13 +10,15 @@ from bytewax_graphcpd.alignment.readings import Rejected
 
 
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
-    """A sink for a job's counts, dead letters and events, which adds up those that reach this process."""
+    """A sink for a job's counts, gauges, dead letters and events, which adds up those that reach this process."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self.readings: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
         self.events: Counter[str] = Counter()
+        self.gauges: dict[str, dict[str, float]] = {}
+        """By name, and then by key."""
         self._examples: dict[str, str] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -38,6 +40,8 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
             for key, item in items:
                 if isinstance(item, int):
                     self.readings[key] += item
+                elif isinstance(item, tuple):
+                    self.gauges.setdefault(key, {}).update([item])
                 elif "reason" in item:
                     self.rejected[key] += 1
                     if key not in self._examples:

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import bytewax.operators as op
-from bytewax.dataflow import operator
+from bytewax.dataflow import Stream, operator
 from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.graph.shards import Sharding
@@ -12,6 +12,7 @@ from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
 from bytewax_graphcpd.operators.rendezvous import Rendezvous
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.operators.stages import run_stages
@@ -19,7 +20,7 @@ from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.threshold import Onset
 
 
-class _TrackerLogic(KeyLogic[tuple[str, Flags], Event]):
+class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
     def __init__(self, sharding: Sharding, rules: IncidentRules, job: str, snapshot: Snapshot | None) -> None:
         self._sharding, self._rules, self._job = sharding, rules, job
         super().__init__(sharding.fingerprint, snapshot)
@@ -27,27 +28,27 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Event]):
     def begin(self, key: str, saved: Any) -> None:
         self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
         self._tracker = IncidentTracker(self._sharding.graph, self._rules, self._job, saved and saved["incidents"])
+        self._gauges = Gauges(key)
 
-    def receive(self, payloads: list[tuple[str, Flags]]) -> list[Event]:
+    def receive(self, payloads: list[tuple[str, Flags]]) -> list[Tagged]:
         parts = [part for sent in self._waiting.exchange(payloads).values() for part in sent]
-        return self._tracker.push(Flags.combine(parts)) if parts else []
+        events = self._tracker.push(Flags.combine(parts)) if parts else []
+        return [("events", [(event["incident"], event) for event in events]), *self._gauges.news(self._tracker.gauges)]
 
     def state(self) -> Any:
         return {"waiting": self._waiting.queues, "incidents": self._tracker.state()}
 
 
 @operator
-def track(
-    step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: IncidentRules, job: str
-) -> KeyedStream[Event]:
-    """Events from scores that already carry their onsets."""
+def track(step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: IncidentRules, job: str) -> Stream[Tagged]:
+    """The streams "events" and "gauges", from scores that already carry their onsets."""
 
     def flags(item: tuple[str, Block]) -> tuple[str, tuple[str, tuple[str, Flags]]]:
         key, block = item
         return addressed("incidents", (key, Flags.of(block, sharding.members[key], rules.release)))
 
-    events = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
-    return op.map("key_by_incident", events, lambda item: (item[1]["incident"], item[1]))
+    followed = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
+    return op.key_rm("followed", followed)
 
 
 @operator
@@ -68,4 +69,5 @@ def incidents(
     :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
     """
     rules = IncidentRules(detector, release, hold)
-    return track("track", run_stages("onsets", up, sharding, [Onset(release)]), sharding, rules, job or step_id)
+    scores = run_stages("onsets", up, sharding, [Onset(release)])
+    return pick("events", track("track", scores, sharding, rules, job or step_id))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import bytewax.operators as op
 import numpy as np
@@ -20,13 +20,11 @@ from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATE
 from bytewax_graphcpd.arrays import Array, digest, groups
 from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.steps.chain import Block
 
 _ONLY_PARTITION = "stream"
-
-_Tagged: TypeAlias = tuple[str, Any]
-"""Bytewax gives an operator one output, so items for several streams carry the stream's name."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,8 @@ class AlignOut:
     """Dead letters, keyed by reason."""
     counts: KeyedStream[int]
     """Increments, keyed by "used", "missing" or "duplicate". With `rejected`, they account for every reading."""
+    gauges: KeyedStream[tuple[str, float]]
+    """(shard, value) when it changes, keyed by "buffered_ticks" or "watermark"."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _to_batches(items: list[Any]) -> list[Batch]:
     return batches + [partition.batch() for partition in columns.values()]
 
 
-def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[_Tagged]:
+def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
     for batch in _to_batches(items):
         arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock)
         if len(arrival.readings) or arrival.status != "unknown":
@@ -82,11 +82,11 @@ def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[_Tagged]:
             yield _dead_letters(rejected)
 
 
-def _dead_letters(rejected: list[Rejected]) -> _Tagged:
+def _dead_letters(rejected: list[Rejected]) -> Tagged:
     return "rejected", [(letter["reason"], letter) for letter in rejected]
 
 
-class _GateLogic(KeyLogic[Arrival, _Tagged]):
+class _GateLogic(KeyLogic[Arrival, Tagged]):
     def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
         self._plan = plan
         self._announced: object = None
@@ -95,8 +95,8 @@ class _GateLogic(KeyLogic[Arrival, _Tagged]):
     def begin(self, key: str, saved: Any) -> None:
         self._gate = Gate(key, self._plan.sharding.graph, self._plan.timing, saved)
 
-    def receive(self, payloads: list[Arrival]) -> list[_Tagged]:
-        out: list[_Tagged] = []
+    def receive(self, payloads: list[Arrival]) -> list[Tagged]:
+        out: list[Tagged] = []
         for progress, readings, rejected in map(self._gate.push, payloads):
             out += [("shares", self._share(progress, readings)), _dead_letters(rejected)]
         return out
@@ -113,7 +113,7 @@ class _GateLogic(KeyLogic[Arrival, _Tagged]):
             self._announced, shares = news, dict.fromkeys(sharding.keys, readings[:0]) | shares
         return [addressed(key, (progress, share)) for key, share in shares.items()]
 
-    def on_eof(self) -> tuple[list[_Tagged], bool]:
+    def on_eof(self) -> tuple[list[Tagged], bool]:
         last = Arrival(str(self.key), joined([]), False, "ended", ())
         return self.receive([last]) if self._plan.close_at_end else [], self.RETAIN
 
@@ -121,34 +121,36 @@ class _GateLogic(KeyLogic[Arrival, _Tagged]):
         return self._gate.state()
 
 
-class _AlignerLogic(KeyLogic[tuple[Progress, Array], _Tagged]):
+class _AlignerLogic(KeyLogic[tuple[Progress, Array], Tagged]):
     def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
         self._plan = plan
         super().__init__(plan.layout, snapshot)
 
     def begin(self, key: str, saved: Any) -> None:
         self._aligner = Aligner(self._plan.sharding, key, self._plan.timing, self._plan.partitions, saved)
+        self._gauges = Gauges(key)
 
-    def receive(self, payloads: list[tuple[Progress, Array]]) -> list[_Tagged]:
+    def receive(self, payloads: list[tuple[Progress, Array]]) -> list[Tagged]:
         rejected = [letter for payload in payloads for letter in self._aligner.push(*payload)]
         return self._close() + ([_dead_letters(rejected)] if rejected else [])
 
-    def _close(self, everything: bool = False) -> list[_Tagged]:
+    def _close(self, everything: bool = False) -> list[Tagged]:
         blocks = self._aligner.close(time.monotonic(), everything)
+        gauges = self._gauges.news(self._aligner.gauges)
         if not blocks:
-            return []
+            return gauges
         counts = list((+self._aligner.tally).items())
         self._aligner.tally.clear()
-        return [("blocks", [(self.key, block) for block in blocks]), ("counts", counts)]
+        return [("blocks", [(self.key, block) for block in blocks]), ("counts", counts), *gauges]
 
     def notify_at(self) -> datetime | None:
         due = self._aligner.watermark.next_timeout
         return None if due is None else datetime.now(UTC) + timedelta(seconds=due - time.monotonic())
 
-    def on_notify(self) -> tuple[list[_Tagged], bool]:
+    def on_notify(self) -> tuple[list[Tagged], bool]:
         return self._close(), self.RETAIN
 
-    def on_eof(self) -> tuple[list[_Tagged], bool]:
+    def on_eof(self) -> tuple[list[Tagged], bool]:
         return self._close(everything=self._plan.close_at_end), self.RETAIN
 
     def state(self) -> Any:
@@ -181,11 +183,8 @@ def align(
     timing = Timing.of(tick, lateness, idle_timeout, once_per_tick)
     plan = _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end)
 
-    def pick(name: str, tagged: Stream[_Tagged]) -> Stream[Any]:
-        return op.flat_map(f"pick_{name}", tagged, lambda item: item[1] if item[0] == name else ())
-
     located = op.flat_map_batch("locate", up, partial(_arrivals, plan))
     gated = op.key_rm("gated", op.stateful_batch("gate", pick("arrivals", located), partial(_GateLogic, plan)))
     closed = op.key_rm("closed", op.stateful_batch("close", pick("shares", gated), partial(_AlignerLogic, plan)))
     rejected = pick("rejected", op.merge("all", located, gated, closed))
-    return AlignOut(pick("blocks", closed), rejected, pick("counts", closed))
+    return AlignOut(pick("blocks", closed), rejected, pick("counts", closed), pick("gauges", closed))

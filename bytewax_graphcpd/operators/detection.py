@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 from bytewax.operators import KeyedStream
 
@@ -13,6 +14,7 @@ from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align
+from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
 
@@ -27,6 +29,8 @@ class DetectOut:
     """Dead letters, keyed by reason."""
     counts: KeyedStream[int]
     """As from `align`."""
+    gauges: KeyedStream[tuple[str, float]]
+    """As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices"."""
     scores: KeyedStream[Block]
     """Statistic ÷ threshold. `by_vertex` unpacks them."""
     sharding: Sharding
@@ -67,5 +71,6 @@ def detect(
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
     aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
     scores = run_stages("score", aligned.blocks, sharding, model.stages())
-    alarms = track("incidents", scores, sharding, model.rules, job or step_id)
-    return DetectOut(alarms, aligned.rejected, aligned.counts, scores, sharding)
+    tracked = track("incidents", scores, sharding, model.rules, job or step_id)
+    gauges = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked))
+    return DetectOut(pick("events", tracked), aligned.rejected, aligned.counts, gauges, scores, sharding)

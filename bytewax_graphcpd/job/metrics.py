@@ -1,0 +1,92 @@
+"""Prometheus metrics and a health check over HTTP."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.job.summary import Summary
+
+_STUCK_SECONDS = 60
+
+
+class _JobCollector(Collector):
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+
+    def collect(self) -> Iterator[Metric]:
+        summary = self._summary
+        for name, label, counts in [
+            ("readings", "outcome", summary.readings),
+            ("rejected", "reason", summary.rejected),
+            ("events", "state", summary.events),
+        ]:
+            family = CounterMetricFamily(f"graphcpd_{name}", f"The {name} of this process, by {label}", labels=[label])
+            for value, count in counts.copy().items():
+                family.add_metric([value], count)
+            yield family
+        for name, by_key in summary.gauges.copy().items():
+            values = list(by_key.copy().values())
+            if name == "watermark":
+                yield GaugeMetricFamily(
+                    "graphcpd_watermark", "The end of the last tick that all keys closed", min(values)
+                )
+                yield GaugeMetricFamily(
+                    "graphcpd_watermark_lag_seconds", "Wall time less that", time.time() - min(values)
+                )
+            else:
+                yield GaugeMetricFamily(f"graphcpd_{name}", f"The {name.replace('_', ' ')} now", max(values))
+
+
+@contextmanager
+def serving(address: str | int | None, offset: int, summary: Summary, source: ReadingSource) -> Iterator[None]:
+    """Serve at `[HOST:]PORT`, plus `offset`, on loopback unless a host is named."""
+    if address is None:
+        yield
+        return
+    registry = CollectorRegistry()
+    registry.register(_JobCollector(summary))
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            if self.path.partition("?")[0] == "/metrics":
+                self._answer(HTTPStatus.OK, generate_latest(registry))
+            elif self.path != "/healthz":
+                self._answer(HTTPStatus.NOT_FOUND, b"try /metrics or /healthz\n")
+            elif source.seconds_unattended > _STUCK_SECONDS:
+                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, b"the dataflow has stopped asking for readings\n")
+            else:
+                self._answer(HTTPStatus.OK, b"ok\n")
+
+        def _answer(self, status: HTTPStatus, body: bytes) -> None:
+            self.send_response(status)
+            self.send_header("Content-Type", CONTENT_TYPE_LATEST if self.path.startswith("/metrics") else "text/plain")
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_: Any) -> None:
+            """A probe every few seconds is no news."""
+
+    host, _, port = str(address).rpartition(":")
+    try:
+        server = ThreadingHTTPServer((host or "127.0.0.1", int(port) + offset), Handler)
+    except (ValueError, OverflowError, socket.gaierror):
+        raise InputError(f"metrics cannot be {address!r}: give PORT or HOST:PORT") from None
+    except OSError as error:
+        raise InputError(f"cannot serve metrics at {address}: {error.strerror}") from None
+    with server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
