@@ -27,9 +27,8 @@ def sums(detector, settings, values):
 def mean_passage(path, thresholds, runs):
     """The mean number of ticks to each threshold. A run that ends short of one counts as exposure only."""
     crossed = np.array([path()[:, None] >= thresholds for _ in range(runs)])
-    return np.where(crossed.any(axis=1), crossed.argmax(axis=1) + 1, crossed.shape[1]).sum(axis=0) / crossed.any(
-        axis=1
-    ).sum(axis=0)
+    passages = crossed.any(axis=1).sum(axis=0)
+    return np.where(crossed.any(axis=1), crossed.argmax(axis=1) + 1, crossed.shape[1]).sum(axis=0) / passages
 
 
 def experiment(detector, settings, thresholds, runs, ticks=8000):

@@ -70,6 +70,9 @@ class Regions:
         if score < 1 or not (strongest := own[members].max()) >= 1.2 * self.release:
             return members
         near = np.unique(self._reached(members))
+        if len(members) == 1:
+            # One sensor explains it best, so those predicted from it only reflect it.
+            near = near[self.independent[near] | (near == members[0])]
         shows = near[own[near] >= max(self.release, 0.4 * strongest)]
         hidden = members[~self.independent[members] & (own[members] > -self.release)]
         if np.sqrt((own[shows] ** 2).sum()) < _AS_GOOD * score:
