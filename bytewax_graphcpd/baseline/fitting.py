@@ -91,7 +91,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
 
     log.debug("Measuring the noise on held-out ticks")
     baseline = Baseline(arrays)
-    residuals = _held_out_residuals(history, baseline, held_out)
+    residuals = _held_out_residuals(history, present, baseline, held_out)
     for source in ("value", "level"):
         arrays |= _noise_of(residuals, source, present)
     noise = np.nan_to_num(arrays["value_spread"] * arrays["deviation"], nan=1)
@@ -133,8 +133,6 @@ def _remove_season(history: Block, frequencies: Floats, values: Floats, present:
     amplitudes[:, arrays["stuck_after"] == NEVER] = 0
     values -= (basis @ amplitudes) * present
     counts = present.sum(axis=0)
-    # A fit flatters its own ticks by as much as it will miss new ones.
-    optimism = np.sqrt((counts + len(gram)) / np.maximum(counts - len(gram), 1))
     spread = np.sqrt((values**2).sum(axis=0) / np.maximum(counts, 1))
     spread = np.where(spread > 0, np.maximum(spread, 1e-4), 1)
     values /= spread
@@ -143,7 +141,6 @@ def _remove_season(history: Block, frequencies: Floats, values: Floats, present:
         "deviation": arrays["deviation"] * spread,
         "frequencies": frequencies,
         "amplitudes": (amplitudes[1:] / spread).T,
-        "optimism": np.where(counts > len(gram), optimism, 1),
     }
 
 
@@ -154,10 +151,15 @@ def _interpolate(values: Floats, present: Mask) -> None:
         values[:, vertex] = np.interp(rows, rows[known], values[known, vertex])
 
 
-def _held_out_residuals(history: Block, baseline: Baseline, regressions: list[Regression]) -> Block:
+def _held_out_residuals(history: Block, present: Mask, baseline: Baseline, regressions: list[Regression]) -> Block:
     """Through the very stages that will run, each fold under the regression that left it out."""
     standardised = through(baseline.standardising(), history)
-    standardised.values[:] *= baseline.arrays.pop("optimism", 1)
+    if baseline.is_seasonal:
+        # The season saw every fold, and a fit flatters its own ticks by as much as it will miss new ones.
+        fitted, counts = 1 + baseline.arrays["amplitudes"].shape[1], present.sum(axis=0)
+        standardised.values[:] *= np.sqrt(
+            np.where(counts > fitted, (counts + fitted) / np.maximum(counts - fitted, 1), 1)
+        )
     folds = []
     for rows, regression in zip(fold_rows(len(history.ticks)), regressions, strict=True):
         lead = min(rows.start, 100)

@@ -17,6 +17,8 @@ from bytewax_graphcpd.errors import InputError
 
 _FORMAT = 1
 _PAUSE_WHEN_DRAINED = 0.02
+# Each poll of a broker has a cost, and a feed that has been quiet this long can spare a little latency.
+_QUIET_SECONDS, _PAUSE_WHEN_QUIET = 3, 0.2
 
 
 class Reader(ABC):
@@ -105,6 +107,7 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
     def __init__(self, name: str, reader: Reader, shared: _Shared) -> None:
         self._name, self._reader, self._shared, self._backlogs = name, reader, shared, shared.backlogs
         self._status: Status | None = None
+        self._last_news = time.monotonic()
         # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
         self._latest = self._previous = shared.backlogs[name] = -math.inf
 
@@ -130,10 +133,16 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
             self._backlogs.pop(self._name, None)
         is_news = len(batch.times) or batch.rejected or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
-        return [batch] if is_news else []
+        if not is_news:
+            return []
+        self._last_news = time.monotonic()
+        return [batch]
 
     def next_awake(self) -> datetime | None:
-        return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_DRAINED) if self._status == "drained" else None
+        if self._status != "drained":
+            return None
+        quiet = time.monotonic() - self._last_news > _QUIET_SECONDS
+        return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_QUIET if quiet else _PAUSE_WHEN_DRAINED)
 
     def snapshot(self) -> dict[str, Any]:
         return {"format": _FORMAT, **self._reader.position()}

@@ -48,7 +48,8 @@ class Regions:
             anchor, scale, onset, echo, fresh = flag
             members = _row(self.scales[scale], anchor)
             ended = echo_until[members].max()
-            if ended > _NEVER if echo else ended >= onset and not (fresh and now - ended >= FRESH_TICKS):
+            outlives = not echo and (onset > ended or (fresh and now - ended >= FRESH_TICKS))
+            if ended > _NEVER and not outlives:
                 continue
             earlier = explained_by[members]
             leader = earlier[earlier >= 0].min(initial=number)
