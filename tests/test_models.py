@@ -140,6 +140,7 @@ def test_run_trains_as_fit_does_with_no_graph(folder):
     [
         ({"model": "edges.csv"}, "edges.csv is not a model"),
         ({"model": "absent"}, "cannot read absent"),
+        ({"detector": "cusum"}, "model holds scan"),
         ({"tick": 5}, "made for ticks of 1, not 5"),
         ({"false_alarm_every": 50}, "false_alarm_every is fixed when a model is made"),
     ],

@@ -17,7 +17,7 @@ from bytewax_graphcpd.settings import parse_settings
 
 FORMAT = 1
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
-_FIXED_BY_MODEL = ("detector", "false_alarm_every", "train", "sigma", "set")
+_FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores")
 _TABLES = ("set", "kafka")
 _PATHS = ("input", "state", *_GRAPH_SOURCES, *_OUTPUTS)

@@ -29,6 +29,10 @@ def prepare_model(job: Job, source: ReadingSource) -> Model:
     """Load, configure or train the job's model. A trained one is silent over the ticks that it learned from."""
     if job.model:
         model = load_model(job.model)
+        if job.detector not in (None, model.detector.name):
+            raise InputError(
+                f"{job.model} holds {model.detector.name}: give --detector {job.detector} to `graphcpd fit`"
+            )
         if model.clock is None:
             return replace(model, clock=_clock(job, source, model.graph))
         model.clock_for(job.tick)
