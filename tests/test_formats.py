@@ -33,8 +33,13 @@ def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_p
 
 def test_released_names_are_still_public():
     released = {
-        bytewax_graphcpd: "DeliveryError Event Graph InputError Model Result Sharding configure fit load_model run save_model",
-        operators: "AlignOut DetectOut align arma by_vertex cusum detect dual_ewma ewma incidents join neighbourhood_sum threshold",
+        bytewax_graphcpd: (
+            "DeliveryError Event Graph InputError Model Result Sharding configure fit load_model run save_model"
+        ),
+        operators: (
+            "AlignOut DetectOut align arma by_vertex cusum detect "
+            "dual_ewma ewma incidents join neighbourhood_sum threshold"
+        ),
         connectors: "FileSource JsonLinesSink KafkaSink KafkaSource read_coordinates read_graph",
         job: "job_flow",
     }
