@@ -73,10 +73,15 @@ class Ledger:
 
     def _remember(self, incident: Incident, tick: int) -> None:
         if self._rules.longest_hold:
-            # Vertices adopt a new normal at slightly different times, and the stragglers must not alarm again.
-            settled = self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
-            around = np.union1d(incident.members, self._graph.weights[incident.members].indices)
-            self._closed.append(_Closed(tick, around, max(1.5, incident.score / 2) if settled else 0))
+            excuses = max(1.5, incident.score / 2) if self._is_settling(incident, tick) else 0
+            self._closed.append(_Closed(tick, self._around(incident), excuses))
+
+    def _is_settling(self, incident: Incident, tick: int) -> bool:
+        """Vertices adopt a new normal at slightly different times, and the stragglers must not alarm again."""
+        return self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
+
+    def _around(self, incident: Incident) -> Ints:
+        return np.union1d(incident.members, self._graph.weights[incident.members].indices)
 
     def _admit_newcomers(self, tick: int, raised: Array, position: Ints) -> list[tuple[Incident, Incident]]:
         """Give each newly flagged vertex to the oldest incident that it touches, or a new one. Returns the mergers."""
@@ -92,6 +97,8 @@ class Ledger:
         for number, incident in enumerate(known):
             # A vertex that left an incident which is still open goes back to it.
             returning = np.intersect1d(newcomers[fresh["up"] == incident.up], incident.members)
+            if self._is_settling(incident, tick):
+                returning = np.intersect1d(newcomers, self._around(incident))
             holder[returning[holder[returning] < 0]] = number
         # Vertices that are raised but not flagged bridge the parts of one change.
         involved = np.flatnonzero((position >= 0) | (holder >= 0))
