@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from bytewax_graphcpd.arrays import Floats, Ints, Mask, count_since
-from bytewax_graphcpd.steps.health import NEVER, repeats_of
+from bytewax_graphcpd.steps.health import NEVER, on_grid, repeats_of
 
 _SHORTEST_FAULT = 10
 _RARE_REPEATS = 0.2
@@ -62,7 +62,6 @@ def fault_limits(values: Floats, chance: float) -> dict[str, Ints]:
 def rounding_grid(values: Floats, noise: Floats) -> Floats:
     """The finest power of ten whose rounding would show beside `noise`, where the history is finer than that."""
     grid = 10 ** np.ceil(np.log10(noise))
-    steps = values / grid
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        on_grid = np.nanmean(np.where(np.isnan(values), np.nan, np.abs(steps - np.rint(steps)) < 1e-6), axis=0)
-    return np.where(on_grid < 0.15, grid, np.nan)
+        share = np.nanmean(np.where(np.isnan(values), np.nan, on_grid(values, grid)), axis=0)
+    return np.where(share < 0.15, grid, np.nan)

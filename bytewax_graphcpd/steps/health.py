@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Ints, count_since
+from bytewax_graphcpd.arrays import Floats, Ints, Mask, count_since
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
@@ -16,13 +16,24 @@ _ROUNDED_RUN = 4
 _GRIDS = (1, 10, 100)
 
 
+def on_grid(values: Floats, grid: Floats) -> Mask:
+    """Which values are whole multiples of their vertex's grid. A missing one is not."""
+    steps = values / grid
+    return np.abs(steps - np.rint(steps)) < 1e-6
+
+
+def _same_as_last(values: Floats, last: Floats) -> tuple[Mask, Floats]:
+    """Which readings equal the last one that was present, and that one after the final tick."""
+    held = moving_average(values, 1.0, last) if np.isnan(values.sum()) else values
+    return values == np.vstack([last, held[:-1]]), held[-1]
+
+
 def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Floats]:
     """For each reading, how many in a row have equalled the one before, and the last value that was present."""
-    held = moving_average(values, 1.0, last) if np.isnan(values.sum()) else values
-    same = values == np.vstack([last, held[:-1]])
+    same, last = _same_as_last(values, last)
     if not (same.any() or carried.any()):
-        return np.zeros(values.shape, dtype=np.int64), held[-1]
-    return count_since(same, ~same & ~np.isnan(values), carried), held[-1]
+        return np.zeros(values.shape, dtype=np.int64), last
+    return count_since(same, ~same & ~np.isnan(values), carried), last
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +54,15 @@ class Rounding(Step):
     def update(self, state: State, block: Block) -> Block:
         values, error = block.values, np.zeros(block.values.shape)
         present = ~np.isnan(values)
-        held = moving_average(values, 1.0, state["last"]) if not present.all() else values
-        changed, state["last"] = present & (values != np.vstack([state["last"], held[:-1]])), held[-1]
+        same, state["last"] = _same_as_last(values, state["last"])
+        changed = present & ~same
         columns = np.arange(values.shape[1])
         for runs, factor in zip(state["runs"], _GRIDS, strict=True):
             grid = self.grid * factor
-            steps = values / grid
             # A grid far coarser than the signal's whole spread is no rounding: 0 lies on every grid.
-            on_grid = (np.abs(steps - np.rint(steps)) < 1e-6) & (grid <= 3 * self.deviation)
-            suspects = columns[on_grid.any(axis=0)]
-            counts = count_since((on_grid & changed)[:, suspects], (present & ~on_grid)[:, suspects], runs[suspects])
+            rounded = on_grid(values, grid) & (grid <= 3 * self.deviation)
+            suspects = columns[rounded.any(axis=0)]
+            counts = count_since((rounded & changed)[:, suspects], (present & ~rounded)[:, suspects], runs[suspects])
             runs[present.any(axis=0)] = 0
             runs[suspects] = counts[-1]
             rounding = (grid / self.deviation)[suspects] / np.sqrt(12)
