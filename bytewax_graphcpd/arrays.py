@@ -43,6 +43,15 @@ def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]
     return (slice(start, start + width) for start in range(0, shape[1], width))
 
 
+def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:
+    """With rows of `fill` for further vertices. A sparse matrix of vertices × vertices gets empty columns too."""
+    if isinstance(array, np.ndarray):
+        return np.concatenate([array, np.full((size - len(array), *array.shape[1:]), fill, array.dtype)])
+    matrix = array.copy()
+    matrix.resize((size, size))
+    return matrix
+
+
 def digest(*parts: object) -> str:
     """A short hash of arrays and of plain values, the same in every process."""
     hasher = hashlib.blake2b(digest_size=8)

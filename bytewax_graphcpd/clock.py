@@ -16,6 +16,9 @@ from bytewax_graphcpd.errors import InputError
 Span: TypeAlias = float | str | timedelta
 """A bare number, or a duration such as "15m" or a timedelta."""
 
+NEVER = -(2**62)
+"""A tick before all others."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_DATE = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 _FIRST_DATE = datetime(1, 1, 2, tzinfo=UTC).timestamp()
@@ -119,9 +122,13 @@ class Clock:
         # 0.3 / 0.1 is just under 3 in floating point.
         return np.floor(position + np.abs(position) * 4e-16).astype(np.int64)
 
+    def start_of(self, tick: int) -> float:
+        """The time at which a tick starts."""
+        return self.offset + tick * self.length
+
     def time_of(self, tick: int) -> str | float:
         """The start of a tick, as records show it."""
-        return format_time(self.offset + tick * self.length, self.dates)
+        return format_time(self.start_of(tick), self.dates)
 
     def count(self, span: Span, name: str) -> float:
         """A span in ticks. A bare number is in ticks already."""

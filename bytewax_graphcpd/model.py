@@ -12,6 +12,7 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.detectors.base import Context, Detector
 from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Stage
@@ -62,6 +63,20 @@ class Model:
         if not (clock := self.clock or stated):
             raise InputError("the tick length is needed: pass tick= here, or when making the model")
         return clock
+
+    def under(self, revision: Revision) -> "Model":
+        """This model on a live graph. Every revision gives a chain of the same shape, so state carries over."""
+        return revision.derived(self, lambda: self._unrevised._on(revision.graph(self.graph), revision))
+
+    @cached_property
+    def _unrevised(self) -> "Model":
+        """With whatever following a graph must work out only once."""
+        return replace(self, learned=self._on(self.graph, Revision.of()).learned)
+
+    def _on(self, graph: Graph, revision: Revision) -> "Model":
+        now = Context(graph, self.baseline.on_live_graph(revision.retired_among(len(graph))), self.clock)
+        learned = self.detector.follow(self._context, self.learned, now)
+        return replace(self, graph=graph, baseline=now.baseline, learned=learned)
 
     def muted(self, through: int) -> "Model":
         """This model, silent up to and including a tick."""

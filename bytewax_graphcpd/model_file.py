@@ -3,6 +3,8 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Array, Learned, Sparse
+from bytewax_graphcpd.arrays import Array, Learned, Sparse, digest
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.detectors import make_detector
@@ -56,6 +58,18 @@ def save_model(model: Model, path: str | Path) -> None:
 
 def load_model(path: str | Path) -> Model:
     """Read a model that this or any earlier version saved."""
+    with _opened(path) as (header, archive):
+        return _assemble(header, dict(archive))
+
+
+def content_digest(path: str | Path) -> str:
+    """A hash of what a model file holds, whenever it was written."""
+    with _opened(path) as (_, archive):
+        return digest(*(archive[name] for name in sorted(archive)))
+
+
+@contextmanager
+def _opened(path: str | Path) -> Iterator[tuple[dict[str, Any], Any]]:
     try:
         with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
@@ -63,7 +77,7 @@ def load_model(path: str | Path) -> Model:
                 raise ValueError("its header is of another kind")
             if header["format"] > FORMAT:
                 raise InputError(f"it has format {header['format']}: upgrade bytewax-graphcpd to read it")
-            return _assemble(header, dict(archive))
+            yield header, archive
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:

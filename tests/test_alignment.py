@@ -31,7 +31,7 @@ class Rig:
         progress, passed, rejected = self.gates[partition].push(
             locate(batch, self.sharding.graph, self.timing.clock)[0]
         )
-        self.rejected += rejected + self.aligner.push(progress, passed)
+        self.rejected += rejected + self.aligner.push(progress, passed) + self.aligner.refuse_wrong_clocks()
         return self.wait(now)
 
     def wait(self, now):
@@ -177,3 +177,32 @@ def test_live_ticks_close_at_their_last_reading_once_sensors_have_shown_that_the
 @pytest.mark.parametrize(("times", "status"), [(range(30), "backlog"), (np.arange(0, 30, 0.5), "drained")])
 def test_other_ticks_wait_for_the_watermark(times, status):
     assert max(Rig().feed(grid(times), status=status).rows) == 26
+
+
+YEAR_2099 = 4_070_908_800
+
+
+def test_a_partition_that_holds_only_a_wrong_clock_is_rejected_until_that_is_put_right():
+    rig = Rig("ab", idle_timeout=10)
+    for tick in range(60):
+        rig.feed(grid([tick], range(7)), "a", "drained", now=tick)
+        rig.feed([(7, tick + YEAR_2099 * (tick < 40), 7.0)], "b", "drained", now=tick)
+        assert tick < 20 or rig.aligner.gauges["buffered_ticks"] < 15
+    assert sorted(rig.end().rows) == list(range(60))
+    assert rig.reasons == {"future": 40, "late": 2} and [rig.rows[tick][7] for tick in (41, 42)] == [-1, 7]
+    assert {letter["origin"]["source"] for letter in rig.rejected} == {"b"}
+
+
+def test_a_simulation_of_the_future_is_no_wrong_clock():
+    ticks = [*range(YEAR_2099, YEAR_2099 + 9), *range(2 * YEAR_2099, 2 * YEAR_2099 + 9)]
+    ticks = [*range(9), *ticks]
+    rig = Rig("ab").feed(grid(ticks, range(4)), "a").feed(grid(ticks, range(4, 8)), "b").end()
+    assert sorted(rig.rows) == ticks and rig.rejected == []
+
+
+def test_a_partition_that_brings_only_late_readings_goes_idle():
+    rig = Rig("ab", idle_timeout=10)
+    for tick in range(500, 540):
+        rig.feed(grid([tick], range(7)), "a", "drained", now=tick)
+        rig.feed([(7, tick if tick < 510 else 0, 7.0)], "b", "drained", now=tick)
+    assert max(rig.rows) == 536 and rig.reasons == {"late": 30}

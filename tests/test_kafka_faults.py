@@ -98,19 +98,27 @@ def test_events_that_a_topic_refuses_are_sent_on_resuming(broker, job):
     assert broker.read(lenient) == EXPECTED
 
 
-@pytest.mark.usefixtures("broker")
-def test_a_job_outlives_its_broker(tmp_path, job):
+def test_a_job_outlives_its_broker(broker, tmp_path, job):
     (tmp_path / "kafka").mkdir()
     with Broker(tmp_path / "kafka") as own:
-        topic, alarms = own.topic(), own.topic()
+        topic, alarms, delayed, elsewhere = own.topic(), own.topic(), own.topic(), broker.topic()
+        broker.send(elsewhere, RECORDS[: 23 * 240])
+        second = ["--input", broker.url(elsewhere), "--output", own.url(delayed)]
         own.send(topic, RECORDS[: 23 * 240])
-        with background(*GRAPHCPD, *job, "--input", own.url(topic), "--output", own.url(alarms)) as process:
-            eventually(lambda: own.read(alarms))
+        with (
+            background(*GRAPHCPD, *job, "--input", own.url(topic), "--output", own.url(alarms)) as reading,
+            background(*GRAPHCPD, *job[:3], *second) as writing,
+        ):
+            eventually(lambda: own.read(alarms) and own.read(delayed))
             own.stop()
+            # A second job reads from the other broker, so it has events to deliver while this one is down.
+            broker.send(elsewhere, RECORDS[23 * 240 :])
+            time.sleep(1)
             own.start()
             own.send(topic, RECORDS[23 * 240 :])
-            eventually(lambda: EXPECTED[-1] in own.read(alarms))
-            assert process.poll() is None and own.read(alarms) == EXPECTED
+            for process, written in ((reading, alarms), (writing, delayed)):
+                eventually(lambda written=written: EXPECTED[-1] in own.read(written))
+                assert process.poll() is None and own.read(written) == EXPECTED
 
 
 def test_sasl_over_tls(broker, job, tmp_path):

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.alignment.gate import Progress
-from bytewax_graphcpd.alignment.readings import Rejected, joined, refuse
-from bytewax_graphcpd.alignment.timing import NEVER, Timing
+from bytewax_graphcpd.alignment.readings import Rejected, Strangers, joined, refuse
+from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
 from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.steps.chain import Block
 
@@ -31,6 +32,8 @@ class Aligner:
     ) -> None:
         saved = saved or {}
         self._sharding, self._timing, self._width = sharding, timing, len(sharding.members[key])
+        self._key, self._excused = key, np.empty(0, dtype=np.int64)
+        """Columns that no tick waits for."""
         self.watermark = Watermark(timing, declared, saved.get("watermark"))
         self._closed: int = saved.get("closed", NEVER)
         self._open_ticks: set[int] = set(saved.get("open_ticks", ()))
@@ -58,8 +61,9 @@ class Aligner:
         self.watermark.hear(progress)
         self._dates |= progress.dates
         self._open_ticks.update(progress.ticks[progress.ticks > self._closed].tolist())
-        if not len(readings):
-            return []
+        return self._admit(progress.partition, readings) if len(readings) else []
+
+    def _admit(self, partition: str, readings: Array) -> list[Rejected]:
         late = readings["tick"] <= self._closed
         self._pending.append(readings[~late] if late.any() else readings)
         self._in_next_tick += self._count_in_next_tick(readings)
@@ -67,25 +71,36 @@ class Aligner:
             return []
         self._single_ticks = 0
         detail = "its tick had closed, because every vertex had reported or its partition was idle"
-        return refuse(readings[late], "late", detail, progress.partition, self._sharding.graph, self._dates)
+        return refuse(readings[late], "late", detail, partition, self._sharding.graph, self._dates, {})
 
-    def close(self, now: float, everything: bool = False) -> list[Block]:
-        """The blocks of the ticks that can close at wall time `now`."""
+    def refuse_wrong_clocks(self) -> list[Rejected]:
+        """A gate believes a wrong clock that has a partition to itself. Only beside the others does it show."""
+        if not (wrong := self.watermark.wrong_clocks(self._open_ticks)):
+            return []
+        self._open_ticks -= wrong
+        pending = joined(self._pending)
+        far = pending["tick"] >= min(wrong)
+        self._pending = [pending.compress(~far)]
+        return self._from_the_future(pending[far], " or ".join(self.watermark.astray), {})
+
+    def _from_the_future(self, readings: Array, source: str, strangers: Strangers) -> list[Rejected]:
+        detail = "it is over a year ahead of the other partitions and of this machine's clock"
+        return refuse(readings, "future", detail, source, self._sharding.graph, self._dates, strangers)
+
+    def close(self, now: float, everything: bool = False, through: int | None = None) -> list[Block]:
+        """The blocks of the ticks, at most `through` one, that can close at wall time `now`."""
+        through = FOREVER if through is None else through
         first_open = FOREVER if everything else self.watermark.at(now, self._closed, self._open_ticks)
-        blocks = self._close_ticks(sorted(tick for tick in self._open_ticks if tick < first_open))
-        if self._in_next_tick >= self._width and self._may_close_early():
-            blocks += self._close_ticks(self._complete_ticks())
+        blocks = self._close_ticks(sorted(tick for tick in self._open_ticks if tick < min(first_open, through + 1)))
+        if self._in_next_tick >= self._width - len(self._excused) and self._may_close_early():
+            blocks += self._close_ticks(self._complete_ticks(min(len(self._open_ticks), through - self._closed)))
         return blocks
 
     @property
     def gauges(self) -> dict[str, float]:
         """How many ticks are waiting, and the time at which the last closed one ended."""
-        clock, gauges = self._timing.clock, {"buffered_ticks": float(len(self._open_ticks))}
-        return (
-            gauges
-            if self._closed == NEVER
-            else gauges | {"watermark": clock.offset + (self._closed + 1) * clock.length}
-        )
+        ended = {} if self._closed == NEVER else {"watermark": self._timing.clock.start_of(self._closed + 1)}
+        return {"buffered_ticks": float(len(self._open_ticks))} | ended
 
     def _may_close_early(self) -> bool:
         """In a backlog, waiting for the watermark costs nothing, and keeps the result free of timing."""
@@ -96,12 +111,13 @@ class Aligner:
     def _count_in_next_tick(self, readings: Array) -> int:
         return int(np.count_nonzero(readings["tick"] == self._closed + 1))
 
-    def _complete_ticks(self) -> list[int]:
-        """The unbroken run of ticks after the last closed one in which every vertex has reported."""
-        pending, span = joined(self._pending), len(self._open_ticks)
+    def _complete_ticks(self, span: int) -> list[int]:
+        """The unbroken run of up to `span` ticks after the last closed one in which every vertex has reported."""
+        pending, span = joined(self._pending), max(span, 0)
         near = pending[pending["tick"] <= self._closed + span]
         reported = np.zeros((span + 1, self._width), dtype=bool)
         reported[near["tick"] - self._closed - 1, self._sharding.column[near["vertex"]]] = True
+        reported[:-1, self._excused] = reported[:-1].any(axis=1, keepdims=True)
         return list(range(self._closed + 1, self._closed + 1 + int(reported.all(axis=1).argmin())))
 
     def _close_ticks(self, closing: list[int]) -> list[Block]:

@@ -53,6 +53,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         np.concatenate([batch.positions for batch in batches]),
         any(batch.dates for batch in batches),
         [letter for batch in batches for letter in batch.rejected],
+        records=[record for batch in batches for record in batch.records],
     )
 
 
@@ -65,6 +66,7 @@ class Columns:
         self._times: list[float] = []
         self._values: list[float] = []
         self._positions: list[int] = []
+        self._records: list[Any] = []
         self._dates = False
         self._rejected: list[Rejected] = []
 
@@ -92,11 +94,20 @@ class Columns:
             self._values.append(math.nan if value is None else float(value))
             self._positions.append(position)
 
+    def add_record(self, time: tuple[float, bool], record: Any, position: int) -> None:
+        """Add something other than readings, at a time from `parse_time`."""
+        self._times.append(time[0])
+        self._dates |= time[1]
+        self._records.append(record)
+        self._positions.append(position)
+
     def batch(self) -> Batch:
         """All that was added."""
         times, values = np.array(self._times, dtype=np.float64), np.array(self._values, dtype=np.float64)
         positions = np.array(self._positions, dtype=np.int64)
-        return Batch(self._partition, self._vertices, times, values, positions, self._dates, self._rejected)
+        batch = Batch(self._partition, self._vertices, times, values, positions, self._dates, self._rejected)
+        batch.records = self._records
+        return batch
 
 
 def _fault(value: Any) -> tuple[Reason, str] | None:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.readings import Arrival, Rejected, Status, joined, refuse
-from bytewax_graphcpd.alignment.timing import NEVER, Timing
+from bytewax_graphcpd.alignment.readings import Arrival, Rejected, Status, Strangers, joined, refuse, strangers_among
+from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.arrays import Array, Ints, run_starts
+from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.graph.topology import Graph
 
 # A tick is solid once it has more than 1/3 of the usual number of readings, which a few wrong clocks do not give it.
@@ -37,6 +38,7 @@ class Progress:
     dates: bool
     status: Status
     siblings: tuple[str, ...]
+    strangers: Strangers = field(default_factory=dict)
 
 
 @dataclass
@@ -51,6 +53,9 @@ class _Memory:
     """Readings beyond the horizon, until what follows shows whether they are real."""
     only_vertex: int = _NO_VERTEX
     dates: bool = False
+    strangers: Strangers = field(default_factory=dict)
+    returning: list[int] = field(default_factory=list)
+    """Ticks of the present that have come in a row, while `reached` is far ahead of it."""
 
 
 class Gate:
@@ -70,13 +75,15 @@ class Gate:
         """The partition's progress, the readings that may go on, and the dead letters."""
         memory, readings = self._memory, arrival.readings
         memory.dates |= arrival.dates
+        strangers = memory.strangers | arrival.strangers
         starts = run_starts(readings["tick"])
         stops = np.append(starts[1:], len(readings))[: len(starts)]
         late, held = np.zeros(len(readings), dtype=bool), np.zeros(len(readings), dtype=bool)
         for tick, start, stop in zip(readings["tick"][starts].tolist(), starts.tolist(), stops.tolist(), strict=True):
-            if tick < memory.reached - self._timing.lateness:
+            if tick < memory.reached - self._timing.lateness and not self._comes_back(tick):
                 late[start:stop] = True
                 continue
+            memory.returning = []
             while start < stop:
                 piece = slice(start, min(stop, start + self._until_next_decision(tick, stop - start)))
                 if tick > memory.reached + self._timing.horizon:
@@ -88,13 +95,24 @@ class Gate:
             self._settle()
         stopped = late | held
         passed = joined([*self._released, readings[~stopped] if stopped.any() else readings])
-        rejected = self._refuse(readings[late], joined(self._future))
+        rejected = self._refuse(readings[late], joined(self._future), strangers)
+        memory.strangers = strangers_among(joined(memory.held), strangers) if strangers else {}
         self._released, self._future = [], []
         ticks = np.unique(passed["tick"][run_starts(passed["tick"])])
-        progress = Progress(
-            self._partition, memory.reached, ticks, memory.usual, memory.dates, arrival.status, arrival.siblings
-        )
-        return progress, passed, rejected
+        about = memory.usual, memory.dates, arrival.status, arrival.siblings, strangers
+        return Progress(self._partition, memory.reached, ticks, *about), passed, rejected
+
+    def _comes_back(self, tick: int) -> bool:
+        """A partition that held only a wrong clock starts afresh once that has been put right."""
+        memory = self._memory
+        if not (self._timing.is_far_ahead(memory.reached) and self._timing.is_present(tick)):
+            return False
+        memory.returning += [] if tick in memory.returning else [tick]
+        if len(memory.returning) < _TICKS_TO_JUMP:
+            return False
+        self._drop_held()
+        memory.reached, memory.counts, memory.fresh = NEVER, {}, []
+        return True
 
     def _until_next_decision(self, tick: int, available: int) -> int:
         """Progress is reconsidered at a tick's first reading and at the one that makes it solid, however batched."""
@@ -184,8 +202,8 @@ class Gate:
             self._move_to(solid[0])
         self._drop_held()
 
-    def _refuse(self, late: Array, future: Array) -> list[Rejected]:
-        where = (self._partition, self._graph, self._memory.dates)
+    def _refuse(self, late: Array, future: Array, strangers: Strangers) -> list[Rejected]:
+        where = (self._partition, self._graph, self._memory.dates, strangers)
         behind = f"its partition had already moved on by more than the lateness of {self._timing.lateness} ticks"
         ahead = f"it is over {self._timing.horizon} ticks ahead of its partition"
         return refuse(late, "late", behind, *where) + refuse(future, "future", ahead, *where)

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
-from typing import Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Floats, Ints
 from bytewax_graphcpd.clock import Clock, format_time
+from bytewax_graphcpd.graph.shards import stranger_number
 from bytewax_graphcpd.graph.topology import Graph
 
 Reason: TypeAlias = Literal["malformed", "unknown_vertex", "non_finite", "late", "future"]
@@ -19,6 +20,9 @@ READING = np.dtype([("tick", "<i8"), ("vertex", "<i8"), ("time", "<f8"), ("value
 NO_POSITION = -1
 # Squares and sums of values up to this size cannot overflow.
 LARGEST_VALUE = 1e100
+
+Strangers: TypeAlias = dict[int, str]
+"""Ids that a live graph may yet gain, by the negative numbers that stand for them until that is known."""
 
 
 class Origin(TypedDict):
@@ -67,6 +71,8 @@ class Batch:
     status: Status = "unknown"
     siblings: tuple[str, ...] = ()
     """Every partition of the source, so that the watermark waits for those not yet heard from."""
+    records: list[Any] = field(default_factory=list)
+    """In place of vertices and values, for input that is not readings: one for each time."""
 
 
 @dataclass(frozen=True)
@@ -78,15 +84,21 @@ class Arrival:
     dates: bool
     status: Status
     siblings: tuple[str, ...]
+    strangers: Strangers = field(default_factory=dict)
 
 
-def locate(batch: Batch, graph: Graph, clock: Clock) -> tuple[Arrival, list[Rejected]]:
-    """Number a batch's vertices and ticks. Its dead letters grow by the readings of unknown vertices."""
+def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tuple[Arrival, list[Rejected]]:
+    """Number a batch's vertices and ticks. Unknown vertices add to its dead letters, unless the graph is `live`."""
     readings = np.empty(len(batch.times), dtype=READING)
     readings["vertex"] = np.fromiter(map(graph.index.get, batch.vertices, repeat(-1)), np.int64, len(readings))
     readings["tick"], readings["time"] = clock.ticks_of(batch.times), batch.times
     readings["value"], readings["position"] = batch.values, batch.positions
     unknown = np.flatnonzero(readings["vertex"] < 0)
+    if live:
+        names = [batch.vertices[row] for row in unknown.tolist()]
+        readings["vertex"][unknown] = numbers = [stranger_number(name) for name in names]
+        strangers = dict(zip(numbers, names, strict=True))
+        return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings, strangers), batch.rejected
     rejected = batch.rejected + [
         dead_letter(
             "unknown_vertex",
@@ -102,12 +114,20 @@ def locate(batch: Batch, graph: Graph, clock: Clock) -> tuple[Arrival, list[Reje
     return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings), rejected
 
 
-def refuse(readings: Array, reason: Reason, detail: str, source: str, graph: Graph, dates: bool) -> list[Rejected]:
+def strangers_among(readings: Array, known: Strangers) -> Strangers:
+    """Those that these readings need."""
+    return {number: known[number] for number in readings["vertex"][readings["vertex"] < 0].tolist()} if known else {}
+
+
+def refuse(
+    readings: Array, reason: Reason, detail: str, source: str, graph: Graph, dates: bool, strangers: Strangers
+) -> list[Rejected]:
     """Dead letters for rows of `READING`."""
-    return [
-        dead_letter(reason, detail, source, position, reading_record(graph.vertices[vertex], time, value, dates))
-        for _, vertex, time, value, position in readings.tolist()
-    ]
+    letters = []
+    for _, vertex, time, value, position in readings.tolist():
+        name = strangers[vertex] if vertex < 0 else graph.vertices[vertex]
+        letters.append(dead_letter(reason, detail, source, position, reading_record(name, time, value, dates)))
+    return letters
 
 
 def joined(chunks: Sequence[Array]) -> Array:

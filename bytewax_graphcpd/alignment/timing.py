@@ -1,14 +1,24 @@
 """The settings of alignment."""
 
 import math
+import time
 from dataclasses import dataclass
 
-from bytewax_graphcpd.clock import Clock, Span, parse_span
+from bytewax_graphcpd.clock import NEVER, Clock, Span, parse_span
 
 DEFAULT_LATENESS = 2
 DEFAULT_IDLE_TIMEOUT = 60
-NEVER = -(2**62)
-"""A tick before all others."""
+_DAY, _YEAR = 86_400, 31_536_000
+
+
+def is_present(moment: float) -> bool:
+    """Whether a time, read as epoch seconds, has come or is within a day of this machine's clock."""
+    return moment < time.time() + _DAY
+
+
+def is_far_ahead(moment: float) -> bool:
+    """Whether a time, read so, is over a year ahead of this machine's clock."""
+    return moment > time.time() + _YEAR
 
 
 @dataclass(frozen=True)
@@ -40,3 +50,9 @@ class Timing:
     def horizon(self) -> int:
         """Ticks ahead of its partition beyond which a reading is either the end of a gap or a wrong clock."""
         return 100 + self.lateness
+
+    def is_present(self, tick: int) -> bool:
+        return tick > NEVER and is_present(self.clock.start_of(tick))
+
+    def is_far_ahead(self, tick: int) -> bool:
+        return tick > NEVER and is_far_ahead(self.clock.start_of(tick))

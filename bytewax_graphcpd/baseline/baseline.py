@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Learned, Sparse
+from bytewax_graphcpd.arrays import Floats, Learned, Mask, Sparse, widened
 from bytewax_graphcpd.baseline.tails import plain_noise
 from bytewax_graphcpd.steps.chain import Stage
-from bytewax_graphcpd.steps.health import NEVER, Health, Rounding
-from bytewax_graphcpd.steps.level import Standardise
+from bytewax_graphcpd.steps.health import ENDLESS, Health, Rounding
+from bytewax_graphcpd.steps.level import Differences, Standardise
 from bytewax_graphcpd.steps.regression import Regression, residual_stages
 from bytewax_graphcpd.steps.residuals import Lighten, Noise, References
 from bytewax_graphcpd.steps.season import RemoveSeason
@@ -28,8 +28,41 @@ class Baseline:
     @classmethod
     def plain(cls, mean: Floats, deviation: Floats) -> "Baseline":
         """White Gaussian noise. A NaN mean is learned during a warm-up."""
-        limits = {"silent_after": _SILENT_AFTER, "stuck_after": NEVER, "trusted_repeats": NEVER}
+        limits = {"silent_after": _SILENT_AFTER, "stuck_after": ENDLESS, "trusted_repeats": ENDLESS}
         return cls({"mean": mean, "deviation": deviation} | {name: np.full(len(mean), n) for name, n in limits.items()})
+
+    def on_live_graph(self, retired: Mask) -> "Baseline":
+        """For the vertices that the graph now has. An added one learns its level and noise, and has no peers."""
+        size, deviation = len(retired), self.arrays["deviation"]
+        fills = {"level_noise": 1.0, "amplitudes": 0.0, "grid": np.nan}
+        fills |= {name: array[0] for name, array in Baseline.plain(np.full(1, np.nan), np.ones(1)).arrays.items()}
+        # One deviation for all is a stated one.
+        fills["deviation"] = deviation[0] if np.ptp(deviation) == 0 and not self.is_intricate else np.nan
+        for source in ("value", "level"):
+            typical = plain_noise(1, np.quantile(self.noise(source)["freedom"], 0.5, method="lower"))
+            fills |= {f"{source}_{name}": array[0] for name, array in typical.items()}
+        arrays = {
+            name: array if name == "frequencies" else widened(array, size, fills.get(name))
+            for name, array in self.arrays.items()
+        }
+        return Baseline(arrays | {"retired": retired, "added": np.arange(size) >= len(deviation)})
+
+    @property
+    def is_live(self) -> bool:
+        return "retired" in self.arrays
+
+    @property
+    def retired(self) -> Mask:
+        return self.arrays.get("retired", np.zeros(len(self.arrays["mean"]), dtype=bool))
+
+    @property
+    def added(self) -> Mask:
+        return self.arrays.get("added", np.zeros(len(self.arrays["mean"]), dtype=bool))
+
+    @property
+    def is_intricate(self) -> bool:
+        """Whether the network's readings were more than white noise around a level."""
+        return self.is_seasonal or self.has_regression
 
     @property
     def is_seasonal(self) -> bool:
@@ -63,7 +96,10 @@ class Baseline:
         """From raw readings to standardised ones, with the season and frozen values taken out."""
         arrays = self.arrays
         stages: list[Stage] = [Rounding(arrays["grid"], arrays["deviation"])] if "grid" in arrays else []
-        stages.append(Health(arrays["silent_after"], arrays["stuck_after"], arrays["trusted_repeats"]))
+        limits = arrays["silent_after"], arrays["stuck_after"], arrays["trusted_repeats"]
+        stages.append(Health(*limits, arrays.get("retired")))
+        if self.is_live and self.is_intricate:
+            stages.append(Differences(self.added))
         stages.append(Standardise(arrays["mean"], arrays["deviation"], WARM_UP))
         if self.is_seasonal:
             stages.append(RemoveSeason(tuple(arrays["frequencies"].tolist()), arrays["amplitudes"]))

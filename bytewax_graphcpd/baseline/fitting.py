@@ -16,7 +16,7 @@ from bytewax_graphcpd.baseline.tails import fit_noise
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block, through
-from bytewax_graphcpd.steps.health import NEVER
+from bytewax_graphcpd.steps.health import ENDLESS
 from bytewax_graphcpd.steps.level import usable_deviation
 from bytewax_graphcpd.steps.regression import Regression, residual_stages
 from bytewax_graphcpd.steps.season import sinusoids
@@ -68,7 +68,9 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
     periods: list[float] = []
     if seasonal:
         favoured = list(seasons.calendar_periods(history.clock, history.ticks[0]).values())
-        frequencies, periods = seasons.find_frequencies(history.ticks, values, arrays["stuck_after"] < NEVER, favoured)
+        frequencies, periods = seasons.find_frequencies(
+            history.ticks, values, arrays["stuck_after"] < ENDLESS, favoured
+        )
         if periods:
             arrays |= _remove_season(history, frequencies, values, present, arrays)
 
@@ -130,7 +132,7 @@ def _remove_season(history: Block, frequencies: Floats, values: Floats, present:
         caution = np.eye(len(gram)) * (len(holes) > len(basis) / 2)
         amplitudes[:, vertex] = np.linalg.solve(gram - holes.T @ holes + caution, moments[:, vertex])
     # Sinusoids through the few bursts of a channel that mostly rests would only invent a cycle.
-    amplitudes[:, arrays["stuck_after"] == NEVER] = 0
+    amplitudes[:, arrays["stuck_after"] == ENDLESS] = 0
     values -= (basis @ amplitudes) * present
     counts = present.sum(axis=0)
     spread = np.sqrt((values**2).sum(axis=0) / np.maximum(counts, 1))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from bytewax_graphcpd.arrays import Floats, Ints, Mask, count_since
-from bytewax_graphcpd.steps.health import NEVER, on_grid, repeats_of
+from bytewax_graphcpd.steps.health import ENDLESS, on_grid, repeats_of
 
 _SHORTEST_FAULT = 10
 _RARE_REPEATS = 0.2
@@ -51,11 +51,11 @@ def fault_limits(values: Floats, chance: float) -> dict[str, Ints]:
     repeat_share = (repeats > 0).sum(axis=0) / present
     # A channel that rests on one value may rest there for ever.
     rests = (repeat_share > 0.98) | (present < 30)
-    stuck_after = np.where(rests, NEVER, limit(repeats, present))
+    stuck_after = np.where(rests, ENDLESS, limit(repeats, present))
     return {
         "silent_after": limit(silence, np.maximum(alive.sum(axis=0), 1)),
         "stuck_after": stuck_after,
-        "trusted_repeats": np.where(rests, NEVER, np.where(repeat_share < _RARE_REPEATS, 0, stuck_after // 2)),
+        "trusted_repeats": np.where(rests, ENDLESS, np.where(repeat_share < _RARE_REPEATS, 0, stuck_after // 2)),
     }
 
 

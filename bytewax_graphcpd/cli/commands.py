@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from bytewax_graphcpd.cli.demo import run_demo
-from bytewax_graphcpd.cli.terminal import abandon, progress, say
+from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
@@ -105,6 +105,7 @@ def run(
     model: Annotated[str | None, _text("FILE", "A model from `graphcpd fit`.")] = None,
     graph: _Graph = None,
     coordinates: _Coordinates = None,
+    topology: Annotated[str | None, _text("IN", "A file or topic of changes to the graph.")] = None,
     detector: _Detector = None,
     tick: _Tick = None,
     train: _Train = None,
@@ -126,6 +127,7 @@ def run(
         "input": inputs or None,
         "output": output,
         "model": model,
+        "topology": topology,
         "graph": graph,
         "coordinates": coordinates,
         "detector": detector,
@@ -146,7 +148,7 @@ def run(
     }
     job, summary = load_job(job_file, flags), Summary()
     with progress(summary.headline):
-        run_job(job, summary, abandon)
+        run_job(job, summary, abandon, end_phases)
     _say_all(summary.headline(), *summary.reasons())
 
 

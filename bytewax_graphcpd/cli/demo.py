@@ -8,7 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from bytewax_graphcpd.cli.terminal import abandon, progress, say
+from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
@@ -41,7 +41,7 @@ def run_demo(seed: int, keep: Path | None) -> None:
         with progress(summary.headline):
             job = load_job(None, {name: folder / path for name, path in _FIT_FILES.items()} | _FIT)
             save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
-            run_job(load_job(folder / "job.toml"), summary, abandon)
+            run_job(load_job(folder / "job.toml"), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
     _compare(scenario.planted, events)

@@ -49,10 +49,15 @@ def show_logs() -> None:
     logger.setLevel(logging.DEBUG)
 
 
+def end_phases() -> None:
+    """Go back from naming a task's phase to showing the status."""
+    _handler.phase = ""
+
+
 @contextmanager
 def progress(status: Callable[[], str]) -> Iterator[None]:
     """Keep a line of status up to date, if standard error is a terminal."""
-    _handler.phase = ""
+    end_phases()
     console, spinner = Console(stderr=True), Spinner("dots")
 
     def render() -> Spinner:

@@ -5,5 +5,14 @@ from bytewax_graphcpd.connectors.file_source import FileSource
 from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
 from bytewax_graphcpd.connectors.kafka_sink import KafkaSink
 from bytewax_graphcpd.connectors.kafka_source import KafkaSource
+from bytewax_graphcpd.connectors.topology_source import TopologySource
 
-__all__ = ["FileSource", "JsonLinesSink", "KafkaSink", "KafkaSource", "read_coordinates", "read_graph"]
+__all__ = [
+    "FileSource",
+    "JsonLinesSink",
+    "KafkaSink",
+    "KafkaSource",
+    "TopologySource",
+    "read_coordinates",
+    "read_graph",
+]

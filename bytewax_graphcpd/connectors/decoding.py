@@ -1,7 +1,9 @@
 """What the decoders share: take the fast path, and narrow down on the records that spoil it."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
 from bytewax_graphcpd.alignment.readings import Batch
@@ -29,6 +31,9 @@ class Decoder(ABC):
             size = len(records) // 8 + 1
             eighths = [slice(start, start + size) for start in range(0, len(records), size)]
             return concatenate([self.decode(records[part], positions[part]) for part in eighths])
+        return self._one_by_one(records, positions)
+
+    def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
         columns = Columns(self.partition)
         for record, position in zip(records, positions.tolist(), strict=True):
             if record.strip() or not self._skip_blank:
@@ -42,3 +47,22 @@ class Decoder(ABC):
     @abstractmethod
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
         """Add one record's readings, or its reasons for rejection."""
+
+
+class RecordDecoder(Decoder):
+    """For JSON records that are not readings. `add` checks each once it is parsed."""
+
+    def __init__(self, partition: str, add: Callable[[Any, int, Columns], None], skip_blank: bool = True) -> None:
+        super().__init__(partition, skip_blank)
+        self._add = add
+
+    def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
+        return self._one_by_one(records, positions)
+
+    def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
+        try:
+            parsed = json.loads(record.decode("utf-8-sig"))
+        except (ValueError, RecursionError) as error:
+            columns.reject("malformed", f"not JSON: {error}", position, record)
+        else:
+            self._add(parsed, position, columns)

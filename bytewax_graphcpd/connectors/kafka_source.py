@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from kafka.errors import KafkaError, OffsetOutOfRangeError
 
 from bytewax_graphcpd.alignment.readings import Batch, Status
 from bytewax_graphcpd.clock import parse_time
+from bytewax_graphcpd.connectors.decoding import Decoder
 from bytewax_graphcpd.connectors.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.kafka_topic import Topic
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
@@ -64,19 +66,38 @@ class KafkaSource(ReadingSource):
         skip_deleted: bool = False,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._group, self._skip_deleted = group, skip_deleted
-        topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
+        urls, decoder = [url] if isinstance(url, str) else url, partial(JsonDecoder, skip_blank=False)
+        self._group, self._topics = group, TopicReaders(urls, decoder, start, until_end, skip_deleted, options)
+        super().__init__(self._topics.partitions, is_live=not until_end)
+
+    def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
+        return self._topics.open(partition, position, None if keep else self._group)
+
+
+class TopicReaders:
+    """Makes a reader for each partition that some topics have now."""
+
+    def __init__(
+        self,
+        urls: Iterable[str],
+        decoder: Callable[[str], Decoder],
+        start: str = "earliest",
+        until_end: bool = False,
+        skip_deleted: bool = False,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._decoder, self._skip_deleted = decoder, skip_deleted
+        topics = [Topic.at(url, options) for url in urls]
         if len({topic.name for topic in topics}) < len(topics):
             raise InputError("two input topics have the same name")
         found = (each for topic in topics for each in _assignments(topic, start, until_end))
         self._assignments = {f"{each.part.topic}/{each.part.partition}": each for each in found}
-        super().__init__(list(self._assignments), is_live=not until_end)
+        self.partitions = list(self._assignments)
 
-    def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
+    def open(self, partition: str, position: dict[str, Any] | None, group: str | None) -> Reader:
+        """A reader at `position`, or at the start."""
         offset = position["offset"] if position else None
-        return _KafkaReader(
-            partition, self._assignments[partition], offset, None if keep else self._group, self._skip_deleted
-        )
+        return _KafkaReader(self._decoder(partition), self._assignments[partition], offset, group, self._skip_deleted)
 
 
 def _assignments(topic: Topic, start: str, until_end: bool) -> list[_Assignment]:
@@ -103,11 +124,11 @@ def _is_date(text: str) -> bool:
 
 class _KafkaReader(Reader):
     def __init__(
-        self, name: str, assigned: _Assignment, offset: int | None, group: str | None, skip_deleted: bool
+        self, decoder: Decoder, assigned: _Assignment, offset: int | None, group: str | None, skip_deleted: bool
     ) -> None:
-        self._name, self._assigned, self._part = name, assigned, assigned.part
+        self._name, self._assigned, self._part = decoder.partition, assigned, assigned.part
         self._group, self._skip_deleted = group, skip_deleted
-        self._decoder = JsonDecoder(name, skip_blank=False)
+        self._decoder = decoder
         self._consumer = assigned.topic.connect(KafkaConsumer, group_id=group, **_CONSUMER)
         self._consumer.assign([self._part])
         offset = assigned.start if offset is None else offset

@@ -18,13 +18,13 @@ def as_text(cell: str) -> str:
 
 
 def scores_sink(path: str | Path, graph: Graph) -> LineSink:
-    """A sink for blocks that hold every vertex."""
+    """A sink for blocks that hold every vertex. One that a live graph gains has no column."""
     header = io.StringIO()
     csv.writer(header).writerow(["time", *map(as_text, graph.vertices)])
     template = ",%.7g" * len(graph)
 
     def render(block: Block) -> bytes:
-        rows = zip(block.ticks.tolist(), block.values.tolist(), strict=True)
+        rows = zip(block.ticks.tolist(), block.values[:, : len(graph)].tolist(), strict=True)
         lines = (f"{block.clock.time_of(tick)}{template % tuple(row)}\n" for tick, row in rows)
         return "".join(lines).replace("nan", "").encode()
 

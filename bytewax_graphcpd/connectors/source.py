@@ -12,8 +12,9 @@ from typing import Any
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from bytewax_graphcpd.alignment.readings import Batch, Status
+from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.connectors.failures import fatal
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.errors import DeliveryError, InputError
 
 _FORMAT = 1
 _PAUSE_WHEN_DRAINED = 0.02
@@ -39,11 +40,11 @@ class Reader(ABC):
 
 @dataclass
 class _Shared:
-    """What the partitions of one process know of each other."""
+    """What the partitions know of each other. Only the backlogs can be shared between processes."""
 
     partitions: tuple[str, ...]
-    backlogs: dict[str, float] = field(default_factory=dict)
-    """For each that has more to read, the oldest time in its last batch."""
+    backlogs: Any
+    """For each, the oldest time in its last batch, or infinity if it has no more to read."""
     polled: dict[str, float] = field(default_factory=dict)
     stopped: bool = False
 
@@ -54,12 +55,18 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     def __init__(self, partitions: list[str], is_live: bool = False) -> None:
         self.is_live = is_live
         """Whether it never ends."""
-        self._shared = _Shared(tuple(partitions))
+        self._shared = _Shared(tuple(partitions), [math.inf] * len(partitions))
 
     @property
     def seconds_unattended(self) -> float:
         """Since the dataflow last asked for readings, or 0 if it has no open partition here."""
         return min((time.monotonic() - then for then in self._shared.polled.copy().values()), default=0)
+
+    def pace_with(self, backlogs: Any) -> None:
+        """Keep in step with other processes, through shared memory that has a float for each partition."""
+        if len(backlogs) != len(self._shared.partitions):
+            raise DeliveryError("the input gained partitions while the job was starting: start it again")
+        self._shared.backlogs = backlogs
 
     def stop(self) -> None:
         """End this process's partitions where they are, without closing their ticks."""
@@ -79,7 +86,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         return _Partition(for_part, self._open(for_part, resume_state, False), self._shared)
 
     def _read_through(self, keep: bool) -> Generator[Batch | None, None, None]:
-        shared = _Shared(self._shared.partitions)
+        shared = _Shared(self._shared.partitions, [math.inf] * len(self._shared.partitions))
         with ExitStack() as stack:
             parts = [
                 stack.enter_context(closing(_Partition(name, self._open(name, None, keep), shared)))
@@ -102,35 +109,40 @@ def read_through(source: ReadingSource, keep: bool) -> "closing[Generator[Batch 
 
 
 class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
-    """Holds itself back while another partition of this process has older readings still to read."""
+    """Holds itself back while another partition has older readings still to read."""
 
     def __init__(self, name: str, reader: Reader, shared: _Shared) -> None:
         self._name, self._reader, self._shared, self._backlogs = name, reader, shared, shared.backlogs
+        self._slot = shared.partitions.index(name)
         self._status: Status | None = None
         self._last_news = time.monotonic()
         # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
-        self._latest = self._previous = shared.backlogs[name] = -math.inf
+        self._latest = self._previous = shared.backlogs[self._slot] = -math.inf
 
     @property
     def ended(self) -> bool:
         return self._status == "ended"
 
+    def _is_ahead(self) -> bool:
+        oldest = min(self._backlogs)
+        # A wrong clock is never caught up with.
+        return self._previous > oldest and not (is_far_ahead(self._previous) and is_present(oldest))
+
     def next_batch(self) -> list[Batch]:
         if self.ended or self._shared.stopped:
             self._shared.polled.pop(self._name, None)
+            self._backlogs[self._slot] = math.inf
             raise StopIteration
         self._shared.polled[self._name] = time.monotonic()
-        if self._status == "backlog" and self._previous > min(self._backlogs.copy().values()):
+        if self._status == "backlog" and self._is_ahead():
             return []
         with fatal():
             batch = self._reader.read()
         if len(batch.times):
+            before = self._latest if self._status == "backlog" else -math.inf
             self._latest = float(batch.times.min()) if batch.status == "backlog" else self._latest
-            self._previous = min(self._backlogs.get(self._name, -math.inf), self._latest)
-        if batch.status == "backlog":
-            self._backlogs[self._name] = self._latest
-        else:
-            self._backlogs.pop(self._name, None)
+            self._previous = min(before, self._latest)
+        self._backlogs[self._slot] = self._latest if batch.status == "backlog" else math.inf
         is_news = len(batch.times) or batch.rejected or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
         if not is_news:
@@ -148,5 +160,5 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         return {"format": _FORMAT, **self._reader.position()}
 
     def close(self) -> None:
-        self._backlogs.pop(self._name, None)
+        self._backlogs[self._slot] = math.inf
         self._reader.close()

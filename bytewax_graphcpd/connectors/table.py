@@ -9,18 +9,24 @@ from bytewax_graphcpd.connectors.file_source import open_for_reading
 from bytewax_graphcpd.errors import InputError
 
 
+def read_text(path: str | Path) -> str:
+    """The whole of a user's text file."""
+    with open_for_reading(path) as file:
+        content = file.read()
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text") from None
+
+
 class Table:
     """Its faults are reported with their line."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, text: str | None = None) -> None:
         self.path = path
-        with open_for_reading(path) as file:
-            content = file.read()
-        try:
-            self._reader = csv.reader(io.StringIO(content.decode("utf-8-sig"), newline=""), skipinitialspace=True)
-        except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: this is not UTF-8 text") from None
+        lines = io.StringIO(read_text(path) if text is None else text, newline="")
+        self._reader = csv.reader(lines, skipinitialspace=True)
         self.header = [name.lower() for name in next(self._rows(), [])]
 
     def _rows(self) -> Iterator[list[str]]:
@@ -40,9 +46,14 @@ class Table:
         """The position of the first of these columns that the header has."""
         return next((self.header.index(name) for name in names if name in self.header), None)
 
+    @property
+    def line(self) -> int:
+        """The line last read."""
+        return max(self._reader.line_num, 1)
+
     def error(self, cause: str) -> InputError:
         """An error at the line last read."""
-        return InputError(f"{self.path}, line {max(self._reader.line_num, 1)}: {cause}")
+        return InputError(f"{self.path}, line {self.line}: {cause}")
 
     def wrong_header(self, expected: str) -> InputError:
         """The error for a header that lacks a column."""

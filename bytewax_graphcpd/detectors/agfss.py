@@ -25,8 +25,11 @@ class Agfss(Spectral, frozen=True, kw_only=True):
     def conditioning(self, context: Context) -> list[Stage]:
         return adaptive_conditioning(context, self.slow_rate)
 
-    def statistic_stages(self, graph: Graph) -> list[Stage]:
-        *filtering, norm = super().statistic_stages(graph)
+    def statistic_stages(self, context: Context) -> list[Stage]:
+        *filtering, norm = super().statistic_stages(context)
+        if context.baseline.is_live:
+            # The same on a fixed graph, but a steady level is gone before a changing filter can make it jump.
+            return [self._averages(), *filtering, norm]
         return [*filtering, self._averages(), norm]
 
     def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:

@@ -6,12 +6,12 @@ from typing import Annotated, ClassVar, TypeAlias
 import msgspec
 import numpy as np
 
-from bytewax_graphcpd.arrays import Learned
+from bytewax_graphcpd.arrays import Floats, Learned
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.detectors.calibration import white_noise
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, Stage, through
 
@@ -20,6 +20,8 @@ Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
 
 DEFAULT_SETTLE = 320
+UNREACHABLE = 1e200
+"""The limit of a retired vertex. Unlike infinity, it can be interpolated."""
 _SHORTEST_SETTLE = 50
 
 
@@ -30,6 +32,17 @@ class Context:
     graph: Graph
     baseline: Baseline
     clock: Clock | None
+
+    @property
+    def active(self) -> Graph:
+        """The graph without its retired vertices."""
+        return subgraph(self.graph, ~self.baseline.retired)
+
+    def for_every_vertex(self, rows: Floats, fill: float) -> Floats:
+        """From a row for each active vertex."""
+        full = np.full((len(self.graph), *rows.shape[1:]), fill)
+        full[~self.baseline.retired] = rows
+        return full
 
     def settle_ticks(self, settle: float | str) -> int | None:
         """After how many ticks a lasting shift is the new normal. "never" keeps the fitted level."""
@@ -61,6 +74,10 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
 
     def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         """Limits for a false incident every `interval` ticks, from held-out residuals or else for white noise."""
+        raise NotImplementedError
+
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        """What `fit` learned `before`, adapted to a live graph as it is `now`."""
         raise NotImplementedError
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:

@@ -35,4 +35,5 @@ class ConsensusCusum(Accumulating, frozen=True, kw_only=True):
     def sums(self, context: Context, learned: Learned, threshold: float) -> list[Stage]:
         # z is close to the mean of the sums, so one vertex alone must be able to carry it over.
         local = RestartingCusum(self.drift or 0.25, CEILING * threshold * len(context.graph))
-        return [HalfEnergy(), local, *consensus_stages(matrices.metropolis(context.graph), int(learned["joins"]))]
+        weights, joins = matrices.metropolis(context.graph), int(learned["joins"])
+        return [HalfEnergy(), local, *consensus_stages(weights, joins, context.baseline.is_live)]

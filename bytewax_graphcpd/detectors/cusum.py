@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
 from bytewax_graphcpd.arrays import Floats, Learned
-from bytewax_graphcpd.detectors.base import DEFAULT_SETTLE, Context, Detector, Positive
+from bytewax_graphcpd.detectors.base import DEFAULT_SETTLE, UNREACHABLE, Context, Detector, Positive
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
@@ -59,12 +59,15 @@ class Accumulating(Detector, frozen=True, kw_only=True):
             threshold = max(threshold, needed(context.baseline.conditioning("value", settle), residuals))
         return learned | {"threshold": np.array(threshold)}
 
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        return learned
+
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         threshold = float(learned["threshold"])
         return [
             *context.baseline.conditioning("value", context.settle_ticks(self.settle)),
             *self.sums(context, learned, threshold),
-            Threshold(np.full(len(context.graph), threshold)),
+            Threshold(np.where(context.baseline.retired, UNREACHABLE, threshold)),
             Onset(_RELEASE / 2),
         ]
 
@@ -116,8 +119,12 @@ class GraphCusum(Accumulating, frozen=True, kw_only=True):
         start = np.random.default_rng(0).normal(size=len(graph))
         return {"band": eigsh(laplacian.tocsc(), self.band, sigma=-1e-6 * laplacian.diagonal().max(), v0=start)[1]}
 
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        """The default drift grows with the number of vertices, which keeps the threshold valid."""
+        return learned | {"band": now.for_every_vertex(self.prepare(now.active)["band"], 0.0)}
+
     def sums(self, context: Context, learned: Learned, threshold: float) -> list[Stage]:
         # A quarter of the score's deviation, and on a large graph enough to forgive noise that is 10% off.
-        freedom = len(context.graph) - self.band
+        freedom = np.count_nonzero(~context.baseline.retired) - self.band
         drift = self.drift or max(0.25 * np.sqrt(freedom / 2), 0.05 * freedom)
         return [Gather(), _EnergyCusum(learned["band"], Cusum(drift, CEILING * threshold))]

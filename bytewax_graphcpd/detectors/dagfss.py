@@ -16,6 +16,7 @@ from bytewax_graphcpd.steps.arma import ArmaFilter, arma_stages
 from bytewax_graphcpd.steps.chain import Gather, Join, Product, Stage
 from bytewax_graphcpd.steps.ewma import DualEwma
 from bytewax_graphcpd.steps.norms import Square, WholeNorm
+from bytewax_graphcpd.steps.standing import AddStanding, SplitStanding
 
 
 class Dagfss(Levelled, frozen=True, kw_only=True):
@@ -43,8 +44,13 @@ class Dagfss(Levelled, frozen=True, kw_only=True):
     def conditioning(self, context: Context) -> list[Stage]:
         return adaptive_conditioning(context, self.slow_rate)
 
-    def statistic_stages(self, graph: Graph) -> list[Stage]:
-        difference = [*arma_stages(matrices.shift(graph), self._taps(), centred=True), self._averages()]
+    def statistic_stages(self, context: Context) -> list[Stage]:
+        graph = context.graph
+        shift, taps, averages = matrices.shift(graph), self._taps(), self._averages()
+        difference = [*arma_stages(shift, taps, centred=True), averages]
+        if context.baseline.is_live:
+            standing = arma_stages(shift, taps, centred=True, field="standing")
+            difference = [SplitStanding(averages), *difference, *standing, AddStanding()]
         match self.statistic:
             case "coherent":
                 return [*difference, Join(Product(matrices.neighbourhoods(graph)))]

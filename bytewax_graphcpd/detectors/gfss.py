@@ -26,8 +26,8 @@ class Spectral(Levelled, frozen=True, kw_only=True):
 
     gamma: Positive = 0.3
 
-    def statistic_stages(self, graph: Graph) -> list[Stage]:
-        return [Gather(), Join(Product(matrices.canonical(self._filter(graph)[0]))), WholeNorm()]
+    def statistic_stages(self, context: Context) -> list[Stage]:
+        return [Gather(), Join(Product(matrices.canonical(self._filter(context.graph)[0]))), WholeNorm()]
 
     def limits(self, graph: Graph, levels: Sequence[float]) -> Floats:
         limits = np.sqrt(weighted_chisquare_limits(self._filter(graph)[1][None] ** 2, levels))

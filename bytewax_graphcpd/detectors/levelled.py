@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from bytewax_graphcpd.arrays import Floats, Learned
-from bytewax_graphcpd.detectors.base import Context, Detector, Probability
+from bytewax_graphcpd.detectors.base import UNREACHABLE, Context, Detector, Probability
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, Gather, Stage, stream
-from bytewax_graphcpd.steps.level import FillMissing
+from bytewax_graphcpd.steps.level import FillMissing, Scale
 from bytewax_graphcpd.steps.threshold import BenjaminiHochberg, Onset, Threshold
 
 _RELEASE_LEVEL = 0.05
@@ -38,7 +38,7 @@ class Levelled(Detector, frozen=True, kw_only=True):
         """From the white residual to values with no holes."""
         raise NotImplementedError
 
-    def statistic_stages(self, graph: Graph) -> list[Stage]:
+    def statistic_stages(self, context: Context) -> list[Stage]:
         """From those to the statistic."""
         raise NotImplementedError
 
@@ -65,13 +65,30 @@ class Levelled(Detector, frozen=True, kw_only=True):
         squared = tail_threshold(tops / scale, interval, lambda scores: scores**2, steepest=1.1 * slope)
         return learned | {"limits": limits * scale * math.sqrt(max(squared, 0.7 + 0.3 * release**2))}
 
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        """The new graph's limits for white noise, raised by as much as the history raised the old graph's."""
+        levels = learned["levels"]
+        if "scale" not in learned:
+            white = self.limits(before.graph, levels[:1].tolist())
+            learned = learned | {"scale": np.median(learned["limits"][:, :1] / white)}
+        if now.graph is before.graph:
+            return learned
+        if self.local:
+            levels = np.geomspace(levels[0] * len(before.graph) / len(now.active), levels[-1], len(levels))
+        limits = learned["scale"] * self.limits(now.active, levels.tolist())
+        return learned | {"levels": levels, "limits": now.for_every_vertex(limits, UNREACHABLE)}
+
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         limits: list[Stage] = [Threshold(learned["limits"][:, 0])]
         if self.steps_up:
             levels = tuple(learned["levels"].tolist())
             limits = [Gather(), BenjaminiHochberg(levels[-1], levels, learned["limits"])]
         onset = Onset(float(learned["release"]))
-        return [*self.conditioning(context), *self.statistic_stages(context.graph), *limits, onset]
+        conditioning = self.conditioning(context)
+        if context.baseline.is_live:
+            # Limits below those for white noise count on residuals that cancel, and an added vertex's do not.
+            conditioning.append(Scale(np.where(context.baseline.added, min(learned["scale"], 1), 1)))
+        return [*conditioning, *self.statistic_stages(context), *limits, onset]
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         return IncidentRules(self.name, float(learned["release"]), self.hold, local=self.local)

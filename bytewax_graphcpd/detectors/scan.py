@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Ints, Learned, Sparse
+from bytewax_graphcpd.arrays import Floats, Ints, Learned, Sparse, widened
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.detectors import scan_budget
 from bytewax_graphcpd.detectors.base import DEFAULT_SETTLE, Context, Count, Detector
@@ -20,7 +20,7 @@ from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Ste
 from bytewax_graphcpd.steps.findings import Search, Test
 from bytewax_graphcpd.steps.residuals import NetworkLevel
 from bytewax_graphcpd.steps.unrest import unrest_power, unrest_stages
-from bytewax_graphcpd.steps.windows import EnergyRise, MeanShift
+from bytewax_graphcpd.steps.windows import MEAN_WINDOWS, EnergyRise, MeanShift
 
 # The scales that have an energy test, and its damping.
 _ENERGY_SCALES = {Scale.VERTEX: 1.0, Scale.NEIGHBOURHOOD: 1.0, Scale.GROUP: 0.25, Scale.NETWORK: 0.25}
@@ -78,6 +78,23 @@ class Scan(Detector, frozen=True, kw_only=True):
         # Every region's noise was measured on these very ticks, which flatters a short history.
         return learned | {"strictness": np.array(strictness * (1 + _FLATTERY_TICKS / len(tops)))}
 
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        """A region's noise was measured on the history, so regions stay. An added vertex is tested alone."""
+        size = len(now.graph)
+        alone: Learned = {
+            name: np.median(array, axis=0) for name, array in learned.items() if name.endswith("limits_0")
+        }
+        alone |= {
+            "mean_deviations_0": np.append(np.sqrt(MEAN_WINDOWS), np.inf),
+            "mean_persistence_0": 0.0,
+            "energy_deviations_0": np.median(learned["energy_deviations_0"], axis=0),
+            "energy_usual_0": 1.0,
+        }
+        return {
+            name: widened(array, size, alone.get(name, np.inf)) if array.ndim else array
+            for name, array in learned.items()
+        } | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
+
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         searching = self._searching(context, learned, float(learned["strictness"]))
         return self._conditioning(context) + self._adjusting(context, learned) + searching
@@ -85,7 +102,8 @@ class Scan(Detector, frozen=True, kw_only=True):
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         reach = matrices.canonical(matrices.neighbourhoods(context.graph) + context.baseline.peers.T)
         independent = _share_explained(context.baseline) < 0.2
-        regions = Regions([learned[f"regions_{scale}"] for scale in Scale], reach, independent, _RELEASE)
+        scales = [learned[f"regions_{scale}"] for scale in Scale]
+        regions = Regions(scales, reach, independent, _RELEASE, context.baseline.retired)
         return IncidentRules(
             self.name, _RELEASE, self.hold, 3 * self.hold, context.settle_ticks(self.settle), regions=regions
         )
@@ -155,7 +173,9 @@ def _with_outages_filled(block: Block) -> Block:
 def _weighted(members: Sparse, baseline: Baseline) -> Sparse:
     """A shift of one size over a region shows best where residuals are small. No member may drown the rest."""
     precision = 1 / baseline.unexplained
-    return matrices.canonical(members @ sparse.diags_array(np.minimum(precision / np.median(precision), 2)))
+    return matrices.canonical(
+        members @ sparse.diags_array(np.minimum(precision / np.median(precision[~baseline.added]), 2))
+    )
 
 
 def _share_explained(baseline: Baseline) -> Floats:

@@ -1,6 +1,7 @@
 """Who sends which columns to whom, when a sharded signal is multiplied by sparse matrices."""
 
 from functools import reduce
+from itertools import permutations
 from operator import add
 
 import numpy as np
@@ -12,7 +13,8 @@ from bytewax_graphcpd.graph.shards import Sharding
 class Routes:
     """The exchange behind some matrices. A vertex goes once to each other key that has a row with an entry for it."""
 
-    def __init__(self, matrices: dict[int, Sparse], sharding: Sharding) -> None:
+    def __init__(self, matrices: dict[int, Sparse], sharding: Sharding, everyone: bool = False) -> None:
+        """With `everyone`, each key hears from every other, if only of its ticks. Its senders then never change."""
         self._matrices, self._sharding = matrices, sharding
         keys, owner = sharding.keys, sharding.owner
         self.sends: dict[str, dict[str, Ints]] = {key: {} for key in keys}
@@ -21,6 +23,8 @@ class Routes:
         self._plans: dict[str, tuple[dict[int, Sparse], dict[str, Ints]]] = {}
         if len(keys) == 1:
             return
+        for sender, receiver in permutations(keys if everyone else (), 2):
+            self.sends[sender][receiver] = self._borrowed[receiver][sender] = np.empty(0, dtype=np.int64)
         matrix: Sparse = reduce(add, (matrix.astype(bool) for matrix in matrices.values()))
         readers = np.repeat(owner, np.diff(matrix.indptr))
         crossing = readers != owner[matrix.indices]

@@ -1,5 +1,6 @@
 """Which key of the dataflow owns which vertices."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import pymetis
 
 from bytewax_graphcpd.arrays import Ints, digest, groups
 from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 
 # Below this size, reading the input costs more than one key's arithmetic, and an exchange would only add to it.
@@ -49,6 +51,24 @@ class Sharding:
             raise InputError(f"shards cannot be {shards!r}: give auto, vertex, or a whole number from 1")
         return int(shards)
 
+    def under(self, revision: Revision | None) -> "Sharding":
+        """These keys for the graph under a revision. An added vertex goes by its id, since its edges come later."""
+        return self if revision is None else revision.derived(self, lambda: self._revised(revision))
+
+    def _revised(self, revision: Revision) -> "Sharding":
+        added = np.array([stranger_number(name) for name in revision.added], dtype=np.int64)
+        revised = copy.copy(self)
+        vars(revised).pop("column", None)
+        revised.graph, revised.owner = revision.graph(self.graph), np.append(self.owner, self.owners_of(added))
+        revised.members = {self.keys[shard]: vertices for shard, vertices in groups(revised.owner)}
+        return revised
+
+    def owners_of(self, vertices: Ints) -> Ints:
+        """`owner`, also for the numbers of strangers."""
+        if vertices.min(initial=0) >= 0:
+            return self.owner[vertices]
+        return np.where(vertices < 0, vertices % len(self.keys), self.owner[np.maximum(vertices, 0)])
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash of which vertex sits in which column of which key: what saved state depends on."""
@@ -61,6 +81,11 @@ class Sharding:
         for vertices in self.members.values():
             column[vertices] = np.arange(len(vertices))
         return column
+
+
+def stranger_number(name: str) -> int:
+    """Stands for an id that the graph does not have. It is below −2, and the same in every process."""
+    return -3 - int(digest(name.encode(errors="surrogatepass")), 16) // 4
 
 
 def partition(graph: Graph, pieces: int) -> Ints:

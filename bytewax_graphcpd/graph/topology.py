@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Sparse, digest
+from bytewax_graphcpd.arrays import Mask, Sparse, digest
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights
 
@@ -99,6 +100,11 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph({len(self)} vertices, {self.weights.nnz // 2} edges)"
+
+
+def subgraph(graph: Graph, kept: Mask) -> Graph:
+    """Some of the vertices, and the edges among them."""
+    return graph if kept.all() else Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept])
 
 
 def edge_weight(source: object, target: object, given: Any) -> float:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Floats, Ints, Mask, Sparse
+from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.steps.windows import FRESH_TICKS
 
 # A region that scores this close to the one that explains it is part of the change too.
 _AS_GOOD = 0.85
-_NEVER = -(2**62)
 
 
 def _row(matrix: Sparse, row: int) -> Ints:
@@ -27,6 +27,8 @@ class Regions:
     independent: Mask
     """Vertices that are not predicted from peers, so that a change there must show in their own residual."""
     release: float
+    retired: Mask
+    """Vertices that have left the graph but not its regions. They are never named."""
 
     def attribute(self, flags: Array) -> Array:
         """From one tick's flags on regions to flags on the vertices responsible.
@@ -35,7 +37,7 @@ class Regions:
         and it cannot explain what began after it ended.
         """
         size = self.reach.shape[0]
-        explained_by, named_by, echo_until = np.full(size, -1), np.full(size, -1), np.full(size, _NEVER)
+        explained_by, named_by, echo_until = np.full(size, -1), np.full(size, -1), np.full(size, NEVER)
         if (flags["score"][flags["echo"]] >= 1).any():
             # A change has clearly ended, and the faint traces that it leaves further off must not keep it open.
             flags = flags[flags["score"] >= 1]
@@ -49,7 +51,7 @@ class Regions:
             members = _row(self.scales[scale], anchor)
             ended = echo_until[members].max()
             outlives = not echo and (onset > ended or (fresh and now - ended >= FRESH_TICKS))
-            if ended > _NEVER and not outlives:
+            if ended > NEVER and not outlives:
                 continue
             earlier = explained_by[members]
             leader = earlier[earlier >= 0].min(initial=number)
@@ -64,6 +66,7 @@ class Regions:
             reached = self._reached(members)
             named_by[members[named_by[members] < 0]] = number
             explained_by[reached[explained_by[reached] < 0]] = leader
+        named_by[self.retired] = -1
         return self._on_vertices(flags, named_by, explained_by, own)
 
     def _responsible(self, members: Ints, own: Floats, score: float) -> Ints:

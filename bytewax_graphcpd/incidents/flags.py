@@ -8,6 +8,7 @@ import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Ints
 from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
 from bytewax_graphcpd.steps.chain import Block
 
@@ -37,6 +38,7 @@ class Flags:
     ticks: Ints
     raised: Array
     clock: Clock
+    revision: Revision | None = None
 
     @classmethod
     def of(cls, block: Block, vertices: Ints, release: float) -> "Flags":
@@ -59,20 +61,22 @@ class Flags:
             faults["kind"] = np.where(runs > 0, KINDS.index("silent"), KINDS.index("stuck"))
             faults["score"], faults["onset"] = 1, faults["tick"] + 1 - np.abs(runs)
             parts.append(faults)
-        return cls(block.ticks, _in_order(np.concatenate(parts)) if len(parts) > 1 else raised, block.clock)
+        return cls(
+            block.ticks, _in_order(np.concatenate(parts)) if len(parts) > 1 else raised, block.clock, block.revision
+        )
 
     def rows(self, which: slice) -> "Flags":
         """Some of the ticks, at least one."""
         ticks = self.ticks[which]
         start, stop = np.searchsorted(self.raised["tick"], [ticks[0], ticks[-1] + 1])
-        return Flags(ticks, self.raised[start:stop], self.clock)
+        return Flags(ticks, self.raised[start:stop], self.clock, self.revision)
 
     @staticmethod
     def combine(parts: Sequence["Flags"]) -> "Flags":
         """The flags of several keys as one, in an order that does not depend on the keys."""
         raised = np.concatenate([part.raised for part in parts])
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
-        return Flags(ticks, _in_order(raised), parts[-1].clock)
+        return Flags(ticks, _in_order(raised), parts[-1].clock, parts[-1].revision)
 
 
 def _flags_at(cells: tuple[Ints, ...], block: Block, vertices: Ints) -> Array:

@@ -39,6 +39,10 @@ class Ledger:
         """What to pass as `saved` to go on from here."""
         return {"open": [vars(incident) for incident in self.open], "closed": [vars(each) for each in self._closed]}
 
+    def follow(self, graph: Graph, rules: IncidentRules) -> None:
+        """Go on with a live graph as it now is. Ids still depend on the first one."""
+        self._graph, self._rules = graph, rules if self._kind == "alarm" else self._rules
+
     def advance(self, tick: int, raised: Array, clock: Clock) -> list[Event]:
         """The events of a tick, from its flags."""
         if self._rules.regions:

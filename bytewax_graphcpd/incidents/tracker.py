@@ -25,6 +25,11 @@ class IncidentTracker:
         """What to pass as `saved` to go on from here."""
         return {kind: ledger.state() for kind, ledger in self._ledgers.items()}
 
+    def follow(self, graph: Graph, rules: IncidentRules) -> None:
+        """Go on with a live graph as it now is."""
+        for ledger in self._ledgers.values():
+            ledger.follow(graph, rules)
+
     @property
     def gauges(self) -> dict[str, float]:
         """How many alarms are open, and how many sensors are at fault."""

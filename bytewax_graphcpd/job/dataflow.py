@@ -8,7 +8,7 @@ import bytewax.operators as op
 from bytewax.dataflow import Dataflow
 from bytewax.outputs import Sink
 
-from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource
+from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
 from bytewax_graphcpd.connectors.kafka_options import resolve_options
 from bytewax_graphcpd.connectors.kafka_topic import is_kafka
 from bytewax_graphcpd.connectors.scores import scores_sink
@@ -58,6 +58,7 @@ class Ends:
     source: ReadingSource
     output: Sink[Any]
     dead_letters: Sink[Any] | None
+    topology: TopologySource | None
 
     @classmethod
     def of(cls, job: Job) -> "Ends":
@@ -66,7 +67,15 @@ class Ends:
                 KafkaSink(address, options=resolve_options(job.kafka)) if is_kafka(address) else JsonLinesSink(address)
             )
 
-        return cls(open_source(job), sink(job.output), sink(job.dead_letters) if job.dead_letters else None)
+        source, topology = open_source(job), None
+        if job.topology:
+            topology = TopologySource(job.topology, until_end=not source.is_live, options=resolve_options(job.kafka))
+        return cls(source, sink(job.output), sink(job.dead_letters) if job.dead_letters else None, topology)
+
+    def stop(self) -> None:
+        """End the sources where they are."""
+        for source in filter(None, (self.source, self.topology)):
+            source.stop()
 
 
 def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: Summary) -> Dataflow:
@@ -78,6 +87,7 @@ def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: 
         model,
         shards=sharding,
         job=job.name,
+        topology=op.input("topology", flow, ends.topology) if ends.topology else None,
         lateness=job.lateness,
         idle_timeout=job.idle_timeout,
         once_per_tick=job.once_per_tick,
@@ -88,7 +98,8 @@ def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: 
     if ends.dead_letters:
         op.output("dead_letters", found.rejected, ends.dead_letters)
     if job.scores:
-        whole = run_stages("all_scores", found.scores, sharding, [Gather()], scatter=False)
+        gather = [Gather()]
+        whole = run_stages("all_scores", found.scores, sharding, (lambda _: gather) if job.topology else gather, False)
         op.output("scores", whole, scores_sink(job.scores, model.graph))
     op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
     return flow

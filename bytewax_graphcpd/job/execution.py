@@ -1,6 +1,6 @@
 """Runs a job: in one process or several, with its state, until its input ends or a signal stops it."""
 
-import logging
+import math
 import multiprocessing
 import os
 import signal
@@ -24,35 +24,38 @@ from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model
 from bytewax_graphcpd.model import Model
 
-log = logging.getLogger(__name__)
-
 # A snapshot is taken at each epoch. Bytewax holds a source back only between epochs, so this also bounds
 # what is in flight between workers.
 _EPOCH = timedelta(seconds=1)
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
-def run_job(job: Job, summary: Summary, on_failure: FailureHandler) -> None:
-    """`on_failure` must end the process, and be picklable, since other processes of the job use it too."""
+def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
+    """`on_failure` must end the process, and be picklable, since other processes of the job use it too.
+
+    `on_ready` is called when any training is over.
+    """
     ends = Ends.of(job)
     with serving(job.metrics, 0, summary, ends.source):
-        _lead(job, ends, summary, on_failure)
+        _lead(job, ends, summary, on_failure, on_ready)
 
 
-def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler) -> None:
+def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
         model, sharding = state.resume_or_begin(job, lambda: prepare_model(job, ends.source))
     else:
         model = prepare_model(job, ends.source)
         sharding = Sharding(model.graph, job.shards)
-    log.debug("")  # The phases of training are over.
+    on_ready()
     addresses = job.hosts or _loopback_addresses(job.processes)
     context = multiprocessing.get_context("spawn")
+    backlogs = context.RawArray("d", [math.inf] * len(ends.source.list_parts()))
+    ends.source.pace_with(backlogs)
     others = []
     for number in range(1, job.processes):
         receiver, sender = context.Pipe(duplex=False)
-        arguments = job, model, sharding, addresses, number, on_failure, sender
+        arguments = job, model, sharding, addresses, number, backlogs, on_failure, sender
         others.append((context.Process(target=_other_process, args=arguments, daemon=True), receiver))
         others[-1][0].start()
         sender.close()
@@ -60,7 +63,7 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler) ->
         _receive(receiver)
 
     def stop_all() -> None:
-        ends.source.stop()
+        ends.stop()
         for process, _ in others:
             process.terminate()
 
@@ -84,13 +87,15 @@ def _other_process(
     sharding: Sharding,
     addresses: list[str],
     number: int,
+    backlogs: Any,
     on_failure: FailureHandler,
     results: Connection,
 ) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ends, summary = Ends.of(job), Summary()
-    signal.signal(signal.SIGTERM, lambda *_: ends.source.stop())
+    ends.source.pace_with(backlogs)
+    signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     with serving(job.metrics, number, summary, ends.source):
         results.send("ready")
         _run(job, ends, model, sharding, addresses, number, summary, on_failure)

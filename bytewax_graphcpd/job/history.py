@@ -95,7 +95,7 @@ def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: fl
     for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
             progress, readings, rejected = gates[arrival.partition].push(arrival)
-            summary.reject(rejected + aligner.push(progress, readings))
+            summary.reject(rejected + aligner.push(progress, readings) + aligner.refuse_wrong_clocks())
         elif source.is_live and count and not waiting and aligner.watermark.caught_up(on_their_word=True):
             waiting = True
             log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far")

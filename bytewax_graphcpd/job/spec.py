@@ -20,11 +20,11 @@ _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores")
 _TABLES = ("set", "kafka")
-_PATHS = ("input", "state", *_GRAPH_SOURCES, *_OUTPUTS)
+_PATHS = ("input", "state", "topology", *_GRAPH_SOURCES, *_OUTPUTS)
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True):
-    """The keys of a job file. docs/settings.md describes each."""
+    """The keys of a job file. docs/reference.md describes each."""
 
     format: int = FORMAT
     name: str = DEFAULT_JOB
@@ -42,6 +42,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None
+    topology: str | None = None
     neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
     detector: str | None = None
     false_alarm_every: float | str | None = None
@@ -120,9 +121,11 @@ def _check(job: Job, path: str | Path | None) -> None:
     if job.model and (fixed := [name for name in _FIXED_BY_MODEL if getattr(job, name)]):
         name = next(iter(job.set)) if fixed[0] == "set" else fixed[0]
         raise InputError(f"{name} is fixed when a model is made: give it to `graphcpd fit`, not with --model")
+    if job.topology and job.topology in ("-", *job.inputs):
+        raise InputError("the topology needs a file or a topic of its own")
     if is_kafka(job.scores):
         raise InputError("--scores writes a CSV file, not a topic")
-    read = [*job.inputs, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
+    read = [*job.inputs, job.topology, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
     taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
     for name in _OUTPUTS:
         address = getattr(job, name)

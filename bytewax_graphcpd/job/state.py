@@ -16,7 +16,7 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.training import given_graph
 from bytewax_graphcpd.model import Model
-from bytewax_graphcpd.model_file import load_model, save_model
+from bytewax_graphcpd.model_file import content_digest, load_model, save_model
 
 FORMAT = 1
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
@@ -26,8 +26,9 @@ def _describe(job: Job) -> dict[str, Any]:
     """All that saved state depends on. Files count by their content, and brokers may move."""
     graph = given_graph(job)
     return {
-        "input": sorted(address.rsplit("/", 1)[-1] if "://" in address else address for address in job.inputs),
-        "model": job.model and _content(job.model),
+        "input": sorted(map(_without_brokers, job.inputs)),
+        "topology": job.topology and _without_brokers(job.topology),
+        "model": job.model and content_digest(job.model),
         "graph": graph and digest(graph.vertices, graph.weights.indices.astype("<i8"), graph.weights.data.round(9)),
         "hosts": len(job.hosts),
         **{name: _as_number(getattr(job, name)) for name in _SETTINGS},
@@ -35,10 +36,8 @@ def _describe(job: Job) -> dict[str, Any]:
     }
 
 
-def _content(path: str) -> str:
-    load_model(path)
-    with np.load(path, allow_pickle=False) as archive:
-        return digest(*(archive[name] for name in sorted(archive)))
+def _without_brokers(address: str) -> str:
+    return address.rsplit("/", 1)[-1] if "://" in address else address
 
 
 def _as_number(value: Any) -> Any:

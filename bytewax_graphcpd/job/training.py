@@ -12,7 +12,7 @@ from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.fitting import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
-from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
@@ -68,9 +68,8 @@ def _make_model(job: Job, source: ReadingSource, summary: Summary, whole: bool) 
     history = _history(job, source, graph, clock, math.inf if whole and wanted is None else wanted, summary)
     if not has_edges:
         # How far past the history the search for vertices read must not matter.
-        heard = np.flatnonzero(np.isfinite(history.values).any(axis=0))
-        graph = Graph.from_matrix(graph.weights[heard][:, heard], [graph.vertices[vertex] for vertex in heard])
-        history = history.columns(heard)
+        heard = np.isfinite(history.values).sum(axis=0) > 0
+        graph, history = subgraph(graph, heard), history.columns(np.flatnonzero(heard))
     model = fit_block(history, graph, has_edges, clock, job.detector, interval, job.set)
     for note in model.notes:
         log.info("%s", note)

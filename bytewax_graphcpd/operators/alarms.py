@@ -1,38 +1,48 @@
 """The `incidents` operator. Only raised scores travel to the one key that follows incidents."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 from bytewax.operators import KeyedStream
 
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
-from bytewax_graphcpd.operators.rendezvous import Rendezvous
+from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.threshold import Onset
 
+_Rules: TypeAlias = Callable[[Revision | None], IncidentRules]
+
 
 class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
-    def __init__(self, sharding: Sharding, rules: IncidentRules, job: str, snapshot: Snapshot | None) -> None:
+    def __init__(self, sharding: Sharding, rules: _Rules, job: str, snapshot: Snapshot | None) -> None:
         self._sharding, self._rules, self._job = sharding, rules, job
         super().__init__(sharding.fingerprint, snapshot)
 
     def begin(self, key: str, saved: Any) -> None:
         self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
-        self._tracker = IncidentTracker(self._sharding.graph, self._rules, self._job, saved and saved["incidents"])
+        incidents = saved and saved["incidents"]
+        self._tracker = IncidentTracker(self._sharding.graph, self._rules(None), self._job, incidents)
+        self._revision: Revision | None = None
         self._gauges = Gauges(key)
 
     def receive(self, payloads: list[tuple[str, Flags]]) -> list[Tagged]:
-        parts = [part for sent in self._waiting.exchange(payloads).values() for part in sent]
-        events = self._tracker.push(Flags.combine(parts)) if parts else []
+        events = []
+        for revision, parts in by_revision(self._waiting.exchange(payloads)):
+            if revision is not self._revision:
+                self._tracker.follow(self._sharding.under(revision).graph, self._rules(revision))
+                self._revision = revision
+            events += self._tracker.push(Flags.combine([part for sent in parts.values() for part in sent]))
         return [("events", [(event["incident"], event) for event in events]), *self._gauges.news(self._tracker.gauges)]
 
     def state(self) -> Any:
@@ -40,12 +50,13 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
 
 
 @operator
-def track(step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: IncidentRules, job: str) -> Stream[Tagged]:
-    """The streams "events" and "gauges", from scores that already carry their onsets."""
+def track(step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: Any, job: str) -> Stream[Tagged]:
+    """The streams "events" and "gauges", from scores that already carry their onsets. `rules` go by revision."""
+    release = rules(None).release
 
     def flags(item: tuple[str, Block]) -> tuple[str, tuple[str, tuple[str, Flags]]]:
         key, block = item
-        return addressed("incidents", (key, Flags.of(block, sharding.members[key], rules.release)))
+        return addressed("incidents", (key, Flags.of(block, sharding.under(block.revision).members[key], release)))
 
     followed = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
     return op.key_rm("followed", followed)
@@ -70,4 +81,4 @@ def incidents(
     """
     rules = IncidentRules(detector, release, hold)
     scores = run_stages("onsets", up, sharding, [Onset(release)])
-    return pick("events", track("track", scores, sharding, rules, job or step_id))
+    return pick("events", track("track", scores, sharding, lambda _: rules, job or step_id))

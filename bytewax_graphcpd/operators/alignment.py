@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -15,16 +15,22 @@ from bytewax.operators import KeyedStream
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.gate import Gate, Progress
+from bytewax_graphcpd.alignment.live_aligner import LiveAligner
 from bytewax_graphcpd.alignment.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate
+from bytewax_graphcpd.alignment.timeline import Ruling
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS, Timing
 from bytewax_graphcpd.arrays import Array, digest, groups
 from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pick
+from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
+from bytewax_graphcpd.operators.topology import TimelineLogic, to_timeline
 from bytewax_graphcpd.steps.chain import Block
 
 _ONLY_PARTITION = "stream"
+# On a live graph every key hears from every other at each join.
+_MOST_LIVE_KEYS = 100
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class _Plan:
     timing: Timing
     partitions: Sequence[str]
     close_at_end: bool
+    live: bool
 
     @property
     def layout(self) -> str:
@@ -75,15 +82,11 @@ def _to_batches(items: list[Any]) -> list[Batch]:
 
 def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
     for batch in _to_batches(items):
-        arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock)
+        arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
         if len(arrival.readings) or arrival.status != "unknown":
             yield "arrivals", [addressed(arrival.partition, arrival)]
         if rejected:
-            yield _dead_letters(rejected)
-
-
-def _dead_letters(rejected: list[Rejected]) -> Tagged:
-    return "rejected", [(letter["reason"], letter) for letter in rejected]
+            yield dead_letters(rejected)
 
 
 class _GateLogic(KeyLogic[Arrival, Tagged]):
@@ -98,20 +101,23 @@ class _GateLogic(KeyLogic[Arrival, Tagged]):
     def receive(self, payloads: list[Arrival]) -> list[Tagged]:
         out: list[Tagged] = []
         for progress, readings, rejected in map(self._gate.push, payloads):
-            out += [("shares", self._share(progress, readings)), _dead_letters(rejected)]
+            out += [*self._share(progress, readings), dead_letters(rejected)]
         return out
 
-    def _share(self, progress: Progress, readings: Array) -> list[Any]:
+    def _share(self, progress: Progress, readings: Array) -> Iterator[Tagged]:
         """Readings go to their keys. Progress goes with them, and to every other key when it is news."""
         sharding = self._plan.sharding
         if len(sharding.keys) == 1:
             shares = {sharding.keys[0]: readings}
         else:
-            shares = {sharding.keys[n]: readings.take(rows) for n, rows in groups(sharding.owner[readings["vertex"]])}
+            owners = sharding.owners_of(readings["vertex"])
+            shares = {sharding.keys[number]: readings.take(rows) for number, rows in groups(owners)}
         news = (progress.reached, progress.status, progress.dates, progress.ticks.tolist())
         if news != self._announced:
             self._announced, shares = news, dict.fromkeys(sharding.keys, readings[:0]) | shares
-        return [addressed(key, (progress, share)) for key, share in shares.items()]
+            if self._plan.live:
+                yield "progress", [progress]
+        yield "shares", [addressed(key, (progress, share)) for key, share in shares.items()]
 
     def on_eof(self) -> tuple[list[Tagged], bool]:
         last = Arrival(str(self.key), joined([]), False, "ended", ())
@@ -121,18 +127,25 @@ class _GateLogic(KeyLogic[Arrival, Tagged]):
         return self._gate.state()
 
 
-class _AlignerLogic(KeyLogic[tuple[Progress, Array], Tagged]):
+class _AlignerLogic(KeyLogic[tuple[Progress, Array] | Ruling, Tagged]):
     def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
         self._plan = plan
         super().__init__(plan.layout, snapshot)
 
     def begin(self, key: str, saved: Any) -> None:
-        self._aligner = Aligner(self._plan.sharding, key, self._plan.timing, self._plan.partitions, saved)
+        kind = LiveAligner if self._plan.live else Aligner
+        self._aligner = kind(self._plan.sharding, key, self._plan.timing, self._plan.partitions, saved)
         self._gauges = Gauges(key)
 
-    def receive(self, payloads: list[tuple[Progress, Array]]) -> list[Tagged]:
-        rejected = [letter for payload in payloads for letter in self._aligner.push(*payload)]
-        return self._close() + ([_dead_letters(rejected)] if rejected else [])
+    def receive(self, payloads: list[tuple[Progress, Array] | Ruling]) -> list[Tagged]:
+        rejected = []
+        for payload in payloads:
+            if not isinstance(payload, Ruling):
+                rejected += self._aligner.push(*payload)
+            elif isinstance(self._aligner, LiveAligner):
+                rejected += self._aligner.obey(payload)
+        rejected += self._aligner.refuse_wrong_clocks()
+        return self._close() + ([dead_letters(rejected)] if rejected else [])
 
     def _close(self, everything: bool = False) -> list[Tagged]:
         blocks = self._aligner.close(time.monotonic(), everything)
@@ -144,8 +157,7 @@ class _AlignerLogic(KeyLogic[tuple[Progress, Array], Tagged]):
         return [("blocks", [(self.key, block) for block in blocks]), ("counts", counts), *gauges]
 
     def notify_at(self) -> datetime | None:
-        due = self._aligner.watermark.next_timeout
-        return None if due is None else datetime.now(UTC) + timedelta(seconds=due - time.monotonic())
+        return wake_at(self._aligner.watermark.next_timeout)
 
     def on_notify(self) -> tuple[list[Tagged], bool]:
         return self._close(), self.RETAIN
@@ -181,10 +193,37 @@ def align(
     :arg close_at_end: Whether the end of the input closes all ticks. Pass False if the flow will be resumed.
     """
     timing = Timing.of(tick, lateness, idle_timeout, once_per_tick)
-    plan = _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end)
+    return _aligned(up, None, _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end, live=False))
 
+
+@operator
+def align_live(
+    step_id: str,
+    up: Stream[Any],
+    changes: Stream[Any],
+    sharding: Sharding,
+    tick: Clock,
+    *,
+    partitions: Sequence[object] = (),
+    close_at_end: bool = True,
+    **timing: Any,
+) -> AlignOut:
+    """`align` on a graph that `changes`. Each block carries its revision."""
+    if len(sharding.keys) > _MOST_LIVE_KEYS:
+        raise InputError(f"a live topology takes at most {_MOST_LIVE_KEYS} shards, not {len(sharding.keys):,}")
+    plan = _Plan(sharding, Timing.of(tick, **timing), tuple(map(str, partitions)), close_at_end, live=True)
+    return _aligned(up, changes, plan)
+
+
+def _aligned(up: Stream[Any], changes: Stream[Any] | None, plan: _Plan) -> AlignOut:
     located = op.flat_map_batch("locate", up, partial(_arrivals, plan))
     gated = op.key_rm("gated", op.stateful_batch("gate", pick("arrivals", located), partial(_GateLogic, plan)))
-    closed = op.key_rm("closed", op.stateful_batch("close", pick("shares", gated), partial(_AlignerLogic, plan)))
-    rejected = pick("rejected", op.merge("all", located, gated, closed))
+    shares, outputs = pick("shares", gated), [located, gated]
+    if changes is not None:
+        news = op.map("address", op.merge("news", changes, pick("progress", gated)), to_timeline)
+        logic = partial(TimelineLogic, plan.sharding, plan.timing, plan.partitions, plan.close_at_end)
+        outputs.append(op.key_rm("settled", op.stateful_batch("timeline", news, logic)))
+        shares = op.merge("ruled", shares, pick("rulings", outputs[-1]))
+    closed = op.key_rm("closed", op.stateful_batch("close", shares, partial(_AlignerLogic, plan)))
+    rejected = pick("rejected", op.merge("all", *outputs, closed))
     return AlignOut(pick("blocks", closed), rejected, pick("counts", closed), pick("gauges", closed))

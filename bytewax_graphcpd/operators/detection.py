@@ -9,11 +9,13 @@ from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.alignment.readings import Rejected
 from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators.alarms import track
-from bytewax_graphcpd.operators.alignment import align
+from bytewax_graphcpd.operators.alignment import align, align_live
 from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
@@ -46,6 +48,7 @@ def detect(
     tick: Span | Clock | None = None,
     shards: int | str | Sharding = "auto",
     job: str | None = None,
+    topology: Stream[Any] | None = None,
     **alignment: Any,
 ) -> DetectOut:
     """Align readings, run a model on them, and report incidents.
@@ -54,6 +57,8 @@ def detect(
     :arg tick: Needed if the model has none.
     :arg shards: A `Sharding` of the model's graph, or what one takes.
     :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
+    :arg topology: Changes of the graph, from a `TopologySource` or as lists of dicts. No tick closes before the
+        first list has come, which may be empty.
 
     >>> import bytewax.operators as op, networkx as nx, numpy as np
     >>> from bytewax.dataflow import Dataflow
@@ -69,8 +74,16 @@ def detect(
     [('open', '3')]
     """
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
-    aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
-    scores = run_stages("score", aligned.blocks, sharding, model.stages())
-    tracked = track("incidents", scores, sharding, model.rules, job or step_id)
+    if topology is None:
+        aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
+        scores = run_stages("score", aligned.blocks, sharding, model.stages())
+    else:
+        aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **alignment)
+        scores = run_stages("score", aligned.blocks, sharding, lambda revision: model.under(revision).stages())
+
+    def rules(revision: Revision | None) -> IncidentRules:
+        return (model if revision is None else model.under(revision)).rules
+
+    tracked = track("incidents", scores, sharding, rules, job or step_id)
     gauges = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked))
     return DetectOut(pick("events", tracked), aligned.rejected, aligned.counts, gauges, scores, sharding)

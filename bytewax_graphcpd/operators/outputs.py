@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream
 
+from bytewax_graphcpd.alignment.readings import Rejected
+
 Tagged: TypeAlias = tuple[str, list[Any]]
 """The name of a stream, and items for it."""
 
@@ -12,6 +14,11 @@ Tagged: TypeAlias = tuple[str, list[Any]]
 def pick(name: str, tagged: Stream[Tagged]) -> Stream[Any]:
     """One of the streams."""
     return op.flat_map(f"pick_{name}", tagged, lambda item: item[1] if item[0] == name else ())
+
+
+def dead_letters(rejected: list[Rejected]) -> Tagged:
+    """For the stream "rejected"."""
+    return "rejected", [(letter["reason"], letter) for letter in rejected]
 
 
 class Gauges:

@@ -1,11 +1,13 @@
 """Waits for several keys to reach the same tick."""
 
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Ints
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.steps.chain import Block
 
@@ -26,6 +28,16 @@ class Rendezvous(Generic[P]):
             return {}
         through = min(queue[-1].ticks[-1] for queue in self.queues.values())
         return {sender: _take(queue, through) for sender, queue in self.queues.items()}
+
+
+def by_revision(parts: dict[str, list[P]]) -> list[tuple[Revision | None, dict[str, list[P]]]]:
+    """What `exchange` returned, cut wherever a live graph changed."""
+    every = [part for sent in parts.values() for part in sent]
+    if all(part.revision is every[0].revision for part in every):
+        return [(every[0].revision, parts)] if every else []
+    every.sort(key=lambda part: part.ticks[0])
+    runs = [(revision, max(p.ticks[-1] for p in run)) for revision, run in groupby(every, lambda part: part.revision)]
+    return [(revision, {sender: _take(sent, last) for sender, sent in parts.items()}) for revision, last in runs]
 
 
 def _take(queue: list[P], through: int) -> list[P]:

@@ -96,7 +96,8 @@ def by_vertex(step_id: str, up: KeyedStream[Block], sharding: Sharding) -> Keyed
 
     def unpack(item: tuple[str, Block]) -> Iterator[tuple[str, tuple[Any, float | None]]]:
         key, block = item
-        names = [sharding.graph.vertices[vertex] for vertex in sharding.members[key]]
+        now = sharding.under(block.revision)
+        names = [now.graph.vertices[vertex] for vertex in now.members[key]]
         values = block.values.astype(object)
         values[np.isnan(block.values)] = None
         for time, row in zip(map(block.clock.time_of, block.ticks.tolist()), values.tolist(), strict=True):

@@ -1,7 +1,9 @@
 """Recovery state as versioned plain data, which outlives changes to our classes and to NumPy's pickles."""
 
+import time
 from abc import abstractmethod
 from dataclasses import astuple
+from datetime import UTC, datetime, timedelta
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -9,6 +11,7 @@ from bytewax.operators import StatefulBatchLogic
 
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.steps.chain import Block
 
@@ -27,9 +30,11 @@ def freeze(value: Any) -> Any:
         case np.generic():
             return value.item()
         case Block():
-            return "block", freeze(value.ticks), freeze(value.fields), list(astuple(value.clock))
+            return "block", freeze(value.ticks), freeze(value.fields), [*astuple(value.clock)], freeze(value.revision)
         case Flags():
-            return "flags", freeze(value.ticks), freeze(value.raised), list(astuple(value.clock))
+            return "flags", freeze(value.ticks), freeze(value.raised), [*astuple(value.clock)], freeze(value.revision)
+        case Revision():
+            return "revision", freeze(value.parts)
         case dict():
             return {key: freeze(item) for key, item in value.items()}
         case list() | tuple():
@@ -42,10 +47,12 @@ def thaw(value: Any) -> Any:
     match value:
         case tuple(("array", dtype, shape, content)):
             return np.frombuffer(content, np.lib.format.descr_to_dtype(dtype)).reshape(shape).copy()
-        case tuple(("block", ticks, fields, clock)):
-            return Block(thaw(ticks), thaw(fields), Clock(*clock))
-        case tuple(("flags", ticks, raised, clock)):
-            return Flags(thaw(ticks), thaw(raised), Clock(*clock))
+        case tuple(("block", ticks, fields, clock, *revision)):
+            return Block(thaw(ticks), thaw(fields), Clock(*clock), *thaw(revision))
+        case tuple(("flags", ticks, raised, clock, *revision)):
+            return Flags(thaw(ticks), thaw(raised), Clock(*clock), *thaw(revision))
+        case tuple(("revision", parts)):
+            return Revision.of(*thaw(parts))
         case dict():
             return {key: thaw(item) for key, item in value.items()}
         case list():
@@ -94,6 +101,11 @@ class KeyLogic(StatefulBatchLogic[tuple[str, V], W, Snapshot]):
 
     def snapshot(self) -> Snapshot:
         return {"format": FORMAT, "layout": self._layout, "key": self.key, "state": freeze(self.state())}
+
+
+def wake_at(due: float | None) -> datetime | None:
+    """A time on the monotonic clock, as `notify_at` must give it."""
+    return None if due is None else datetime.now(UTC) + timedelta(seconds=due - time.monotonic())
 
 
 def addressed(key: str, payload: V) -> tuple[str, tuple[str, V]]:

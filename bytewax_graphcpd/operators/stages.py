@@ -1,6 +1,7 @@
 """Runs a chain of stages on a sharded stream. Stages between two exchanges fuse into one operator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -10,9 +11,10 @@ from bytewax.dataflow import operator
 from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.arrays import Ints, groups
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.operators.rendezvous import Rendezvous, place
+from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage
 
@@ -50,7 +52,7 @@ class _JoinExchange(_Exchange):
     def post(self, item: tuple[str, Block]) -> _Posted:
         key, block = item
         yield addressed(key, item)
-        wanted = Block(block.ticks, {source: block.fields[source] for source in self._join.sources}, block.clock)
+        wanted = replace(block, fields={source: block.fields[source] for source in self._join.sources})
         for receiver, columns in self._routes.sends[key].items():
             yield addressed(receiver, (key, wanted.columns(columns)))
 
@@ -101,33 +103,47 @@ class _Regroup(_Exchange):
         fields = {name: np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype) for name, like in samples}
         for sender, sent in parts.items():
             place(fields, ticks, self._places[key][sender], sent)
-        return Block(ticks, fields, blocks[-1].clock)
+        return replace(blocks[-1], ticks=ticks, fields=fields)
+
+
+_Stretch: TypeAlias = tuple[_Exchange, list[Stage]]
+_Stretches: TypeAlias = Callable[[Revision | None], list[_Stretch]]
 
 
 class _StretchLogic(KeyLogic[_Message, Block]):
     """Completes an exchange, then runs the stages that follow it."""
 
-    def __init__(self, exchange: _Exchange, stages: Sequence[Stage], snapshot: Snapshot | None) -> None:
-        self._exchange, self._stages = exchange, stages
-        super().__init__(exchange.sharding.fingerprint, snapshot)
+    def __init__(self, stretches: _Stretches, number: int, layout: str, snapshot: Snapshot | None) -> None:
+        self._stretches, self._number = stretches, number
+        super().__init__(layout, snapshot)
 
     def begin(self, key: str, saved: Any) -> None:
-        self._waiting: Rendezvous[Block] = Rendezvous(self._exchange.senders(key), saved and saved["waiting"])
-        self._chain = LocalChain(self._stages, self._exchange.vertices(key), saved and saved["steps"])
-        self._assemble = partial(self._exchange.assemble, key)
+        self._key, self._states = key, saved and saved["steps"]
+        senders = self._stretches(None)[self._number][0].senders(key)
+        self._waiting: Rendezvous[Block] = Rendezvous(senders, saved and saved["waiting"])
+        self._chain: LocalChain | None = None
+        self._revision: Revision | None = None
 
     def receive(self, payloads: list[_Message]) -> list[Block]:
-        parts = self._waiting.exchange(payloads)
-        block = self._assemble(parts) if parts else None
-        return [] if block is None else [self._chain.push(piece) for piece in block.pieces()]
+        out: list[Block] = []
+        for revision, parts in by_revision(self._waiting.exchange(payloads)):
+            exchange, stages = self._stretches(revision)[self._number]
+            if self._chain is None or revision is not self._revision:
+                self._chain = LocalChain(stages, exchange.vertices(self._key), self._states)
+                self._states, self._revision = self._chain.states, revision
+                if revision:
+                    self._chain.widen(len(exchange.vertices(self._key)))
+            if (block := exchange.assemble(self._key, parts)) is not None:
+                out += map(self._chain.push, block.pieces())
+        return out
 
     def state(self) -> Any:
-        return {"waiting": self._waiting.queues, "steps": self._chain.states}
+        return {"waiting": self._waiting.queues, "steps": self._states}
 
 
-def _stretches(stages: Sequence[Stage], sharding: Sharding, scatter: bool) -> list[tuple[_Exchange, list[Stage]]]:
-    """Cut a chain wherever values must move between keys."""
-    stretches: list[tuple[_Exchange, list[Stage]]] = [(_Exchange(sharding), [])]
+def _cut(stages: Sequence[Stage], sharding: Sharding, scatter: bool, live: bool) -> list[_Stretch]:
+    """Cut a chain wherever values must move between keys, or on a `live` graph, wherever they ever might."""
+    stretches: list[_Stretch] = [(_Exchange(sharding), [])]
     routes: dict[tuple[int, ...], Routes] = {}
     for position, stage in enumerate(stages):
         if isinstance(stage, Gather) and len(sharding.keys) > 1:
@@ -139,7 +155,7 @@ def _stretches(stages: Sequence[Stage], sharding: Sharding, scatter: bool) -> li
             break
         if isinstance(stage, Join):
             if (same := tuple(stage.matrices)) not in routes:
-                routes[same] = Routes(stage.matrices, sharding)
+                routes[same] = Routes(stage.matrices, sharding, everyone=live)
             if routes[same].crosses_keys:
                 stretches.append((_JoinExchange(sharding, stage, routes[same]), []))
                 continue
@@ -147,12 +163,28 @@ def _stretches(stages: Sequence[Stage], sharding: Sharding, scatter: bool) -> li
     return stretches if stretches[0][1] else stretches[1:]
 
 
+def _post(stretches: _Stretches, number: int, item: tuple[str, Block]) -> _Posted:
+    return stretches(item[1].revision)[number][0].post(item)
+
+
 @operator
 def run_stages(
-    step_id: str, up: KeyedStream[Block], sharding: Sharding, stages: Sequence[Stage], scatter: bool = True
+    step_id: str, up: KeyedStream[Block], sharding: Sharding, stages: Any, scatter: bool = True
 ) -> KeyedStream[Block]:
-    """Run `stages`. After a `Gather`, `scatter` returns the columns to their own keys."""
-    for number, (exchange, fused) in enumerate(_stretches(stages, sharding, scatter)):
-        posted = op.flat_map(f"send_{number}", up, exchange.post)
-        up = op.stateful_batch(f"compute_{number}", posted, partial(_StretchLogic, exchange, fused))
+    """Run a list of `stages`, or on a live graph those that a function gives for each revision.
+
+    After a `Gather`, `scatter` returns the columns to their own keys.
+    """
+    live, unrevised = callable(stages), Revision.of()
+    first = _cut(stages(unrevised) if live else stages, sharding, scatter, live)
+
+    def stretches(revision: Revision | None) -> list[_Stretch]:
+        if revision is None or revision is unrevised:
+            return first
+        return revision.derived(stretches, lambda: _cut(stages(revision), sharding.under(revision), scatter, live))
+
+    for number in range(len(first)):
+        posted = op.flat_map(f"send_{number}", up, partial(_post, stretches, number))
+        logic = partial(_StretchLogic, stretches, number, sharding.fingerprint)
+        up = op.stateful_batch(f"compute_{number}", posted, logic)
     return up

@@ -87,23 +87,24 @@ class _Tap(Step):
     first: bool
     last: bool
     initial: float
+    signal: str
 
     def start(self, width: int) -> State:
         return {} if self.last else {"previous": np.full(width, self.initial)}
 
     def update(self, state: State, block: Block) -> Block:
-        wave = block.values if self.first else block.fields["wave"]
-        output = self.weight * wave if self.first else block.values + self.weight * wave
+        wave = block.fields[self.signal if self.first else "wave"]
+        output = {self.signal: self.weight * wave if self.first else block.fields[self.signal] + self.weight * wave}
         if self.last:
-            return block.without("wave").having(value=output)
+            return block.without("wave").having(**output)
         delayed = np.empty_like(wave)
         delayed[0] = np.where(np.isnan(state["previous"]), wave[0], state["previous"])
         delayed[1:] = wave[:-1]
         state["previous"] = wave[-1].copy()
-        return block.having(value=output, wave=delayed)
+        return block.having(**output, wave=delayed)
 
 
-def arma_stages(shift: Sparse, taps: Floats, centred: bool) -> list[Stage]:
+def arma_stages(shift: Sparse, taps: Floats, centred: bool, field: str = "value") -> list[Stage]:
     """z_t = Σ a_k u_{k,t}, with u_{0,t} = y_t and u_{k,t} = S u_{k−1,t−1}: the recursion without its cycle.
 
     A centred signal starts from zero. Any other starts as if its first value had always been there.
@@ -112,5 +113,5 @@ def arma_stages(shift: Sparse, taps: Floats, centred: bool) -> list[Stage]:
     for hop, weight in enumerate(taps):
         if hop:
             stages.append(Join(Product(shift, "wave", "wave")))
-        stages.append(_Tap(float(weight), hop == 0, hop == len(taps) - 1, 0.0 if centred else np.nan))
+        stages.append(_Tap(float(weight), hop == 0, hop == len(taps) - 1, 0.0 if centred else np.nan, field))
     return stages

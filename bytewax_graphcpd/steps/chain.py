@@ -9,6 +9,7 @@ import numpy as np
 
 from bytewax_graphcpd.arrays import Array, Floats, Ints, Sparse
 from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.graph.revision import Revision
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
@@ -26,6 +27,8 @@ class Block:
     fields: dict[str, Array]
     """Arrays of ticks × vertices. "value" is the signal, and the rest is carried for later stages."""
     clock: Clock
+    revision: Revision | None = None
+    """The graph at these ticks, if it is live."""
 
     @property
     def values(self) -> Floats:
@@ -34,19 +37,22 @@ class Block:
 
     def having(self, **fields: Array) -> "Block":
         """This block with fields added or replaced."""
-        return Block(self.ticks, self.fields | fields, self.clock)
+        return Block(self.ticks, self.fields | fields, self.clock, self.revision)
 
     def without(self, *names: str) -> "Block":
         """This block less some fields."""
-        return Block(self.ticks, {name: array for name, array in self.fields.items() if name not in names}, self.clock)
+        kept = {name: array for name, array in self.fields.items() if name not in names}
+        return Block(self.ticks, kept, self.clock, self.revision)
 
     def rows(self, which: slice) -> "Block":
         """Some of the ticks."""
-        return Block(self.ticks[which], {name: array[which] for name, array in self.fields.items()}, self.clock)
+        cut = {name: array[which] for name, array in self.fields.items()}
+        return Block(self.ticks[which], cut, self.clock, self.revision)
 
     def columns(self, which: Ints) -> "Block":
         """Some of the vertices."""
-        return Block(self.ticks, {name: array[:, which] for name, array in self.fields.items()}, self.clock)
+        cut = {name: array[:, which] for name, array in self.fields.items()}
+        return Block(self.ticks, cut, self.clock, self.revision)
 
     def pieces(self) -> Iterator["Block"]:
         """This block, cut to lengths that compute well."""
@@ -59,7 +65,7 @@ class Block:
         if len(blocks) == 1:
             return blocks[0]
         merged = {name: np.concatenate([block.fields[name] for block in blocks]) for name in blocks[0].fields}
-        return Block(np.concatenate([block.ticks for block in blocks]), merged, blocks[-1].clock)
+        return replace(blocks[-1], ticks=np.concatenate([block.ticks for block in blocks]), fields=merged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +91,11 @@ class Step(PerVertex, ABC):
     def start(self, width: int) -> State:
         """The state of `width` vertices before the first tick."""
         return {}
+
+    def widen(self, state: State, width: int) -> None:
+        """Make room in `state` for vertices that a live graph has gained. They come last, and start afresh."""
+        for name, fresh in self.start(width).items():
+            state[name] = np.concatenate([state[name], fresh[..., state[name].shape[-1] :]], axis=-1)
 
     @abstractmethod
     def update(self, state: State, block: Block) -> Block:
@@ -161,6 +172,12 @@ class LocalChain:
     def __init__(self, stages: Sequence[Stage], vertices: Ints, states: list[State] | None = None) -> None:
         self._stages = [stage.restricted(vertices) for stage in stages if not isinstance(stage, Gather)]
         self.states = states or [s.start(len(vertices)) if isinstance(s, Step) else {} for s in self._stages]
+
+    def widen(self, width: int) -> None:
+        """Fit states that were kept for fewer vertices."""
+        for stage, state in zip(self._stages, self.states, strict=True):
+            if isinstance(stage, Step):
+                stage.widen(state, width)
 
     def push(self, block: Block) -> Block:
         """Run the next block through every stage."""

@@ -72,8 +72,13 @@ class _OneSided(Step):
         return block.without("sums").having(value=np.maximum(block.values, 0))
 
 
-def consensus_stages(weights: Sparse, joins: int) -> list[Stage]:
-    """W C_t + Σ_{0<k<joins} (W^{k+1} − W^k) C_{t−k}, or with no joins the recursion on each component."""
+def consensus_stages(weights: Sparse, joins: int, live: bool = False) -> list[Stage]:
+    """W C_t + Σ_{0<k<joins} (W^{k+1} − W^k) C_{t−k}, or with no joins the recursion on each component.
+
+    A `live` graph may come to mix slowly, or to join its components, so it runs on one key.
+    """
+    if live:
+        return [Gather(), _Recursion(weights), _OneSided()]
     if not joins:
         return [Gather(connected_components(weights, directed=False)[1]), _Recursion(weights), _OneSided()]
     mix = Join(Product(weights))

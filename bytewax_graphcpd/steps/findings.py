@@ -5,7 +5,7 @@ themselves. "own" is the signed score of the vertex alone. A change that has end
 That is an echo: "echo", "echo_end" and "echo_scale". It raises no alarm, but it explains weaker findings around it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,13 +34,17 @@ class Search(Step):
     def restricted(self, vertices: Ints) -> "Search":
         return Search(tuple(test.restricted(vertices) for test in self.tests))
 
+    def widen(self, state: State, width: int) -> None:
+        for number, test in enumerate(self.tests):
+            test.widen(state.get(str(number), {}))
+
     def update(self, state: State, block: Block) -> Block:
         found = {name: np.zeros(block.values.shape, kind) for name, kind in _DETAILS.items()}
         found["own"] = np.zeros(block.values.shape, np.float32)
         found["value"] = np.where(block.fields["ready"], 0.0, np.nan)
         for number, test in enumerate(self.tests):
             test.examine(state.setdefault(str(number), {}), block, found)
-        return Block(block.ticks, found | {"fault": block.fields["fault"]}, block.clock)
+        return replace(block, fields=found | {"fault": block.fields["fault"]})
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,10 @@ class Test(PerVertex):
 
     def examine(self, state: State, block: Block, found: dict[str, Array]) -> None:
         """Improve on `found` where it can."""
+        raise NotImplementedError
+
+    def widen(self, state: State) -> None:
+        """Make room for the regions of added vertices."""
         raise NotImplementedError
 
 

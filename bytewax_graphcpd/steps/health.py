@@ -8,7 +8,7 @@ from bytewax_graphcpd.arrays import Floats, Ints, Mask, count_since
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
-NEVER = 2**62
+ENDLESS = 2**62
 """A number of ticks that no run reaches."""
 
 # Changes in a row that must land on a grid to show rounding. By chance that is one time in 10,000.
@@ -80,6 +80,7 @@ class Health(Step):
     silent_after: Ints
     stuck_after: Ints
     trusted_repeats: Ints
+    retired: Mask | None = None
 
     def start(self, width: int) -> State:
         return {"last": np.full(width, np.nan), "silence": np.zeros(width, int), "repeats": np.zeros(width, int)}
@@ -94,6 +95,8 @@ class Health(Step):
                 repeats = np.where(block.fields["error"] > 0, 0, repeats)
             values = np.where(repeats > self.trusted_repeats, np.nan, values)
             np.copyto(fault, -repeats, where=(repeats >= self.stuck_after), casting="unsafe")
+        if self.retired is not None:
+            missing, fault = missing & ~self.retired, fault * ~self.retired
         silence = count_since(missing, ~missing, state["silence"]) if missing.any() else np.zeros_like(fault[:1], int)
         state["silence"] = silence[-1]
         np.copyto(fault, silence, where=silence >= self.silent_after, casting="unsafe")

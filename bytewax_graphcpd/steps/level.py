@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bytewax_graphcpd.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
@@ -62,6 +63,32 @@ class Standardise(Step):
 def usable_deviation(deviation: Floats, mean: Floats) -> Floats:
     """A constant channel gets a deviation so small that any real move counts."""
     return np.where(deviation > 1e-12 * np.abs(mean), deviation, 1e-6 * np.maximum(np.abs(mean), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Differences(Step):
+    """At the `chosen` vertices, each reading less the one before. That takes out a season or a wandering level."""
+
+    chosen: Mask
+
+    def start(self, width: int) -> State:
+        return {"last": np.full(width, np.nan), "tick": np.full(1, NEVER)}
+
+    def update(self, state: State, block: Block) -> Block:
+        follows = np.diff(block.ticks, prepend=state["tick"]) == 1
+        before = np.where(follows[:, None], np.vstack([state["last"], block.values[:-1]]), np.nan)
+        state.update(last=block.values[-1], tick=block.ticks[-1:])
+        return block.having(value=np.where(self.chosen, block.values - before, block.values))
+
+
+@dataclass(frozen=True, eq=False)
+class Scale(Step):
+    """Multiplies each vertex by its factor."""
+
+    factor: Floats
+
+    def update(self, state: State, block: Block) -> Block:
+        return block.having(value=block.values * self.factor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.arrays import Floats, Sparse, count_since
+from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
@@ -99,7 +100,7 @@ class _Lag(Step):
     """Adds the values and errors of one and two ticks back. Across a gap, the value is as good as unknown."""
 
     def start(self, width: int) -> State:
-        return {"ticks": np.full(2, -(2**62)), "value": np.zeros((2, width)), "error": np.zeros((2, width))}
+        return {"ticks": np.full(2, NEVER), "value": np.zeros((2, width)), "error": np.zeros((2, width))}
 
     def update(self, state: State, block: Block) -> Block:
         ticks = np.concatenate([state["ticks"], block.ticks])

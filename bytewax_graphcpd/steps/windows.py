@@ -59,6 +59,11 @@ class _Windows(Test):
     def bounds(self) -> Floats:
         return np.asfortranarray(self.deviations[self.anchors] * self.limits[self.anchors])
 
+    def widen(self, state: State) -> None:
+        for name in state.keys() - {"ticks"}:
+            more = np.zeros((*state[name].shape[:-1], len(self.bounds) - state[name].shape[-1]), state[name].dtype)
+            state[name] = np.concatenate([state[name], more], axis=-1)
+
     def _read(self, block: Block, name: str) -> Floats:
         return block.fields[f"{name}_{self.scale}"][:, self.anchors]
 

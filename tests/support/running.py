@@ -30,14 +30,14 @@ def collect(name, stream):
     return found
 
 
-def as_array(points, vertices):
+def as_array(points, vertices, whole=True):
     """The output of `by_vertex` as its times and an array."""
     times = sorted({time for _, (time, _) in points})
     rows, columns = ({key: n for n, key in enumerate(keys)} for keys in (times, vertices))
     array = np.full((len(times), len(vertices)), np.nan)
     for vertex, (moment, value) in points:
         array[rows[moment], columns[vertex]] = value
-    assert len(points) == array.size, "each vertex has each tick exactly once"
+    assert len(points) == array.size or not whole, "each vertex has each tick exactly once"
     return times, array
 
 
@@ -50,9 +50,13 @@ class Detected:
     scores: np.ndarray
 
 
-def detect(model, readings, batch_size=700, workers=1, recovery=None, **options):
+def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=None, **options):
     flow = Dataflow("test")
     source = readings if isinstance(readings, Source) else TestingSource(readings, batch_size)
+    if changes is not None:
+        options["topology"] = op.input(
+            "changes", flow, changes if isinstance(changes, Source) else TestingSource([changes])
+        )
     found = gop.detect("detect", op.input("in", flow, source), model, **{"tick": 1, "job": "graphcpd", **options})
     events, rejected = collect("alarms", found.alarms), collect("rejected", found.rejected)
     counts, points = (
@@ -64,7 +68,9 @@ def detect(model, readings, batch_size=700, workers=1, recovery=None, **options)
     else:
         cluster_main(flow, [], 0, worker_count_per_proc=workers, **recovery or {})
     total = sum((Counter({name: count}) for name, count in counts), Counter())
-    return Detected([e for _, e in events], [r for _, r in rejected], total, *as_array(points, model.graph.vertices))
+    added = [vertex for vertex in dict.fromkeys(vertex for vertex, _ in points) if vertex not in model.graph.index]
+    scores = as_array(points, [*model.graph.vertices, *sorted(added)], whole=not added)
+    return Detected([e for _, e in events], [r for _, r in rejected], total, *scores)
 
 
 def recovery(folder):

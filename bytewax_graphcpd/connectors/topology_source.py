@@ -1,0 +1,99 @@
+"""Changes of a live graph, from a file or a topic."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bytewax_graphcpd.alignment.changes import add_change
+from bytewax_graphcpd.alignment.columns import Columns
+from bytewax_graphcpd.alignment.readings import Batch
+from bytewax_graphcpd.arrays import digest
+from bytewax_graphcpd.connectors.decoding import RecordDecoder
+from bytewax_graphcpd.connectors.kafka_source import TopicReaders
+from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.connectors.source import Reader, ReadingSource
+from bytewax_graphcpd.connectors.table import Table, read_text
+from bytewax_graphcpd.errors import InputError
+
+
+class TopologySource(ReadingSource):
+    """Changes for `detect`, from their start: a file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
+
+    :arg until_end: Stop at the present end. Otherwise a file, too, is watched for further lines.
+    :arg options: Passed to the Kafka consumer.
+    """
+
+    def __init__(
+        self, address: str | Path, *, until_end: bool = False, options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._topic = None
+        if is_kafka(address):
+            self._topic = TopicReaders([str(address)], _decoder, until_end=until_end, options=options)
+        else:
+            _read_changes(str(address), finished=until_end)
+        super().__init__(self._topic.partitions if self._topic else [str(address)], is_live=not until_end)
+
+    def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
+        if self._topic:
+            return self._topic.open(partition, position, group=None)
+        return _WatchedFile(partition, position, self.is_live)
+
+
+def _decoder(partition: str) -> RecordDecoder:
+    return RecordDecoder(partition, add_change, skip_blank=False)
+
+
+def _read_changes(path: str, finished: bool) -> list[tuple[int, Any]]:
+    """Each record with its line. Unless the file is `finished`, a last line without its end may be half written."""
+    text = read_text(path)
+    if not text.strip() or text.lstrip().startswith("{"):
+        *lines, last = text.split("\n")
+        lines += [last] if finished or isinstance(_parsed(last), dict) else []
+        return [(number, _parsed(line)) for number, line in enumerate(lines, 1) if line.strip()]
+    table = Table(path, text if finished or "\n" not in text else text[: text.rfind("\n")])
+    if not {"time", "action"} <= set(table.header):
+        raise table.wrong_header("time, action, and any of vertex, source, target and weight")
+    return [(table.line, {name: cell for name, cell in zip(table.header, row, strict=False) if cell}) for row in table]
+
+
+def _parsed(line: str) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return line.strip()
+
+
+class _WatchedFile(Reader):
+    """Reads the whole file again whenever it changes, since editors replace a file and do not append to it."""
+
+    def __init__(self, name: str, position: dict[str, Any] | None, is_live: bool) -> None:
+        self._name, self._is_live = name, is_live
+        self._count: int = position["records"] if position else 0
+        self._digest: str = position["digest"] if position else digest()
+        self._version: object = None
+
+    def read(self) -> Batch:
+        columns = Columns(self._name)
+        if self._has_changed() and (records := _read_changes(self._name, finished=not self._is_live)):
+            if digest(*(record for _, record in records[: self._count])) != self._digest:
+                raise InputError(f"{self._name} no longer begins with the changes already read: only add to its end")
+            for line, record in records[self._count :]:
+                add_change(record, line, columns)
+            self._count, self._digest = len(records), digest(*(record for _, record in records))
+        return replace(columns.batch(), status="drained" if self._is_live else "ended")
+
+    def _has_changed(self) -> bool:
+        try:
+            found = Path(self._name).stat()
+        except FileNotFoundError:
+            return False  # It is being replaced.
+        before, self._version = self._version, (found.st_ino, found.st_size, found.st_mtime_ns)
+        return before != self._version
+
+    def position(self) -> dict[str, Any]:
+        return {"records": self._count, "digest": self._digest}
+
+    def close(self) -> None:
+        """Nothing stays open."""
