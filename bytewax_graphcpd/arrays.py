@@ -1,7 +1,7 @@
 """Array types, and small array routines that NumPy lacks."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,8 +31,31 @@ def run_starts(labels: Array) -> Ints:
     return np.flatnonzero(changed)
 
 
+def joined_rows(chunks: Sequence[Array], dtype: np.dtype[Any]) -> Array:
+    """Structured arrays end to end. NumPy copies them field by field, and opaque rows several times faster."""
+    if len(chunks) == 1:
+        return chunks[0]
+    opaque = np.dtype((np.void, dtype.itemsize))
+    return np.concatenate([np.empty(0, opaque), *(chunk.view(opaque) for chunk in chunks)]).view(dtype)
+
+
+def cells_of(mask: Mask) -> tuple[Ints, Ints]:
+    """`np.nonzero` of a matrix, several times faster."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
+def is_wide(array: Array) -> bool:
+    """Whether a Python loop over its rows beats NumPy's own accumulation, which goes column by column."""
+    return array.shape[1] >= 512
+
+
 def count_since(counted: Mask, reset: Mask, carried: Ints) -> Ints:
     """Down each column, how many rows were `counted` since the last `reset`, going on from `carried`."""
+    if is_wide(counted):
+        counts = np.empty(counted.shape, dtype=np.int64)
+        for row in range(len(counts)):
+            carried = np.multiply(carried + counted[row], ~reset[row], out=counts[row])
+        return counts
     total = carried + counted.cumsum(axis=0)
     return total - np.maximum.accumulate(np.where(reset, total, 0), axis=0)
 

@@ -4,14 +4,15 @@ import json
 import os
 import subprocess
 import time
+from contextlib import ExitStack
 from datetime import UTC, datetime
 
 import pytest
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from bytewax_graphcpd import InputError, configure, run, save_model
-from bytewax_graphcpd.connectors import KafkaSource
-from bytewax_graphcpd.connectors.kafka_options import resolve_options
+from bytewax_graphcpd.connectors import KafkaSink, KafkaSource
+from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from tests.support import scenes
 from tests.support.broker import Broker
 from tests.support.running import GRAPHCPD, background, detect, eventually, graphcpd, json_lines
@@ -22,13 +23,21 @@ EXPECTED = run(MODEL, VALUES).events
 RECORDS = [(0, record) for record in scenes.records(VALUES)]
 
 
+CLIENTS = "kafka-python", "confluent-kafka"
+
+
+@pytest.fixture(params=CLIENTS)
+def client(request):
+    return request.param
+
+
 @pytest.fixture
-def job(tmp_path):
+def job(tmp_path, client):
     save_model(MODEL, tmp_path / "model")
-    return ["run", "--model", tmp_path / "model", "--state", tmp_path / "state"]
+    return ["run", "--model", tmp_path / "model", "--state", tmp_path / "state", f"--set=client={client}"]
 
 
-def test_several_topics_every_codec_and_an_aborted_transaction(broker):
+def test_several_topics_every_codec_and_an_aborted_transaction(broker, client):
     topics = {codec: broker.topic() for codec in ("gzip", "snappy", "lz4", "zstd")}
     with KafkaProducer(bootstrap_servers=broker.address, transactional_id=topics["gzip"]) as producer:
         producer.init_transactions()
@@ -37,17 +46,18 @@ def test_several_topics_every_codec_and_an_aborted_transaction(broker):
         producer.abort_transaction()
     for number, (codec, topic) in enumerate(topics.items()):
         broker.send(topic, [each for each in RECORDS if int(each[1]["vertex"]) % 4 == number], compression_type=codec)
-    found = detect(MODEL, KafkaSource(map(broker.url, topics.values()), until_end=True))
+    found = detect(MODEL, KafkaSource(map(broker.url, topics.values()), until_end=True, client=client))
     assert (found.events, found.counts, found.rejected) == (EXPECTED, {"used": len(RECORDS)}, [])
 
 
-def test_start_at_a_time(broker):
+def test_start_at_a_time(broker, client):
     topic = broker.topic()
     broker.send(topic, RECORDS[: 23 * 30])
     time.sleep(0.01)
     moment = datetime.now(UTC).isoformat()
     broker.send(topic, RECORDS[23 * 30 : 23 * 50])
-    assert detect(MODEL, KafkaSource(broker.url(topic), start=moment, until_end=True)).times == list(range(30, 50))
+    source = KafkaSource(broker.url(topic), start=moment, until_end=True, client=client)
+    assert detect(MODEL, source).times == list(range(30, 50))
 
 
 def test_what_arrives_while_a_job_started_at_latest_is_down_is_read(broker, job):
@@ -98,27 +108,40 @@ def test_events_that_a_topic_refuses_are_sent_on_resuming(broker, job):
     assert broker.read(lenient) == EXPECTED
 
 
-def test_a_job_outlives_its_broker(broker, tmp_path, job):
+def test_jobs_outlive_their_broker(broker, tmp_path):
+    """For each client, one job loses its input and its output. Another has events to deliver during the outage."""
     (tmp_path / "kafka").mkdir()
-    with Broker(tmp_path / "kafka") as own:
-        topic, alarms, delayed, elsewhere = own.topic(), own.topic(), own.topic(), broker.topic()
-        broker.send(elsewhere, RECORDS[: 23 * 240])
-        second = ["--input", broker.url(elsewhere), "--output", own.url(delayed)]
-        own.send(topic, RECORDS[: 23 * 240])
-        with (
-            background(*GRAPHCPD, *job, "--input", own.url(topic), "--output", own.url(alarms)) as reading,
-            background(*GRAPHCPD, *job[:3], *second) as writing,
-        ):
-            eventually(lambda: own.read(alarms) and own.read(delayed))
-            own.stop()
-            # A second job reads from the other broker, so it has events to deliver while this one is down.
-            broker.send(elsewhere, RECORDS[23 * 240 :])
-            time.sleep(1)
-            own.start()
-            own.send(topic, RECORDS[23 * 240 :])
-            for process, written in ((reading, alarms), (writing, delayed)):
-                eventually(lambda written=written: EXPECTED[-1] in own.read(written))
-                assert process.poll() is None and own.read(written) == EXPECTED
+    save_model(MODEL, tmp_path / "model")
+    with Broker(tmp_path / "kafka") as own, ExitStack() as stack:
+        inputs, jobs = {each: each.topic() for each in (own, broker)}, {}
+        for home, topic in inputs.items():
+            home.send(topic, RECORDS[: 23 * 240])
+            for client in CLIENTS:
+                flags = [
+                    "--input",
+                    home.url(topic),
+                    "--output",
+                    own.url(alarms := own.topic()),
+                    f"--set=client={client}",
+                ]
+                jobs[alarms] = stack.enter_context(background(*GRAPHCPD, "run", "--model", tmp_path / "model", *flags))
+        eventually(lambda: all(map(own.read, jobs)))
+        own.stop()
+        broker.send(inputs[broker], RECORDS[23 * 240 :])
+        own.start()
+        own.send(inputs[own], RECORDS[23 * 240 :])
+        eventually(lambda: all(EXPECTED[-1] in own.read(alarms) for alarms in jobs))
+        assert [(job.poll(), own.read(alarms)) for alarms, job in jobs.items()] == [(None, EXPECTED)] * 4
+
+
+def test_confluent_kafka_names_what_is_wrong_at_the_start(broker):
+    for connector in (KafkaSource, KafkaSink):
+        with pytest.raises(InputError, match="topic 'absent' does not exist"):
+            connector(broker.url("absent"), client="confluent-kafka")
+    with pytest.raises(InputError, match=r"option is wrong: .*ssl\.ca\.file"):
+        KafkaSource(broker.url("absent"), client="confluent-kafka", options={"ssl_ca_file": "x"})
+    with pytest.raises(InputError, match="did you mean 'confluent-kafka'"):
+        KafkaSource(broker.url("absent"), client="confluent")
 
 
 def test_sasl_over_tls(broker, job, tmp_path):

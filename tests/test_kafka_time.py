@@ -2,7 +2,7 @@
 
 import subprocess
 from contextlib import contextmanager
-from urllib.request import urlopen
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ import pytest
 from bytewax_graphcpd import configure, run, save_model
 from tests.support import scenes
 from tests.support.broker import free_ports
-from tests.support.running import GRAPHCPD, background, eventually
+from tests.support.running import GRAPHCPD, background, eventually, metric
 
 START, MINUTE, YEAR_2099 = 1_700_000_040, 60, 4_070_908_800
 MODEL = configure(scenes.awkward(), "dagfss", sigma=1, tick=MINUTE, false_alarm_every=1e6)
@@ -25,13 +25,7 @@ class Watched:
     def __init__(self, broker, folder):
         self.broker, self.folder, (self.port,) = broker, folder, free_ports(1)
         self.readings, self.alarms, self.letters = broker.topic(3), broker.topic(), broker.topic()
-
-    def metric(self, name):
-        try:
-            lines = urlopen(f"http://127.0.0.1:{self.port}/metrics").read().decode().splitlines()
-        except OSError:
-            return 0
-        return sum(float(line.split()[-1]) for line in lines if line.startswith(f"graphcpd_{name}"))
+        self.metric = partial(metric, self.port)
 
     @contextmanager
     def running(self, values, times, idle_timeout):

@@ -57,6 +57,7 @@ def test_a_kafka_job_that_is_interrupted_gives_the_same_events(broker, flags, st
     cuts = [0, *sorted(23 * tick + 9 for tick in chance.sample(range(60, 590, 25), KILLS)), len(records)]
     for number, (start, end) in enumerate(pairwise(cuts[:-1])):
         layout = ["--processes", 2] if stop == "one of two processes" else ["--workers", 1 + number % 3]
+        layout += ["--set=client=confluent-kafka"] * (number % 2)
         with background(*GRAPHCPD, *command, *layout, stderr=subprocess.DEVNULL) as job:
             broker.send(readings, [(int(record["vertex"]) % 3, record) for record in records[start:end]])
             due = [event for event in expected if event["time"] < end // 23 - 4]

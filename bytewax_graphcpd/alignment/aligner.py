@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.alignment.gate import Progress
+from bytewax_graphcpd.alignment.pending import Chunk, Pending
 from bytewax_graphcpd.alignment.readings import Rejected, Strangers, joined, refuse
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
@@ -15,8 +16,10 @@ from bytewax_graphcpd.arrays import Array, Floats, Ints
 from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.steps.chain import Block
+from bytewax_graphcpd.steps.products import LANES
 
 _SINGLE_TICKS_TO_TRUST = 20
+_WIDE = 2000
 
 
 class Aligner:
@@ -37,11 +40,11 @@ class Aligner:
         self.watermark = Watermark(timing, declared, saved.get("watermark"))
         self._closed: int = saved.get("closed", NEVER)
         self._open_ticks: set[int] = set(saved.get("open_ticks", ()))
-        self._pending: list[Array] = saved.get("pending", [])
+        self._pending = Pending(saved.get("pending", []))
         self._dates: bool = saved.get("dates", False)
         self._single_ticks: int = saved.get("single_ticks", 0)
         """Ticks closed since a vertex last reported twice in one."""
-        self._in_next_tick = sum(map(self._count_in_next_tick, self._pending))
+        self._in_next_tick = self._pending.count(self._closed + 1)
         self.tally: Counter[str] = Counter()
         """Readings that were "used", "missing" or a "duplicate", since the caller last cleared it."""
 
@@ -51,7 +54,7 @@ class Aligner:
             "watermark": self.watermark.state(),
             "closed": self._closed,
             "open_ticks": sorted(self._open_ticks),
-            "pending": [joined(self._pending)],
+            "pending": self._pending.state(),
             "dates": self._dates,
             "single_ticks": self._single_ticks,
         }
@@ -64,24 +67,24 @@ class Aligner:
         return self._admit(progress.partition, readings) if len(readings) else []
 
     def _admit(self, partition: str, readings: Array) -> list[Rejected]:
-        late = readings["tick"] <= self._closed
-        self._pending.append(readings[~late] if late.any() else readings)
-        self._in_next_tick += self._count_in_next_tick(readings)
-        if not late.any():
+        arrived = Pending([readings])
+        late = [chunk.rows for chunk in arrived.take(self._closed)]
+        self._in_next_tick += arrived.count(self._closed + 1)
+        self._pending.chunks += arrived.chunks
+        if not late:
             return []
         self._single_ticks = 0
         detail = "its tick had closed, because every vertex had reported or its partition was idle"
-        return refuse(readings[late], "late", detail, partition, self._sharding.graph, self._dates, {})
+        return refuse(joined(late), "late", detail, partition, self._sharding.graph, self._dates, {})
 
     def refuse_wrong_clocks(self) -> list[Rejected]:
         """A gate believes a wrong clock that has a partition to itself. Only beside the others does it show."""
         if not (wrong := self.watermark.wrong_clocks(self._open_ticks)):
             return []
         self._open_ticks -= wrong
-        pending = joined(self._pending)
-        far = pending["tick"] >= min(wrong)
-        self._pending = [pending.compress(~far)]
-        return self._from_the_future(pending[far], " or ".join(self.watermark.astray), {})
+        near = self._pending.take(min(wrong) - 1)
+        far, self._pending.chunks = joined(self._pending.state()), near
+        return self._from_the_future(far, " or ".join(self.watermark.astray), {})
 
     def _from_the_future(self, readings: Array, source: str, strangers: Strangers) -> list[Rejected]:
         detail = "it is over a year ahead of the other partitions and of this machine's clock"
@@ -91,7 +94,11 @@ class Aligner:
         """The blocks of the ticks, at most `through` one, that can close at wall time `now`."""
         through = FOREVER if through is None else through
         first_open = FOREVER if everything else self.watermark.at(now, self._closed, self._open_ticks)
-        blocks = self._close_ticks(sorted(tick for tick in self._open_ticks if tick < min(first_open, through + 1)))
+        closing = sorted(tick for tick in self._open_ticks if tick < min(first_open, through + 1))
+        if self._width >= _WIDE and first_open < through and not self.watermark.caught_up(on_their_word=False):
+            # More is on its way, and whole blocks compute faster.
+            del closing[len(closing) - len(closing) % LANES :]
+        blocks = self._close_ticks(closing)
         if self._in_next_tick >= self._width - len(self._excused) and self._may_close_early():
             blocks += self._close_ticks(self._complete_ticks(min(len(self._open_ticks), through - self._closed)))
         return blocks
@@ -108,15 +115,14 @@ class Aligner:
             return self._single_ticks >= _SINGLE_TICKS_TO_TRUST and self.watermark.caught_up(on_their_word=True)
         return self._timing.once_per_tick and self.watermark.caught_up(on_their_word=False)
 
-    def _count_in_next_tick(self, readings: Array) -> int:
-        return int(np.count_nonzero(readings["tick"] == self._closed + 1))
-
     def _complete_ticks(self, span: int) -> list[int]:
         """The unbroken run of up to `span` ticks after the last closed one in which every vertex has reported."""
-        pending, span = joined(self._pending), max(span, 0)
-        near = pending[pending["tick"] <= self._closed + span]
-        reported = np.zeros((span + 1, self._width), dtype=bool)
-        reported[near["tick"] - self._closed - 1, self._sharding.column[near["vertex"]]] = True
+        reported = np.zeros((max(span, 0) + 1, self._width), dtype=bool)
+        near = self._pending.take(self._closed + span)
+        self._pending.chunks += near
+        for first, last, rows in near:
+            ticks = first if first == last else rows["tick"]
+            reported[ticks - self._closed - 1, self._columns(rows)] = True
         reported[:-1, self._excused] = reported[:-1].any(axis=1, keepdims=True)
         return list(range(self._closed + 1, self._closed + 1 + int(reported.all(axis=1).argmin())))
 
@@ -125,20 +131,35 @@ class Aligner:
             return []
         self._open_ticks.difference_update(closing)
         self._closed = closing[-1]
-        pending = joined(self._pending)
-        due = pending["tick"] <= self._closed
-        self._pending = [pending.compress(~due)]
-        self._in_next_tick = self._count_in_next_tick(self._pending[0])
         ticks = np.array(closing)
-        values = self._lay_out(ticks, pending.compress(due))
+        values = self._lay_out(ticks, self._pending.take(self._closed))
+        self._in_next_tick = self._pending.count(self._closed + 1)
         return [Block(ticks, {"value": values}, replace(self._timing.clock, dates=self._dates))]
 
-    def _lay_out(self, ticks: Ints, readings: Array) -> Floats:
+    def _columns(self, readings: Array) -> Ints:
+        return readings["vertex"] if len(self._sharding.keys) == 1 else self._sharding.column[readings["vertex"]]
+
+    def _lay_out(self, ticks: Ints, chunks: list[Chunk]) -> Floats:
+        values, total, missing = np.full((len(ticks), self._width), np.nan), 0, 0
+        for first, last, rows in chunks:
+            numbers, columns = np.ascontiguousarray(rows["value"]), np.ascontiguousarray(self._columns(rows))
+            if first == last:
+                values[np.searchsorted(ticks, first)][columns] = numbers
+            else:
+                values.reshape(-1)[np.searchsorted(ticks, rows["tick"]) * self._width + columns] = numbers
+            total, missing = total + len(rows), missing + int(np.count_nonzero(np.isnan(numbers)))
+        if values.size - np.count_nonzero(np.isnan(values)) < total - missing:
+            return self._lay_out_with_repeats(ticks, joined([chunk.rows for chunk in chunks]))
+        self._single_ticks += len(ticks)
+        self.tally.update(used=total - missing, missing=missing)
+        return values
+
+    def _lay_out_with_repeats(self, ticks: Ints, readings: Array) -> Floats:
         present = ~np.isnan(readings["value"])
         if not present.all():
             self.tally["missing"] += int(np.count_nonzero(~present))
             readings = readings.compress(present)
-        cells = np.searchsorted(ticks, readings["tick"]) * self._width + self._sharding.column[readings["vertex"]]
+        cells = np.searchsorted(ticks, readings["tick"]) * self._width + self._columns(readings)
         values = np.full(len(ticks) * self._width, np.nan)
         values[cells] = readings["value"]
         duplicates, surplus = 0, len(cells) - np.count_nonzero(~np.isnan(values))

@@ -1,7 +1,8 @@
 """Builds a batch: all at once from clean columns, or record by record, setting aside what cannot be used."""
 
 import math
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import lru_cache
 from itertools import chain
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.alignment.readings import LARGEST_VALUE, Batch, Reason, Rejected, dead_letter
-from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.alignment.vocabulary import Coded
+from bytewax_graphcpd.arrays import Array, Floats, Ints
 from bytewax_graphcpd.clock import format_time, parse_time
 from bytewax_graphcpd.errors import InputError
 
@@ -21,33 +23,56 @@ _parse_time_text = lru_cache(maxsize=4096)(parse_time)
 """A whole tick of readings usually shares one timestamp."""
 
 
+def as_floats(numbers: Sequence[float | None]) -> Floats:
+    """None becomes NaN."""
+    try:
+        return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))
+    except struct.error:
+        return np.array(numbers, dtype=np.float64)
+
+
 def clean_batch(
     partition: str,
     vertices: Sequence[str],
-    stamps: Sequence[str | float],
-    values: Sequence[float | None],
+    stamps: Sequence[Any] | Array,
+    values: Sequence[float | None] | Floats,
     positions: Ints,
     sizes: Sequence[int] | int = 1,
 ) -> Batch:
-    """The fast path. Each stamp and position serves `sizes` readings. Raises ValueError if anything is amiss."""
-    numbers = np.array(values, dtype=np.float64)
-    dates = False
+    """The fast path. Each stamp and position serves `sizes` readings. Raises ValueError if anything is amiss.
+
+    A missing value is None in a list, and NaN in an array.
+    """
+    numbers, dates = values if isinstance(values, np.ndarray) else as_floats(values), False
     if isinstance(stamps[0], str):
         parsed = {stamp: _parse_time_text(stamp) for stamp in set(stamps)}
         dates = any(dated for _, dated in parsed.values())
         stamps = list(map({stamp: time for stamp, (time, _) in parsed.items()}.__getitem__, stamps))
-    times = np.array(stamps, dtype=np.float64)
-    unusable = np.count_nonzero(~(np.abs(numbers) <= LARGEST_VALUE))
-    if not np.isfinite(times).all() or (unusable and unusable != values.count(None)):
-        raise ValueError("a time or value is not finite")
-    return Batch(partition, vertices, times.repeat(sizes), numbers, positions.repeat(sizes), dates)
+    times = stamps.astype(np.float64) if isinstance(stamps, np.ndarray) else as_floats(stamps)
+    if not -LARGEST_VALUE <= numbers.min() <= numbers.max() <= LARGEST_VALUE:
+        missing = np.count_nonzero(np.isnan(values)) if isinstance(values, np.ndarray) else values.count(None)
+        if np.count_nonzero(~(np.abs(numbers) <= LARGEST_VALUE)) != missing:
+            raise ValueError("a value is not finite")
+    if not np.isfinite(times).all():
+        raise ValueError("a time is not finite")
+    if len(times) < len(numbers):
+        times, positions = times.repeat(sizes), positions.repeat(sizes)
+    return Batch(partition, vertices, times, numbers, positions, dates)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
     """Successive batches of a partition as one."""
+    if len(batches) == 1:
+        return batches[0]
+    coded = [batch.vertices for batch in batches if isinstance(batch.vertices, Coded)]
+    vertices: Sequence[str]
+    if len(coded) == len(batches):
+        vertices = Coded(coded[0].vocabulary, np.concatenate([part.codes for part in coded]))
+    else:
+        vertices = list(chain.from_iterable(batch.vertices for batch in batches))
     return Batch(
         batches[0].partition,
-        list(chain.from_iterable(batch.vertices for batch in batches)),
+        vertices,
         np.concatenate([batch.times for batch in batches]),
         np.concatenate([batch.values for batch in batches]),
         np.concatenate([batch.positions for batch in batches]),
@@ -75,15 +100,15 @@ class Columns:
         text = record.decode(errors="backslashreplace") if isinstance(record, bytes) else str(record)
         self._rejected.append(dead_letter(reason, detail, self._partition, position, text[:_LONGEST_QUOTE]))
 
-    def add(self, stamp: object, values: dict[str, Any], position: int, record: object) -> None:
-        """Add a record's readings, by vertex. None is a missing value."""
+    def add(self, stamp: object, values: Iterable[tuple[str, Any]], position: int, record: object) -> None:
+        """Add a record's readings, as (vertex, value). None is a missing value."""
         try:
             time, dated = _parse_time_text(stamp) if isinstance(stamp, str) else parse_time(stamp)
         except InputError as error:
             self.reject("malformed", str(error), position, record)
             return
         self._dates |= dated
-        for vertex, value in values.items():
+        for vertex, value in values:
             if fault := _fault(value):
                 shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
                 detail = f"value {value!r:.80} of vertex {vertex!r:.80} {fault[1]}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.readings import Arrival, Rejected, Status, Strangers, joined, refuse, strangers_among
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.arrays import Array, Ints, run_starts
+from bytewax_graphcpd.arrays import Array, Ints, Mask, groups, run_starts
 from bytewax_graphcpd.clock import NEVER
 from bytewax_graphcpd.graph.topology import Graph
 
@@ -22,6 +22,7 @@ _TICKS_TO_JUMP = 3
 # Thin ticks in a row, beyond the lateness, after which thin is the new usual.
 _PATIENCE = 5
 _MOST_HELD_TICKS = 1000
+_FEW_RUNS, _SKIMMED = 32, 4096
 _NO_VERTEX, _SEVERAL = -1, -2
 
 
@@ -76,31 +77,67 @@ class Gate:
         memory, readings = self._memory, arrival.readings
         memory.dates |= arrival.dates
         strangers = memory.strangers | arrival.strangers
-        starts = run_starts(readings["tick"])
-        stops = np.append(starts[1:], len(readings))[: len(starts)]
+        ticks = np.ascontiguousarray(readings["tick"])
+        starts = run_starts(ticks)
         late, held = np.zeros(len(readings), dtype=bool), np.zeros(len(readings), dtype=bool)
-        for tick, start, stop in zip(readings["tick"][starts].tolist(), starts.tolist(), stops.tolist(), strict=True):
-            if tick < memory.reached - self._timing.lateness and not self._comes_back(tick):
-                late[start:stop] = True
-                continue
-            memory.returning = []
-            while start < stop:
-                piece = slice(start, min(stop, start + self._until_next_decision(tick, stop - start)))
-                if tick > memory.reached + self._timing.horizon:
-                    held[piece] = True
-                    memory.held.append(readings[piece].copy())
-                self._count(tick, readings, piece)
-                start = piece.stop
+        bounds, start = np.append(starts, len(readings)), 0
+        while start < len(readings):
+            if len(starts) > len(readings) / _FEW_RUNS:
+                start += self._skim(ticks[start : start + _SKIMMED], late[start:])
+            following = int(np.searchsorted(bounds, start, side="right"))
+            for stop in bounds[following : following + _FEW_RUNS].tolist():
+                self._judge(int(ticks[start]), readings[start:stop], late[start:stop], held[start:stop])
+                start = stop
         if arrival.status == "ended":
             self._settle()
         stopped = late | held
-        passed = joined([*self._released, readings[~stopped] if stopped.any() else readings])
-        rejected = self._refuse(readings[late], joined(self._future), strangers)
+        if self._released or stopped.any():
+            passed = joined([*self._released, readings.compress(~stopped)])
+            passing = passed["tick"][run_starts(passed["tick"])]
+        else:
+            passed, passing = readings, ticks[starts]
+        rejected = self._refuse(readings.compress(late), joined(self._future), strangers)
         memory.strangers = strangers_among(joined(memory.held), strangers) if strangers else {}
         self._released, self._future = [], []
-        ticks = np.unique(passed["tick"][run_starts(passed["tick"])])
         about = memory.usual, memory.dates, arrival.status, arrival.siblings, strangers
-        return Progress(self._partition, memory.reached, ticks, *about), passed, rejected
+        return Progress(self._partition, memory.reached, np.unique(passing), *about), passed, rejected
+
+    def _judge(self, tick: int, run: Array, late: Mask, held: Mask) -> None:
+        """Count successive readings of one tick, and mark those that cannot go on."""
+        memory, start = self._memory, 0
+        if tick < memory.reached - self._timing.lateness and not self._comes_back(tick):
+            late[:] = True
+            return
+        memory.returning = []
+        while start < len(run):
+            piece = slice(start, min(len(run), start + self._until_next_decision(tick, len(run) - start)))
+            if tick > memory.reached + self._timing.horizon:
+                held[piece] = True
+                memory.held.append(run[piece].copy())
+            self._count(tick, run, piece)
+            start = piece.stop
+
+    def _skim(self, ticks: Ints, late: Mask) -> int:
+        """`_judge` at once for as many readings of mingled ticks as call for no decision. Returns how many."""
+        memory, quorum = self._memory, self._quorum
+        if memory.usual < _SKIMMED / 16 or memory.only_vertex != _SEVERAL or self._timing.is_far_ahead(memory.reached):
+            return 0
+        is_late = ticks < memory.reached - self._timing.lateness
+        by_tick = [(tick, rows) for tick, rows in groups(ticks) if not is_late[rows[0]]]
+        count = len(ticks)
+        for tick, rows in by_tick:
+            seen = memory.counts.get(tick, 0)
+            room = max(memory.usual - seen, 0)
+            if tick > memory.reached + self._timing.horizon or (tick > memory.reached and not seen):
+                room = 0
+            elif tick > memory.reached and seen < quorum:
+                room = min(room, quorum - seen - 1)
+            count = min([count, *rows[room : room + 1].tolist()])
+        for tick, rows in by_tick:
+            if rows[0] < count:
+                memory.counts[tick] = memory.counts.get(tick, 0) + int(np.searchsorted(rows, count))
+        late[:count] = is_late[:count]
+        return count
 
     def _comes_back(self, tick: int) -> bool:
         """A partition that held only a wrong clock starts afresh once that has been put right."""

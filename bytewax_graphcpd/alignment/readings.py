@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.alignment.vocabulary import look_up
+from bytewax_graphcpd.arrays import Array, Floats, Ints, joined_rows, run_starts
 from bytewax_graphcpd.clock import Clock, format_time
 from bytewax_graphcpd.graph.shards import stranger_number
 from bytewax_graphcpd.graph.topology import Graph
@@ -90,10 +90,12 @@ class Arrival:
 def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tuple[Arrival, list[Rejected]]:
     """Number a batch's vertices and ticks. Unknown vertices add to its dead letters, unless the graph is `live`."""
     readings = np.empty(len(batch.times), dtype=READING)
-    readings["vertex"] = np.fromiter(map(graph.index.get, batch.vertices, repeat(-1)), np.int64, len(readings))
-    readings["tick"], readings["time"] = clock.ticks_of(batch.times), batch.times
+    readings["vertex"] = vertices = look_up(batch.vertices, graph)
+    starts = run_starts(batch.times)
+    readings["tick"] = clock.ticks_of(batch.times[starts]).repeat(np.diff(starts, append=len(readings)))
+    readings["time"] = batch.times
     readings["value"], readings["position"] = batch.values, batch.positions
-    unknown = np.flatnonzero(readings["vertex"] < 0)
+    unknown = np.flatnonzero(vertices < 0)
     if live:
         names = [batch.vertices[row] for row in unknown.tolist()]
         readings["vertex"][unknown] = numbers = [stranger_number(name) for name in names]
@@ -132,8 +134,4 @@ def refuse(
 
 def joined(chunks: Sequence[Array]) -> Array:
     """Chunks of `READING` as one."""
-    if len(chunks) == 1:
-        return chunks[0]
-    # NumPy copies a structured array field by field, and opaque rows several times faster.
-    opaque = np.dtype((np.void, READING.itemsize))
-    return np.concatenate([np.empty(0, opaque), *(chunk.view(opaque) for chunk in chunks)]).view(READING)
+    return joined_rows(chunks, READING)

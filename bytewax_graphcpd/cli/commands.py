@@ -12,14 +12,14 @@ from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
-from bytewax_graphcpd.connectors.kafka_options import resolve_options
-from bytewax_graphcpd.connectors.kafka_topic import Topic
+from bytewax_graphcpd.connectors.kafka.options import resolve_options
+from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, DETECTORS
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
-from bytewax_graphcpd.job.replay import replay_file
+from bytewax_graphcpd.job.replay import Shape, replay_file
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model
@@ -158,6 +158,7 @@ def replay(
     to: Annotated[str, _text("kafka://HOST:PORT/TOPIC", "The topic to send to.")],
     partitions: Annotated[int | None, Option(min=1, help="Create the topic with this many, if it is absent.")] = None,
     frames: Annotated[bool, Option("--frames", help="Send a record per timestamp, not per reading.")] = False,
+    compact: Annotated[bool, Option("--compact", help="Send frames in MessagePack, not JSON.")] = False,
     settings: Annotated[list[str] | None, _text("kafka.NAME=VALUE", "An option for kafka-python.", "--set")] = None,
     rate: Annotated[float | None, Option(min=0, help="Timestamps a second. The default is flat out.")] = None,
 ) -> None:
@@ -168,9 +169,10 @@ def replay(
     def status() -> str:
         return f"{summary.readings.total():,} readings sent and confirmed, {summary.rejected.total():,} rejected"
 
+    shape: Shape = "compact" if compact else "frames" if frames else "readings"
     with progress(status):
         replay_file(
-            file, Topic.at(to, resolve_options(options)), summary, frames=frames, rate=rate, partitions=partitions
+            file, Topic.at(to, resolve_options(options)), summary, shape=shape, rate=rate, partitions=partitions
         )
     _say_all(status(), *summary.reasons())
 

@@ -3,8 +3,8 @@
 from bytewax_graphcpd.connectors.file_sink import JsonLinesSink
 from bytewax_graphcpd.connectors.file_source import FileSource
 from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
-from bytewax_graphcpd.connectors.kafka_sink import KafkaSink
-from bytewax_graphcpd.connectors.kafka_source import KafkaSource
+from bytewax_graphcpd.connectors.kafka.sink import KafkaSink
+from bytewax_graphcpd.connectors.kafka.source import KafkaSource
 from bytewax_graphcpd.connectors.topology_source import TopologySource
 
 __all__ = [

@@ -3,13 +3,19 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
 from bytewax_graphcpd.alignment.readings import Batch
+from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
 from bytewax_graphcpd.arrays import Ints
 
 _FEW = 32
+# Python objects for this much input stay in the processor's cache until they have become columns.
+_RECORDS_AT_ONCE, _BYTES_AT_ONCE = 2048, 2**17
 
 
 class Decoder(ABC):
@@ -18,20 +24,44 @@ class Decoder(ABC):
     def __init__(self, partition: str, skip_blank: bool = True) -> None:
         self.partition = partition
         self._skip_blank = skip_blank
+        self._vocabulary = Vocabulary()
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        if self._vocabulary.is_cluttered:
+            self._vocabulary = Vocabulary()
+        return self._vocabulary
+
+    def coded(self, ids: list[Any]) -> Coded:
+        return Coded(self.vocabulary, self.vocabulary.code(ids))
 
     def decode(self, records: Sequence[bytes], positions: Ints) -> Batch:
         """The readings of these records, and dead letters for what could not be read."""
         if not records:
             return Batch(self.partition)
-        try:
-            return self.decode_clean(records, positions)
-        except (ValueError, RecursionError):
-            pass
-        if len(records) > _FEW:
-            size = len(records) // 8 + 1
-            eighths = [slice(start, start + size) for start in range(0, len(records), size)]
-            return concatenate([self.decode(records[part], positions[part]) for part in eighths])
-        return self._one_by_one(records, positions)
+        if len(records) <= _RECORDS_AT_ONCE:
+            with suppress(ValueError, RecursionError):
+                return self.decode_clean(records, positions)
+        if len(records) <= _FEW:
+            return self._one_by_one(records, positions)
+        size = _RECORDS_AT_ONCE if len(records) > _RECORDS_AT_ONCE else len(records) // 8 + 1
+        parts = [slice(start, start + size) for start in range(0, len(records), size)]
+        return concatenate([self.decode(records[part], positions[part]) for part in parts])
+
+    def decode_lines(self, text: bytes, first: int) -> tuple[Batch, int]:
+        """`decode` for whole lines, of which the first has that number, and how many there were."""
+        batches, start, count = [], 0, 0
+        while start < len(text):
+            stop = text.find(b"\n", start + _BYTES_AT_ONCE) + 1 or len(text)
+            batch, lines = self.decode_piece(text[start:stop], first + count)
+            batches.append(batch)
+            start, count = stop, count + lines
+        return concatenate(batches or [Batch(self.partition)]), count
+
+    def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
+        """`decode_lines` for a few of them."""
+        lines = text.split(b"\n")[:-1]
+        return self.decode(lines, first + np.arange(len(lines))), len(lines)
 
     def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
         columns = Columns(self.partition)

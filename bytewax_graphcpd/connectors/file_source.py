@@ -13,13 +13,14 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.connectors import parquet
 from bytewax_graphcpd.connectors.csv_records import CsvDecoder
 from bytewax_graphcpd.connectors.decoding import Decoder
 from bytewax_graphcpd.connectors.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.errors import InputError
 
-_CHUNK = 2**21
+_CHUNK = 2**22
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
@@ -65,13 +66,18 @@ class _LineReader(Reader):
         if chunk is None:
             return Batch(self._name, status="drained")
         text = self._unfinished + chunk
-        lines = text.split(b"\n")
-        self._unfinished = lines.pop() if chunk or not text else b""
-        self._bytes += len(text) - len(self._unfinished)
-        numbers = np.arange(self._lines + 1, self._lines + 1 + len(lines))
-        self._lines += len(lines)
-        skipped = 0 if self._decoder else self._choose_decoder(lines, numbers)
-        batch = self._decoder.decode(lines[skipped:], numbers[skipped:]) if self._decoder else Batch(self._name)
+        whole = text.rfind(b"\n") + 1 if chunk else len(text)
+        text, self._unfinished, first = text[:whole], text[whole:], self._lines + 1
+        self._bytes += whole
+        text += b"\n" if text and not chunk else b""
+        if self._decoder:
+            batch, count = self._decoder.decode_lines(text, first)
+        else:
+            lines = text.split(b"\n")[:-1]
+            count, numbers = len(lines), first + np.arange(len(lines))
+            header = self._choose_decoder(lines, numbers)
+            batch = self._decoder.decode(lines[header:], numbers[header:]) if self._decoder else Batch(self._name)
+        self._lines += count
         batch.status = "backlog" if chunk else "ended"
         return batch
 
@@ -110,7 +116,12 @@ class _FileReader(_LineReader):
             self._file.seek(self._bytes)
 
     def _next_chunk(self) -> bytes:
-        return self._file.read(_CHUNK)
+        # Ending at the end of a line spares copying the chunk to cut it there.
+        start = self._file.tell()
+        self._file.seek(start + _CHUNK)
+        size = _CHUNK + len(self._file.readline())
+        self._file.seek(start)
+        return self._file.read(size)
 
     def close(self) -> None:
         self._file.close()
@@ -135,7 +146,7 @@ class _PipeReader(_LineReader):
 
 
 class FileSource(ReadingSource):
-    """Readings from JSON Lines or CSV files, each a partition. "-" is standard input."""
+    """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input."""
 
     def __init__(self, paths: str | Path | Iterable[str | Path]) -> None:
         names = list(dict.fromkeys(map(str, [paths] if isinstance(paths, str | Path) else paths)))
@@ -151,4 +162,6 @@ class FileSource(ReadingSource):
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         if partition in self._pipes:
             return _PipeReader(partition, self._pipes[partition], keep)
-        return _FileReader(partition, position)
+        with open_for_reading(partition) as file:
+            is_parquet = file.read(len(parquet.MAGIC)) == parquet.MAGIC
+        return parquet.ParquetReader(partition, position) if is_parquet else _FileReader(partition, position)

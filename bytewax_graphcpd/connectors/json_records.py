@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from bytewax_graphcpd.alignment.columns import Columns, clean_batch
 from bytewax_graphcpd.alignment.readings import Batch
@@ -25,7 +26,7 @@ class _Frame(msgspec.Struct, gc=False):
     vertex: None = None
 
 
-_decode_reading = msgspec.json.Decoder(_Reading).decode
+_reading_decoder = msgspec.json.Decoder(_Reading)
 _decode_frame = msgspec.json.Decoder(_Frame).decode
 
 
@@ -34,19 +35,34 @@ class JsonDecoder(Decoder):
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         with suppress(msgspec.ValidationError):
-            readings = list(map(_decode_reading, records))
-            vertices = [str(reading.vertex) for reading in readings]
-            stamps, values = [reading.time for reading in readings], [reading.value for reading in readings]
-            return clean_batch(self.partition, vertices, stamps, values, positions)
+            return self._as_batch(list(map(_reading_decoder.decode, records)), positions)
         frames = list(map(_decode_frame, records))
-        vertices, values = [], []
+        vertices: list[str] = []
+        values: list[float | None] = []
         for frame in frames:
             vertices += frame.values
             values += frame.values.values()
         sizes = [len(frame.values) for frame in frames]
         if not all(sizes):
             raise ValueError("a frame is empty")
-        return clean_batch(self.partition, vertices, [frame.time for frame in frames], values, positions, sizes)
+        stamps = [frame.time for frame in frames]
+        return clean_batch(self.partition, self.coded(vertices), stamps, values, positions, sizes)
+
+    def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
+        """Without cutting the text up, if it is plain that each line is one reading."""
+        content = np.frombuffer(text, np.uint8)
+        ends = np.flatnonzero(content == ord("\n"))
+        last = content[ends - 1 - (content[ends - 1] == ord("\r"))]
+        if len(ends) and (last == ord("}")).all() and (content[ends[:-1] + 1] == ord("{")).all():
+            with suppress(ValueError, RecursionError):
+                if len(readings := _reading_decoder.decode_lines(text)) == len(ends):
+                    return self._as_batch(readings, first + np.arange(len(ends))), len(ends)
+        return super().decode_piece(text, first)
+
+    def _as_batch(self, readings: list[_Reading], positions: Ints) -> Batch:
+        vertices = self.coded([reading.vertex for reading in readings])
+        stamps, values = [reading.time for reading in readings], [reading.value for reading in readings]
+        return clean_batch(self.partition, vertices, stamps, values, positions)
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
         try:
@@ -57,9 +73,9 @@ class JsonDecoder(Decoder):
             return
         match parsed:
             case {"vertex": str() | int() as vertex, "time": stamp, "value": value} if not isinstance(vertex, bool):
-                columns.add(stamp, {str(vertex): value}, position, record)
+                columns.add(stamp, [(str(vertex), value)], position, record)
             case {"time": stamp, "values": dict() as values} if values:
-                columns.add(stamp, values, position, record)
+                columns.add(stamp, values.items(), position, record)
             case _:
                 columns.reject("malformed", _what_is_wrong(parsed), position, record)
 

@@ -47,6 +47,8 @@ class _Shared:
     """For each, the oldest time in its last batch, or infinity if it has no more to read."""
     polled: dict[str, float] = field(default_factory=dict)
     stopped: bool = False
+    last_news: Any = None
+    """If the source may nap: one float, for when any partition last had something."""
 
 
 class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
@@ -62,11 +64,14 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         """Since the dataflow last asked for readings, or 0 if it has no open partition here."""
         return min((time.monotonic() - then for then in self._shared.polled.copy().values()), default=0)
 
-    def pace_with(self, backlogs: Any) -> None:
-        """Keep in step with other processes, through shared memory that has a float for each partition."""
+    def pace_with(self, backlogs: Any, last_news: Any) -> None:
+        """Keep in step with the job's other processes, through shared floats: one for each partition, and one more.
+
+        While none has news, the source naps in its worker's thread, which Bytewax would wake a thousand times a second.
+        """
         if len(backlogs) != len(self._shared.partitions):
             raise DeliveryError("the input gained partitions while the job was starting: start it again")
-        self._shared.backlogs = backlogs
+        self._shared.backlogs, self._shared.last_news = backlogs, last_news
 
     def stop(self) -> None:
         """End this process's partitions where they are, without closing their ticks."""
@@ -146,12 +151,20 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         is_news = len(batch.times) or batch.rejected or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
         if not is_news:
+            if self._naps():
+                time.sleep(_PAUSE_WHEN_QUIET / max(len(self._shared.polled), 1))
             return []
         self._last_news = time.monotonic()
+        if self._shared.last_news is not None:
+            self._shared.last_news.value = self._last_news
         return [batch]
 
+    def _naps(self) -> bool:
+        last = self._shared.last_news
+        return self._status == "drained" and last is not None and time.monotonic() - last.value > _QUIET_SECONDS
+
     def next_awake(self) -> datetime | None:
-        if self._status != "drained":
+        if self._status != "drained" or self._naps():
             return None
         quiet = time.monotonic() - self._last_news > _QUIET_SECONDS
         return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_QUIET if quiet else _PAUSE_WHEN_DRAINED)

@@ -11,8 +11,9 @@ from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import digest
 from bytewax_graphcpd.connectors.decoding import RecordDecoder
-from bytewax_graphcpd.connectors.kafka_source import TopicReaders
-from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
+from bytewax_graphcpd.connectors.kafka.source import TopicReaders
+from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.connectors.table import Table, read_text
 from bytewax_graphcpd.errors import InputError
@@ -22,15 +23,20 @@ class TopologySource(ReadingSource):
     """Changes for `detect`, from their start: a file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
 
     :arg until_end: Stop at the present end. Otherwise a file, too, is watched for further lines.
-    :arg options: Passed to the Kafka consumer.
+    :arg options: As for `KafkaSource`, like `client`.
     """
 
     def __init__(
-        self, address: str | Path, *, until_end: bool = False, options: Mapping[str, Any] | None = None
+        self,
+        address: str | Path,
+        *,
+        until_end: bool = False,
+        options: Mapping[str, Any] | None = None,
+        client: str = DEFAULT_CLIENT,
     ) -> None:
         self._topic = None
         if is_kafka(address):
-            self._topic = TopicReaders([str(address)], _decoder, until_end=until_end, options=options)
+            self._topic = TopicReaders([Topic.at(str(address), options)], _decoder, client, until_end=until_end)
         else:
             _read_changes(str(address), finished=until_end)
         super().__init__(self._topic.partitions if self._topic else [str(address)], is_live=not until_end)

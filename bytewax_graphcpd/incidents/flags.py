@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Ints
+from bytewax_graphcpd.arrays import Array, Ints, cells_of, joined_rows
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
@@ -44,25 +44,25 @@ class Flags:
     def of(cls, block: Block, vertices: Ints, release: float) -> "Flags":
         """From a block of scores for `vertices`."""
         fields = block.fields
-        cells = np.nonzero(block.values >= release)
+        cells = cells_of(block.values >= release)
         raised = _flags_at(cells, block, vertices)
         raised["score"], raised["up"] = block.values[cells], fields.get("direction", block.values)[cells] >= 0
         for name in fields.keys() & {"onset", "scale", "fresh", "own"}:
             raised[name] = fields[name][cells]
         parts = [raised]
         if "echo" in fields:
-            cells = np.nonzero(fields["echo"] >= release)
+            cells = cells_of(fields["echo"] >= release)
             parts.append(echoes := _flags_at(cells, block, vertices))
             echoes["echo"], echoes["score"] = True, fields["echo"][cells]
             echoes["onset"], echoes["scale"] = fields["echo_end"][cells], fields["echo_scale"][cells]
         if "fault" in fields and fields["fault"].any():
-            cells = np.nonzero(fields["fault"])
+            cells = cells_of(fields["fault"] != 0)
             faults, runs = _flags_at(cells, block, vertices), fields["fault"][cells]
             faults["kind"] = np.where(runs > 0, KINDS.index("silent"), KINDS.index("stuck"))
             faults["score"], faults["onset"] = 1, faults["tick"] + 1 - np.abs(runs)
             parts.append(faults)
         return cls(
-            block.ticks, _in_order(np.concatenate(parts)) if len(parts) > 1 else raised, block.clock, block.revision
+            block.ticks, _in_order(joined_rows(parts, FLAG)) if len(parts) > 1 else raised, block.clock, block.revision
         )
 
     def rows(self, which: slice) -> "Flags":
@@ -74,7 +74,7 @@ class Flags:
     @staticmethod
     def combine(parts: Sequence["Flags"]) -> "Flags":
         """The flags of several keys as one, in an order that does not depend on the keys."""
-        raised = np.concatenate([part.raised for part in parts])
+        raised = joined_rows([part.raised for part in parts], FLAG)
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
         return Flags(ticks, _in_order(raised), parts[-1].clock, parts[-1].revision)
 
@@ -86,4 +86,7 @@ def _flags_at(cells: tuple[Ints, ...], block: Block, vertices: Ints) -> Array:
 
 
 def _in_order(flags: Array) -> Array:
-    return flags[np.lexsort((flags["vertex"], flags["tick"]))]
+    steps = np.diff(flags["tick"])
+    if ((steps > 0) | ((steps == 0) & (np.diff(flags["vertex"]) >= 0))).all():
+        return flags
+    return flags.take(np.lexsort((flags["vertex"], flags["tick"])))

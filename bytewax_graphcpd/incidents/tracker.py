@@ -15,6 +15,7 @@ class IncidentTracker:
     """Alarms, silent sensors and stuck ones each have a ledger of their own."""
 
     def __init__(self, graph: Graph, rules: IncidentRules, job: str, saved: dict[str, Any] | None = None) -> None:
+        self._scored: dict[str, float] = {}
         faults = IncidentRules(rules.detector, release=1, hold=1)
         self._ledgers = {
             kind: Ledger(graph, rules if kind == "alarm" else faults, kind, job, (saved or {}).get(kind))
@@ -32,16 +33,17 @@ class IncidentTracker:
 
     @property
     def gauges(self) -> dict[str, float]:
-        """How many alarms are open, and how many sensors are at fault."""
+        """How many alarms are open, how many sensors are at fault, and the time at which the last tick ended."""
         alarms, *faults = self._ledgers.items()
         counts = {f"{kind}_vertices": sum(len(incident.active) for incident in ledger.open) for kind, ledger in faults}
-        return {"open_incidents": len(alarms[1].open), **counts}
+        return {"open_incidents": len(alarms[1].open), **counts, **self._scored}
 
     def push(self, flags: Flags) -> list[Event]:
         """The events of the next ticks."""
+        self._scored = {"scored": flags.clock.start_of(int(flags.ticks[-1]) + 1)}
         events: list[tuple[int, Event]] = []
         for number, ledger in enumerate(self._ledgers.values()):
-            raised = flags.raised[flags.raised["kind"] == number]
+            raised = flags.raised.compress(flags.raised["kind"] == number)
             ticks = np.ascontiguousarray(raised["tick"])
             flagged_ticks = set(ticks[(raised["score"] >= 1) & ~raised["echo"]].tolist())
             for tick in flags.ticks.tolist() if flagged_ticks or ledger.open else ():

@@ -9,8 +9,8 @@ from bytewax.dataflow import Dataflow
 from bytewax.outputs import Sink
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
-from bytewax_graphcpd.connectors.kafka_options import resolve_options
-from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.connectors.kafka.options import resolve_options
+from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.scores import scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.errors import InputError
@@ -37,6 +37,10 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
 
+def _kafka(job: Job) -> dict[str, Any]:
+    return {"options": resolve_options(job.kafka), "client": job.client}
+
+
 def open_source(job: Job) -> ReadingSource:
     """The job's input."""
     if not is_kafka(job.inputs[0]):
@@ -47,7 +51,7 @@ def open_source(job: Job) -> ReadingSource:
         until_end=job.until_end,
         group=job.group or (job.name if job.state else None),
         skip_deleted=job.skip_deleted,
-        options=resolve_options(job.kafka),
+        **_kafka(job),
     )
 
 
@@ -63,13 +67,11 @@ class Ends:
     @classmethod
     def of(cls, job: Job) -> "Ends":
         def sink(address: str) -> Sink[Any]:
-            return (
-                KafkaSink(address, options=resolve_options(job.kafka)) if is_kafka(address) else JsonLinesSink(address)
-            )
+            return KafkaSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         source, topology = open_source(job), None
         if job.topology:
-            topology = TopologySource(job.topology, until_end=not source.is_live, options=resolve_options(job.kafka))
+            topology = TopologySource(job.topology, until_end=not source.is_live, **_kafka(job))
         return cls(source, sink(job.output), sink(job.dead_letters) if job.dead_letters else None, topology)
 
     def stop(self) -> None:

@@ -50,12 +50,13 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on
     on_ready()
     addresses = job.hosts or _loopback_addresses(job.processes)
     context = multiprocessing.get_context("spawn")
-    backlogs = context.RawArray("d", [math.inf] * len(ends.source.list_parts()))
-    ends.source.pace_with(backlogs)
+    pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
+    if not job.hosts:
+        ends.source.pace_with(*pace)
     others = []
     for number in range(1, job.processes):
         receiver, sender = context.Pipe(duplex=False)
-        arguments = job, model, sharding, addresses, number, backlogs, on_failure, sender
+        arguments = job, model, sharding, addresses, number, pace, on_failure, sender
         others.append((context.Process(target=_other_process, args=arguments, daemon=True), receiver))
         others[-1][0].start()
         sender.close()
@@ -87,14 +88,14 @@ def _other_process(
     sharding: Sharding,
     addresses: list[str],
     number: int,
-    backlogs: Any,
+    pace: tuple[Any, Any],
     on_failure: FailureHandler,
     results: Connection,
 ) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ends, summary = Ends.of(job), Summary()
-    ends.source.pace_with(backlogs)
+    ends.source.pace_with(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     with serving(job.metrics, number, summary, ends.source):
         results.send("ready")

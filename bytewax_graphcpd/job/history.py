@@ -11,6 +11,7 @@ from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
 from bytewax_graphcpd.alignment.readings import Arrival, joined, locate
 from bytewax_graphcpd.alignment.timing import Timing
+from bytewax_graphcpd.alignment.vocabulary import distinct_ids
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.errors import InputError
@@ -56,7 +57,7 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
     readings, summary = 0, Summary()
     with read_through(source, keep=True) as batches:
         for batch in filter(None, batches):
-            names.update(batch.vertices)
+            names |= distinct_ids(batch.vertices)
             readings += len(batch.vertices)
             summary.reject(batch.rejected)
             if readings > ticks * max(len(names), 1):

@@ -44,6 +44,8 @@ class _JobCollector(Collector):
                 yield GaugeMetricFamily(
                     "graphcpd_watermark_lag_seconds", "Wall time less that", time.time() - min(values)
                 )
+            elif name == "scored":
+                yield GaugeMetricFamily("graphcpd_scored", "The end of the last tick whose events are out", max(values))
             else:
                 yield GaugeMetricFamily(f"graphcpd_{name}", f"The {name.replace('_', ' ')} now", max(values))
 

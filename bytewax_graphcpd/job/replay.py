@@ -3,33 +3,39 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from bytewax_graphcpd.alignment.columns import as_floats
 from bytewax_graphcpd.alignment.readings import Batch, reading_record
 from bytewax_graphcpd.arrays import run_starts
 from bytewax_graphcpd.connectors import FileSource
-from bytewax_graphcpd.connectors.kafka_sink import TopicWriter, create_topic
-from bytewax_graphcpd.connectors.kafka_topic import Topic
+from bytewax_graphcpd.connectors.compact_frames import encode_compact
+from bytewax_graphcpd.connectors.kafka.sink import TopicWriter
+from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.job.summary import Summary
 
 # Keeps a frame well under Kafka's default limit of 1 MB a record.
 _FRAME_READINGS = 5000
 
+Shape: TypeAlias = Literal["readings", "frames", "compact"]
+
 
 def replay_file(
-    path: str, topic: Topic, summary: Summary, *, frames: bool, rate: float | None, partitions: int | None
+    path: str, topic: Topic, summary: Summary, *, shape: Shape, rate: float | None, partitions: int | None
 ) -> None:
     """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
     source = FileSource(path)
     if partitions:
+        from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
+
         create_topic(topic, partitions)
     started, sent_times = time.monotonic(), 0
     with closing(TopicWriter(topic)) as writer, read_through(source, keep=False) as batches:
         for batch in filter(None, batches):
-            moments = list(_moments(batch, frames))
+            moments = list(_moments(batch, shape))
             if rate:
                 for records in moments:
                     time.sleep(max(0, started + sent_times / rate - time.monotonic()))
@@ -42,19 +48,27 @@ def replay_file(
             summary.reject(batch.rejected)
 
 
-def _moments(batch: Batch, frames: bool) -> Iterator[list[tuple[str | None, Any]]]:
+def _moments(batch: Batch, shape: Shape) -> Iterator[list[tuple[str | None, Any]]]:
     """The keyed records of each run of readings that share a time."""
     columns = zip(batch.vertices, batch.times.tolist(), batch.values.tolist(), strict=True)
     readings = [reading_record(*reading, batch.dates) for reading in columns]
     starts = run_starts(batch.times).tolist()
     for start, stop in zip(starts, [*starts[1:], len(readings)], strict=False):
-        yield _frames(readings[start:stop]) if frames else [(str(r["vertex"]), r) for r in readings[start:stop]]
+        moment = readings[start:stop]
+        yield [(str(each["vertex"]), each) for each in moment] if shape == "readings" else _frames(moment, shape)
 
 
-def _frames(readings: list[dict[str, Any]]) -> list[tuple[str | None, Any]]:
+def _frames(readings: list[dict[str, Any]], shape: Shape) -> list[tuple[str | None, Any]]:
     parts: list[dict[str, Any]] = [{}]
     for reading in readings:
         if reading["vertex"] in parts[-1] or len(parts[-1]) == _FRAME_READINGS:
             parts.append({})
         parts[-1][reading["vertex"]] = reading["value"]
-    return [(f"frame-{n}", {"time": readings[0]["time"], "values": values}) for n, values in enumerate(parts)]
+    stamp = readings[0]["time"]
+    frames = (
+        encode_compact(stamp, list(part), as_floats(list(part.values())))
+        if shape == "compact"
+        else {"time": stamp, "values": part}
+        for part in parts
+    )
+    return [(f"frame-{number}", frame) for number, frame in enumerate(frames)]

@@ -9,7 +9,8 @@ import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS
 from bytewax_graphcpd.connectors.file_source import open_for_reading
-from bytewax_graphcpd.connectors.kafka_topic import is_kafka
+from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
+from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.memory import DEFAULT_JOB
@@ -36,6 +37,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     start: str = "earliest"
     group: str | None = None
     skip_deleted: bool = False
+    client: str = DEFAULT_CLIENT
     kafka: dict[str, Any] = {}
     state: str | None = None
     metrics: str | int | None = None

@@ -72,7 +72,7 @@ def _to_batches(items: list[Any]) -> list[Batch]:
                 partition = str(rest[0]) if rest else _ONLY_PARTITION
                 if partition not in columns:
                     columns[partition] = Columns(partition)
-                columns[partition].add(stamp, {str(vertex): value}, NO_POSITION, item)
+                columns[partition].add(stamp, [(str(vertex), value)], NO_POSITION, item)
             case _:
                 shapeless = Columns(_ONLY_PARTITION)
                 shapeless.reject("malformed", "expected (vertex, (time, value))", NO_POSITION, repr(item))

@@ -93,15 +93,18 @@ class _Tap(Step):
         return {} if self.last else {"previous": np.full(width, self.initial)}
 
     def update(self, state: State, block: Block) -> Block:
-        wave = block.fields[self.signal if self.first else "wave"]
-        output = {self.signal: self.weight * wave if self.first else block.fields[self.signal] + self.weight * wave}
+        # A vertex's ticks lie side by side, as joins take and give them. A delay is then one copy.
+        wave = np.asfortranarray(block.fields[self.signal if self.first else "wave"])
+        output = self.weight * wave
+        if not self.first:
+            output += block.fields[self.signal]
         if self.last:
-            return block.without("wave").having(**output)
-        delayed = np.empty_like(wave)
-        delayed[0] = np.where(np.isnan(state["previous"]), wave[0], state["previous"])
-        delayed[1:] = wave[:-1]
+            return block.without("wave").having(**{self.signal: output})
+        delayed, previous = np.empty_like(wave), state["previous"]
+        delayed.ravel("F")[1:] = wave.ravel("F")[:-1]
+        delayed[0] = np.where(np.isnan(previous), wave[0], previous) if np.isnan(previous.min()) else previous
         state["previous"] = wave[-1].copy()
-        return block.having(**output, wave=delayed)
+        return block.having(**{self.signal: output}, wave=delayed)
 
 
 def arma_stages(shift: Sparse, taps: Floats, centred: bool, field: str = "value") -> list[Stage]:

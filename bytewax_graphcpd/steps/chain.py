@@ -10,6 +10,7 @@ import numpy as np
 from bytewax_graphcpd.arrays import Array, Floats, Ints, Sparse
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
+from bytewax_graphcpd.steps.products import LANES, multiply
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
@@ -56,7 +57,7 @@ class Block:
 
     def pieces(self) -> Iterator["Block"]:
         """This block, cut to lengths that compute well."""
-        length = max(8, _BLOCK_CELLS // self.values.shape[1])
+        length = LANES * max(1, _BLOCK_CELLS // LANES // self.values.shape[1])
         return (self.rows(slice(start, start + length)) for start in range(0, len(self.ticks), length))
 
     @staticmethod
@@ -140,8 +141,8 @@ class Join:
         columns = {source: _as_columns(inputs[source]) for source in self.sources}
         sums: dict[str, Floats] = {}
         for matrix, source, target in self.products:
-            if columns[source] is not None:
-                product = (matrix @ columns[source]).T
+            if (dense := columns[source]) is not None:
+                product = multiply(matrix, dense).T
                 sums[target] = sums[target] + product if target in sums else product
         zeros = np.broadcast_to(0.0, block.values.shape)
         return block.having(**{product.target: sums.get(product.target, zeros) for product in self.products})
@@ -149,7 +150,7 @@ class Join:
 
 def _as_columns(values: Floats) -> Floats | None:
     """Vertices × ticks with no NaN, as SciPy multiplies fastest. None if all are zero, as doubts mostly are."""
-    total = values.sum()
+    total = values.max(initial=0)
     if np.isnan(total):
         values = np.where(np.isnan(values), 0, values)
     return None if total == 0 and not values.any() else np.ascontiguousarray(values.T)

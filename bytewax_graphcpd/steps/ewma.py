@@ -5,20 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.arrays import Floats, is_wide
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
 
 def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
     """a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
-    if np.isnan(values.sum() + previous.sum()):
-        averages = np.empty(values.shape)
-        for row, now in enumerate(values):
-            moved = np.where(np.isnan(previous), now, (1 - rate) * previous + rate * now)
-            previous = averages[row] = np.where(np.isnan(now), previous, moved)
-        return averages
-    return lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
+    has_holes = np.isnan(values.sum() + previous.sum())
+    if not (has_holes or is_wide(values)):
+        return lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
+    averages = np.multiply(values, rate, order="C")
+    for now, average in zip(values, averages, strict=True):
+        average += (1 - rate) * previous
+        if has_holes and len(holes := np.isnan(average).nonzero()[0]):
+            average[holes] = np.fmax(now[holes], previous[holes])
+        previous = average
+    return averages
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +60,9 @@ class DualEwma(Step):
         return {"slow": np.full(width, self.initial), "fast": np.full(width, self.initial)}
 
     def update(self, state: State, block: Block) -> Block:
-        slow = moving_average(block.values, self.slow_rate, state["slow"])
-        fast = moving_average(block.values, self.fast_rate, state["fast"])
+        values = np.ascontiguousarray(block.values)
+        slow = moving_average(values, self.slow_rate, state["slow"])
+        fast = moving_average(values, self.fast_rate, state["fast"])
         state.update(slow=slow[-1], fast=fast[-1])
         return block.having(value=fast - slow)
 

@@ -1,6 +1,7 @@
 """Faults of a sensor itself, as opposed to changes in what it measures."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def on_grid(values: Floats, grid: Floats) -> Mask:
 def _same_as_last(values: Floats, last: Floats) -> tuple[Mask, Floats]:
     """Which readings equal the last one that was present, and that one after the final tick."""
     held = moving_average(values, 1.0, last) if np.isnan(values.sum()) else values
-    return values == np.vstack([last, held[:-1]]), held[-1]
+    return np.vstack([values[0] == last, values[1:] == held[:-1]]), held[-1]
 
 
 def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Floats]:
@@ -82,15 +83,20 @@ class Health(Step):
     trusted_repeats: Ints
     retired: Mask | None = None
 
+    @cached_property
+    def _minds_repeats(self) -> bool:
+        return bool(np.minimum(self.stuck_after, self.trusted_repeats).min() < ENDLESS)
+
     def start(self, width: int) -> State:
         return {"last": np.full(width, np.nan), "silence": np.zeros(width, int), "repeats": np.zeros(width, int)}
 
     def update(self, state: State, block: Block) -> Block:
         values, missing = block.values, np.isnan(block.values)
-        repeats, state["last"] = repeats_of(values, state["last"], state["repeats"])
-        state["repeats"] = repeats[-1]
-        fault = np.zeros(values.shape, dtype=np.int32)
-        if repeats.any():
+        repeats, fault = state["repeats"], np.zeros(values.shape, dtype=np.int32)
+        if self._minds_repeats:
+            repeats, state["last"] = repeats_of(values, state["last"], repeats)
+            state["repeats"] = repeats[-1]
+        if self._minds_repeats and repeats.any():
             if "error" in block.fields:
                 repeats = np.where(block.fields["error"] > 0, 0, repeats)
             values = np.where(repeats > self.trusted_repeats, np.nan, values)
@@ -99,5 +105,6 @@ class Health(Step):
             missing, fault = missing & ~self.retired, fault * ~self.retired
         silence = count_since(missing, ~missing, state["silence"]) if missing.any() else np.zeros_like(fault[:1], int)
         state["silence"] = silence[-1]
-        np.copyto(fault, silence, where=silence >= self.silent_after, casting="unsafe")
+        if (silent := silence >= self.silent_after).any():
+            np.copyto(fault, silence, where=silent, casting="unsafe")
         return block.having(value=values, fault=fault)

@@ -106,4 +106,5 @@ class FillMissing(Step):
     def update(self, state: State, block: Block) -> Block:
         level = moving_average(block.values, self.rate, state["level"])
         state["level"] = level[-1]
-        return block.having(value=np.where(np.isnan(block.values), level, block.values))
+        holes = np.isnan(block.values)
+        return block.having(value=np.where(holes, level, block.values)) if holes.any() else block

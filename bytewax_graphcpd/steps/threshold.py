@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.arrays import Floats, is_wide
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
@@ -14,8 +14,9 @@ _CALM = np.iinfo(np.int64).max
 
 def _scored(block: Block, limit: Floats) -> Block:
     """|statistic| ÷ limit, missing where a vertex is not ready. The sign becomes the field "direction"."""
-    scores = np.abs(block.values) / limit
-    if "ready" in block.fields:
+    scores = np.abs(block.values, order="C")
+    scores /= limit
+    if "ready" in block.fields and not block.fields["ready"].all():
         scores[block.fields["ready"] != 1] = np.nan
     return block.without("ready").having(value=scores, direction=block.fields.get("direction", block.values))
 
@@ -75,6 +76,13 @@ class Onset(Step):
 
     def update(self, state: State, block: Block) -> Block:
         raised = block.values >= self.level
+        if is_wide(raised):
+            onset, since = np.full(raised.shape, _CALM), state["since"]
+            for row, tick in enumerate(block.ticks):
+                columns = raised[row].nonzero()[0]
+                onset[row, columns] = np.minimum(since[columns], tick)
+                since = state["since"] = onset[row]
+            return block.having(onset=onset)
         first_row = np.maximum.accumulate(np.where(raised, 0, np.arange(1, len(raised) + 1)[:, None]), axis=0)
         onset = np.append(block.ticks, _CALM)[first_row]
         onset = np.where(first_row == 0, np.minimum(onset, state["since"]), onset)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.arrays import Array, Floats, Ints, cells_of, is_wide
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.findings import Test, likeliest_age, offer, ticks_since_end
 
@@ -26,11 +26,27 @@ _CHANCE_GAP = 0.67
 _DRIFT, _LONG, _WIDE = 0.1, 30, 64
 
 
+def _extended(past: Floats, rows: int) -> Floats:
+    """`past` and room for more rows. It is a view of a longer array, so that most blocks need not copy their past."""
+    whole = past.base
+    if isinstance(whole, np.ndarray) and whole.shape[1:] == past.shape[1:] and whole.strides == past.strides:
+        start = (past.ctypes.data - whole.ctypes.data) // max(whole.strides[0], 1)
+        if start + len(past) + rows <= len(whole):
+            return whole[start : start + len(past) + rows]
+    whole = np.empty((len(past) + max(rows, len(past) // 2), past.shape[1]))
+    whole[: len(past)] = past
+    return whole[: len(past) + rows]
+
+
 def _accumulate(state: State, name: str, values: Floats, depth: int) -> Floats:
     """Running sums over the last `depth` ticks and then this block, so that any window's sum is one subtraction."""
-    sums = np.empty((depth + len(values), values.shape[1]))
-    sums[:depth], sums[depth:] = state.get(name, 0), values
-    np.cumsum(sums[depth - 1 :], axis=0, out=sums[depth - 1 :])
+    sums = _extended(state[name] if name in state else np.zeros((depth, values.shape[1])), len(values))
+    sums[depth:] = values
+    if is_wide(sums):
+        for row in range(depth, len(sums)):
+            sums[row] += sums[row - 1]
+    else:
+        np.cumsum(sums[depth - 1 :], axis=0, out=sums[depth - 1 :])
     state[name] = sums[-depth:]
     return sums
 
@@ -74,7 +90,7 @@ class _Windows(Test):
         """Record the low scores, and return the cells of the others."""
         high = scores >= _WORTH_A_LOOK
         found["value"][:, self.anchors] = np.maximum(found["value"][:, self.anchors], np.where(high, 0, scores))
-        return np.nonzero(high)
+        return cells_of(high)
 
     def _report(
         self,

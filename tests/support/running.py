@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
+from urllib.request import urlopen
 
 import bytewax.operators as op
 import jsonschema
@@ -106,6 +107,15 @@ def eventually(condition, seconds=90):
         assert time.monotonic() < deadline, "it did not happen"
         time.sleep(0.1)
     return result
+
+
+def metric(port, name):
+    """The sum of a job's series of that name, or 0 while it is not serving yet."""
+    try:
+        lines = urlopen(f"http://127.0.0.1:{port}/metrics").read().decode().splitlines()
+    except OSError:
+        return 0
+    return sum(float(line.split()[-1]) for line in lines if line.startswith(f"graphcpd_{name}"))
 
 
 def validate(schema, rows):

@@ -1,4 +1,4 @@
-"""A job's settings for kafka-python, with its secrets kept out of job files and command lines."""
+"""A job's settings for its Kafka client, with its secrets kept out of job files and command lines."""
 
 import json
 import os
@@ -26,9 +26,9 @@ def _resolve(name: str, value: Any) -> Any:
             return Path(where).read_text().rstrip("\r\n")
         except OSError as error:
             raise InputError(f"cannot read {where} for kafka.{name}: {error.strerror}") from None
-    if "password" in name:
+    if "password" in name or "secret" in name:
         raise InputError(f"kafka.{name} is a secret: give it as env:NAME or file:PATH")
-    if isinstance(value, str) and not name.startswith(("sasl_", "client_")):
+    if isinstance(value, str) and not name.startswith(("sasl", "client")):
         # From a command line, numbers and booleans come as text.
         with suppress(ValueError):
             return json.loads(value)

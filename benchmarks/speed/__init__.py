@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to yardsticks that run side by side."""

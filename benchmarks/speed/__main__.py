@@ -1,0 +1,31 @@
+"""Prints every ratio. Name some parts to run only those."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks.speed import files, scale, soak, topics
+
+PARTS = {
+    "files": files.formats,
+    "vertex": files.key_per_vertex,
+    "processes": files.processes,
+    "kafka": topics.throughput,
+    "latency": topics.latency,
+    "idle": topics.idle,
+    "growth": scale.growth,
+    "million": scale.million,
+    "fit": scale.large_fit,
+    "soak": soak.soak,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    for name in parser.parse_args().parts or PARTS:
+        print(f"## {name}\n", flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[name](Path(scratch))

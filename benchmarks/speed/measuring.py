@@ -1,0 +1,98 @@
+"""Inputs to time, and ways to time them."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from statistics import median
+from unittest import mock
+
+import numpy as np
+import psutil
+from bytewax.testing import run_main
+
+from benchmarks.common import print_table
+from bytewax_graphcpd import Graph
+from bytewax_graphcpd.job import job_flow
+from bytewax_graphcpd.steps import products
+
+GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
+
+
+def geometric(size):
+    """Mean degree about 9, with the vertices in no spatial order."""
+    points = np.random.default_rng(0).random((size, 2))
+    return Graph.from_coordinates([f"s{number}" for number in range(size)], points, neighbours=8)
+
+
+def noise(graph, ticks):
+    """One neighbourhood rises for the last quarter, so that the incidents' code has work too."""
+    values = np.random.default_rng(1).normal(size=(ticks, len(graph)))
+    values[ticks * 3 // 4 :, [0, *graph.weights[[0]].indices]] += 3
+    return values.round(3)
+
+
+def json_readings(names, tick, row):
+    return [f'{{"vertex":"{name}","time":{tick},"value":{x}}}' for name, x in zip(names, row.tolist(), strict=True)]
+
+
+def write_readings(path, names, values):
+    with path.open("w") as file:
+        for tick, row in enumerate(values):
+            file.write("\n".join(json_readings(names, tick, row)) + "\n")
+    return path
+
+
+def seconds(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def job_seconds(folder, **job):
+    """From the first record read to the last event written. Loading the model comes before."""
+    flow = job_flow(output=folder / "alarms", **job)
+    taken = seconds(lambda: run_main(flow))
+    assert '"open"' in (folder / "alarms").read_text()
+    return taken
+
+
+@contextmanager
+def without_numba():
+    with mock.patch.object(products, "_compiled", lambda: None):
+        yield
+
+
+def rates(contenders, rounds=3):
+    """Each gives (readings, seconds). They take turns, since a shared machine's speed drifts."""
+    runs = [{name: np.divide(*contender()) for name, contender in contenders.items()} for _ in range(rounds)]
+    return {name: median(each[name] for each in runs) for name in contenders}
+
+
+def print_rates(found, *yardsticks):
+    rows = [[name, f"{rate:,.0f}", *(f"{rate / found[y]:,.2f}" for y in yardsticks)] for name, rate in found.items()]
+    print_table(["Path", "Readings a second", *(f"÷ {name}" for name in yardsticks)], rows)
+
+
+@dataclass
+class Usage:
+    seconds: float
+    mebibytes: float
+
+
+def run_command(*command):
+    """The wall time and the peak resident memory of a command."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(list(map(str, command)), stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None:
+            peak = max(peak, peak_mebibytes(process.pid))
+            time.sleep(0.02)
+        assert process.returncode == 0, process.stderr.read()
+    return Usage(time.perf_counter() - start, peak)
+
+
+def peak_mebibytes(pid):
+    """Linux keeps the high-water mark, so no peak falls between two looks."""
+    with open(f"/proc/{pid}/status") as status:  # noqa: PTH123
+        return sum(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024

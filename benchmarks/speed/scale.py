@@ -1,0 +1,134 @@
+"""Large graphs, and how cost grows."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow
+import pyarrow.parquet
+from confluent_kafka import Producer
+from scipy import linalg, sparse, stats
+
+from benchmarks.common import print_table
+from benchmarks.speed.measuring import GRAPHCPD, geometric, noise, peak_mebibytes, run_command, write_readings
+from benchmarks.speed.topics import send
+from bytewax_graphcpd import Graph, load_model
+from bytewax_graphcpd.connectors.compact_frames import encode_compact
+from bytewax_graphcpd.graph import matrices
+from bytewax_graphcpd.steps.arma import ArmaFilter
+from tests.support import dense
+from tests.support.broker import Broker, free_ports
+from tests.support.running import background, eventually, metric
+
+
+def small_world(size):
+    """A ring of degree 6, and shortcuts whose far ends follow a power law."""
+    random, everyone = np.random.default_rng(0), np.arange(size)
+    hubs = random.permutation(size)[(size * random.random(size * 3 // 2) ** 2.5).astype(int)]
+    first = np.concatenate([everyone] * 3 + [random.integers(size, size=len(hubs))])
+    second = np.concatenate([(everyone + step) % size for step in (1, 2, 3)] + [hubs])
+    weights = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size)).astype(bool)
+    return Graph.from_matrix(weights, [f"s{number}" for number in range(size)])
+
+
+def write_edges(path, graph):
+    edges = sparse.triu(graph.weights, format="coo")
+    rows = zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
+    path.write_text("source,target,weight\n" + "".join(f"s{a},s{b},{weight:.5g}\n" for a, b, weight in rows))
+    return path
+
+
+def growth(folder):
+    """Whole commands, from the edge list. The smallest is long enough for start-up not to hide the growth."""
+    rows = []
+    for size, ticks in [(10_000, 300), (100_000, 300), (10_000, 3000)]:
+        graph = geometric(size)
+        path = write_readings(folder / "in.jsonl", graph.vertices, noise(graph, ticks))
+        flags = ["--graph", write_edges(folder / "edges.csv", graph), "--input", path, "--output", folder / "alarms"]
+        used = run_command(*GRAPHCPD, "run", *flags, "--detector", "dagfss", "--set", "sigma=1", "--tick", 1)
+        rows.append([f"{size:,}", f"{ticks:,}", used.seconds, f"{used.mebibytes:.0f}"])
+    table = [[*row[:2], f"{row[2]:.1f}", f"{row[2] / rows[0][2]:.1f}", row[3]] for row in rows]
+    print_table(["Vertices", "Ticks", "Seconds", "÷ the first", "Peak MiB"], table)
+
+
+def exact_deviations(graph, sample):
+    """The energy of the impulse response of each sampled neighbourhood's sum, with no approximation in the graph."""
+    taps, shift = ArmaFilter.design().taps(), matrices.shift(graph)
+    averages = dense.fast_less_slow(np.eye(3000, 1))[:, 0]
+    in_time = linalg.toeplitz([averages[lag:] @ averages[: len(averages) - lag] for lag in range(len(taps))])
+    deviations = []
+    for region in matrices.neighbourhoods(graph)[sample].toarray():
+        waves = [region]
+        for _ in taps[1:]:
+            waves.append(shift @ waves[-1])
+        waves = np.array(waves) * taps[:, None]
+        deviations.append(np.sqrt(((waves @ waves.T) * in_time).sum()))
+    return np.array(deviations)
+
+
+def million(folder, size=1_000_000, ticks=40):
+    """A job that starts from an edge list, with state, and is fed compact frames through Kafka."""
+    rows, frame = [], 25_000
+    with Broker(folder) as broker:
+        producer = Producer({"bootstrap.servers": broker.address})
+        for name, make in {"geometric": geometric, "small world": small_world}.items():
+            graph, topic, (port,) = make(size), broker.topic(), free_ports(1)
+            flags = ["--graph", write_edges(folder / "edges.csv", graph), "--detector", "dagfss", "--tick", 1]
+            flags += ["--set=sigma=1", "--set=once_per_tick=true", "--state", folder / name, "--metrics", port]
+            random, begun = np.random.default_rng(0), time.monotonic()
+
+            def feed(tick, graph=graph, topic=topic, random=random):
+                row, parts = random.normal(size=size), [slice(n, n + frame) for n in range(0, size, frame)]
+                send(producer, topic, [encode_compact(tick, graph.vertices[part], row[part]) for part in parts])
+
+            def scored(ticks, port=port):
+                eventually(lambda: metric(port, "scored") >= ticks, 900)
+                return time.monotonic()
+
+            with background(*GRAPHCPD, "run", "--input", broker.url(topic), *flags, stdout=subprocess.DEVNULL) as job:
+                for tick in range(5):
+                    feed(tick)
+                started = scored(1) - begun
+                # Sensors learn their level over 100 ticks, and only then is there anything to filter.
+                for tick in range(5, 110):
+                    feed(tick)
+                live = scored(110)
+                for tick in range(ticks):
+                    time.sleep(max(0, live + tick - time.monotonic()))
+                    feed(110 + tick)
+                sent = time.monotonic()
+                behind, memory = scored(110 + ticks) - sent, peak_mebibytes(job.pid)
+            model = load_model(folder / name / "model.npz")
+            degrees = np.diff(model.graph.weights.indptr)
+            sample = [*random.choice(size, 24, replace=False), *np.argsort(degrees)[[-1, -10, -100, -1000]]]
+            found = model.learned["limits"][sample, 0] / stats.norm.isf(model.learned["levels"][0] / 2)
+            error = np.abs(found / exact_deviations(model.graph, sample) - 1).max()
+            owner, edges = np.load(folder / name / "shards.npy"), model.graph.weights.tocoo()
+            cut = (owner[edges.row] != owner[edges.col]).mean()
+            measured = f"{started:.0f}", f"{behind:.1f}", f"{memory / 1024:.2f}", f"{error:.2%}"
+            rows.append([name, f"{degrees.max():,}", f"{cut:.1%}", *measured])
+            print(rows[-1], file=sys.stderr)
+    header = ["Graph", "Largest degree", "Edges cut", "Start, s", f"Behind after {ticks} live ticks, s", "Peak GiB"]
+    print_table([*header, "Worst deviation's error"], rows)
+
+
+def large_fit(folder, size=100_000, ticks=2000):
+    """`graphcpd fit` with scan, on noise that neighbours share, so that there are peers to learn."""
+    rows = []
+    for name, make in {"geometric": geometric, "small world": small_world}.items():
+        graph, random = make(size), np.random.default_rng(0)
+        mixing, ids = sparse.eye_array(size) - matrices.shift(graph), pyarrow.array(graph.vertices).dictionary_encode()
+        schema = pyarrow.schema({"time": pyarrow.int64(), "vertex": ids.type, "value": pyarrow.float32()})
+        with pyarrow.parquet.ParquetWriter(
+            folder / "history.parquet", schema, use_dictionary=["time", "vertex"]
+        ) as out:
+            for first in range(0, ticks, 20):
+                values = (mixing @ random.normal(size=(size, 20))).T.astype(np.float32).ravel()
+                columns = [np.arange(first, first + 20).repeat(size), pyarrow.concat_arrays([ids] * 20), values]
+                out.write_table(pyarrow.table(columns, schema=schema))
+        flags = ["--graph", write_edges(folder / "edges.csv", graph), "--tick", 1, "--out", folder / "model"]
+        used = run_command(*GRAPHCPD, "fit", folder / "history.parquet", *flags)
+        rows.append([name, f"{used.seconds:.0f}", f"{used.mebibytes / 1024:.1f}"])
+        print(rows[-1], file=sys.stderr)
+    print_table([f"Graph of {size:,}, {ticks:,} ticks", "Seconds", "Peak GiB"], rows)

@@ -1,0 +1,1 @@
+"""Kafka sources and sinks, over either of two client libraries."""

@@ -1,0 +1,80 @@
+"""What the source and the sink ask of a client library."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.connectors.kafka.topic import Topic
+
+CONNECT_SECONDS = 5
+METADATA_AGE_MS = 10_000
+WRONG_LOGIN = "it refused the user name or password"
+UNTRUSTED = "its TLS certificate is not trusted"
+
+
+class OffsetGoneError(Exception):
+    """The partition no longer has the offset that was asked for."""
+
+
+class ClientError(Exception):
+    """Any other failure that the client has given up on."""
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """Records of one partition."""
+
+    values: list[bytes | None]
+    offsets: Ints
+    position: int
+    """The next offset, which also steps over transaction markers and aborted records. It may be 0 if unknown."""
+    drained: bool
+
+
+class Consumer(ABC):
+    """Reads committed records, from one partition at a time. Making one fails quickly and clearly."""
+
+    @abstractmethod
+    def __init__(self, topic: Topic, group: str | None) -> None: ...
+
+    @abstractmethod
+    def partitions(self) -> int:
+        """How many the topic had at most a few seconds ago, or 0 if it does not exist."""
+
+    @abstractmethod
+    def earliest(self, partition: int) -> int: ...
+
+    @abstractmethod
+    def end(self, partition: int) -> int: ...
+
+    @abstractmethod
+    def first_since(self, partition: int, milliseconds: int) -> int | None:
+        """The offset of the first record with this timestamp or a later one."""
+
+    @abstractmethod
+    def seek(self, partition: int, offset: int) -> None: ...
+
+    @abstractmethod
+    def poll(self, most: int, seconds: float) -> Fetched:
+        """What is there, waiting that long if nothing is."""
+
+    @abstractmethod
+    def commit(self, offset: int, wait: bool) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Producer(ABC):
+    """Making one fails quickly and clearly, also if the topic is absent."""
+
+    @abstractmethod
+    def __init__(self, topic: Topic) -> None: ...
+
+    @abstractmethod
+    def deliver(self, records: Sequence[tuple[bytes | None, bytes]]) -> None:
+        """Send (key, value) pairs, and return once the broker has confirmed every one."""
+
+    @abstractmethod
+    def close(self) -> None: ...

@@ -1,0 +1,41 @@
+"""A topic's address."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bytewax_graphcpd.errors import DeliveryError, InputError
+
+_BROKER = r"(?:\[[0-9a-fA-F:]+\]|[\w.-]+):\d{1,5}"
+_URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([A-Za-z0-9._-]{{1,249}})")
+
+
+def is_kafka(address: object) -> bool:
+    """Whether an input or output is a topic, and not a path."""
+    return str(address).startswith("kafka:")
+
+
+@dataclass(frozen=True)
+class Topic:
+    """A topic on a cluster, and the errors that name it."""
+
+    brokers: str
+    name: str
+    options: Mapping[str, Any] = field(repr=False)
+
+    @classmethod
+    def at(cls, url: str, options: Mapping[str, Any] | None = None) -> "Topic":
+        """From `kafka://HOST:PORT/TOPIC`. Several brokers are separated by commas."""
+        if not (match := _URL.fullmatch(url)):
+            raise InputError(f"{url!r} is not of the form kafka://HOST:PORT/TOPIC")
+        return cls(match[1], match[2], options or {})
+
+    def missing(self) -> InputError:
+        return InputError(f"topic {self.name!r} does not exist at {self.brokers}, or this client may not use it")
+
+    def unreachable(self, cause: object) -> InputError:
+        return InputError(f"cannot reach a Kafka broker at {self.brokers}: {cause}")
+
+    def refused(self, cause: object) -> DeliveryError:
+        return DeliveryError(f"topic {self.name!r} did not accept a record: {cause}")
