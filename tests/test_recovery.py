@@ -155,7 +155,7 @@ def test_state_of_another_job_is_refused(tmp_path, monkeypatch, change, message)
     save_model(scene()[0], "model")
     save_model(configure(scenes.awkward(), sigma=2, tick=1, false_alarm_every=15), "other")
     keys, state = {"input": "a", "model": "model", "shards": 3}, StateFolder("state")
-    state.resume_or_begin(load_job(None, keys), lambda: scene()[0])
+    state.resume_or_begin(load_job(None, keys), lambda _: scene()[0])
     state.resume_or_begin(load_job(None, keys | {"shards": "3", "workers": 2}), None)
     with pytest.raises(InputError, match=message):
         state.resume_or_begin(load_job(None, keys | change), None)

@@ -1,7 +1,8 @@
 """Finds the cycles in a network's readings."""
 
 import numpy as np
-from scipy import fft, optimize
+import scipy
+from scipy import fft
 
 from bytewax_graphcpd.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.clock import Clock
@@ -119,7 +120,7 @@ class _Spectrum:
             return float(((series - _fitted(self._ticks, series, [frequency])) ** 2).sum() / noise / 2)
 
         bounds = peak - 0.6 / self.span, min(peak + 0.6 / self.span, 0.5)
-        best = optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-6 / self.span})
+        best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-6 / self.span})
         # The slack, in cycles over the whole history, forgives a cycle whose shape changes a little.
         named = [(period, round(best.x * period), 0.25 if best.x * period < 8 else 0.02) for period in favoured]
         whole = [(round(harmonic / best.x), harmonic, 0.005) for harmonic in (1, 2, 3)]

@@ -1,6 +1,7 @@
 """Graphs from edge lists, GraphML and tables of coordinates."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
@@ -34,7 +35,11 @@ def _read_edge_list(path: str | Path) -> Graph:
     source, target, weight = table.column("source", "from"), table.column("target", "to"), table.column("weight")
     if source is None or target is None:
         raise table.wrong_header("source,target and optionally weight")
-    edges = []
+    return Graph.from_edges(_edges(table, source, target, weight))
+
+
+def _edges(table: Table, source: int, target: int, weight: int | None) -> Iterator[tuple[str, str, float]]:
+    row = None
     for row in table:
         if not row[source]:
             raise table.error("the source is empty")
@@ -42,10 +47,9 @@ def _read_edge_list(path: str | Path) -> Graph:
             strength = edge_weight(row[source], row[target], 1 if weight is None else row[weight] or 1)
         except InputError as error:
             raise table.error(str(error)) from None
-        edges.append((row[source], row[target] or row[source], strength))
-    if not edges:
+        yield row[source], row[target] or row[source], strength
+    if row is None:
         raise table.error("there is a header, but no edge")
-    return Graph.from_edges(edges)
 
 
 def read_coordinates(path: str | Path, neighbours: int = DEFAULT_NEIGHBOURS) -> Graph:

@@ -1,4 +1,4 @@
-"""Small CSV files with a header."""
+"""CSV files with a header."""
 
 import csv
 import io
@@ -25,22 +25,25 @@ class Table:
 
     def __init__(self, path: str | Path, text: str | None = None) -> None:
         self.path = path
-        lines = io.StringIO(read_text(path) if text is None else text, newline="")
+        # A StringIO would hold four bytes for each character.
+        content = io.BytesIO((read_text(path) if text is None else text).encode())
+        lines = io.TextIOWrapper(content, "utf-8", newline="")
         self._reader = csv.reader(lines, skipinitialspace=True)
         self.header = [name.lower() for name in next(self._rows(), [])]
 
     def _rows(self) -> Iterator[list[str]]:
         try:
-            yield from (cells for row in self._reader if any(cells := [cell.strip() for cell in row]))
+            yield from (cells for row in self._reader if any(cells := list(map(str.strip, row))))
         except csv.Error as error:
             raise self.error(str(error)) from None
 
     def __iter__(self) -> Iterator[list[str]]:
         """The rows, padded to the header's length."""
+        width = len(self.header)
         for row in self._rows():
-            if any(row[len(self.header) :]):
-                raise self.error(f"{len(row)} cells, but the header has {len(self.header)}")
-            yield row + [""] * (len(self.header) - len(row))
+            if len(row) > width and any(row[width:]):
+                raise self.error(f"{len(row)} cells, but the header has {width}")
+            yield row if len(row) == width else row + [""] * (width - len(row))
 
     def column(self, *names: str) -> int | None:
         """The position of the first of these columns that the header has."""

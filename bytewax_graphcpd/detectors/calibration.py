@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.clock import Clock
@@ -69,6 +69,6 @@ def _plausible(maxima: Floats, expected: float) -> tuple[float, float]:
     # Above a level there is a run for each peak, less one for each valley that joins two of them.
     valleys = np.sort(maxima[(maxima < padded[:-2]) & (maxima <= padded[2:])])
     runs = np.maximum.accumulate(np.arange(1, len(peaks) + 1) - (len(valleys) - np.searchsorted(valleys, peaks)))
-    fewest, most = stats.poisson.interval(0.9, expected / _MARGIN)
+    fewest, most = scipy.stats.poisson.interval(0.9, expected / _MARGIN)
     too_many, enough = peaks[runs > most + _GLITCHES], peaks[runs >= fewest]
     return too_many[0] if len(too_many) else -np.inf, enough[0] if fewest >= 3 and len(enough) else np.inf

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from bytewax_graphcpd.arrays import Floats
 
@@ -19,7 +19,7 @@ def weighted_chisquare_limits(weights: Floats, levels: Sequence[float], freedom:
     shares = np.maximum(weights, 0) / largest
     limits = np.empty((len(weights), len(levels)))
     for column, level in enumerate(levels):
-        target = stats.norm.isf(level)
+        target = -ndtri(level)
         # The saddlepoint is 2t = 1 − exp(−θ). The bounds are lopsided so that no midpoint is the pole at 0.
         low, high = np.full(len(weights), -12.3), np.full(len(weights), 9.1)
         for _ in range(_BISECTIONS):

@@ -1,10 +1,12 @@
 """Distributed adaptive GFSS: Algorithm 2 of Ferrari, Richard and Verduci (2019)."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
+from scipy.special import ndtri
 
 from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.detectors.base import Context, Positive, Probability
@@ -69,10 +71,16 @@ class Dagfss(Levelled, frozen=True, kw_only=True):
         regions = sparse.eye_array(len(graph), format="csr") if alone else matrices.neighbourhoods(graph)
         if self.statistic == "norm":
             return noise.energy_limits(regions, levels)
-        return np.outer(noise.deviations(regions), stats.norm.isf(np.divide(levels, 2)))
+        return np.outer(noise.deviations(regions), -ndtri(np.divide(levels, 2)))
 
     def _taps(self) -> Floats:
-        return ArmaFilter.design(self.gamma, self.order, self.beta).taps(self.tolerance)
+        return _designed_taps(self.gamma, self.order, self.beta, self.tolerance)
 
     def _averages(self) -> DualEwma:
         return DualEwma(self.slow_rate, self.fast_rate, initial=0.0)
+
+
+@lru_cache(maxsize=8)
+def _designed_taps(gamma: float, order: int, beta: float, tolerance: float) -> Floats:
+    """A live graph asks again at each change."""
+    return ArmaFilter.design(gamma, order, beta).taps(tolerance)

@@ -5,7 +5,7 @@ likely regions speeds them up much more than it slows the many others.
 """
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from bytewax_graphcpd.arrays import Floats, Ints, Mask, Sparse
 from bytewax_graphcpd.graph.regions import Scale
@@ -51,4 +51,4 @@ def typical_limit(size: int, interval: float) -> float:
 
 def _crossed_at(rates: Floats, windows: Ints) -> Floats:
     """A sum over a long window moves slowly, so it crosses less often than it is above."""
-    return stats.norm.isf(np.minimum(rates * np.maximum(windows / 4, 1), 0.005))
+    return -ndtri(np.minimum(rates * np.maximum(windows / 4, 1), 0.005))

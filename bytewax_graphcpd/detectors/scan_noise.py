@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from bytewax_graphcpd.arrays import Floats, Ints, Learned, Sparse, column_chunks
 from bytewax_graphcpd.steps.windows import ENERGY_WINDOWS, MEAN_WINDOWS, energy_rise
@@ -63,7 +63,7 @@ def _series(regions: Sparse, values: Floats) -> Iterator[tuple[slice, Floats]]:
 
 def _reach(z: Floats, chance: float, sides: int, axis: int | None) -> Floats:
     """How far out the tail of these scores lies, as a multiple of the normal's."""
-    return np.quantile(z, 1 - chance, axis=axis, method="lower") / stats.norm.isf(chance / sides)
+    return np.quantile(z, 1 - chance, axis=axis, method="lower") / -ndtri(chance / sides)
 
 
 def _caution(

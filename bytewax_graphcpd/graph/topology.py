@@ -1,6 +1,7 @@
 """A weighted undirected graph with string ids."""
 
 import math
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Mask, Sparse, digest
+from bytewax_graphcpd.arrays import Mask, Sparse, digest, run_starts
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights
 
@@ -56,14 +57,18 @@ class Graph:
     def from_edges(cls, edges: Iterable[Sequence[Any]], vertices: Iterable[object] = ()) -> "Graph":
         """From (source, target) or (source, target, weight). `vertices` fixes the order, and adds isolated ones."""
         index = {name: number for number, name in enumerate(dict.fromkeys(map(str, vertices)))}
-        largest: dict[tuple[int, int], float] = {}
+        ends, weights = array("q"), array("d")
         for source, target, *rest in edges:
-            pair = index.setdefault(str(source), len(index)), index.setdefault(str(target), len(index))
-            largest[pair] = max(edge_weight(source, target, rest[0] if rest else 1.0), largest.get(pair, 0.0))
+            ends.extend((index.setdefault(str(source), len(index)), index.setdefault(str(target), len(index))))
+            weights.append(edge_weight(source, target, rest[0]) if rest else 1.0)
         if not index:
             raise InputError("the graph has no vertices")
-        ends = np.array(list(largest), dtype=np.int64).reshape(-1, 2).T
-        return cls.from_matrix(sparse.coo_array((list(largest.values()), ends), shape=(len(index),) * 2), index)
+        pairs, given = np.array(ends).reshape(-1, 2) @ [len(index), 1], np.array(weights)
+        order = np.argsort(pairs)
+        starts = run_starts(pairs[order])
+        largest = np.maximum.reduceat(given[order], starts) if len(starts) else given
+        cells = np.divmod(pairs[order[starts]], len(index))
+        return cls.from_matrix(sparse.coo_array((largest, cells), shape=(len(index),) * 2), index)
 
     @classmethod
     def from_networkx(cls, graph: Any, weight: str = "weight") -> "Graph":

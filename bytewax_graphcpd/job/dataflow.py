@@ -17,7 +17,7 @@ from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.spec import Job, load_job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.job.training import given_graph, prepare_model
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
@@ -33,7 +33,7 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
     if job.state:
         raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
     ends = Ends.of(job)
-    model = prepare_model(job, ends.source)
+    model = prepare_model(job, ends.source, given_graph(job))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
 

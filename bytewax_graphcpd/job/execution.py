@@ -9,11 +9,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any
 
 from bytewax.run import cli_main
 
+from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
@@ -21,12 +23,10 @@ from bytewax_graphcpd.job.metrics import serving
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.job.training import given_graph, prepare_model
 from bytewax_graphcpd.model import Model
 
-# A snapshot is taken at each epoch. Bytewax holds a source back only between epochs, so this also bounds
-# what is in flight between workers.
-_EPOCH = timedelta(seconds=1)
+_VERTICES_A_SECOND = 25_000
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
@@ -43,9 +43,9 @@ def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Ca
 def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
-        model, sharding = state.resume_or_begin(job, lambda: prepare_model(job, ends.source))
+        model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
     else:
-        model = prepare_model(job, ends.source)
+        model = prepare_model(job, ends.source, given_graph(job))
         sharding = Sharding(model.graph, job.shards)
     on_ready()
     addresses = job.hosts or _loopback_addresses(job.processes)
@@ -119,8 +119,22 @@ def _run(
         _keep_stdout_for_events()
     with handled_by(on_failure):
         cli_main(
-            flow, workers_per_process=job.workers, epoch_interval=_EPOCH, recovery_config=recovery_of(job), **cluster
+            flow,
+            workers_per_process=job.workers,
+            epoch_interval=_epoch(job, model),
+            recovery_config=recovery_of(job),
+            **cluster,
         )
+
+
+def _epoch(job: Job, model: Model) -> timedelta:
+    """A snapshot is taken at each epoch, so a large state makes them longer.
+
+    Bytewax holds a source back only between epochs, so this also bounds what is in flight between workers.
+    """
+    if job.snapshot_every is not None:
+        return timedelta(seconds=parse_span(job.snapshot_every, "snapshot_every")[0])
+    return timedelta(seconds=max(1, len(model.graph) / _VERTICES_A_SECOND) if job.state else 1)
 
 
 def _keep_stdout_for_events() -> None:

@@ -40,6 +40,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     client: str = DEFAULT_CLIENT
     kafka: dict[str, Any] = {}
     state: str | None = None
+    snapshot_every: float | str | None = None
     metrics: str | int | None = None
     model: str | None = None
     graph: str | None = None

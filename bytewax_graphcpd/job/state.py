@@ -13,6 +13,7 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax_graphcpd.arrays import digest
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.training import given_graph
 from bytewax_graphcpd.model import Model
@@ -22,9 +23,8 @@ FORMAT = 1
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
 
 
-def _describe(job: Job) -> dict[str, Any]:
+def _describe(job: Job, graph: Graph | None) -> dict[str, Any]:
     """All that saved state depends on. Files count by their content, and brokers may move."""
-    graph = given_graph(job)
     return {
         "input": sorted(map(_without_brokers, job.inputs)),
         "topology": job.topology and _without_brokers(job.topology),
@@ -62,13 +62,14 @@ class StateFolder:
         except OSError as error:
             raise InputError(f"cannot keep state in {path}: {error.strerror}") from None
 
-    def resume_or_begin(self, job: Job, make_model: Callable[[], Model]) -> tuple[Model, Sharding]:
+    def resume_or_begin(self, job: Job, make_model: Callable[[Graph | None], Model]) -> tuple[Model, Sharding]:
         """What the job began with, so that it neither trains again nor depends on how METIS cuts today."""
-        manifest, described = self._folder / "job.json", _describe(job)
+        graph = given_graph(job)
+        manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
             self._check(manifest, described)
         else:
-            model = make_model()
+            model = make_model(graph)
             save_model(model, self._folder / "model.npz")
             np.save(self._folder / "shards.npy", Sharding(model.graph, job.shards).owner)
             self._create_snapshots(job)
@@ -76,6 +77,8 @@ class StateFolder:
             unfinished = manifest.with_suffix(".partial")
             unfinished.write_text(json.dumps({"format": FORMAT, "job": described}, indent=2))
             unfinished.replace(manifest)
+            del model
+        del graph  # Either may be large, and the next line loads them again.
         model = load_model(self._folder / "model.npz")
         owner = np.load(self._folder / "shards.npy", allow_pickle=False)
         return model, Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _DEFAULT_TRAINING = 500
 
 
-def prepare_model(job: Job, source: ReadingSource) -> Model:
+def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model:
     """Load, configure or train the job's model. A trained one is silent over the ticks that it learned from."""
     if job.model:
         model = load_model(job.model)
@@ -37,13 +37,13 @@ def prepare_model(job: Job, source: ReadingSource) -> Model:
             return replace(model, clock=_clock(job, source, model.graph))
         model.clock_for(job.tick)
         return model
-    model, last_tick = _make_model(job, source, Summary(), whole=False)
+    model, last_tick = _make_model(job, source, given, Summary(), whole=False)
     return model if last_tick is None else model.muted(last_tick)
 
 
 def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
     """A model of the whole input, or of its first `train` ticks."""
-    return _make_model(job, source, summary, whole=True)[0]
+    return _make_model(job, source, given_graph(job), summary, whole=True)[0]
 
 
 def given_graph(job: Job) -> Graph | None:
@@ -53,9 +53,10 @@ def given_graph(job: Job) -> Graph | None:
     return read_coordinates(job.coordinates, job.neighbours) if job.coordinates else None
 
 
-def _make_model(job: Job, source: ReadingSource, summary: Summary, whole: bool) -> tuple[Model, int | None]:
+def _make_model(
+    job: Job, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool
+) -> tuple[Model, int | None]:
     split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
-    given = given_graph(job)
     graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
     clock = _clock(job, source, graph)
     wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))

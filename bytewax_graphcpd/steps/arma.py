@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, signal
+import scipy
+from scipy import linalg
 
 from bytewax_graphcpd.arrays import Floats, Sparse
 from bytewax_graphcpd.errors import InputError
@@ -50,7 +51,9 @@ class ArmaFilter:
     def taps(self, tolerance: float = 1e-4) -> Floats:
         """a_0 … a_H of z_t = Σ a_k S^k y_{t−k}, stopping where the rest add up to less than `tolerance`."""
         # a_k = Σ φ ψ^k is the power series of B/A, which long division gives even with repeated poles.
-        series = signal.lfilter(self.numerator, self.denominator, signal.unit_impulse(20 * _MOST_JOINS))
+        order, length = len(self.denominator) - 1, 20 * _MOST_JOINS
+        division = np.tile(self.denominator[:, None], length)
+        series = linalg.solve_banded((order, 0), division, np.pad(self.numerator, (0, length - order - 1)))
         beyond = np.abs(series[:0:-1]).cumsum()[::-1]
         if not beyond[_MOST_JOINS] < tolerance:
             raise InputError(f"tolerance {tolerance} needs over {_MOST_JOINS} joins: raise it, or lower beta")
@@ -63,16 +66,16 @@ def _fit_denominator(target: Floats, powers: Floats, beta: float) -> Floats:
     misfit = target[:, None] * powers
     misfit -= basis @ (basis.T @ misfit)
     if linalg.norm(misfit[:, 0]) < 1e-9:
-        return signal.unit_impulse(powers.shape[1])
+        return np.eye(powers.shape[1])[0]
     # In an orthonormal basis for (A − 1) / beta the problem is well scaled.
     directions, to_directions = linalg.qr(powers[:, 1:], mode="economic")
     scale = linalg.norm(misfit[:, 0])
     slope, start = beta * misfit[:, 1:] @ linalg.inv(to_directions) / scale, misfit[:, 0] / scale
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         lambda x: np.sum((start + slope @ x) ** 2) / beta,
         np.zeros(slope.shape[1]),
         jac=lambda x: 2 * slope.T @ (start + slope @ x) / beta,
-        constraints=optimize.LinearConstraint(directions, -1, 1),
+        constraints=scipy.optimize.LinearConstraint(directions, -1, 1),
         method="SLSQP",
         options={"ftol": 1e-13, "maxiter": 2000},
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from bytewax_graphcpd.arrays import Floats, is_wide
 from bytewax_graphcpd.errors import InputError
@@ -13,8 +13,9 @@ from bytewax_graphcpd.steps.chain import Block, State, Step
 def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
     """a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
     has_holes = np.isnan(values.sum() + previous.sum())
-    if not (has_holes or is_wide(values)):
-        return lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
+    if not (has_holes or is_wide(values) or len(values) < 8):
+        # SciPy loads `signal` here, at its first use, which takes longer than all our other imports.
+        return scipy.signal.lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
     averages = np.multiply(values, rate, order="C")
     for now, average in zip(values, averages, strict=True):
         average += (1 - rate) * previous

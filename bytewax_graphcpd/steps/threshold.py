@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from bytewax_graphcpd.arrays import Floats, is_wide
 from bytewax_graphcpd.errors import InputError
@@ -58,8 +58,8 @@ class BenjaminiHochberg(Step):
 
     def _limit_at(self, levels: Floats) -> Floats:
         """Linear in the normal quantile of the level, which is exact for a Gaussian statistic."""
-        knots = stats.norm.ppf(np.array(self.levels) / 2)
-        position = np.interp(stats.norm.ppf(levels / 2), knots, np.arange(len(knots)))
+        knots = ndtri(np.array(self.levels) / 2)
+        position = np.interp(ndtri(levels / 2), knots, np.arange(len(knots)))
         below = np.minimum(position.astype(int), len(knots) - 2)
         share = (position - below)[:, None]
         return (1 - share) * self.limits.T[below] + share * self.limits.T[below + 1]
