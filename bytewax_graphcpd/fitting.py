@@ -105,6 +105,7 @@ def fit_block(
 ) -> Model:
     """`fit`, for a history that is aligned already. Without `has_edges`, the graph only names the columns."""
     (chosen, kind), interval = split_settings(detector, settings), _interval(false_alarm_every, clock)
+    chosen.check_size(len(graph))
     if len(history.ticks) < FEWEST_TICKS:
         raise InputError(f"the history has {len(history.ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
     if kind == "plain":

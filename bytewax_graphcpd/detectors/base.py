@@ -72,6 +72,9 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     hold: Count = 10
     """Calm ticks after which a vertex leaves its incident."""
 
+    def check_size(self, vertices: int) -> None:
+        """Refuse a graph that it cannot handle, before any time goes into reading a history."""
+
     def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         """Limits for a false incident every `interval` ticks, from held-out residuals or else for white noise."""
         raise NotImplementedError

@@ -33,12 +33,15 @@ class Spectral(Levelled, frozen=True, kw_only=True):
         limits = np.sqrt(weighted_chisquare_limits(self._filter(graph)[1][None] ** 2, levels))
         return np.repeat(limits, len(graph), axis=0)
 
-    def _filter(self, graph: Graph) -> tuple[Floats, Floats]:
-        if not 2 <= len(graph) <= _MOST_VERTICES:
+    def check_size(self, vertices: int) -> None:
+        if not 2 <= vertices <= _MOST_VERTICES:
             raise InputError(
                 f"{self.name} works on a dense matrix, for 2 to {_MOST_VERTICES:,} vertices, "
-                f"and this graph has {len(graph):,}: use dagfss"
+                f"and this graph has {vertices:,}: use dagfss"
             )
+
+    def _filter(self, graph: Graph) -> tuple[Floats, Floats]:
+        self.check_size(len(graph))
         return _dense_filter(graph, self.gamma)
 
 

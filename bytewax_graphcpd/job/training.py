@@ -56,8 +56,9 @@ def given_graph(job: Job) -> Graph | None:
 def _make_model(
     job: Job, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool
 ) -> tuple[Model, int | None]:
-    split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
+    detector, _ = split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
     graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
+    detector.check_size(len(graph))
     clock = _clock(job, source, graph)
     wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))
     interval = DEFAULT_FALSE_ALARM_EVERY if job.false_alarm_every is None else job.false_alarm_every
