@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from bytewax_graphcpd import Graph, InputError, configure, run
+from bytewax_graphcpd import Graph, InputError, configure, fit, run
 from bytewax_graphcpd.detectors import filtered_noise
 from bytewax_graphcpd.detectors.chisquare import weighted_chisquare_limits
 from bytewax_graphcpd.graph import matrices
@@ -80,8 +80,9 @@ def test_the_sparse_path_for_large_graphs_is_close_to_exact(graph, walks, monkey
     exact = measures()
     monkeypatch.setattr(filtered_noise, "_EXACT_SIZE", 0)
     monkeypatch.setattr(filtered_noise, "_MOST_WALKS", walks)
+    monkeypatch.setattr(filtered_noise, "_MOST_WALKS_PER_LINK", 0)
     # Energy is a square, and its limit leans on correlations that the sparse root only approximates.
-    tolerances = (0.02, 0.02, 0.01, 0.1) if walks == 3e9 else (0.07, 0.07, 0.01)
+    tolerances = (0.02, 0.02, 0.01, 0.1) if walks == 3e9 else (0.03, 0.03, 0.01)
     for estimate, truth, tolerance in zip(measures(), exact, tolerances, strict=False):
         np.testing.assert_allclose(estimate, truth, rtol=tolerance)
 
@@ -159,3 +160,5 @@ def test_bad_settings_are_named(options, message):
 def test_a_dense_detector_refuses_a_large_graph():
     with pytest.raises(InputError, match="use dagfss"):
         configure(nx.path_graph(5000), "agfss", sigma=1)
+    with pytest.raises(InputError, match="use dagfss"):
+        fit(np.empty((0, 5000)), nx.path_graph(5000), "gfss")

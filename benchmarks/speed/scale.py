@@ -67,7 +67,7 @@ def exact_deviations(graph, sample):
     return np.array(deviations)
 
 
-def million(folder, size=1_000_000, ticks=40):
+def million(folder, size=1_000_000, ticks=60):
     """A job that starts from an edge list, with state, and is fed compact frames through Kafka."""
     rows, frame = [], 25_000
     with Broker(folder) as broker:
@@ -93,12 +93,12 @@ def million(folder, size=1_000_000, ticks=40):
                 # Sensors learn their level over 100 ticks, and only then is there anything to filter.
                 for tick in range(5, 110):
                     feed(tick)
-                live = scored(110)
+                live, waiting = scored(110), []
                 for tick in range(ticks):
                     time.sleep(max(0, live + tick - time.monotonic()))
+                    waiting.append(110 + tick - metric(port, "scored"))
                     feed(110 + tick)
-                sent = time.monotonic()
-                behind, memory = scored(110 + ticks) - sent, peak_mebibytes(job.pid)
+                memory = peak_mebibytes(job.pid)
             model = load_model(folder / name / "model.npz")
             degrees = np.diff(model.graph.weights.indptr)
             sample = [*random.choice(size, 24, replace=False), *np.argsort(degrees)[[-1, -10, -100, -1000]]]
@@ -106,10 +106,10 @@ def million(folder, size=1_000_000, ticks=40):
             error = np.abs(found / exact_deviations(model.graph, sample) - 1).max()
             owner, edges = np.load(folder / name / "shards.npy"), model.graph.weights.tocoo()
             cut = (owner[edges.row] != owner[edges.col]).mean()
-            measured = f"{started:.0f}", f"{behind:.1f}", f"{memory / 1024:.2f}", f"{error:.2%}"
+            measured = f"{started:.0f}", f"{np.median(waiting):.0f} / {max(waiting):.0f}", f"{memory / 1024:.2f}", f"{error:.2%}"
             rows.append([name, f"{degrees.max():,}", f"{cut:.1%}", *measured])
-            print(rows[-1], file=sys.stderr)
-    header = ["Graph", "Largest degree", "Edges cut", "Start, s", f"Behind after {ticks} live ticks, s", "Peak GiB"]
+            print(rows[-1], waiting, file=sys.stderr)
+    header = ["Graph", "Largest degree", "Edges cut", "Start, s", "Ticks behind: median / most", "Peak GiB"]
     print_table([*header, "Worst deviation's error"], rows)
 
 

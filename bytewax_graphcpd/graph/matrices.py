@@ -11,8 +11,9 @@ def shift(graph: Graph) -> Sparse:
     """S = L − I for the normalised Laplacian L. The spectrum lies in [−1, 1], and smooth signals sit at −1."""
     degree = graph.weights.sum(axis=1)
     isolated = degree == 0
-    scale = sparse.diags_array(1 / np.sqrt(np.where(isolated, 1, degree)))
-    return canonical(-(scale @ graph.weights @ scale) - sparse.diags_array(isolated.astype(float)))
+    scale, scaled = 1 / np.sqrt(np.where(isolated, 1, degree)), canonical(graph.weights)
+    scaled.data = -(scale.repeat(np.diff(scaled.indptr)) * scaled.data * scale[scaled.indices])
+    return canonical(scaled - sparse.diags_array(isolated.astype(float))) if isolated.any() else scaled
 
 
 def neighbourhoods(graph: Graph) -> Sparse:

@@ -1,12 +1,13 @@
 """Who sends which columns to whom, when a sharded signal is multiplied by sparse matrices."""
 
 from functools import reduce
-from itertools import permutations
+from itertools import accumulate, pairwise, permutations, starmap
 from operator import add
 
 import numpy as np
+from scipy import sparse
 
-from bytewax_graphcpd.arrays import Ints, Sparse, groups
+from bytewax_graphcpd.arrays import Ints, Sparse, groups, run_starts
 from bytewax_graphcpd.graph.shards import Sharding
 
 
@@ -20,7 +21,7 @@ class Routes:
         self.sends: dict[str, dict[str, Ints]] = {key: {} for key in keys}
         """By sender and receiver: the columns of the sender's blocks to send."""
         self._borrowed: dict[str, dict[str, Ints]] = {key: {} for key in keys}
-        self._plans: dict[str, tuple[dict[int, Sparse], dict[str, Ints]]] = {}
+        self._plans: dict[str, tuple[dict[int, Sparse], dict[str, slice]]] = {}
         if len(keys) == 1:
             return
         for sender, receiver in permutations(keys if everyone else (), 2):
@@ -28,7 +29,8 @@ class Routes:
         matrix: Sparse = reduce(add, (matrix.astype(bool) for matrix in matrices.values()))
         readers = np.repeat(owner, np.diff(matrix.indptr))
         crossing = readers != owner[matrix.indices]
-        readers, vertices = np.divmod(np.unique(readers[crossing] * len(owner) + matrix.indices[crossing]), len(owner))
+        needs = np.sort(readers[crossing] * len(owner) + matrix.indices[crossing])
+        readers, vertices = np.divmod(needs[run_starts(needs)], len(owner))
         for pair, which in groups(readers * len(keys) + owner[vertices]):
             receiver, sender = keys[pair // len(keys)], keys[pair % len(keys)]
             self.sends[sender][receiver] = sharding.column[vertices[which]]
@@ -39,12 +41,21 @@ class Routes:
         """Whether any key needs another's values."""
         return any(self.sends.values())
 
-    def plan(self, key: str) -> tuple[dict[int, Sparse], dict[str, Ints]]:
+    def plan(self, key: str) -> tuple[dict[int, Sparse], dict[str, slice]]:
         """A key's rows of the matrices, cut to the columns that they need, and each sender's place among those."""
         if key not in self._plans:
             own = self._sharding.members[key]
             sources = self._borrowed[key] | {key: own}
-            needed = np.sort(np.concatenate(list(sources.values())))
-            places = {sender: np.searchsorted(needed, vertices) for sender, vertices in sources.items()}
-            self._plans[key] = {name: matrix[own][:, needed] for name, matrix in self._matrices.items()}, places
+            needed, ends = np.concatenate(list(sources.values())), accumulate(map(len, sources.values()), initial=0)
+            places = dict(zip(sources, starmap(slice, pairwise(ends)), strict=True))
+            cut = {name: _renumbered(matrix[own], needed) for name, matrix in self._matrices.items()}
+            self._plans[key] = cut, places
         return self._plans[key]
+
+
+def _renumbered(rows: Sparse, needed: Ints) -> Sparse:
+    """`rows[:, needed]`. Entries keep their order, so that a row sums alike however the graph is sharded."""
+    order = np.argsort(needed)
+    among_sorted = rows[:, needed[order]]
+    columns = order.astype(among_sorted.indices.dtype)[among_sorted.indices]
+    return sparse.csr_array((among_sorted.data, columns, among_sorted.indptr), shape=among_sorted.shape)

@@ -51,7 +51,7 @@ def _take(queue: list[P], through: int) -> list[P]:
     return taken
 
 
-def place(targets: dict[str, Array], ticks: Ints, columns: Ints, blocks: list[Block]) -> None:
+def place(targets: dict[str, Array], ticks: Ints, columns: Ints | slice, blocks: list[Block]) -> None:
     """Copy a sender's fields into its columns of `targets`, whose rows are `ticks`."""
     if not blocks:
         return
@@ -61,6 +61,6 @@ def place(targets: dict[str, Array], ticks: Ints, columns: Ints, blocks: list[Bl
     if len(block.ticks) != len(ticks) or (block.ticks != ticks).any():
         # Keys can disagree on whether a tick exists, when an idle partition wakes between their timeouts.
         _, shared, own_rows = np.intersect1d(ticks, block.ticks, return_indices=True)
-        rows = shared[:, None]
+        rows = shared if isinstance(columns, slice) else shared[:, None]
     for name, target in targets.items():
         target[rows, columns] = block.fields[name][own_rows]

@@ -63,7 +63,7 @@ class _JoinExchange(_Exchange):
         if not parts[key]:
             return None
         own, (matrices, places) = Block.concatenate(parts[key]), self._routes.plan(key)
-        shape = (len(own.ticks), sum(map(len, places.values())))
+        shape = (len(own.ticks), places[key].stop)
         inputs = {source: np.zeros(shape, order="F") for source in self._join.sources}
         for sender, blocks in (parts | {key: [own]}).items():
             place(inputs, own.ticks, places[sender], blocks)

@@ -52,7 +52,11 @@ class Block:
 
     def columns(self, which: Ints) -> "Block":
         """Some of the vertices."""
-        cut = {name: array[:, which] for name, array in self.fields.items()}
+        cut = {
+            # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
+            name: array.T.take(which, axis=0).T if array.flags.f_contiguous else array[:, which]
+            for name, array in self.fields.items()
+        }
         return Block(self.ticks, cut, self.clock, self.revision)
 
     def pieces(self) -> Iterator["Block"]:
