@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import msgspec
@@ -10,15 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from bytewax_graphcpd.alignment.message_windows import AnyStation, MessageWindows
+from bytewax_graphcpd.alignment.records import in_memory, insist_on_all
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.fitting import fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.notes import describe_fit
-from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, make_detector
+from bytewax_graphcpd.clock import Clock, Span, parse_span
+from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, detector_named, make_detector
 from bytewax_graphcpd.detectors.base import Context, Detector
+from bytewax_graphcpd.detectors.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 from bytewax_graphcpd.model import Model, as_readings, per_vertex
+from bytewax_graphcpd.record_fitting import fit_graphs, fit_messages, message_clock
 from bytewax_graphcpd.settings import parse_settings
 from bytewax_graphcpd.steps.chain import Block
 
@@ -34,6 +40,8 @@ class _BaselineSettings(msgspec.Struct, frozen=True):
 
 def split_settings(name: str | None, settings: Mapping[str, Any]) -> tuple[Detector, str]:
     """The detector, and the kind of baseline. The paper's `alpha` implies its detector and its plain baseline."""
+    if name and not detector_named(name).uses_baseline:
+        return make_detector(name, settings), "none"
     own = {key: value for key, value in settings.items() if key != "baseline"}
     kind = parse_settings(_BaselineSettings, {"baseline": settings.get("baseline")}).baseline
     detector = make_detector(name or ("dagfss" if "alpha" in own else DEFAULT_DETECTOR), own)
@@ -53,18 +61,20 @@ def configure(
     """A model for white Gaussian noise of a stated deviation. Without `mean`, each vertex learns its own."""
     graph, clock = as_graph(graph), None if tick is None else Clock.every(tick)
     chosen, _ = split_settings(detector, settings)
+    if not chosen.uses_baseline:
+        raise InputError(f"{chosen.name} must learn from a history, and takes no sigma")
     deviation = per_vertex(sigma, graph, "sigma")
     if not (deviation > 0).all():
         raise InputError("sigma must be above zero")
     baseline = Baseline.plain(
         np.full(len(graph), np.nan) if mean is None else per_vertex(mean, graph, "mean"), deviation
     )
-    learned = chosen.fit(Context(graph, baseline, clock), None, _interval(false_alarm_every, clock))
+    learned = chosen.fit(Context(graph, baseline, clock), None, interval_in_ticks(false_alarm_every, clock))
     return Model(graph, chosen, baseline, learned, clock)
 
 
 def fit(
-    history: ArrayLike,
+    history: Any,
     graph: Any = None,
     detector: str | None = None,
     *,
@@ -76,11 +86,17 @@ def fit(
 ) -> Model:
     """Learn each vertex's baseline, and thresholds, from `history`: ticks × vertices, NaN where missing.
 
+    For `graph-stream` and `reception`, the history is an iterable of their records.
+
     :arg graph: If None, each vertex's peers are picked from the data, and they make the graph.
     :arg vertices: The columns' ids, when there is no graph to give them.
     :arg times: Each row's time. Without them, rows are ticks 0, 1, 2 and so on.
     :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
     """
+    if (chosen := split_settings(detector, settings)[0]).reads != "readings":
+        if vertices is not None or times is not None:
+            raise InputError(f"{chosen.name} takes no vertices and no times: its records carry their own")
+        return _fit_records(history, None if graph is None else as_graph(graph), chosen, tick, false_alarm_every)
     if graph is None:
         width = np.shape(history)[-1] if np.ndim(history) else 0
         nodes = Graph.from_matrix(sparse.csr_array((width, width)), vertices)
@@ -104,7 +120,7 @@ def fit_block(
     settings: Mapping[str, Any],
 ) -> Model:
     """`fit`, for a history that is aligned already. Without `has_edges`, the graph only names the columns."""
-    (chosen, kind), interval = split_settings(detector, settings), _interval(false_alarm_every, clock)
+    (chosen, kind), interval = split_settings(detector, settings), interval_in_ticks(false_alarm_every, clock)
     chosen.check_size(len(graph))
     if len(history.ticks) < FEWEST_TICKS:
         raise InputError(f"the history has {len(history.ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
@@ -121,8 +137,37 @@ def fit_block(
     return Model(graph, chosen, fitted.baseline, learned, clock, notes, warnings)
 
 
-def _interval(false_alarm_every: Span, clock: Clock | None) -> float:
-    ticks = Clock.count_on(clock, false_alarm_every, "false_alarm_every")
-    if not 1 < ticks < math.inf:
-        raise InputError(f"false_alarm_every must be more than one tick, and {false_alarm_every!r} is {ticks:g}")
-    return ticks
+def _fit_records(
+    history: Iterable[Any], graph: Graph | None, detector: Detector, tick: Span | Clock | None, every: Span
+) -> Model:
+    entries, dates = in_memory(history, detector.reads)
+    if isinstance(detector, GraphStream):
+        if graph or tick is not None:
+            raise InputError("graph-stream takes no graph and no tick: each record is a graph, and windows count those")
+        graphs = []
+        for entry in entries:
+            try:
+                graphs.append(detector.parse(entry.content[1]))
+            except InputError as error:
+                insist_on_all([entry.refused("malformed", str(error), dates)])
+        streams = [entry.content[0] for entry in entries]
+        return fit_graphs(detector, streams, graphs, interval_in_ticks(every, None, "graphs"))
+    assert isinstance(detector, Reception)
+    if not entries:
+        raise InputError("the history has no messages")
+    clock = replace(message_clock(tick, entries[0].time, dates), dates=dates)
+    index = graph.index if graph else AnyStation()
+    admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
+    insist_on_all(admitted.rejected)
+    interval = interval_in_ticks(every, clock)
+    return fit_messages(detector, admitted.ticks, admitted.stations, graph or list(index), clock, interval)
+
+
+def interval_in_ticks(span: Span, clock: Clock | None, unit: str = "ticks", name: str = "false_alarm_every") -> float:
+    """A span, checked. With another `unit`, it can only be a count."""
+    if unit != "ticks" and parse_span(span, name)[1]:
+        raise InputError(f"{name} counts {unit} here, so it cannot be a duration")
+    count = Clock.count_on(clock, span, name)
+    if not 1 < count < math.inf:
+        raise InputError(f"{name} must be more than one {unit[:-1]}, and {span!r} is {count:g}")
+    return count

@@ -44,7 +44,8 @@ class Model:
 
     @cached_property
     def _stages(self) -> list[Stage]:
-        return self.baseline.stages(self.detector.uses_level) + self.detector.stages(self._context, self.learned)
+        before = self.baseline.stages(self.detector.uses_level) if self.detector.uses_baseline else []
+        return before + self.detector.stages(self._context, self.learned)
 
     @cached_property
     def rules(self) -> IncidentRules:
@@ -83,7 +84,7 @@ class Model:
         return replace(self, muted_through=through)
 
     def __repr__(self) -> str:
-        return f"Model({self.detector.name} on {self.graph})"
+        return f"Model({self.detector.name}{'' if self.detector.reads == 'graphs' else f' on {self.graph}'})"
 
 
 def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) -> Floats:

@@ -17,9 +17,12 @@ from bytewax_graphcpd.arrays import Array, Learned, Sparse, digest
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.detectors import make_detector
+from bytewax_graphcpd.detectors.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.reception.patterns import TRIAL
 from bytewax_graphcpd.steps.chain import Block, through
 
 FORMAT = 1
@@ -60,6 +63,12 @@ def load_model(path: str | Path) -> Model:
     """Read a model that this or any earlier version saved."""
     with _opened(path) as (header, archive):
         return _assemble(header, dict(archive))
+
+
+def detector_in(path: str | Path) -> str:
+    """The name of a model's detector, without loading the rest."""
+    with _opened(path) as (header, _):
+        return header["detector"]
 
 
 def content_digest(path: str | Path) -> str:
@@ -109,6 +118,19 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
         tuple(header["warnings"]),
         header["muted_through"],
     )
-    # One empty tick finds an absent or misshapen array now, and not in the middle of a job.
-    through(model.stages(), Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, size), np.nan)}, Clock()))
+    _try_out(model)
     return model
+
+
+def _try_out(model: Model) -> None:
+    """One empty tick finds an absent or misshapen array now, and not in the middle of a job."""
+    size, detector = len(model.graph), model.detector
+    block = Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, size), np.nan)}, Clock())
+    if isinstance(detector, Reception):
+        trials = np.zeros(size, TRIAL)
+        trials["station"] = np.arange(size)
+        block = detector.window(0, detector.tally(model.learned, trials, trials["station"], size), Clock())
+    if isinstance(detector, GraphStream):
+        detector.restore(model.learned)
+    else:
+        through(model.stages(), block)

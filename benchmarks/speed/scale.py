@@ -106,7 +106,12 @@ def million(folder, size=1_000_000, ticks=60):
             error = np.abs(found / exact_deviations(model.graph, sample) - 1).max()
             owner, edges = np.load(folder / name / "shards.npy"), model.graph.weights.tocoo()
             cut = (owner[edges.row] != owner[edges.col]).mean()
-            measured = f"{started:.0f}", f"{np.median(waiting):.0f} / {max(waiting):.0f}", f"{memory / 1024:.2f}", f"{error:.2%}"
+            measured = (
+                f"{started:.0f}",
+                f"{np.median(waiting):.0f} / {max(waiting):.0f}",
+                f"{memory / 1024:.2f}",
+                f"{error:.2%}",
+            )
             rows.append([name, f"{degrees.max():,}", f"{cut:.1%}", *measured])
             print(rows[-1], waiting, file=sys.stderr)
     header = ["Graph", "Largest degree", "Edges cut", "Start, s", "Ticks behind: median / most", "Peak GiB"]

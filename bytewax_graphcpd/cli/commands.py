@@ -8,13 +8,14 @@ import typer
 from typer import Argument, Option
 
 from bytewax_graphcpd.cli.demo import run_demo
+from bytewax_graphcpd.cli.scenarios import SCENARIOS
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, DETECTORS
+from bytewax_graphcpd.detectors import ALL_DETECTORS, DEFAULT_DETECTOR
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.dataflow import open_source
@@ -47,7 +48,7 @@ def _assignments(pairs: list[str] | None) -> dict[str, str]:
 
 _Graph = Annotated[str | None, _text("FILE", "An edge list or GraphML.")]
 _Coordinates = Annotated[str | None, _text("FILE", "A CSV of ids with lat,lon or x,y.")]
-_Detector = Annotated[str | None, _text("NAME", f"{', '.join(DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
+_Detector = Annotated[str | None, _text("NAME", f"{', '.join(ALL_DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
 _Tick = Annotated[str | None, _text("LENGTH", "Such as 1h. The default is inferred from the input.")]
 _Train = Annotated[str | None, _text("N", "Learn from this many first ticks, or a duration.")]
 _Interval = Annotated[str | None, _text("N", "Ticks between false incidents, or a duration such as 30d.")]
@@ -61,11 +62,12 @@ def _say_all(*lines: str) -> None:
 
 @app.command()
 def demo(
+    scenario: Annotated[str, Argument(metavar="SCENARIO", help=", ".join(SCENARIOS))] = "sensors",
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
     keep: Annotated[Path | None, _text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
 ) -> None:
     """Plant changes in a simulated network, and see them found."""
-    run_demo(seed, keep)
+    run_demo(scenario, seed, keep)
 
 
 @app.command()
@@ -89,7 +91,8 @@ def fit(
         "detector": detector,
     }
     flags |= {"tick": tick, "train": train, "false_alarm_every": false_alarm_every}
-    job, summary = load_job(None, flags | {"set": _assignments(settings), "until_end": True}), Summary()
+    job = load_job(None, flags | {"set": _assignments(settings), "until_end": True})
+    summary = Summary(job.reads)
     check_writable(out)
     with progress(summary.accounts):
         model = fit_model(job, open_source(job), summary)
@@ -146,7 +149,8 @@ def run(
         "dead_letters": dead_letters,
         "until_end": until_end or None,
     }
-    job, summary = load_job(job_file, flags), Summary()
+    job = load_job(job_file, flags)
+    summary = Summary(job.reads)
     with progress(summary.headline):
         run_job(job, summary, abandon, end_phases)
     _say_all(summary.headline(), *summary.reasons())

@@ -4,10 +4,10 @@ import json
 import tempfile
 from pathlib import Path
 
-import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from bytewax_graphcpd.cli.scenarios import SCENARIOS, Staged
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.job.dataflow import open_source
@@ -16,64 +16,54 @@ from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model
 from bytewax_graphcpd.model_file import save_model
-from bytewax_graphcpd.simulation import Planted, Scenario, pressure_network
+from bytewax_graphcpd.settings import unknown_name
 
 _JOB = """\
 format = 1
-input = "readings.csv"
+input = "{input}"
 model = "model.npz"
 output = "alarms.jsonl"
 """
-_FIT_FILES = {"input": "readings.csv", "coordinates": "sensors.csv"}
-_FIT = {"train": 600, "false_alarm_every": 20_000}
-_LONGEST_DELAY = 100
 
 
-def run_demo(seed: int, keep: Path | None) -> None:
+def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
     """Simulate, run and compare. With `keep`, the files stay in that folder."""
-    scenario = pressure_network(seed)
-    say(f"Simulating {len(scenario.graph)} pressure sensors for {len(scenario.values):,} ticks")
+    if scenario not in SCENARIOS:
+        raise unknown_name("scenario", scenario, SCENARIOS)
     with tempfile.TemporaryDirectory() as scratch:
         folder = keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        _write_files(scenario, folder)
-        summary = Summary()
+        staged = SCENARIOS[scenario](seed, folder)
+        say(f"Simulated {staged.title}")
+        (folder / "job.toml").write_text(_JOB.format(**staged.files))
+        job = load_job(None, {name: folder / path for name, path in staged.files.items()} | staged.settings)
+        summary = Summary(job.reads)
         with progress(summary.headline):
-            job = load_job(None, {name: folder / path for name, path in _FIT_FILES.items()} | _FIT)
             save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
             run_job(load_job(folder / "job.toml"), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
-    _compare(scenario.planted, events)
+    _compare(staged, events)
     if keep:
-        say(f"The readings, the model, the job file and the alarms are in {keep}")
+        say(f"The input, the model, the job file and the alarms are in {keep}")
 
 
-def _write_files(scenario: Scenario, folder: Path) -> None:
-    names = scenario.graph.vertices
-    sensors = (f"{name},{x},{y}\n" for name, (x, y) in zip(names, scenario.points.tolist(), strict=True))
-    (folder / "sensors.csv").write_text("vertex,x,y\n" + "".join(sensors))
-    cells = np.where(np.isnan(scenario.values), "", scenario.values.round(2).astype(str))
-    rows = (f"{tick},{','.join(row)}\n" for tick, row in enumerate(cells.tolist()))
-    (folder / "readings.csv").write_text(f"time,{','.join(names)}\n" + "".join(rows))
-    (folder / "job.toml").write_text(_JOB)
-
-
-def _compare(planted: list[Planted], events: list[Event]) -> None:
+def _compare(staged: Staged, events: list[Event]) -> None:
     opened = [event for event in events if event["state"] == "open"]
     latest = {event["incident"]: event for event in events}
-    table = Table("Planted", "Shift", "Sensors", "Found", "Delay", "Peak", "Sensors named")
+    table = Table("Planted", "Change", "Sensors", "Found", "Delay", "Peak", "Sensors named")
     explained = set()
-    for change in planted:
+    for change in staged.changes:
         near = [
             event
             for event in opened
-            if 0 <= int(event["time"]) - change.tick <= _LONGEST_DELAY and set(event["vertices"]) & set(change.vertices)
+            if 0 <= staged.tick_of(event["time"]) - change.tick <= staged.longest_delay
+            and set(event["vertices"]) & set(change.vertices)
         ]
         explained |= {event["incident"] for event in near}
-        row = [str(change.tick), f"{change.size:+g} σ", str(len(change.vertices))]
+        row = [str(change.tick), change.what, str(len(change.vertices))]
         if near:
-            last, found = latest[near[0]["incident"]], int(near[0]["time"])
+            last, found = latest[near[0]["incident"]], staged.tick_of(near[0]["time"])
             named = f"{len(last['vertices'])} ({len(set(last['vertices']) & set(change.vertices))} planted)"
             row += [str(found), str(found - change.tick), f"{last['peak']} {last['direction']}", named]
         table.add_row(*row, *([] if near else ["missed"]))

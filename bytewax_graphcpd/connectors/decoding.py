@@ -4,14 +4,17 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
 from bytewax_graphcpd.alignment.readings import Batch
+from bytewax_graphcpd.alignment.records import ADDERS
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
 from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.settings import unknown_name
 
 _FEW = 32
 # Python objects for this much input stay in the processor's cache until they have become columns.
@@ -77,6 +80,13 @@ class Decoder(ABC):
     @abstractmethod
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
         """Add one record's readings, or its reasons for rejection."""
+
+
+def record_decoder(reads: str, skip_blank: bool) -> Callable[[str], Decoder] | None:
+    """What makes a partition's decoder, unless a source reads plain readings."""
+    if reads != "readings" and reads not in ADDERS:
+        raise unknown_name("kind of record", reads, ["readings", *ADDERS])
+    return partial(RecordDecoder, add=ADDERS[reads], skip_blank=skip_blank) if reads in ADDERS else None
 
 
 class RecordDecoder(Decoder):

@@ -15,7 +15,7 @@ from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors import parquet
 from bytewax_graphcpd.connectors.csv_records import CsvDecoder
-from bytewax_graphcpd.connectors.decoding import Decoder
+from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
 from bytewax_graphcpd.connectors.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.errors import InputError
@@ -52,8 +52,8 @@ class _Pipe:
 class _LineReader(Reader):
     """Cuts chunks of bytes into lines, and decodes them as the file's first lines suggest."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, records: Decoder | None) -> None:
+        self._name, self._records = name, records
         self._decoder: Decoder | None = None
         self._unfinished = b""
         self._lines = self._bytes = 0
@@ -90,6 +90,9 @@ class _LineReader(Reader):
             return 0
         if b"\0" in lines[first] or lines[first].startswith(b"\x1f\x8b"):
             raise InputError(f"{self._name} is compressed, UTF-16 or binary: save it as plain UTF-8 text")
+        if self._records:
+            self._decoder = self._records
+            return 0
         suffix = Path(self._name).suffix.lower()
         has_objects = any(line.lstrip().startswith(b"{") for line in lines[first : first + 10])
         if suffix in _JSON_SUFFIXES or lines[first].lstrip().startswith(b"{") or (has_objects and suffix != ".csv"):
@@ -103,8 +106,8 @@ class _LineReader(Reader):
 
 
 class _FileReader(_LineReader):
-    def __init__(self, name: str, position: dict[str, Any] | None) -> None:
-        super().__init__(name)
+    def __init__(self, name: str, records: Decoder | None, position: dict[str, Any] | None) -> None:
+        super().__init__(name, records)
         self._file = open_for_reading(name)
         if position:
             if position["bytes"] > os.fstat(self._file.fileno()).st_size:
@@ -128,8 +131,8 @@ class _FileReader(_LineReader):
 
 
 class _PipeReader(_LineReader):
-    def __init__(self, name: str, pipe: _Pipe, keep: bool) -> None:
-        super().__init__(name)
+    def __init__(self, name: str, records: Decoder | None, pipe: _Pipe, keep: bool) -> None:
+        super().__init__(name, records)
         self._pipe, self._keep = pipe, keep
         self._again = pipe.kept.copy() if keep else pipe.kept
 
@@ -146,9 +149,13 @@ class _PipeReader(_LineReader):
 
 
 class FileSource(ReadingSource):
-    """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input."""
+    """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input.
 
-    def __init__(self, paths: str | Path | Iterable[str | Path]) -> None:
+    :arg reads: "graphs" for `graph-stream`, and "messages" for `reception`. Both are JSON Lines.
+    """
+
+    def __init__(self, paths: str | Path | Iterable[str | Path], *, reads: str = "readings") -> None:
+        self._records = record_decoder(reads, skip_blank=True)
         names = list(dict.fromkeys(map(str, [paths] if isinstance(paths, str | Path) else paths)))
         super().__init__(names)
         self._pipes: dict[str, _Pipe] = {}
@@ -160,8 +167,11 @@ class FileSource(ReadingSource):
                 stream.close()
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
+        records = self._records(partition) if self._records else None
         if partition in self._pipes:
-            return _PipeReader(partition, self._pipes[partition], keep)
+            return _PipeReader(partition, records, self._pipes[partition], keep)
         with open_for_reading(partition) as file:
             is_parquet = file.read(len(parquet.MAGIC)) == parquet.MAGIC
-        return parquet.ParquetReader(partition, position) if is_parquet else _FileReader(partition, position)
+        if is_parquet and not records:
+            return parquet.ParquetReader(partition, position)
+        return _FileReader(partition, records, position)

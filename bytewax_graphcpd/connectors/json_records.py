@@ -83,6 +83,9 @@ class JsonDecoder(Decoder):
 def _what_is_wrong(parsed: Any) -> str:
     if not isinstance(parsed, dict):
         return "not a JSON object"
+    for field, detector in {"graph": "graph-stream", "heard_by": "reception"}.items():
+        if field in parsed:
+            return f"not a reading: records with {field!r} are for --detector {detector}"
     expected = ("time", "values") if "values" in parsed else ("vertex", "time", "value")
     if absent := [name for name in expected if name not in parsed]:
         return f"no field {absent[0]!r}"

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from pathlib import Path
+from typing import Any
 
 from bytewax_graphcpd.connectors.file_sink import LineSink
 from bytewax_graphcpd.graph.topology import Graph
@@ -29,3 +30,14 @@ def scores_sink(path: str | Path, graph: Graph) -> LineSink:
         return "".join(lines).replace("nan", "").encode()
 
     return LineSink(path, render, header.getvalue().removesuffix("\r\n").encode() + b"\n")
+
+
+def graph_scores_sink(path: str | Path) -> LineSink:
+    """A sink for the scores of `graph-stream`."""
+
+    def render(scores: dict[str, Any]) -> bytes:
+        line, change = io.StringIO(), "" if scores["change"] is None else f"{scores['change']:.7g}"
+        csv.writer(line).writerow([scores["time"], as_text(scores["stream"]), change, f"{scores['outlier']:.7g}"])
+        return line.getvalue().removesuffix("\r\n").encode(errors="replace") + b"\n"
+
+    return LineSink(path, render, b"time,stream,change,outlier\n")

@@ -9,17 +9,25 @@ from bytewax_graphcpd.detectors.consensus_cusum import ConsensusCusum
 from bytewax_graphcpd.detectors.cusum import GraphCusum
 from bytewax_graphcpd.detectors.dagfss import Dagfss
 from bytewax_graphcpd.detectors.gfss import Gfss
+from bytewax_graphcpd.detectors.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.detectors.scan import Scan
 from bytewax_graphcpd.settings import parse_settings, unknown_name
 
 DETECTORS: dict[str, type[Detector]] = {
     detector.name: detector for detector in (Scan, Dagfss, Agfss, Gfss, GraphCusum, ConsensusCusum)
 }
+"""Those that sit on a baseline of readings."""
+ALL_DETECTORS: dict[str, type[Detector]] = DETECTORS | {each.name: each for each in (GraphStream, Reception)}
 DEFAULT_DETECTOR = "scan"
+
+
+def detector_named(name: str) -> type[Detector]:
+    if name not in ALL_DETECTORS:
+        raise unknown_name("detector", name, ALL_DETECTORS)
+    return ALL_DETECTORS[name]
 
 
 def make_detector(name: str, settings: Mapping[str, Any]) -> Detector:
     """The named detector with these settings, checked."""
-    if name not in DETECTORS:
-        raise unknown_name("detector", name, DETECTORS)
-    return parse_settings(DETECTORS[name], settings, kind=f"{name} setting")
+    return parse_settings(detector_named(name), settings, kind=f"{name} setting")

@@ -1,7 +1,7 @@
 """What every detector provides."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 import msgspec
 import numpy as np
@@ -18,6 +18,7 @@ from bytewax_graphcpd.steps.chain import Block, Stage, through
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
+Reads: TypeAlias = Literal["readings", "graphs", "messages"]
 
 DEFAULT_SETTLE = 320
 UNREACHABLE = 1e200
@@ -66,6 +67,8 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     """A detector's fields are its settings. It turns a baseline's residuals into scores that flag at 1."""
 
     name: ClassVar[str]
+    reads: ClassVar[Reads] = "readings"
+    uses_baseline: ClassVar[bool] = True
     uses_level: ClassVar[bool] = False
     """Whether it needs the level residual beside the white one."""
 

@@ -45,6 +45,9 @@ def reported_incidents(events: Iterable[Event]) -> list[Reported]:
         incident.opened = min(incident.opened, time)
         if event["state"] == "close":
             incident.closed = time
+        elif event.get("detector") == "graph-stream":
+            # Its alarms are moments, and have no close.
+            incident.closed = math.nextafter(time, math.inf)
         for vertex in event["vertices"]:
             incident.first_named[vertex] = min(time, incident.first_named.get(vertex, math.inf))
     return sorted(incidents.values(), key=lambda incident: (incident.opened, incident.name))

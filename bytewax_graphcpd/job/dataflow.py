@@ -11,11 +11,11 @@ from bytewax.outputs import Sink
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.connectors.scores import scores_sink
+from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.job.spec import Job, load_job
+from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import given_graph, prepare_model
 from bytewax_graphcpd.model import Model
@@ -43,14 +43,16 @@ def _kafka(job: Job) -> dict[str, Any]:
 
 def open_source(job: Job) -> ReadingSource:
     """The job's input."""
+    check_keys_apply(job)
     if not is_kafka(job.inputs[0]):
-        return FileSource(job.inputs)
+        return FileSource(job.inputs, reads=job.reads)
     return KafkaSource(
         job.inputs,
         start=job.start,
         until_end=job.until_end,
         group=job.group or (job.name if job.state else None),
         skip_deleted=job.skip_deleted,
+        reads=job.reads,
         **_kafka(job),
     )
 
@@ -90,16 +92,16 @@ def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: 
         shards=sharding,
         job=job.name,
         topology=op.input("topology", flow, ends.topology) if ends.topology else None,
-        lateness=job.lateness,
-        idle_timeout=job.idle_timeout,
-        once_per_tick=job.once_per_tick,
+        **job.timing,
         # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
         close_at_end=False,
     )
     op.output("alarms", found.alarms, ends.output)
     if ends.dead_letters:
         op.output("dead_letters", found.rejected, ends.dead_letters)
-    if job.scores:
+    if job.scores and model.detector.reads == "graphs":
+        op.output("scores", found.scores, graph_scores_sink(job.scores))
+    elif job.scores:
         gather = [Gather()]
         whole = run_stages("all_scores", found.scores, sharding, (lambda _: gather) if job.topology else gather, False)
         op.output("scores", whole, scores_sink(job.scores, model.graph))

@@ -24,10 +24,10 @@ log = logging.getLogger(__name__)
 
 # Readings of each vertex that settle the tick length, and the fewest to go by when no more are coming.
 _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
-_HOPELESS = 100_000
+HOPELESS = 100_000
 
 
-def _nothing_usable(summary: Summary) -> InputError:
+def nothing_usable(summary: Summary) -> InputError:
     if not summary.rejected:
         return InputError("the input has no readings")
     return InputError(f"none of the input's first records can be used: {summary.reasons()[0].strip()}")
@@ -44,11 +44,11 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
             arrival, rejected = locate(batch, graph, clock)
             usable += len(arrival.readings)
             summary.reject(rejected)
-            if not usable and summary.rejected.total() >= _HOPELESS:
+            if not usable and summary.rejected.total() >= HOPELESS:
                 break
             yield arrival
     if not usable:
-        raise _nothing_usable(summary)
+        raise nothing_usable(summary)
 
 
 def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
@@ -63,7 +63,7 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
             if readings > ticks * max(len(names), 1):
                 break
     if not names:
-        raise _nothing_usable(summary)
+        raise nothing_usable(summary)
     return Graph.from_matrix(sparse.csr_array((len(names),) * 2), sorted(names))
 
 

@@ -1,8 +1,10 @@
 """Sends a file's readings to a topic."""
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -10,8 +12,10 @@ import numpy as np
 from bytewax_graphcpd.alignment.columns import as_floats
 from bytewax_graphcpd.alignment.readings import Batch, reading_record
 from bytewax_graphcpd.arrays import run_starts
+from bytewax_graphcpd.clock import format_time
 from bytewax_graphcpd.connectors import FileSource
 from bytewax_graphcpd.connectors.compact_frames import encode_compact
+from bytewax_graphcpd.connectors.file_source import open_for_reading
 from bytewax_graphcpd.connectors.kafka.sink import TopicWriter
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.connectors.source import read_through
@@ -27,7 +31,8 @@ def replay_file(
     path: str, topic: Topic, summary: Summary, *, shape: Shape, rate: float | None, partitions: int | None
 ) -> None:
     """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
-    source = FileSource(path)
+    reads = _kind_of_record(path)
+    source = FileSource(path, reads=reads)
     if partitions:
         from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
 
@@ -35,7 +40,7 @@ def replay_file(
     started, sent_times = time.monotonic(), 0
     with closing(TopicWriter(topic)) as writer, read_through(source, keep=False) as batches:
         for batch in filter(None, batches):
-            moments = list(_moments(batch, shape))
+            moments = list(_moments(batch, shape) if reads == "readings" else _whole_records(batch, reads))
             if rate:
                 for records in moments:
                     time.sleep(max(0, started + sent_times / rate - time.monotonic()))
@@ -44,8 +49,29 @@ def replay_file(
             else:
                 writer.write_batch([record for records in moments for record in records])
             missing = int(np.isnan(batch.values).sum())
-            summary.write_batch([("used", len(batch.values) - missing), ("missing", missing)])
+            summary.write_batch([("used", len(batch.times) - missing), ("missing", missing)])
             summary.reject(batch.rejected)
+
+
+def _kind_of_record(path: str) -> str:
+    """Of a regular file, by its first record. Anything else could not be read a second time."""
+    if Path(path).is_file():
+        with open_for_reading(path) as file:
+            start = file.read(2**20).lstrip(b"\xef\xbb\xbf \r\n").partition(b"\n")[0]
+        for field, reads in {b'"heard_by"': "messages", b'"nodes"': "graphs"}.items():
+            if start.startswith(b"{") and field in start and b'"value' not in start.partition(field)[0]:
+                return reads
+    return "readings"
+
+
+def _whole_records(batch: Batch, reads: str) -> Iterator[list[tuple[str | None, Any]]]:
+    """Graphs are keyed by stream, which keeps each in order."""
+    for time_, (identity, content) in zip(batch.times.tolist(), batch.records, strict=True):
+        stamp = {"time": format_time(time_, batch.dates)}
+        if reads == "graphs":
+            yield [(content[0], stamp | {"stream": content[0], "graph": json.loads(content[1])})]
+        else:
+            yield [(None, stamp | {"heard_by": content} | ({"id": identity} if identity else {}))]
 
 
 def _moments(batch: Batch, shape: Shape) -> Iterator[list[tuple[str | None, Any]]]:

@@ -7,13 +7,16 @@ from typing import Annotated, Any
 
 import msgspec
 
-from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS
+from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.connectors.file_source import open_for_reading
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
+from bytewax_graphcpd.detectors import detector_named
+from bytewax_graphcpd.detectors.base import Reads
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.memory import DEFAULT_JOB
+from bytewax_graphcpd.model_file import detector_in
 from bytewax_graphcpd.settings import parse_settings
 
 FORMAT = 1
@@ -22,6 +25,11 @@ _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores")
 _TABLES = ("set", "kafka")
 _PATHS = ("input", "state", "topology", *_GRAPH_SOURCES, *_OUTPUTS)
+_NOT_FOR = {
+    "readings": (),
+    "messages": ("sigma", "topology", "once_per_tick"),
+    "graphs": ("sigma", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
+}
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True):
@@ -52,7 +60,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     train: float | str | None = None
     sigma: Annotated[float, msgspec.Meta(gt=0)] | None = None
     tick: float | str | None = None
-    lateness: float | str = DEFAULT_LATENESS
+    lateness: float | str | None = None
     idle_timeout: float | str = DEFAULT_IDLE_TIMEOUT
     once_per_tick: bool | None = None
     shards: int | str = "auto"
@@ -67,6 +75,18 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     def inputs(self) -> list[str]:
         """The inputs as a list."""
         return [self.input] if isinstance(self.input, str) else self.input
+
+    @property
+    def reads(self) -> Reads:
+        """The kind of record in its input."""
+        name = detector_in(self.model) if self.model else self.detector
+        return detector_named(name).reads if name else "readings"
+
+    @property
+    def timing(self) -> dict[str, Any]:
+        """The keys that say when a tick closes, where they are given."""
+        given = {"lateness": self.lateness, "idle_timeout": self.idle_timeout, "once_per_tick": self.once_per_tick}
+        return {name: value for name, value in given.items() if value is not None}
 
 
 def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Job:
@@ -137,6 +157,12 @@ def _check(job: Job, path: str | Path | None) -> None:
         if _identity(address) in taken:
             raise InputError(f"{name} cannot be {address}, which is {taken[_identity(address)]}")
         taken[_identity(address)] = f"the job's {name}"
+
+
+def check_keys_apply(job: Job) -> None:
+    """Refuse a key that the job's kind of record would leave without effect."""
+    if given := [name for name in _NOT_FOR[job.reads] if getattr(job, name) is not None]:
+        raise InputError(f"{given[0]} does not apply when the input is {job.reads}")
 
 
 def _check_processes(job: Job) -> None:

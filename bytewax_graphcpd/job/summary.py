@@ -12,8 +12,8 @@ from bytewax_graphcpd.alignment.readings import Rejected
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
     """A sink for a job's counts, gauges, dead letters and events, which adds up those that reach this process."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, noun: str = "readings") -> None:
+        self._lock, self._noun = threading.Lock(), noun
         self.readings: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
         self.events: Counter[str] = Counter()
@@ -57,7 +57,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         """What became of the readings so far."""
         with self._lock:
             return (
-                f"{self.readings['used']:,} readings used, {self.readings['missing']:,} missing, "
+                f"{self.readings['used']:,} {self._noun} used, {self.readings['missing']:,} missing, "
                 f"{self.readings['duplicate']:,} duplicates, {self.rejected.total():,} rejected"
             )
 

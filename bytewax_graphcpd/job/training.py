@@ -7,13 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
 from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.detectors.base import Detector
+from bytewax_graphcpd.detectors.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.fitting import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
 from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history
+from bytewax_graphcpd.job.record_history import train_on_graphs, train_on_messages
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.model import Model
@@ -33,6 +37,8 @@ def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model
             raise InputError(
                 f"{job.model} holds {model.detector.name}: give --detector {job.detector} to `graphcpd fit`"
             )
+        if model.detector.reads == "graphs":
+            return model
         if model.clock is None:
             return replace(model, clock=_clock(job, source, model.graph))
         model.clock_for(job.tick)
@@ -57,27 +63,39 @@ def _make_model(
     job: Job, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool
 ) -> tuple[Model, int | None]:
     detector, _ = split_settings(job.detector, job.set)  # A slip in a setting should not wait for the training.
+    every = DEFAULT_FALSE_ALARM_EVERY if job.false_alarm_every is None else job.false_alarm_every
+    last: int | None
+    if isinstance(detector, GraphStream):
+        model, last = train_on_graphs(job, detector, source, summary, whole, every)
+    elif isinstance(detector, Reception):
+        model, last = train_on_messages(job, detector, source, given, summary, whole, every)
+    else:
+        model, last = _train_on_readings(job, detector, source, given, summary, whole, every)
+    for note in model.notes:
+        log.info("%s", note)
+    for warning in model.warnings:
+        log.warning("%s", warning)
+    return model, last
+
+
+def _train_on_readings(
+    job: Job, detector: Detector, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool, every: Span
+) -> tuple[Model, int | None]:
     graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
     detector.check_size(len(graph))
     clock = _clock(job, source, graph)
     wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))
-    interval = DEFAULT_FALSE_ALARM_EVERY if job.false_alarm_every is None else job.false_alarm_every
     if not has_edges:
         graph = discover_vertices(source, wanted or (math.inf if whole else _DEFAULT_TRAINING))
     if job.sigma is not None:
-        model = configure(graph, job.detector, sigma=job.sigma, tick=clock, false_alarm_every=interval, **job.set)
+        model = configure(graph, job.detector, sigma=job.sigma, tick=clock, false_alarm_every=every, **job.set)
         return model, int(_history(job, source, graph, clock, wanted, summary).ticks[-1]) if wanted else None
     history = _history(job, source, graph, clock, math.inf if whole and wanted is None else wanted, summary)
     if not has_edges:
         # How far past the history the search for vertices read must not matter.
         heard = np.isfinite(history.values).sum(axis=0) > 0
         graph, history = subgraph(graph, heard), history.columns(np.flatnonzero(heard))
-    model = fit_block(history, graph, has_edges, clock, job.detector, interval, job.set)
-    for note in model.notes:
-        log.info("%s", note)
-    for warning in model.warnings:
-        log.warning("%s", warning)
-    return model, int(history.ticks[-1])
+    return fit_block(history, graph, has_edges, clock, job.detector, every, job.set), int(history.ticks[-1])
 
 
 def _clock(job: Job, source: ReadingSource, graph: Graph) -> Clock:
@@ -91,7 +109,7 @@ def _clock(job: Job, source: ReadingSource, graph: Graph) -> Clock:
 def _history(
     job: Job, source: ReadingSource, graph: Graph, clock: Clock, wanted: float | None, summary: Summary
 ) -> Block:
-    timing = Timing.of(clock, job.lateness, job.idle_timeout, job.once_per_tick)
+    timing = Timing.of(clock, **job.timing)
     if wanted is None:
         # Reading on shows whether the input is so short that this much training would leave little to watch.
         history = read_history(source, graph, timing, _DEFAULT_TRAINING * (1 if source.is_live else 2), summary)

@@ -66,6 +66,8 @@ def _to_batches(items: list[Any]) -> list[Batch]:
     columns: dict[str, Columns] = {}
     for item in items:
         match item:
+            case Batch(records=[_, *_]):
+                raise InputError("this model takes readings, and the source reads other records")
             case Batch():
                 batches.append(item)
             case (str() | int() | np.integer() as vertex, (stamp, value, *rest)) if len(rest) <= 1:

@@ -9,6 +9,7 @@ from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.alignment.readings import Rejected
 from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
@@ -16,9 +17,13 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align, align_live
+from bytewax_graphcpd.operators.graph_streams import watch_graphs
+from bytewax_graphcpd.operators.messages import count_messages
 from bytewax_graphcpd.operators.outputs import pick
+from bytewax_graphcpd.operators.sequence import Ordering
 from bytewax_graphcpd.operators.stages import run_stages
-from bytewax_graphcpd.steps.chain import Block
+
+_GRAPH_STREAMS = "events", "rejected", "counts", "gauges", "scores"
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,8 @@ class DetectOut:
     """As from `align`."""
     gauges: KeyedStream[tuple[str, float]]
     """As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices"."""
-    scores: KeyedStream[Block]
-    """Statistic ÷ threshold. `by_vertex` unpacks them."""
+    scores: KeyedStream[Any]
+    """Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph."""
     sharding: Sharding
     """What operators on `scores` need."""
 
@@ -54,6 +59,8 @@ def detect(
     """Align readings, run a model on them, and report incidents.
 
     :arg up: As for `align`, which also gets any further keyword, such as `lateness`.
+        For `graph-stream` it has `(stream, (time, graph))` items, and for `reception` `(time, heard_by)`.
+        Their records as dicts do as well.
     :arg tick: Needed if the model has none.
     :arg shards: A `Sharding` of the model's graph, or what one takes.
     :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
@@ -74,7 +81,16 @@ def detect(
     [('open', '3')]
     """
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
-    if topology is None:
+    if topology is not None and not model.detector.uses_baseline:
+        raise InputError(f"{model.detector.name} cannot follow a live topology")
+    if model.detector.reads == "graphs":
+        found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
+        events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
+        return DetectOut(events, rejected, counts, gauges, scores, sharding)
+    if model.detector.reads == "messages":
+        aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
+        scores = run_stages("score", aligned.blocks, sharding, model.stages())
+    elif topology is None:
         aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
     else:

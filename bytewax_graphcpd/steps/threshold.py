@@ -100,4 +100,5 @@ class Mute(Step):
         if block.ticks[0] > self.through:
             return block
         heard = (block.ticks > self.through)[:, None]
-        return block.having(value=np.where(heard, block.values, np.nan), fault=block.fields["fault"] * heard)
+        faults = {"fault": block.fields["fault"] * heard} if "fault" in block.fields else {}
+        return block.having(value=np.where(heard, block.values, np.nan), **faults)

@@ -12,7 +12,7 @@ import numpy as np
 from bytewax_graphcpd.alignment.readings import Batch, Status
 from bytewax_graphcpd.clock import parse_time
 from bytewax_graphcpd.connectors.compact_frames import TopicDecoder
-from bytewax_graphcpd.connectors.decoding import Decoder
+from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
 from bytewax_graphcpd.connectors.kafka.client import ClientError, Consumer, Fetched, OffsetGoneError
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
 from bytewax_graphcpd.connectors.kafka.topic import Topic
@@ -47,6 +47,7 @@ class KafkaSource(ReadingSource):
     :arg skip_deleted: Go on with a warning, and not fail, when records were deleted before they could be read.
     :arg options: Passed to the consumer.
     :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
+    :arg reads: "graphs" for `graph-stream`, and "messages" for `reception`.
     """
 
     def __init__(
@@ -59,9 +60,11 @@ class KafkaSource(ReadingSource):
         skip_deleted: bool = False,
         options: Mapping[str, Any] | None = None,
         client: str = DEFAULT_CLIENT,
+        reads: str = "readings",
     ) -> None:
+        decoder = record_decoder(reads, skip_blank=False) or TopicDecoder
         topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
-        self._group, self._topics = group, TopicReaders(topics, TopicDecoder, client, start, until_end, skip_deleted)
+        self._group, self._topics = group, TopicReaders(topics, decoder, client, start, until_end, skip_deleted)
         super().__init__(self._topics.partitions, is_live=not until_end)
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:

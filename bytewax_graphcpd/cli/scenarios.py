@@ -1,0 +1,95 @@
+"""The demo's scenarios. Each writes the files of a job, and says what it planted."""
+
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.simulation.call_graphs import call_graphs
+from bytewax_graphcpd.simulation.radio import DAY, FIRST_DAY, RadioNetwork
+from bytewax_graphcpd.simulation.sensors import pressure_network
+
+
+@dataclass(frozen=True)
+class Change:
+    tick: int
+    vertices: tuple[str, ...]
+    what: str
+
+
+@dataclass(frozen=True)
+class Staged:
+    """Files are named relative to the demo's folder."""
+
+    title: str
+    files: dict[str, str]
+    settings: dict[str, Any]
+    changes: list[Change]
+    longest_delay: int
+    tick_of: Callable[[Any], int] = int
+
+
+def _write_points(path: Path, names: Iterable[str], points: Floats) -> None:
+    rows = (f"{name},{x},{y}\n" for name, (x, y) in zip(names, points.tolist(), strict=True))
+    path.write_text("vertex,x,y\n" + "".join(rows))
+
+
+def _write_table(path: Path, names: Iterable[str], cells: Iterable[list[str]]) -> None:
+    rows = (f"{tick},{','.join(row)}\n" for tick, row in enumerate(cells))
+    path.write_text(f"time,{','.join(names)}\n" + "".join(rows))
+
+
+def _write_records(path: Path, records: Iterable[dict[str, Any]]) -> None:
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
+def sensors(seed: int, folder: Path) -> Staged:
+    scene = pressure_network(seed)
+    _write_points(folder / "sensors.csv", scene.graph.vertices, scene.points)
+    cells = np.where(np.isnan(scene.values), "", scene.values.round(2).astype(str))
+    _write_table(folder / "readings.csv", scene.graph.vertices, cells.tolist())
+    return Staged(
+        f"{len(scene.graph)} pressure sensors for {len(scene.values):,} ticks",
+        {"input": "readings.csv", "coordinates": "sensors.csv"},
+        {"train": 600, "false_alarm_every": 20_000},
+        [Change(each.tick, each.vertices, f"{each.size:+g} σ") for each in scene.planted],
+        longest_delay=100,
+    )
+
+
+def graphs(seed: int, folder: Path) -> Staged:
+    _write_records(folder / "graphs.jsonl", call_graphs(seed, 2100, change_at=2000))
+    return Staged(
+        "the call graphs of 2,100 requests",
+        {"input": "graphs.jsonl"},
+        {"detector": "graph-stream", "train": 1300, "false_alarm_every": 20_000},
+        [Change(2000, ("checkout",), "cache misses")],
+        longest_delay=100,
+    )
+
+
+def stations(seed: int, folder: Path) -> Staged:
+    network = RadioNetwork(seed)
+    _write_points(folder / "stations.csv", network.names, network.points)
+    failing = network.messages(range(32, 36), {"bs7": 0.4})
+    _write_records(folder / "messages.jsonl", chain(network.messages(range(32)), failing))
+    return Staged(
+        f"{len(network.names)} base stations for 36 days",
+        {"input": "messages.jsonl"},
+        {"detector": "reception", "train": 22, "false_alarm_every": "1y"},
+        [Change(32, ("bs7",), "40% lost")],
+        longest_delay=3,
+        tick_of=lambda time: int(time) // DAY - FIRST_DAY,
+    )
+
+
+SCENARIOS: dict[str, Callable[[int, Path], Staged]] = {
+    "sensors": sensors,
+    "graph-stream": graphs,
+    "reception": stations,
+}

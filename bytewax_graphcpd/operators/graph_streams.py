@@ -1,0 +1,100 @@
+"""Streams of graphs: put in order, embedded on any worker, put back in order, and watched on a key for each stream."""
+
+from functools import partial
+from typing import Any, TypeAlias
+
+import bytewax.operators as op
+from bytewax.dataflow import Stream, operator
+
+from bytewax_graphcpd.alignment.records import add_graph
+from bytewax_graphcpd.alignment.sequencer import Entry
+from bytewax_graphcpd.arrays import digest
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.operators.outputs import Tagged, dead_letters, pick
+from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
+from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.record_scoring import GraphScorer, Point
+
+_GRAPHS_AT_ONCE = 128
+_Embedded: TypeAlias = tuple[int, list[Point]]
+"""The number of a parcel, and what came of it."""
+
+
+class _Parcels(SequenceLogic):
+    """Numbers parcels of graphs, after passing over those that the model was trained on."""
+
+    def __init__(self, trained_on: int, ordering: Ordering, layout: str, snapshot: Snapshot | None) -> None:
+        self._trained_on = trained_on
+        super().__init__(1, ordering, layout, snapshot)
+
+    def begin(self, key: str, saved: Any) -> None:
+        super().begin(key, saved)
+        self._graphs: int = saved["counted"][0] if saved else 0
+        self._parcels: int = saved["counted"][1] if saved else 0
+
+    def forward(self, entries: list[Entry], dates: bool, is_last: bool) -> list[Tagged]:
+        skipped = min(max(self._trained_on - self._graphs, 0), len(entries))
+        starts = enumerate(range(skipped, len(entries), _GRAPHS_AT_ONCE), self._parcels)
+        parcels = [(number, entries[start : start + _GRAPHS_AT_ONCE], dates) for number, start in starts]
+        self._graphs, self._parcels = self._graphs + len(entries), self._parcels + len(parcels)
+        return [("parcels", parcels), ("counts", [("used", skipped)] if skipped else [])]
+
+    def state(self) -> Any:
+        return super().state() | {"counted": [self._graphs, self._parcels]}
+
+
+def _embed(scorer: GraphScorer, parcel: tuple[int, list[Entry], bool]) -> list[Tagged]:
+    points, rejected = scorer.embed(*parcel[1:])
+    embedded = addressed("order", (parcel[0], points))
+    return [("embedded", [embedded]), dead_letters(rejected), ("counts", [("used", len(points))])]
+
+
+class _Reorder(KeyLogic[_Embedded, tuple[str, tuple[str, Point]]]):
+    def begin(self, key: str, saved: Any) -> None:
+        self._next: int = saved[0] if saved else 0
+        early = saved[1] if saved else {}
+        self._early = {number: [Point(*point) for point in points] for number, points in early.items()}
+
+    def receive(self, payloads: list[_Embedded]) -> list[tuple[str, tuple[str, Point]]]:
+        self._early.update(payloads)
+        ready = []
+        while self._next in self._early:
+            ready += [addressed(point.stream, point) for point in self._early.pop(self._next)]
+            self._next += 1
+        return ready
+
+    def state(self) -> Any:
+        return [self._next, self._early]
+
+
+class _WatchLogic(KeyLogic[Point, Tagged]):
+    def __init__(self, scorer: GraphScorer, layout: str, snapshot: Snapshot | None) -> None:
+        self._scorer = scorer
+        super().__init__(layout, snapshot)
+
+    def begin(self, key: str, saved: Any) -> None:
+        self._watch = self._scorer.watch(key, saved)
+
+    def receive(self, payloads: list[Point]) -> list[Tagged]:
+        judged = [self._scorer.judge(self._watch, point) for point in payloads]
+        return [
+            ("scores", [(self.key, scores) for scores, _ in judged]),
+            ("events", [(event["incident"], event) for _, event in judged if event]),
+            ("gauges", [("scored", ("streams", payloads[-1].time))]),
+        ]
+
+    def state(self) -> Any:
+        return self._watch.state
+
+
+@operator
+def watch_graphs(step_id: str, up: Stream[Any], model: Model, job: str, ordering: Ordering) -> Stream[Tagged]:
+    """The streams "events", "scores", "rejected", "counts" and "gauges"."""
+    scorer, layout = GraphScorer(model, job), digest(model.detector, model.learned["described"])
+    batches = op.flat_map_batch("batches", up, partial(to_sequencer, add_graph))
+    logic = partial(_Parcels, model.muted_through or 0, ordering, layout)
+    ordered = op.key_rm("ordered", op.stateful_batch("order", batches, logic))
+    embedded = op.flat_map("embed", op.redistribute("spread", pick("parcels", ordered)), partial(_embed, scorer))
+    points = op.key_rm("points", op.stateful_batch("reorder", pick("embedded", embedded), partial(_Reorder, layout)))
+    watched = op.key_rm("watched", op.stateful_batch("watch", points, partial(_WatchLogic, scorer, layout)))
+    return op.merge("all", ordered, embedded, watched)

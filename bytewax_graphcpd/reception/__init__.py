@@ -1,0 +1,1 @@
+"""The mathematics of messages that several stations hear."""

@@ -1,0 +1,1 @@
+"""The mathematics of streams whose records are whole graphs."""
