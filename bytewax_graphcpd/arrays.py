@@ -1,8 +1,10 @@
 """Array types, and small array routines that NumPy lacks."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +16,9 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type stubs.
 Learned: TypeAlias = dict[str, Any]
 """Named dense and sparse arrays: all that a model file stores besides settings."""
+T = TypeVar("T")
+
+_MOST_THREADS = 4
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
@@ -64,6 +69,14 @@ def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]
     """Slices of the columns of a ticks × vertices array, small enough to make copies of."""
     width = max(1, cells // shape[0])
     return (slice(start, start + width) for start in range(0, shape[1], width))
+
+
+def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
+    """`work` on each chunk, in a few threads. NumPy lets go of Python's lock, and the results keep their order."""
+    if len(chunks := list(chunks)) < 2:
+        return list(map(work, chunks))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(work, chunks))
 
 
 def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:

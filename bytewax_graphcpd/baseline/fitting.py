@@ -2,20 +2,20 @@
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Learned, Mask, Sparse, column_chunks
+from bytewax_graphcpd.arrays import Floats, Learned, Mask, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.baseline import habits, peers, seasons
 from bytewax_graphcpd.baseline.baseline import REGRESSION, Baseline
 from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
 from bytewax_graphcpd.baseline.tails import fit_noise
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.steps.chain import Block, through
+from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through
 from bytewax_graphcpd.steps.health import ENDLESS
 from bytewax_graphcpd.steps.level import usable_deviation
 from bytewax_graphcpd.steps.regression import Regression, residual_stages
@@ -91,6 +91,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
     if any(getattr(regression, name).nnz for name in REGRESSION if name != "level_noise"):
         arrays |= {name: getattr(regression, name) for name in REGRESSION}
 
+    del values
     log.debug("Measuring the noise on held-out ticks")
     baseline = Baseline(arrays)
     residuals = _held_out_residuals(history, present, baseline, held_out)
@@ -103,7 +104,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
 
 def _by_chunks(shape: tuple[int, ...], measure: Callable[[slice], Learned]) -> Learned:
     """Arrays with a row per vertex, measured on a few vertices at a time."""
-    parts = [measure(chunk) for chunk in column_chunks(shape)]
+    parts = in_parallel(measure, column_chunks(shape))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -162,12 +163,16 @@ def _held_out_residuals(history: Block, present: Mask, baseline: Baseline, regre
         standardised.values[:] *= np.sqrt(
             np.where(counts > fitted, (counts + fitted) / np.maximum(counts - fitted, 1), 1)
         )
-    folds = []
-    for rows, regression in zip(fold_rows(len(history.ticks)), regressions, strict=True):
-        lead = min(rows.start, 100)
-        stages = residual_stages(regression if baseline.has_regression else None, level=True)
-        folds.append(through(stages, standardised.rows(slice(rows.start - lead, rows.stop))).rows(slice(lead, None)))
-    return Block.concatenate(folds)
+
+    def pieces() -> Iterator[Block]:
+        for rows, regression in zip(fold_rows(len(history.ticks)), regressions, strict=True):
+            stages = residual_stages(regression if baseline.has_regression else None, level=True)
+            chain = LocalChain(stages, np.arange(present.shape[1]))
+            for lead in standardised.rows(slice(max(rows.start - 100, 0), rows.start)).pieces():
+                chain.push(lead)
+            yield from map(chain.push, standardised.rows(rows).pieces())
+
+    return collected(pieces(), history)
 
 
 def _noise_of(residuals: Block, source: str, present: Mask) -> Learned:

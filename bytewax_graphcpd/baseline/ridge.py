@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask, Sparse, column_chunks
+from bytewax_graphcpd.arrays import Floats, Ints, Mask, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.regression import Regression
 
@@ -40,7 +40,8 @@ def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse)
     series[:, 2:] = values.T
     level, white = np.zeros((FOLDS + 1, size, width)), np.zeros((FOLDS + 1, size, 2 * width + 2))
     noise = np.ones(size)
-    for chunk in column_chunks((ticks * (2 * width + 3), size)):
+
+    def fit_some(chunk: slice) -> None:
         others, own = series[chosen[chunk]] * used[chunk, :, None], series[chunk, None]
         here = present[:, chunk].T
         level[:, chunk], noise[chunk] = _fit_level(np.concatenate([others[..., 2:], own[..., 2:]], axis=1), here)
@@ -49,6 +50,8 @@ def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse)
         )
         with_past = here & follows & np.roll(here & follows, 1, axis=1) & np.roll(here, 2, axis=1)
         white[:, chunk] = _fit_white(design, with_past, level[:, chunk])
+
+    in_parallel(fit_some, column_chunks((ticks * (2 * width + 3), size)))
 
     def matrix(coefficients: Floats) -> Sparse:
         kept = np.where(np.abs(coefficients) > 1e-7, coefficients, 0)[used]

@@ -1,5 +1,6 @@
 """The default detector: regions at several scales, over several windows, for shifts and for broken relations."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,7 +17,7 @@ from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.graph.regions import Scale, scan_regions
 from bytewax_graphcpd.incidents.attribution import Regions
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, stream, through
+from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage, State, Step, collected, stream
 from bytewax_graphcpd.steps.findings import Search, Test
 from bytewax_graphcpd.steps.residuals import NetworkLevel
 from bytewax_graphcpd.steps.unrest import unrest_power, unrest_stages
@@ -24,6 +25,7 @@ from bytewax_graphcpd.steps.windows import MEAN_WINDOWS, EnergyRise, MeanShift
 
 # The scales that have an energy test, and its damping.
 _ENERGY_SCALES = {Scale.VERTEX: 1.0, Scale.NEIGHBOURHOOD: 1.0, Scale.GROUP: 0.25, Scale.NETWORK: 0.25}
+_MEASURED = {"level", "energy", "network"}
 _LARGEST_SQUARE = 100.0
 _RELEASE = 0.75
 # Ideal noise with a long memory needs about this share of the nominal limits, and no history earns less.
@@ -49,15 +51,27 @@ class Scan(Detector, frozen=True, kw_only=True):
     settle: float | str = DEFAULT_SETTLE
 
     def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
-        block = through(self._conditioning(context), residuals or context.simulated_residuals(interval, level=True))
-        block = _with_outages_filled(block)
+        history = residuals or context.simulated_residuals(interval, level=True)
+
+        def after(stages: list[Stage]) -> Iterator[Block]:
+            """Conditioning costs little beside the memory that all of its fields would take, so it is done anew."""
+            random, chain = np.random.default_rng(0), LocalChain(stages, np.arange(len(context.graph)))
+            return (
+                chain.push(_outages_filled(piece, random)) for piece in stream(self._conditioning(context), history)
+            )
+
         regions, communities = scan_regions(context.graph)
         learned: Learned = {f"regions_{scale}": regions[scale] for scale in Scale}
-        learned["unrest"] = np.array(unrest_power(block.values))
+        learned["unrest"] = np.array(
+            unrest_power((row for piece in after([]) for row in piece.values), len(context.graph))
+        )
         if context.baseline.has_peers:
-            means = (regions[Scale.NETWORK] @ block.fields["used"].T).T
-            learned["network_deviation"] = np.maximum(np.sqrt((means**2).mean(axis=0)), 1e-3)
-        block = through(self._adjusting(context, learned), block)
+            squares = sum(
+                ((regions[Scale.NETWORK] @ each.fields["used"].T) ** 2).sum(axis=1) for each in history.pieces()
+            )
+            learned["network_deviation"] = np.maximum(np.sqrt(squares / len(history.ticks)), 1e-3)
+        adjusted = after(self._adjusting(context, learned))
+        block = collected((piece.without(*piece.fields.keys() - _MEASURED) for piece in adjusted), history, "F")
         for scale, shares in scan_budget.shares(regions, communities).items():
             members, anchors = regions[scale], np.flatnonzero(shares)
             weights, source = self._summed(context, learned, scale)
@@ -70,7 +84,8 @@ class Scan(Detector, frozen=True, kw_only=True):
                 learned |= {
                     f"{test}_{name}_{scale}": _on_anchors(array, anchors, members) for name, array in arrays.items()
                 }
-        tops = top_scores(stream(self._searching(context, learned, 1.0), block))
+        del block
+        tops = top_scores(after(self._adjusting(context, learned) + self._searching(context, learned, 1.0)))
         typical = scan_budget.typical_limit(len(context.graph), interval)
         # No tail is taken to be much lighter than the normal's.
         surprise = tail_threshold(tops, interval, lambda scores: (scores * typical) ** 2 / 2, steepest=1.1)
@@ -160,11 +175,10 @@ class Scan(Detector, frozen=True, kw_only=True):
         return [Join(*products), Search(tuple(tests))]
 
 
-def _with_outages_filled(block: Block) -> Block:
+def _outages_filled(block: Block, random: np.random.Generator) -> Block:
     """A sensor that was out for much of the history must not pass for a quiet one, so ideal noise stands in."""
     out = (block.fields["fault"] != 0) | ~block.fields["ready"]
     if out.any():
-        random = np.random.default_rng(0)
         for name in ("level", "value"):
             block.fields[name][out] = random.normal(size=np.count_nonzero(out))
     return block

@@ -1,12 +1,15 @@
 """Measures how much each of `scan`'s window statistics moves when nothing happens."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.arrays import Floats, Ints, Learned, Sparse, column_chunks
+from bytewax_graphcpd.arrays import Floats, Ints, Learned, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.steps.windows import ENERGY_WINDOWS, MEAN_WINDOWS, energy_rise
+
+T = TypeVar("T")
 
 _PERSISTENT = 0.3
 _WANDER_TICKS, _UNSEEN_TICKS = 200, 120
@@ -19,12 +22,13 @@ _TAIL = 0.05
 
 def _window_sums(series: Floats, windows: Ints) -> list[Floats]:
     """A history too short for a window gives that window no rows."""
-    sums = np.vstack([np.zeros(series.shape[1]), series.cumsum(axis=0)])
+    sums = np.zeros((len(series) + 1, series.shape[1]), order="F")
+    np.cumsum(series, axis=0, out=sums[1:])
     return [sums[window:] - sums[: max(len(sums) - window, 0)] for window in windows]
 
 
 def _mean_square(values: Floats) -> Floats:
-    return (values**2).sum(axis=0) / max(len(values), 1)
+    return np.einsum("tr,tr->r", values, values) / max(len(values), 1)
 
 
 def _sum_variance(persistence: Floats, windows: Ints) -> Floats:
@@ -54,11 +58,10 @@ def _sampling_error(persistence: Floats, windows: Ints, ticks: int) -> Floats:
     return (windows / 3 + memory[:, None] / 2) / ticks
 
 
-def _series(regions: Sparse, values: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Each region's sum at every tick, for a few regions at a time."""
-    columns = np.ascontiguousarray(values.T)
-    for chunk in column_chunks((len(values), regions.shape[0]), _SAMPLE_CELLS):
-        yield chunk, (regions[chunk] @ columns).T
+def _each_series(regions: Sparse, values: Floats, work: Callable[[slice, Floats], T]) -> list[T]:
+    """`work` on each region's sum at every tick, for a few regions at a time."""
+    columns, chunks = np.ascontiguousarray(values.T), column_chunks((len(values), regions.shape[0]), _SAMPLE_CELLS)
+    return in_parallel(lambda chunk: work(chunk, (regions[chunk] @ columns).T), chunks)
 
 
 def _reach(z: Floats, chance: float, sides: int, axis: int | None) -> Floats:
@@ -76,13 +79,18 @@ def _caution(
     """
     ticks = len(values)
     own, shared = np.ones((regions.shape[0], len(windows))), np.ones(len(windows))
-    for chunk, series in _series(regions, values):
+
+    def measure(chunk: slice, series: Floats) -> None:
         for test, (z, window) in enumerate(zip(scores(chunk, series), windows, strict=True)):
             if (chance := max(1e-3, (window + 2) / max(len(z), 1))) <= _TAIL:
-                reach = _reach(z, chance, sides, axis=0)
-                own[chunk, test] = np.maximum(reach / (1.1 + 2 * np.sqrt((window + 5) / ticks)), 1)
+                # Counting finds the few regions whose quantile can matter, at a tenth of the cost.
+                clear = 1.1 + 2 * np.sqrt((window + 5) / ticks)
+                heavy = np.count_nonzero(z > clear * -ndtri(chance / sides), axis=0) >= chance * (len(z) - 1)
+                own[chunk, test][heavy] = np.maximum(_reach(z[:, heavy], chance, sides, axis=0) / clear, 1)
             if chunk.start == 0 and (chance := max(4e-4, 60 * np.sqrt(window) / max(z.size, 1))) <= _TAIL:
                 shared[test] = np.maximum(_reach(z / own[chunk, test], chance, sides, None), 1)
+
+    _each_series(regions, values, measure)
     # A few regions over a short history cannot show how heavy their tails are.
     unseen = 1 + min(_UNSEEN_TICKS / ticks / np.sqrt(regions.shape[0]), 1)
     return own * shared**_FURTHER_OUT * unseen
@@ -90,11 +98,13 @@ def _caution(
 
 def measure_means(regions: Sparse, residuals: Floats) -> Learned:
     """Parameters of `MeanShift` for regions that are not empty, and the "caution" that each limit needs."""
-    ticks, parts = len(residuals), []
-    for _, series in _series(regions, residuals):
+    ticks = len(residuals)
+
+    def moments(_: slice, series: Floats) -> Floats:
         lagged = (series[1:] * series[:-1]).sum(axis=0) / ticks
-        parts.append(np.column_stack([lagged, *map(_mean_square, _window_sums(series, MEAN_WINDOWS))]))
-    lagged, measured = np.split(np.vstack(parts), [1], axis=1)
+        return np.column_stack([lagged, *map(_mean_square, _window_sums(series, MEAN_WINDOWS))])
+
+    lagged, measured = np.split(np.vstack(_each_series(regions, residuals, moments)), [1], axis=1)
     # A region of constant channels has no noise to measure.
     variance = np.maximum(measured[:, 0], 0.1 * regions.max(axis=1).toarray().ravel() ** 2)
     persistence = np.clip(lagged[:, 0] / variance, -0.9, 0.995)
@@ -120,14 +130,17 @@ def measure_means(regions: Sparse, residuals: Floats) -> Learned:
 
 def measure_energies(regions: Sparse, squares: Floats) -> Learned:
     """Parameters of `EnergyRise` for regions that are not empty, and the "caution" that each limit needs."""
-    ticks, sizes, parts = len(squares), regions.sum(axis=1), []
+    ticks, sizes = len(squares), regions.sum(axis=1)
     usual = np.maximum(regions @ squares.mean(axis=0), 0.9 * sizes)
-    for chunk, series in _series(regions, squares):
+
+    def variances(chunk: slice, series: Floats) -> Floats:
         roots = (
             np.sqrt(np.maximum(sums, 0) / w)
             for sums, w in zip(_window_sums(series / usual[chunk], ENERGY_WINDOWS), ENERGY_WINDOWS, strict=True)
         )
-        parts.append(np.column_stack([root.var(axis=0) if len(root) else np.zeros(root.shape[1]) for root in roots]))
+        return np.column_stack([root.var(axis=0) if len(root) else np.zeros(root.shape[1]) for root in roots])
+
+    parts = _each_series(regions, squares, variances)
     # Squares have heavy tails, so their variance is several times harder to measure.
     error = 4 * _sampling_error(np.zeros(len(sizes)), ENERGY_WINDOWS, ticks)
     expected = 1 / (2 * np.outer(sizes, ENERGY_WINDOWS))

@@ -1,9 +1,9 @@
 """Blocks, the kinds of stage, and a chain of stages running on one set of vertices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -198,4 +198,21 @@ def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
 
 def through(stages: Sequence[Stage], block: Block) -> Block:
     """The whole output of `stream`."""
-    return Block.concatenate(list(stream(stages, block)))
+    return collected(stream(stages, block), block)
+
+
+def collected(pieces: Iterable[Block], like: Block, order: Literal["C", "F"] = "C") -> Block:
+    """`Block.concatenate` for pieces that add up to the ticks of `like`, without holding them all.
+
+    A field that stays zero is never written, and so takes no memory.
+    """
+    whole: dict[str, Array] = {}
+    start = 0
+    for piece in pieces:
+        rows = slice(start, start := start + len(piece.ticks))
+        for name, array in piece.fields.items():
+            if name not in whole:
+                whole[name] = np.zeros((len(like.ticks), array.shape[1]), array.dtype, order)
+            if array.any():
+                whole[name][rows] = array
+    return replace(like, fields=whole)

@@ -1,5 +1,6 @@
 """Spells in which the whole network is noisier than usual, such as still nights among weather stations."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +21,14 @@ def _sizes(residuals: Floats) -> Floats:
     return np.where(np.isnan(residuals), 1, np.minimum(np.abs(residuals), _LARGEST_SIZE) / _USUAL_SIZE)
 
 
-def unrest_power(residuals: Floats) -> float:
-    """How strongly recent unrest foretells the next tick's, from 0 to 1, or 0 where that is not clear."""
+def unrest_power(residuals: Iterable[Floats], size: int) -> float:
+    """How strongly recent unrest foretells the next tick's, from 0 to 1, or 0 where that is not clear.
+
+    `residuals` has a row for each tick.
+    """
     sizes = np.array([_sizes(row).mean() for row in residuals])[:, None] + 1e-3
     past, now = np.log(moving_average(sizes, _RATE, np.ones(1))[:-1, 0]), np.log(sizes[1:, 0])
-    if residuals.shape[1] < 8 or past.std() < 0.1:
+    if size < 8 or past.std() < 0.1:
         return 0.0
     power = float(np.polyfit(past, now, 1)[0])
     return min(power / 0.9, 1.0) if power > 0.5 else 0.0
