@@ -4,6 +4,7 @@ This module works on arrays. `bytewax_graphcpd.operators` has the Bytewax operat
 and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
 """
 
+from bytewax_graphcpd.discovery import Segment, learn, segment
 from bytewax_graphcpd.errors import DeliveryError, InputError
 from bytewax_graphcpd.fitting import configure, fit
 from bytewax_graphcpd.graph.shards import Sharding
@@ -20,10 +21,13 @@ __all__ = [
     "InputError",
     "Model",
     "Result",
+    "Segment",
     "Sharding",
     "configure",
     "fit",
+    "learn",
     "load_model",
     "run",
     "save_model",
+    "segment",
 ]

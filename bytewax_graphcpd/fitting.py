@@ -9,7 +9,6 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from bytewax_graphcpd.alignment.message_windows import AnyStation, MessageWindows
 from bytewax_graphcpd.alignment.records import in_memory, insist_on_all
@@ -18,11 +17,13 @@ from bytewax_graphcpd.baseline.fitting import fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.notes import describe_fit
 from bytewax_graphcpd.clock import Clock, Span, parse_span
 from bytewax_graphcpd.detectors import DEFAULT_DETECTOR, detector_named, make_detector
-from bytewax_graphcpd.detectors.base import Context, Detector
+from bytewax_graphcpd.detectors.base import WHOLE_RECORDS, Context, Detector
 from bytewax_graphcpd.detectors.graph_stream import GraphStream
 from bytewax_graphcpd.detectors.reception import Reception
+from bytewax_graphcpd.detectors.structure import Structure
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.topology import Graph, as_graph
+from bytewax_graphcpd.graph.topology import Graph, as_graph, edgeless
+from bytewax_graphcpd.learning.ising import as_spins
 from bytewax_graphcpd.model import Model, as_readings, per_vertex
 from bytewax_graphcpd.record_fitting import fit_graphs, fit_messages, message_clock
 from bytewax_graphcpd.settings import parse_settings
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_FALSE_ALARM_EVERY = 10_000
 FEWEST_TICKS = 10
+_AMPLE_VECTORS = 1000
 
 
 class _BaselineSettings(msgspec.Struct, frozen=True):
@@ -93,17 +95,13 @@ def fit(
     :arg times: Each row's time. Without them, rows are ticks 0, 1, 2 and so on.
     :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
     """
-    if (chosen := split_settings(detector, settings)[0]).reads != "readings":
+    if (chosen := split_settings(detector, settings)[0]).reads in WHOLE_RECORDS:
         if vertices is not None or times is not None:
             raise InputError(f"{chosen.name} takes no vertices and no times: its records carry their own")
         return _fit_records(history, None if graph is None else as_graph(graph), chosen, tick, false_alarm_every)
-    if graph is None:
-        width = np.shape(history)[-1] if np.ndim(history) else 0
-        nodes = Graph.from_matrix(sparse.csr_array((width, width)), vertices)
-    else:
-        nodes = as_graph(graph)
+    nodes = edgeless(history, vertices) if graph is None else as_graph(graph)
     values, clock = as_readings(history, nodes), None if tick is None else Clock.every(tick)
-    ticks = np.arange(len(values))
+    values, ticks = as_spins(values) if chosen.reads == "binary" else values, np.arange(len(values))
     if times is not None:
         clock, ticks = Clock.of_rows(times, clock, len(values))
     block = Block(ticks, {"value": values}, clock or Clock())
@@ -124,6 +122,15 @@ def fit_block(
     chosen.check_size(len(graph))
     if len(history.ticks) < FEWEST_TICKS:
         raise InputError(f"the history has {len(history.ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
+    if isinstance(chosen, Structure):
+        graph, learned = chosen.learn(graph, has_edges, history, interval)
+        note = (
+            f"History: {len(history.ticks):,} vectors of {len(graph):,} sensors, with {graph.weights.nnz // 2:,} edges"
+        )
+        short = [f"under {_AMPLE_VECTORS:,} vectors leave the couplings uncertain"] * (
+            len(history.ticks) < _AMPLE_VECTORS
+        )
+        return Model(graph, chosen, Baseline({}), learned, clock, (note,), tuple(short))
     if kind == "plain":
         fitted = fit_plain(history)
     else:

@@ -12,11 +12,13 @@ from bytewax_graphcpd.alignment.records import in_memory, insist_on_all
 from bytewax_graphcpd.alignment.sequencer import Entry
 from bytewax_graphcpd.arrays import Floats, Ints
 from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.detectors.base import WHOLE_RECORDS
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.learning.ising import as_spins
 from bytewax_graphcpd.model import Model, as_readings
 from bytewax_graphcpd.record_scoring import GraphScorer, MessageScorer
 from bytewax_graphcpd.steps.chain import Block, stream
@@ -51,12 +53,13 @@ def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str =
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
-    if model.detector.reads != "readings":
+    if model.detector.reads in WHOLE_RECORDS:
         if times is not None:
             raise InputError(f"{model.detector.name} takes no times: its records carry their own")
         entries, dates = in_memory(values, model.detector.reads)
         return (_run_graphs if model.detector.reads == "graphs" else _run_messages)(model, entries, dates, job)
     readings = as_readings(values, model.graph)
+    readings = as_spins(readings) if model.detector.reads == "binary" else readings
     if times is not None:
         clock, ticks = Clock.of_rows(times, model.clock, len(readings))
     elif model.baseline.is_seasonal:

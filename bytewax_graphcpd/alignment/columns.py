@@ -18,6 +18,7 @@ from bytewax_graphcpd.errors import InputError
 
 # Keeps a dead letter well within a broker's limit on record size.
 _LONGEST_QUOTE = 10_000
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 _parse_time_text = lru_cache(maxsize=4096)(parse_time)
 """A whole tick of readings usually shares one timestamp."""
@@ -85,8 +86,9 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 class Columns:
     """The careful path, for records of unknown quality."""
 
-    def __init__(self, partition: str) -> None:
-        self._partition = partition
+    def __init__(self, partition: str, binary: bool = False) -> None:
+        """With `binary`, true and false are values."""
+        self._partition, self._binary = partition, binary
         self._vertices: list[str] = []
         self._times: list[float] = []
         self._values: list[float] = []
@@ -109,6 +111,8 @@ class Columns:
             return
         self._dates |= dated
         for vertex, value in values:
+            if self._binary and isinstance(value, bool | np.bool_ | str):
+                value = _TRUTHS.get(str(value).strip().lower(), value)
             if fault := _fault(value):
                 shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
                 detail = f"value {value!r:.80} of vertex {vertex!r:.80} {fault[1]}"

@@ -1,7 +1,8 @@
 """Readings in columns, and the record of one that could not be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
@@ -11,6 +12,7 @@ from bytewax_graphcpd.arrays import Array, Floats, Ints, joined_rows, run_starts
 from bytewax_graphcpd.clock import Clock, format_time
 from bytewax_graphcpd.graph.shards import stranger_number
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.learning.ising import as_spins, is_binary
 
 Reason: TypeAlias = Literal["malformed", "unknown_vertex", "non_finite", "late", "future"]
 Status: TypeAlias = Literal["backlog", "drained", "ended", "unknown"]
@@ -114,6 +116,23 @@ def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tupl
     if len(unknown):
         readings = np.delete(readings, unknown)
     return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings), rejected
+
+
+def only_binary(batch: Batch) -> Batch:
+    """With values of ±1. Any that is not binary adds to the dead letters."""
+    if (fits := is_binary(batch.values)).all():
+        return replace(batch, values=as_spins(batch.values))
+    rejected = list(batch.rejected)
+    for row in np.flatnonzero(~fits).tolist():
+        record = reading_record(batch.vertices[row], batch.times[row].item(), batch.values[row].item(), batch.dates)
+        detail = f"value {batch.values[row]:g} is not 0, 1, −1, true or false"
+        rejected.append(dead_letter("malformed", detail, batch.partition, batch.positions[row], record))
+    kept: dict[str, Any] = {
+        "times": batch.times[fits],
+        "values": as_spins(batch.values[fits]),
+        "positions": batch.positions[fits],
+    }
+    return replace(batch, vertices=list(compress(batch.vertices, fits)), rejected=rejected, **kept)
 
 
 def strangers_among(readings: Array, known: Strangers) -> Strangers:

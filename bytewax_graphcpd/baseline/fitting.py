@@ -15,6 +15,7 @@ from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
 from bytewax_graphcpd.baseline.tails import fit_noise
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.learning.peers import select_peers
 from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through
 from bytewax_graphcpd.steps.health import ENDLESS
 from bytewax_graphcpd.steps.level import usable_deviation
@@ -78,9 +79,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
     _interpolate(values, present)
     usable = (present.mean(axis=0) >= _USABLE_AS_PEER * present.mean(axis=0).max()) & values.any(axis=0)
     variation = np.nan_to_num(deviation / np.maximum(np.abs(mean), deviation))
-    links = (
-        peers.peers_in_graph(graph, usable, len(values)) if graph else peers.peers_from_data(values, usable, variation)
-    )
+    links = peers.peers_in_graph(graph, usable, len(values)) if graph else select_peers(values, usable, variation)
     follows = np.diff(history.ticks, prepend=history.ticks[0]) == 1
     *held_out, regression = fit_regressions(values, present, follows, links)
     if usable.any() and present[:, usable].mean() < 0.998:

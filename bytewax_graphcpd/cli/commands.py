@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from bytewax_graphcpd.cli.scenarios import SCENARIOS
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
+from bytewax_graphcpd.connectors.graph_files import write_edge_list
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
@@ -19,11 +21,13 @@ from bytewax_graphcpd.detectors import ALL_DETECTORS, DEFAULT_DETECTOR
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.dataflow import open_source
+from bytewax_graphcpd.job.discovery import learn_from, segment_from
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.replay import Shape, replay_file
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model
+from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
 from bytewax_graphcpd.model_file import save_model
 
 app = typer.Typer(
@@ -46,6 +50,7 @@ def _assignments(pairs: list[str] | None) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])}
 
 
+_History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
 _Graph = Annotated[str | None, _text("FILE", "An edge list or GraphML.")]
 _Coordinates = Annotated[str | None, _text("FILE", "A CSV of ids with lat,lon or x,y.")]
 _Detector = Annotated[str | None, _text("NAME", f"{', '.join(ALL_DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
@@ -72,7 +77,7 @@ def demo(
 
 @app.command()
 def fit(
-    history: Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")],
+    history: _History,
     out: Annotated[Path, _text("MODEL", "Where to write the model.")],
     graph: _Graph = None,
     coordinates: _Coordinates = None,
@@ -98,6 +103,37 @@ def fit(
         model = fit_model(job, open_source(job), summary)
     save_model(model, out)
     _say_all(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
+
+
+@app.command()
+def learn(
+    history: _History,
+    out: Annotated[Path, _text("EDGES.csv", "Where to write the edge list.")],
+    method: Annotated[str | None, _text("NAME", f"{', '.join(METHODS)}. The default is {DEFAULT_METHOD}.")] = None,
+    tick: _Tick = None,
+    train: _Train = None,
+    settings: _Settings = None,
+) -> None:
+    """Learn which sensors belong together, as a graph for --graph."""
+    flags = {"input": history, "output": out, "tick": tick, "train": train, "set": _assignments(settings)}
+    job, summary = load_job(None, flags | {"until_end": True}), Summary()
+    check_writable(out)
+    with progress(summary.accounts):
+        graph = learn_from(job, method, summary)
+    write_edge_list(graph, out)
+    _say_all(summary.accounts(), *summary.reasons(), f"Wrote {graph} to {out}")
+
+
+@app.command()
+def segment(history: _History, settings: _Settings = None) -> None:
+    """Find when binary sensors changed how they depend on each other. Prints the changes and each graph as JSON."""
+    flags = {"input": history, "detector": "structure", "set": _assignments(settings), "until_end": True}
+    job, summary = load_job(None, flags), Summary()
+    with progress(summary.accounts):
+        segments = segment_from(job, summary)
+    print(json.dumps({"changes": [each.start for each in segments[1:]], "segments": list(map(asdict, segments))}))
+    _say_all(summary.accounts(), *summary.reasons())
+    _say_all(*(f"From {each.start} to {each.end}: {len(each.edges):,} edges" for each in segments))
 
 
 @app.command()
@@ -163,6 +199,7 @@ def replay(
     partitions: Annotated[int | None, Option(min=1, help="Create the topic with this many, if it is absent.")] = None,
     frames: Annotated[bool, Option("--frames", help="Send a record per timestamp, not per reading.")] = False,
     compact: Annotated[bool, Option("--compact", help="Send frames in MessagePack, not JSON.")] = False,
+    binary: Annotated[bool, Option("--binary", help="Take true and false, and send them as 1 and 0.")] = False,
     settings: Annotated[list[str] | None, _text("kafka.NAME=VALUE", "An option for kafka-python.", "--set")] = None,
     rate: Annotated[float | None, Option(min=0, help="Timestamps a second. The default is flat out.")] = None,
 ) -> None:
@@ -176,7 +213,13 @@ def replay(
     shape: Shape = "compact" if compact else "frames" if frames else "readings"
     with progress(status):
         replay_file(
-            file, Topic.at(to, resolve_options(options)), summary, shape=shape, rate=rate, partitions=partitions
+            file,
+            Topic.at(to, resolve_options(options)),
+            summary,
+            shape=shape,
+            rate=rate,
+            partitions=partitions,
+            binary=binary,
         )
     _say_all(status(), *summary.reasons())
 

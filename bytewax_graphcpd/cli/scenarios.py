@@ -13,6 +13,7 @@ from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.simulation.call_graphs import call_graphs
 from bytewax_graphcpd.simulation.radio import DAY, FIRST_DAY, RadioNetwork
 from bytewax_graphcpd.simulation.sensors import pressure_network
+from bytewax_graphcpd.simulation.spins import regular_couplings, sample_spins
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,26 @@ def stations(seed: int, folder: Path) -> Staged:
     )
 
 
+def switches(seed: int, folder: Path) -> Staged:
+    random, names = np.random.default_rng(seed), [f"switch{number}" for number in range(20)]
+    before = regular_couplings(random, len(names), degree=3, weakest=0.3)
+    # Two sensors trade places, so every sensor is still on for half of the time.
+    traded = [7, *range(1, 7), 0, *range(8, 20)]
+    spins = np.vstack([sample_spins(random, before, 3500), sample_spins(random, before[traded][:, traded], 300)])
+    _write_table(folder / "switches.csv", names, np.where(spins > 0, "1", "0").tolist())
+    moved = np.flatnonzero((before != before[traded][:, traded]).any(axis=0))
+    return Staged(
+        f"{len(names)} switches that depend on each other, for {len(spins):,} ticks",
+        {"input": "switches.csv"},
+        {"detector": "structure", "train": 3000, "false_alarm_every": 20_000},
+        [Change(3500, tuple(names[vertex] for vertex in moved), "rewired")],
+        longest_delay=300,
+    )
+
+
 SCENARIOS: dict[str, Callable[[int, Path], Staged]] = {
     "sensors": sensors,
     "graph-stream": graphs,
     "reception": stations,
+    "structure": switches,
 }

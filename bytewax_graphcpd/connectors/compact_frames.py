@@ -39,8 +39,9 @@ def _is_compact(record: bytes) -> bool:
 class TopicDecoder(JsonDecoder):
     """A topic's records are JSON or compact frames, in any mixture."""
 
-    def __init__(self, partition: str) -> None:
+    def __init__(self, partition: str, binary: bool = False) -> None:
         super().__init__(partition, skip_blank=False)
+        self.binary = binary
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         if not _is_compact(records[0]):

@@ -26,6 +26,8 @@ class Decoder(ABC):
 
     def __init__(self, partition: str, skip_blank: bool = True) -> None:
         self.partition = partition
+        self.binary = False
+        """Whether true and false are values."""
         self._skip_blank = skip_blank
         self._vocabulary = Vocabulary()
 
@@ -67,7 +69,7 @@ class Decoder(ABC):
         return self.decode(lines, first + np.arange(len(lines))), len(lines)
 
     def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        columns = Columns(self.partition)
+        columns = Columns(self.partition, self.binary)
         for record, position in zip(records, positions.tolist(), strict=True):
             if record.strip() or not self._skip_blank:
                 self.decode_one(record, position, columns)
@@ -84,8 +86,8 @@ class Decoder(ABC):
 
 def record_decoder(reads: str, skip_blank: bool) -> Callable[[str], Decoder] | None:
     """What makes a partition's decoder, unless a source reads plain readings."""
-    if reads != "readings" and reads not in ADDERS:
-        raise unknown_name("kind of record", reads, ["readings", *ADDERS])
+    if reads not in (known := ["readings", "binary", *ADDERS]):
+        raise unknown_name("kind of record", reads, known)
     return partial(RecordDecoder, add=ADDERS[reads], skip_blank=skip_blank) if reads in ADDERS else None
 
 

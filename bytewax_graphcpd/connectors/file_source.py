@@ -52,8 +52,8 @@ class _Pipe:
 class _LineReader(Reader):
     """Cuts chunks of bytes into lines, and decodes them as the file's first lines suggest."""
 
-    def __init__(self, name: str, records: Decoder | None) -> None:
-        self._name, self._records = name, records
+    def __init__(self, name: str, reads: str) -> None:
+        self._name, self._reads = name, reads
         self._decoder: Decoder | None = None
         self._unfinished = b""
         self._lines = self._bytes = 0
@@ -76,6 +76,8 @@ class _LineReader(Reader):
             lines = text.split(b"\n")[:-1]
             count, numbers = len(lines), first + np.arange(len(lines))
             header = self._choose_decoder(lines, numbers)
+            if self._decoder:
+                self._decoder.binary = self._reads == "binary"
             batch = self._decoder.decode(lines[header:], numbers[header:]) if self._decoder else Batch(self._name)
         self._lines += count
         batch.status = "backlog" if chunk else "ended"
@@ -90,8 +92,8 @@ class _LineReader(Reader):
             return 0
         if b"\0" in lines[first] or lines[first].startswith(b"\x1f\x8b"):
             raise InputError(f"{self._name} is compressed, UTF-16 or binary: save it as plain UTF-8 text")
-        if self._records:
-            self._decoder = self._records
+        if records := record_decoder(self._reads, skip_blank=True):
+            self._decoder = records(self._name)
             return 0
         suffix = Path(self._name).suffix.lower()
         has_objects = any(line.lstrip().startswith(b"{") for line in lines[first : first + 10])
@@ -106,8 +108,8 @@ class _LineReader(Reader):
 
 
 class _FileReader(_LineReader):
-    def __init__(self, name: str, records: Decoder | None, position: dict[str, Any] | None) -> None:
-        super().__init__(name, records)
+    def __init__(self, name: str, reads: str, position: dict[str, Any] | None) -> None:
+        super().__init__(name, reads)
         self._file = open_for_reading(name)
         if position:
             if position["bytes"] > os.fstat(self._file.fileno()).st_size:
@@ -131,8 +133,8 @@ class _FileReader(_LineReader):
 
 
 class _PipeReader(_LineReader):
-    def __init__(self, name: str, records: Decoder | None, pipe: _Pipe, keep: bool) -> None:
-        super().__init__(name, records)
+    def __init__(self, name: str, reads: str, pipe: _Pipe, keep: bool) -> None:
+        super().__init__(name, reads)
         self._pipe, self._keep = pipe, keep
         self._again = pipe.kept.copy() if keep else pipe.kept
 
@@ -151,13 +153,13 @@ class _PipeReader(_LineReader):
 class FileSource(ReadingSource):
     """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input.
 
-    :arg reads: "graphs" for `graph-stream`, and "messages" for `reception`. Both are JSON Lines.
+    :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
     """
 
     def __init__(self, paths: str | Path | Iterable[str | Path], *, reads: str = "readings") -> None:
-        self._records = record_decoder(reads, skip_blank=True)
+        self._has_readings = record_decoder(reads, skip_blank=True) is None
         names = list(dict.fromkeys(map(str, [paths] if isinstance(paths, str | Path) else paths)))
-        super().__init__(names)
+        super().__init__(names, reads=reads)
         self._pipes: dict[str, _Pipe] = {}
         for name in names:
             stream = sys.stdin.buffer if name == "-" else open_for_reading(name)
@@ -167,11 +169,10 @@ class FileSource(ReadingSource):
                 stream.close()
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
-        records = self._records(partition) if self._records else None
         if partition in self._pipes:
-            return _PipeReader(partition, records, self._pipes[partition], keep)
+            return _PipeReader(partition, self.reads, self._pipes[partition], keep)
         with open_for_reading(partition) as file:
             is_parquet = file.read(len(parquet.MAGIC)) == parquet.MAGIC
-        if is_parquet and not records:
-            return parquet.ParquetReader(partition, position)
-        return _FileReader(partition, records, position)
+        if is_parquet and self._has_readings:
+            return parquet.ParquetReader(partition, position, self.reads == "binary")
+        return _FileReader(partition, self.reads, position)

@@ -1,11 +1,16 @@
 """Graphs from edge lists, GraphML and tables of coordinates."""
 
+import csv
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
+import numpy as np
+from scipy import sparse
+
 from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.spreadsheets import as_text, from_text
 from bytewax_graphcpd.connectors.table import Table
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
@@ -47,9 +52,23 @@ def _edges(table: Table, source: int, target: int, weight: int | None) -> Iterat
             strength = edge_weight(row[source], row[target], 1 if weight is None else row[weight] or 1)
         except InputError as error:
             raise table.error(str(error)) from None
-        yield row[source], row[target] or row[source], strength
+        yield from_text(row[source]), from_text(row[target] or row[source]), strength
     if row is None:
         raise table.error("there is a header, but no edge")
+
+
+def write_edge_list(graph: Graph, path: Path) -> None:
+    """What `read_graph` reads."""
+    names, edges = list(map(as_text, graph.vertices)), sparse.triu(graph.weights, format="coo")
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["source", "target", "weight"])
+        writer.writerows(
+            (names[a], names[b], f"{weight:.6g}") for a, b, weight in zip(*edges.coords, edges.data, strict=True)
+        )
+        writer.writerows(
+            (name, "", "") for name, degree in zip(names, np.diff(graph.weights.indptr), strict=True) if not degree
+        )
 
 
 def read_coordinates(path: str | Path, neighbours: int = DEFAULT_NEIGHBOURS) -> Graph:

@@ -21,7 +21,8 @@ _CELLS_AT_ONCE, _FEWEST_ROWS = 2**18, 64
 class ParquetReader(Reader):
     """A position is a row, from 1."""
 
-    def __init__(self, name: str, position: dict[str, Any] | None) -> None:
+    def __init__(self, name: str, position: dict[str, Any] | None, binary: bool = False) -> None:
+        self._binary = binary
         self._name, self._arrow = name, require("pyarrow", "parquet", f"reading {name}")
         self._rows: int = position["rows"] if position else 0
         try:
@@ -98,7 +99,7 @@ class ParquetReader(Reader):
         return stamps.to_numpy() if self._is_number(stamps.type) else stamps.cast(self._arrow.string()).to_pylist()
 
     def _row_by_row(self, arrays: list[Any], positions: Ints) -> Batch:
-        header, columns = self._header, Columns(self._name)
+        header, columns = self._header, Columns(self._name, self._binary)
         arrays = [array.cast(self._arrow.string()) if self._is_date(array.type) else array for array in arrays]
         for position, *row in zip(positions.tolist(), *(array.to_pylist() for array in arrays), strict=True):
             if header.vertex is not None and row[header.vertex] is None:

@@ -2,20 +2,13 @@
 
 import csv
 import io
-import re
 from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.connectors.file_sink import LineSink
+from bytewax_graphcpd.connectors.spreadsheets import as_text
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
-
-_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)[=+\-@\t\r]")
-
-
-def as_text(cell: str) -> str:
-    """Keeps a spreadsheet from running a cell as a formula."""
-    return "'" + cell if _FORMULA.match(cell) else cell
 
 
 def scores_sink(path: str | Path, graph: Graph) -> LineSink:

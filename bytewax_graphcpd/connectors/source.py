@@ -54,7 +54,8 @@ class _Shared:
 class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     """A Bytewax source of batches for `align` and `detect`."""
 
-    def __init__(self, partitions: list[str], is_live: bool = False) -> None:
+    def __init__(self, partitions: list[str], is_live: bool = False, reads: str = "readings") -> None:
+        self.reads = reads
         self.is_live = is_live
         """Whether it never ends."""
         self._shared = _Shared(tuple(partitions), [math.inf] * len(partitions))

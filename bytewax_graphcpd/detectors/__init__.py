@@ -12,13 +12,14 @@ from bytewax_graphcpd.detectors.gfss import Gfss
 from bytewax_graphcpd.detectors.graph_stream import GraphStream
 from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.detectors.scan import Scan
+from bytewax_graphcpd.detectors.structure import Structure
 from bytewax_graphcpd.settings import parse_settings, unknown_name
 
 DETECTORS: dict[str, type[Detector]] = {
     detector.name: detector for detector in (Scan, Dagfss, Agfss, Gfss, GraphCusum, ConsensusCusum)
 }
 """Those that sit on a baseline of readings."""
-ALL_DETECTORS: dict[str, type[Detector]] = DETECTORS | {each.name: each for each in (GraphStream, Reception)}
+ALL_DETECTORS: dict[str, type[Detector]] = DETECTORS | {each.name: each for each in (GraphStream, Reception, Structure)}
 DEFAULT_DETECTOR = "scan"
 
 

@@ -18,7 +18,8 @@ from bytewax_graphcpd.steps.chain import Block, Stage, through
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
-Reads: TypeAlias = Literal["readings", "graphs", "messages"]
+Reads: TypeAlias = Literal["readings", "binary", "graphs", "messages"]
+WHOLE_RECORDS = "graphs", "messages"
 
 DEFAULT_SETTLE = 320
 UNREACHABLE = 1e200

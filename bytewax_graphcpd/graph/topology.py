@@ -107,6 +107,15 @@ class Graph:
         return f"Graph({len(self)} vertices, {self.weights.nnz // 2} edges)"
 
 
+def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
+    """A vertex for each column of an array."""
+    width = np.shape(history)[-1] if np.ndim(history) else 0
+    names = None if vertices is None else list(vertices)
+    if names is not None and len(names) != width:
+        raise InputError(f"there are {len(names)} vertices for {width} columns")
+    return Graph.from_matrix(sparse.csr_array((width, width)), names)
+
+
 def subgraph(graph: Graph, kept: Mask) -> Graph:
     """Some of the vertices, and the edges among them."""
     return graph if kept.all() else Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept])

@@ -23,3 +23,5 @@ class Event(TypedDict):
     direction: Literal["up", "down"] | None
     """None for a sensor that is silent or stuck."""
     merged_into: NotRequired[str]
+    edges: NotRequired[list[list[str]]]
+    """From `structure`: the pairs of sensors whose dependence changed."""

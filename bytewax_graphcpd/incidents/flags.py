@@ -28,7 +28,10 @@ FLAG = np.dtype(
         ("own", "<f4"),
     ]
 )
-"""The "onset" of an echo is its last tick. Flags that share a "cause" other than 0 belong to one incident."""
+"""The "onset" of an echo is its last tick. Flags that share a "cause" other than 0 belong to one incident.
+
+Where the rules have partners, its bits name edges instead.
+"""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Flags:
         cells = cells_of(block.values >= release)
         raised = _flags_at(cells, block, vertices)
         raised["score"], raised["up"] = block.values[cells], fields.get("direction", block.values)[cells] >= 0
-        for name in fields.keys() & {"onset", "scale", "fresh", "own"}:
+        for name in fields.keys() & {"onset", "scale", "fresh", "own", "cause"}:
             raised[name] = fields[name][cells]
         parts = [raised]
         if "echo" in fields:

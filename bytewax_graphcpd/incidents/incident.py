@@ -38,9 +38,13 @@ class Incident:
     """The members that are held responsible."""
     reported: Ints = field(default_factory=_no_vertices)
     """Those that its last event named."""
+    edges: list[list[int]] = field(default_factory=list)
+    reported_edges: int = 0
 
     @property
     def has_news(self) -> bool:
+        if len(self.edges) > (1 + _MATERIAL) * self.reported_edges:
+            return True
         return len(np.setxor1d(self.named, self.reported, assume_unique=True)) >= _MATERIAL * len(self.reported)
 
     def admit(self, vertices: Ints, calm_for: Ints) -> None:
@@ -49,10 +53,20 @@ class Incident:
         self.active = np.concatenate([self.active, vertices])
         self.calm_for = np.concatenate([self.calm_for, calm_for])
 
+    def name_edges(self, flagged: Array, partners: Ints) -> None:
+        """Add the edges that these flags point at."""
+        rows, slots = np.nonzero(flagged["cause"][:, None] >> np.arange(partners.shape[1]) & 1)
+        pairs = np.sort([flagged["vertex"][rows], partners[flagged["vertex"][rows], slots]], axis=0)
+        self._add_edges(pairs.T.tolist())
+
+    def _add_edges(self, pairs: list[list[int]]) -> None:
+        self.edges = list(map(list, sorted({*map(tuple, self.edges), *map(tuple, pairs)})))
+
     def absorb(self, other: "Incident") -> None:
         """Take over another incident."""
         self.admit(other.active, other.calm_for)
         self._enrol(other.members, other.presence)
+        self._add_edges(other.edges)
         self.named, self.onset = np.union1d(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up

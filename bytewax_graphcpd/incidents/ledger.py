@@ -58,6 +58,8 @@ class Ledger:
             found = position[incident.active]
             own = raised[found[found >= 0]]
             incident.follow(own[own["score"] >= 1], rough=self._rules.regions is not None)
+            if self._rules.partners is not None and own["cause"].any():
+                incident.name_edges(own, self._rules.partners)
             calm_for = np.where(found >= 0, 0, incident.calm_for + 1)
             staying = calm_for < self._hold(incident)
             incident.active, incident.calm_for = incident.active[staying], calm_for[staying]
@@ -66,7 +68,7 @@ class Ledger:
                 self._remember(incident, tick)
             elif incident.has_news:
                 events.append(self._event(incident, "update" if len(incident.reported) else "open", tick, clock))
-                incident.reported = incident.named
+                incident.reported, incident.reported_edges = incident.named, len(incident.edges)
         self.open = [incident for incident in self.open if len(incident.active)]
         return events
 
@@ -149,7 +151,7 @@ class Ledger:
         return self.open[-1]
 
     def _event(self, incident: Incident, state: Literal["open", "update", "close"], tick: int, clock: Clock) -> Event:
-        return Event(
+        event = Event(
             schema=SCHEMA,
             id=digest(incident.name, state, tick),
             type=self._kind,
@@ -163,3 +165,6 @@ class Ledger:
             score=round(incident.score, 4),
             direction=None if self._kind != "alarm" else "up" if incident.up else "down",
         )
+        if self._rules.partners is not None:
+            event["edges"] = sorted(sorted(self._graph.vertices[end] for end in edge) for edge in incident.edges)
+        return event

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents.attribution import Regions
 
@@ -21,6 +22,8 @@ class IncidentRules:
     """False for a statistic of the whole graph, whose flags are one incident whether or not they touch."""
     regions: Regions | None = None
     """If scores belong to regions anchored at their vertex, and not to the vertex itself."""
+    partners: Ints | None = None
+    """If flags name edges: vertices × slots, the vertex that each bit of a flag's "cause" stands for."""
 
     def __post_init__(self) -> None:
         if not (0 < self.release <= 1 and self.hold >= 1):

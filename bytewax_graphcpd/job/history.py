@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
-from bytewax_graphcpd.alignment.readings import Arrival, joined, locate
+from bytewax_graphcpd.alignment.readings import Arrival, joined, locate, only_binary
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.vocabulary import distinct_ids
 from bytewax_graphcpd.clock import Clock
@@ -41,7 +41,7 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
             if batch is None:
                 yield None
                 continue
-            arrival, rejected = locate(batch, graph, clock)
+            arrival, rejected = locate(only_binary(batch) if source.reads == "binary" else batch, graph, clock)
             usable += len(arrival.readings)
             summary.reject(rejected)
             if not usable and summary.rejected.total() >= HOPELESS:

@@ -28,11 +28,12 @@ Shape: TypeAlias = Literal["readings", "frames", "compact"]
 
 
 def replay_file(
-    path: str, topic: Topic, summary: Summary, *, shape: Shape, rate: float | None, partitions: int | None
+    path: str, topic: Topic, summary: Summary, *, shape: Shape, rate: float | None, partitions: int | None, binary: bool
 ) -> None:
     """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
     reads = _kind_of_record(path)
-    source = FileSource(path, reads=reads)
+    # True and false become 1 and 0 only where they are asked for.
+    source = FileSource(path, reads="binary" if binary and reads == "readings" else reads)
     if partitions:
         from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
 

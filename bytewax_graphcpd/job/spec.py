@@ -27,6 +27,7 @@ _TABLES = ("set", "kafka")
 _PATHS = ("input", "state", "topology", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
     "readings": (),
+    "binary": ("sigma", "topology"),
     "messages": ("sigma", "topology", "once_per_tick"),
     "graphs": ("sigma", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
 }

@@ -13,7 +13,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
     """A sink for a job's counts, gauges, dead letters and events, which adds up those that reach this process."""
 
     def __init__(self, noun: str = "readings") -> None:
-        self._lock, self._noun = threading.Lock(), noun
+        self._lock, self._noun = threading.Lock(), "readings" if noun == "binary" else noun
         self.readings: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
         self.events: Counter[str] = Counter()

@@ -40,7 +40,7 @@ def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model
         if model.detector.reads == "graphs":
             return model
         if model.clock is None:
-            return replace(model, clock=_clock(job, source, model.graph))
+            return replace(model, clock=clock_of(job, source, model.graph))
         model.clock_for(job.tick)
         return model
     model, last_tick = _make_model(job, source, given, Summary(), whole=False)
@@ -83,7 +83,7 @@ def _train_on_readings(
 ) -> tuple[Model, int | None]:
     graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
     detector.check_size(len(graph))
-    clock = _clock(job, source, graph)
+    clock = clock_of(job, source, graph)
     wanted = None if job.train is None else math.ceil(clock.count(job.train, "train"))
     if not has_edges:
         graph = discover_vertices(source, wanted or (math.inf if whole else _DEFAULT_TRAINING))
@@ -98,7 +98,8 @@ def _train_on_readings(
     return fit_block(history, graph, has_edges, clock, job.detector, every, job.set), int(history.ticks[-1])
 
 
-def _clock(job: Job, source: ReadingSource, graph: Graph) -> Clock:
+def clock_of(job: Job, source: ReadingSource, graph: Graph) -> Clock:
+    """The stated tick, or else the inferred one."""
     if job.tick is not None:
         return Clock.every(job.tick)
     clock = infer_clock(source, graph)

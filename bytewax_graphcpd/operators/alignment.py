@@ -16,7 +16,7 @@ from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.gate import Gate, Progress
 from bytewax_graphcpd.alignment.live_aligner import LiveAligner
-from bytewax_graphcpd.alignment.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate
+from bytewax_graphcpd.alignment.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate, only_binary
 from bytewax_graphcpd.alignment.timeline import Ruling
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS, Timing
 from bytewax_graphcpd.arrays import Array, digest, groups
@@ -54,13 +54,14 @@ class _Plan:
     partitions: Sequence[str]
     close_at_end: bool
     live: bool
+    binary: bool = False
 
     @property
     def layout(self) -> str:
         return digest(self.sharding.fingerprint, float(self.timing.clock.length), float(self.timing.clock.offset))
 
 
-def _to_batches(items: list[Any]) -> list[Batch]:
+def _to_batches(items: list[Any], binary: bool) -> list[Batch]:
     """Our sources' batches pass through. A user's (vertex, (time, value)) items go into columns."""
     batches: list[Batch] = []
     columns: dict[str, Columns] = {}
@@ -73,7 +74,7 @@ def _to_batches(items: list[Any]) -> list[Batch]:
             case (str() | int() | np.integer() as vertex, (stamp, value, *rest)) if len(rest) <= 1:
                 partition = str(rest[0]) if rest else _ONLY_PARTITION
                 if partition not in columns:
-                    columns[partition] = Columns(partition)
+                    columns[partition] = Columns(partition, binary)
                 columns[partition].add(stamp, [(str(vertex), value)], NO_POSITION, item)
             case _:
                 shapeless = Columns(_ONLY_PARTITION)
@@ -83,7 +84,8 @@ def _to_batches(items: list[Any]) -> list[Batch]:
 
 
 def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
-    for batch in _to_batches(items):
+    for batch in _to_batches(items, plan.binary):
+        batch = only_binary(batch) if plan.binary else batch
         arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
         if len(arrival.readings) or arrival.status != "unknown":
             yield "arrivals", [addressed(arrival.partition, arrival)]
@@ -183,6 +185,7 @@ def align(
     partitions: Sequence[object] = (),
     once_per_tick: bool | None = None,
     close_at_end: bool = True,
+    binary: bool = False,
 ) -> AlignOut:
     """Lay readings out in ticks by event time.
 
@@ -193,9 +196,10 @@ def align(
     :arg idle_timeout: How long a quiet partition may hold up the others, in seconds or as a duration.
     :arg once_per_tick: True closes a tick as soon as every vertex has reported, and False waits for the watermark.
     :arg close_at_end: Whether the end of the input closes all ticks. Pass False if the flow will be resumed.
+    :arg binary: Take only 0 and 1, −1 and 1, or true and false, and pass them on as −1 and 1.
     """
     timing = Timing.of(tick, lateness, idle_timeout, once_per_tick)
-    return _aligned(up, None, _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end, live=False))
+    return _aligned(up, None, _Plan(sharding, timing, tuple(map(str, partitions)), close_at_end, False, binary))
 
 
 @operator

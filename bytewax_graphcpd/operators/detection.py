@@ -91,7 +91,8 @@ def detect(
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
     elif topology is None:
-        aligned = align("align", up, sharding, model.clock_for(tick), **alignment)
+        binary = model.detector.reads == "binary"
+        aligned = align("align", up, sharding, model.clock_for(tick), binary=binary, **alignment)
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
     else:
         aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **alignment)

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from bytewax_graphcpd.arrays import Floats, Ints, Learned, Mask, column_chunks
 from bytewax_graphcpd.extras import require
+from bytewax_graphcpd.learning.logistic import fit_logistic
 from bytewax_graphcpd.reception.patterns import MOST_PREDICTORS, as_bits
 
 _RIDGE = 0.3
@@ -32,19 +33,12 @@ def _features(patterns: Ints, width: int) -> Floats:
 
 
 class Logistic:
-    """Newton's method with a slight ridge, on the distinct patterns."""
+    """With a slight ridge, on the distinct patterns."""
 
     def fit(self, patterns: Ints, heard: Mask, width: int) -> Learned:
         distinct, which, counts = np.unique(patterns, return_inverse=True, return_counts=True)
-        features, hits = _features(distinct, width), np.bincount(which, heard, len(distinct))
-        weights, ridge = np.zeros(features.shape[1]), _RIDGE * np.eye(features.shape[1])
-        for _ in range(30):
-            chance = expit(features @ weights)
-            curvature = features.T @ (features * (counts * chance * (1 - chance))[:, None]) + ridge
-            step = np.linalg.solve(curvature, features.T @ (hits - counts * chance) - _RIDGE * weights)
-            weights += step / max(1, np.abs(step).max() / 3)
-            if np.abs(step).max() < 0.01:
-                break
+        hits = np.bincount(which, heard, len(distinct)).astype(float)
+        weights, _ = fit_logistic(_features(distinct, width), hits, counts.astype(float), _RIDGE)
         return {"weights": np.pad(weights, (0, MOST_PREDICTORS - width))[None]}
 
     def combine(self, stations: Sequence[Learned]) -> Learned:

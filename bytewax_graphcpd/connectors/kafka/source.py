@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class KafkaSource(ReadingSource):
     :arg skip_deleted: Go on with a warning, and not fail, when records were deleted before they could be read.
     :arg options: Passed to the consumer.
     :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
-    :arg reads: "graphs" for `graph-stream`, and "messages" for `reception`.
+    :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
     """
 
     def __init__(
@@ -62,10 +63,10 @@ class KafkaSource(ReadingSource):
         client: str = DEFAULT_CLIENT,
         reads: str = "readings",
     ) -> None:
-        decoder = record_decoder(reads, skip_blank=False) or TopicDecoder
+        decoder = record_decoder(reads, skip_blank=False) or partial(TopicDecoder, binary=reads == "binary")
         topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
         self._group, self._topics = group, TopicReaders(topics, decoder, client, start, until_end, skip_deleted)
-        super().__init__(self._topics.partitions, is_live=not until_end)
+        super().__init__(self._topics.partitions, is_live=not until_end, reads=reads)
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         return self._topics.open(partition, position, None if keep else self._group)

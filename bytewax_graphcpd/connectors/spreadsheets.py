@@ -1,0 +1,14 @@
+"""Keeps a spreadsheet from running a cell of our CSV files as a formula."""
+
+import re
+
+_FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?\Z)[=+\-@\t\r]")
+
+
+def as_text(cell: str) -> str:
+    return "'" + cell if _FORMULA.match(cell) else cell
+
+
+def from_text(cell: str) -> str:
+    """The reverse of `as_text`."""
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell

@@ -1,0 +1,41 @@
+"""Ising models: P(x) ∝ exp(Σ ω_ab x_a x_b + Σ h_a x_a), for spins of ±1. A missing spin is 0.
+
+A matrix of couplings has the fields h on its diagonal.
+"""
+
+import numpy as np
+
+from bytewax_graphcpd.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.learning.logistic import fit_logistic
+
+_RIDGE = 0.25
+
+
+def is_binary(values: Floats) -> Mask:
+    """Missing values pass too."""
+    return np.isnan(values) | np.isin(values, (-1, 0, 1))
+
+
+def as_spins(values: Floats) -> Floats:
+    """From 0 and 1, or −1 and 1. NaN stays."""
+    if not (fits := is_binary(values)).all():
+        raise InputError(f"values must be 0 and 1, −1 and 1, or true and false, and one is {values[~fits][0]:g}")
+    return np.where(values == 0, -1.0, values)
+
+
+def conditional(spins: Floats, vertex: int, others: Ints) -> tuple[Floats, Floats]:
+    """The field of a vertex and its couplings to `others`, and their standard errors."""
+    rows = spins[spins[:, vertex] != 0]
+    features = 2 * np.column_stack([np.ones(len(rows)), rows[:, others]])
+    weights, curvature = fit_logistic(features, (rows[:, vertex] + 1) / 2, np.ones(len(rows)), 4 * _RIDGE)
+    return weights, np.sqrt(np.linalg.inv(curvature).diagonal())
+
+
+def couplings(spins: Floats, allowed: Mask) -> tuple[Floats, Floats]:
+    """Row j holds vertex j's regression on the `allowed` others. Also returns each coefficient ÷ its error."""
+    found, scores = np.zeros(allowed.shape), np.zeros(allowed.shape)
+    for vertex, row in enumerate(allowed & ~np.eye(len(allowed), dtype=bool)):
+        weights, errors = conditional(spins, vertex, others := np.flatnonzero(row))
+        found[vertex, [vertex, *others]], scores[vertex, [vertex, *others]] = weights, weights / errors
+    return found, scores
