@@ -33,6 +33,21 @@ def test_vertex_by_vertex_flow():
     assert items["4"][1] > 1 > items["10"][1]
 
 
+def test_graph_stream_flow():
+    pages = run_flow("graph_stream")
+    assert pages and all(re.fullmatch(r"mesh changed by 7\d9", page) for page in pages)
+
+
+def test_reception_flow():
+    assert run_flow("reception") == ["gateway 5 fails in hour 40"]
+
+
+def test_structure_flow():
+    pages = run_flow("structure")
+    assert 2200 <= int(pages[0].split()[0]) < 2300
+    assert {"-".join(edge) for edge in ast.literal_eval(pages[-1].split(maxsplit=2)[2])} & {"2-3", "3-6"}
+
+
 def test_kafka_flow_and_job_file_between_the_example_clients(broker):
     for name in ("readings", "alarms", "dead-letters"):
         broker.topic(2, name)

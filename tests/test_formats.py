@@ -34,13 +34,14 @@ def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_p
 def test_released_names_are_still_public():
     released = {
         bytewax_graphcpd: (
-            "DeliveryError Event Graph InputError Model Result Sharding configure fit load_model run save_model"
+            "DeliveryError Event Graph InputError Model Result Segment Sharding "
+            "configure fit learn load_model run save_model segment"
         ),
         operators: (
             "AlignOut DetectOut align arma by_vertex cusum detect "
             "dual_ewma ewma incidents join neighbourhood_sum threshold"
         ),
-        connectors: "FileSource JsonLinesSink KafkaSink KafkaSource read_coordinates read_graph",
+        connectors: "FileSource JsonLinesSink KafkaSink KafkaSource TopologySource read_coordinates read_graph",
         job: "job_flow",
     }
     for module, names in released.items():

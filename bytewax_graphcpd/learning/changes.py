@@ -16,7 +16,7 @@ def confirmed_changes(spins: Floats, linked: Mask, candidates: Mask) -> list[int
     """The first time of each new segment. `linked` is times × vertices × vertices, and `candidates` has a time each."""
 
     def split(start: int, stop: int) -> int | None:
-        found = _best_split(spins[start:stop], linked[start:stop].any(axis=0), candidates[start + 1 : stop])
+        found = _best_split(spins[start:stop], np.asarray(linked[start:stop].any(axis=0)), candidates[start + 1 : stop])
         return None if found is None else start + found
 
     changes, spans = [], [(0, len(spins))]

@@ -37,7 +37,8 @@ def surprise(tallied: Ints) -> dict[str, Floats]:
     tilted = expit(odds + tilt[:, None])
     cumulant = (trials * np.log1p(chances * np.expm1(tilt)[:, None])).sum(axis=1)
     root = np.sign(tilt) * np.sqrt(2 * np.maximum(tilt * count - cumulant, 0))
-    spread = tilt * np.sqrt((trials * tilted * (1 - tilted)).sum(axis=1))
+    # Summing a geometric tail, with half of its first term, gives this in place of the tilt itself.
+    spread = 2 * np.tanh(tilt / 2) * np.sqrt((trials * tilted * (1 - tilted)).sum(axis=1))
     with np.errstate(divide="ignore", invalid="ignore"):
         score = np.where(np.abs(root) > 1e-3, root + np.log(spread / root) / root, root)
     # The ends of the range have no saddlepoint, but their chance is a plain product.
