@@ -24,6 +24,8 @@ _LAST_DATE = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 _FIRST_DATE = datetime(1, 1, 2, tzinfo=UTC).timestamp()
 _SECONDS = {"y": 31_536_000, "w": 604_800, "d": 86_400, "h": 3600, "m": 60, "min": 60, "s": 1, "ms": 0.001}
 _DURATION = re.compile(r"\s*([0-9.]+)\s*([a-z]+)\s*")
+# Seconds since the epoch, from 1979 to 2128.
+_EPOCH_SECONDS = 3e8, 5e9
 # Ticks stay exact in a float64, and their differences cannot overflow.
 _TICK_LIMIT = 2**52
 
@@ -71,6 +73,19 @@ def parse_span(span: Span, name: str) -> tuple[float, bool]:
     return size, has_unit
 
 
+def epoch_units(times: ArrayLike) -> Floats:
+    """How many make a second, for times that look like seconds to nanoseconds since the epoch. NaN for any other."""
+    times, units = np.asarray(times), [1.0, 1e3, 1e6, 1e9]
+    fitting = [(_EPOCH_SECONDS[0] * unit < times) & (times < _EPOCH_SECONDS[1] * unit) for unit in units]
+    return np.select(fitting, units, np.nan)
+
+
+def unit_of(times: Floats, dates: bool) -> float | None:
+    """`Clock.second` for a sample of times."""
+    unit = 1.0 if dates else float(epoch_units(np.median(times))) if len(times) else math.nan
+    return None if math.isnan(unit) else unit
+
+
 @dataclass(frozen=True)
 class Clock:
     """Tick k covers the times from `offset + k * length` up to the start of the next."""
@@ -78,20 +93,34 @@ class Clock:
     length: float = 1.0
     offset: float = 0.0
     dates: bool = False
+    second: float | None = None
+    """A second in the unit of `length`, if that is known. Epoch times in another unit are then converted."""
 
     @classmethod
-    def every(cls, tick: "Span | Clock") -> "Clock":
-        """The clock whose ticks last `tick`."""
+    def every(cls, tick: "Span | Clock", second: float | None = None) -> "Clock":
+        """The clock whose ticks last `tick`, for times of which `second` make one."""
         if isinstance(tick, Clock):
             return tick
-        length, _ = parse_span(tick, "tick")
+        length, has_unit = parse_span(tick, "tick")
         if length == 0:
             raise InputError("tick must be longer than zero")
-        return cls(length)
+        return cls(length * (second or 1), second=second or 1.0) if has_unit else cls(length, second=second)
+
+    @classmethod
+    def for_times(cls, tick: Span, times: Floats, dates: bool) -> "Clock":
+        """`every`, in the unit of a sample of times."""
+        return cls.every(tick, unit_of(times, dates))
+
+    def showing(self, dates: bool) -> "Clock":
+        """This clock, with its times as dates or as numbers."""
+        return replace(self, dates=dates)
 
     @classmethod
     def inferred(cls, vertices: Ints, times: Floats, dates: bool) -> "Clock":
         """The clock on which these readings come once a tick."""
+        if (second := unit_of(times, dates)) and second > 1:
+            in_seconds = cls.inferred(vertices, times / second, dates)
+            return cls(round(in_seconds.length * second, 3), round(in_seconds.offset * second, 3), dates, second)
         order = np.lexsort((times, vertices))
         steps = np.diff(times[order])[np.diff(vertices[order]) == 0]
         if not (steps > 0).any():
@@ -100,7 +129,7 @@ class Clock:
         length = _round_length(steps[steps > 0])
         phases, counts = np.unique(np.round(times % length, 6), return_counts=True)
         on_one_phase = counts.max() > len(times) / 2 and phases[counts.argmax()] < length
-        return cls(length, float(phases[counts.argmax()]) if on_one_phase else 0.0, dates)
+        return cls(length, float(phases[counts.argmax()]) if on_one_phase else 0.0, dates, second)
 
     @classmethod
     def of_rows(cls, stamps: ArrayLike, clock: "Clock | None", rows: int) -> tuple["Clock", Ints]:
@@ -117,6 +146,9 @@ class Clock:
 
     def ticks_of(self, times: Floats) -> Ints:
         """The tick of each time."""
+        if self.second and len(times) and times.max() > _EPOCH_SECONDS[0 if self.second > 1 else 1]:
+            units = np.nan_to_num(epoch_units(times), nan=self.second)
+            times = np.where(units == self.second, times, times / units * self.second)
         with np.errstate(over="ignore"):
             position = np.clip((times - self.offset) / self.length, -_TICK_LIMIT, _TICK_LIMIT)
         # 0.3 / 0.1 is just under 3 in floating point.
@@ -128,12 +160,16 @@ class Clock:
 
     def time_of(self, tick: int) -> str | float:
         """The start of a tick, as records show it."""
-        return format_time(self.start_of(tick), self.dates)
+        return format_time(self.in_seconds(self.start_of(tick)) if self.dates else self.start_of(tick), self.dates)
+
+    def in_seconds(self, time: float) -> float:
+        """Numbers of no known unit count as seconds."""
+        return time / (self.second or 1)
 
     def count(self, span: Span, name: str) -> float:
         """A span in ticks. A bare number is in ticks already."""
         size, has_unit = parse_span(span, name)
-        return round(size / self.length, 9) if has_unit else size
+        return round(size / self.in_seconds(self.length), 9) if has_unit else size
 
     @staticmethod
     def count_on(clock: "Clock | None", span: Span, name: str) -> float:
@@ -143,11 +179,11 @@ class Clock:
         return (clock or Clock()).count(span, name)
 
     def __str__(self) -> str:
-        if self.dates:
-            for unit in ("d", "h", "m", "s"):
-                if self.length % _SECONDS[unit] == 0:
-                    return f"{self.length / _SECONDS[unit]:.12g}{unit}"
-        return f"{self.length:.12g}{'s' if self.dates else ''}"
+        if not (self.dates or self.second):
+            return f"{self.length:.12g}"
+        seconds = self.in_seconds(self.length)
+        unit = next((unit for unit in ("d", "h", "m") if seconds % _SECONDS[unit] == 0), "s")
+        return f"{seconds / _SECONDS[unit]:.12g}{unit}"
 
 
 def _round_length(steps: Floats) -> float:

@@ -58,7 +58,7 @@ class Model:
 
     def clock_for(self, tick: Span | Clock | None) -> Clock:
         """The clock to run on, given what a user says of the tick."""
-        stated = None if tick is None else Clock.every(tick)
+        stated = None if tick is None else Clock.every(tick, self.clock.second if self.clock else None)
         if self.clock and stated and stated.length != self.clock.length:
             raise InputError(f"the model was made for ticks of {self.clock}, not {tick}")
         if not (clock := self.clock or stated):

@@ -44,7 +44,9 @@ def save_model(model: Model, path: str | Path) -> None:
         "muted_through": model.muted_through,
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    sections = {"graph": {"weights": model.graph.weights}, "baseline": model.baseline.arrays, "detector": model.learned}
+    points = {} if model.graph.points is None else {"points": model.graph.points}
+    graph = {"weights": model.graph.weights} | points
+    sections = {"graph": graph, "baseline": model.baseline.arrays, "detector": model.learned}
     for section, named in sections.items():
         for name, array in named.items():
             parts = {f"/{part}": getattr(array, part) for part in _CSR} if sparse.issparse(array) else {"": array}
@@ -108,12 +110,13 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
         keys = dict.fromkeys("/".join(key.split("/")[:2]) for key in arrays if key.startswith(f"{name}/"))
         return {key.split("/")[1]: arrays[key] if key in arrays else matrix(key) for key in keys}
 
+    points = arrays["graph/points"].reshape(size, 2) if "graph/points" in arrays else None
     model = Model(
-        Graph(tuple(header["vertices"]), matrix("graph/weights")),
+        Graph(tuple(header["vertices"]), matrix("graph/weights"), points),
         make_detector(header["detector"], header["settings"]),
         Baseline(section("baseline")),
         section("detector"),
-        header["clock"] and Clock(**header["clock"]),
+        header["clock"] and Clock(**{"second": 1.0 if header["clock"]["dates"] else None} | header["clock"]),
         tuple(header["notes"]),
         tuple(header["warnings"]),
         header["muted_through"],

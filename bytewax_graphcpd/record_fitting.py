@@ -8,7 +8,7 @@ from scipy import sparse
 
 from bytewax_graphcpd.alignment.records import DEFAULT_STREAM
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.clock import Clock, Span, unit_of
 from bytewax_graphcpd.detectors.graph_stream import FEWEST_GRAPHS, GraphStream
 from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.errors import InputError
@@ -39,9 +39,10 @@ def fit_graphs(detector: GraphStream, streams: Sequence[str], graphs: Sequence[A
 
 def message_clock(tick: Span | Clock | None, time: float, dates: bool) -> Clock:
     """Messages keep no tick of their own, so a window is a day unless stated."""
-    if tick is None and not (dates or 1e8 < time < 1e11):
+    second = unit_of(np.array([time]), dates)
+    if tick is None and not (second or 1e8 < time < 1e11):
         raise InputError("the times are neither dates nor epoch seconds, so give the length of a window as the tick")
-    return Clock.every("1d" if tick is None else tick)
+    return Clock.every("1d" if tick is None else tick, second)
 
 
 def fit_messages(

@@ -14,11 +14,11 @@ from bytewax_graphcpd.errors import InputError
 S = TypeVar("S", bound=msgspec.Struct)
 
 
-def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
+def unknown_name(kind: str, name: str, known: Iterable[str], otherwise: str | None = None) -> InputError:
     """The error for a name that is not among `known`, with the nearest one if it looks like a slip."""
     known = sorted(known)
     close = difflib.get_close_matches(name, known, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+    hint = f"did you mean {close[0]!r}?" if close else otherwise or f"choose from {', '.join(known)}"
     return InputError(f"unknown {kind} {name!r}: {hint}")
 
 

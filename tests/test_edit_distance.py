@@ -63,9 +63,9 @@ def test_it_is_never_below_the_exact_distance_and_zero_from_itself(directed, dat
     first, second = (data.draw(small_graphs(directed)) for _ in range(2))
     ours = distance(first, second) + 1e-8
     assert ours >= exact_distance(first, second) and distance(first, first) == 0
-    # For some directed pairs, networkx returns more than the best matching costs.
-    costs = {"node_subst_cost": substitution, "edge_subst_cost": substitution}
-    assert directed or ours >= nx.graph_edit_distance(first, second, **costs)
+    # networkx misses a matching in which a substitution costs as much as a deletion and an insertion.
+    costs = dict.fromkeys(["node_subst_cost", "edge_subst_cost"], lambda a, b: min(substitution(a, b), 2 - 1e-9))
+    assert ours >= nx.graph_edit_distance(first, second, **costs)
 
 
 def test_it_is_exact_where_labels_tell_the_nodes_apart():

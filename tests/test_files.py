@@ -9,23 +9,15 @@ from hypothesis import strategies as st
 
 from bytewax_graphcpd import InputError, configure, run
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
-from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, file_source
+from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, line_readers
 from bytewax_graphcpd.connectors.csv_records import CsvDecoder
+from bytewax_graphcpd.connectors.headers import Header
 from bytewax_graphcpd.connectors.json_records import JsonDecoder, encode
+from bytewax_graphcpd.connectors.numbers import Numbers
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.job import job_flow
 from tests.support import scenes
-from tests.support.running import detect
-
-
-def read(path):
-    with read_through(FileSource(path), keep=False) as batches:
-        return concatenate([batch for batch in batches if batch])
-
-
-def rows(batch):
-    values = [None if np.isnan(value) else value for value in batch.values]
-    return list(zip(batch.vertices, batch.times.tolist(), values, strict=True))
+from tests.support.running import detect, read, rows
 
 
 @pytest.mark.parametrize("chunk", [7, 2**20])
@@ -41,7 +33,7 @@ def rows(batch):
     ],
 )
 def test_every_format_gives_the_same_readings(tmp_path, monkeypatch, text, chunk):
-    monkeypatch.setattr(file_source, "_CHUNK", chunk)
+    monkeypatch.setattr(line_readers, "_CHUNK", chunk)
     (tmp_path / "readings").write_bytes(text.encode())
     batch = read(tmp_path / "readings")
     assert (rows(batch), batch.rejected) == ([("a", 1, 1.5), ("b,c", 1, None), ("a", 2, -2), ("b,c", 2, 40)], [])
@@ -67,7 +59,6 @@ def test_every_format_gives_the_same_readings(tmp_path, monkeypatch, text, chunk
         (b"time,a", b'1,"2', "malformed", "CSV"),
         (b"time,a", b"1,high", "malformed", "'high'"),
         (b"time,a", b"1,inf", "non_finite", "finite"),
-        (b"time,a", b"1,nan", "non_finite", "finite"),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -92,18 +83,31 @@ csv_record = st.text('012,,,."-enaif ', max_size=9).map(str.encode)
 
 @given(st.lists(st.one_of(json_record, csv_record, st.binary(max_size=9)), min_size=1, max_size=8))
 def test_the_fast_path_agrees_with_the_careful_one(records):
-    for decoder in (JsonDecoder("p"), CsvDecoder("p", b"time,a,b", 1), CsvDecoder("p", b"time,vertex,value", 1)):
+    tables = [("time,a,b", None), ("time,vertex,value", None), ("a,time,b", ",")]
+    decoders = [CsvDecoder("p", Header(names.split(","), "p"), ",", Numbers(mark)) for names, mark in tables]
+    for decoder in (JsonDecoder("p"), *decoders):
         for record in filter(bytes.strip, records):
             careful = Columns("p")
             decoder.decode_one(record, 0, careful)
             batch, expected = decoder.decode([record], np.zeros(1, int)), careful.batch()
             assert (rows(batch), encode(batch.rejected)) == (rows(expected), encode(expected.rejected))
-            assert len(batch.times) + len(batch.rejected) >= 1
+            assert len(batch.times) + len(batch.rejected) >= 1 or not record.decode().replace(",", "").strip('" ')
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"time;a;b\n1;2;3\n", "line 1: expected a comma"), (b"time,a,a\n", "2 columns named 'a'"), (b"t\0,\0", "UTF-16")],
+    [
+        (b"time a b\n1 2 3\n", "line 1: expected a header"),
+        (b"1,2.5,3\n2,2.5,4\n", "line 1: expected a header"),
+        (b"2024-03-01,north,3\n2024-03-02,north,4\n", "line 1: expected a header"),
+        (b"time,a,a\n", "2 columns named 'a'"),
+        (b"PK\3\4\0", "a workbook"),
+        (b"\x1f\x8b\x08 cut short", "damaged gzip"),
+        (b"time,Temp\xe9rature\n1,2\n", "line 1: the header is not UTF-8.*encoding=cp1252"),
+        (b"time,vertex,value\n" + b"1,\xe9,2\n" * 3, "line 2: this is not UTF-8"),
+        (b"time\ta\n1\t1,234\n", "'1,234' is ambiguous"),
+        (b"time,sensor,flow,head\n1,a,2,3\n", r"value_field=NAME .*\(flow, head\)"),
+    ],
 )
 def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):
     (tmp_path / "in.csv").write_bytes(content)
@@ -112,7 +116,7 @@ def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):
 
 
 def test_the_file_that_runs_ahead_is_held_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(file_source, "_CHUNK", 4000)
+    monkeypatch.setattr(line_readers, "_CHUNK", 4000)
     values, model = scenes.shifted(), configure(scenes.awkward(), "dagfss", sigma=1)
     records = scenes.records(values)
     paths = [scenes.write_jsonl(tmp_path / f"{n}", [r for r in records if (int(r["vertex"]) < 4) == n]) for n in (0, 1)]
@@ -130,7 +134,7 @@ def test_the_file_that_runs_ahead_is_held_back(tmp_path, monkeypatch):
     "text", ["time,a\n" + "".join(f"{n},{n}\n" for n in range(50)), '{"time":1,"values":{"a":2}}\n' * 50]
 )
 def test_a_source_resumes_at_its_snapshot(tmp_path, monkeypatch, text):
-    monkeypatch.setattr(file_source, "_CHUNK", 100)
+    monkeypatch.setattr(line_readers, "_CHUNK", 100)
     (tmp_path / "in").write_text(text)
     source, state, batches = FileSource(tmp_path / "in"), None, []
     while not batches or batches[-1].status != "ended":

@@ -70,6 +70,6 @@ def test_a_killed_kafka_job_resumes_with_the_same_events(detector, broker, tmp_p
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
-def test_the_demo_finds_what_it_planted(detector):
-    shown = graphcpd("demo", detector).stdout
+def test_the_demo_finds_what_it_planted(detector, tmp_path):
+    shown = graphcpd("demo", detector, cwd=tmp_path).stdout
     assert "Planted" in shown and "missed" not in shown

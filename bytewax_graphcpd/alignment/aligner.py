@@ -106,7 +106,8 @@ class Aligner:
     @property
     def gauges(self) -> dict[str, float]:
         """How many ticks are waiting, and the time at which the last closed one ended."""
-        ended = {} if self._closed == NEVER else {"watermark": self._timing.clock.start_of(self._closed + 1)}
+        clock = self._timing.clock
+        ended = {} if self._closed == NEVER else {"watermark": clock.in_seconds(clock.start_of(self._closed + 1))}
         return {"buffered_ticks": float(len(self._open_ticks))} | ended
 
     def _may_close_early(self) -> bool:

@@ -4,24 +4,21 @@ import math
 import struct
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from functools import lru_cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from bytewax_graphcpd.alignment.readings import LARGEST_VALUE, Batch, Reason, Rejected, dead_letter
+from bytewax_graphcpd.alignment.stamps import PLAIN_STAMPS, Stamps
 from bytewax_graphcpd.alignment.vocabulary import Coded
 from bytewax_graphcpd.arrays import Array, Floats, Ints
-from bytewax_graphcpd.clock import format_time, parse_time
+from bytewax_graphcpd.clock import format_time
 from bytewax_graphcpd.errors import InputError
 
 # Keeps a dead letter well within a broker's limit on record size.
 _LONGEST_QUOTE = 10_000
 _TRUTHS = {"true": 1.0, "false": 0.0}
-
-_parse_time_text = lru_cache(maxsize=4096)(parse_time)
-"""A whole tick of readings usually shares one timestamp."""
 
 
 def as_floats(numbers: Sequence[float | None]) -> Floats:
@@ -34,6 +31,7 @@ def as_floats(numbers: Sequence[float | None]) -> Floats:
 
 def clean_batch(
     partition: str,
+    spelling: Stamps,
     vertices: Sequence[str],
     stamps: Sequence[Any] | Array,
     values: Sequence[float | None] | Floats,
@@ -45,8 +43,8 @@ def clean_batch(
     A missing value is None in a list, and NaN in an array.
     """
     numbers, dates = values if isinstance(values, np.ndarray) else as_floats(values), False
-    if isinstance(stamps[0], str):
-        parsed = {stamp: _parse_time_text(stamp) for stamp in set(stamps)}
+    if isinstance(stamps[0], str) or spelling.converts_numbers:
+        parsed = {stamp: spelling.parse(stamp) for stamp in set(stamps)}
         dates = any(dated for _, dated in parsed.values())
         stamps = list(map({stamp: time for stamp, (time, _) in parsed.items()}.__getitem__, stamps))
     times = stamps.astype(np.float64) if isinstance(stamps, np.ndarray) else as_floats(stamps)
@@ -65,10 +63,12 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """Successive batches of a partition as one."""
     if len(batches) == 1:
         return batches[0]
-    coded = [batch.vertices for batch in batches if isinstance(batch.vertices, Coded)]
+    known = next((batch.vertices.vocabulary for batch in batches if isinstance(batch.vertices, Coded)), None)
     vertices: Sequence[str]
-    if len(coded) == len(batches):
-        vertices = Coded(coded[0].vocabulary, np.concatenate([part.codes for part in coded]))
+    if known:
+        parts = (batch.vertices for batch in batches)
+        codes = [p.codes if isinstance(p, Coded) and p.vocabulary is known else known.code(list(p)) for p in parts]
+        vertices = Coded(known, np.concatenate(codes))
     else:
         vertices = list(chain.from_iterable(batch.vertices for batch in batches))
     return Batch(
@@ -80,15 +80,17 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         any(batch.dates for batch in batches),
         [letter for batch in batches for letter in batch.rejected],
         records=[record for batch in batches for record in batch.records],
+        filtered=sum(batch.filtered for batch in batches),
     )
 
 
 class Columns:
     """The careful path, for records of unknown quality."""
 
-    def __init__(self, partition: str, binary: bool = False) -> None:
+    def __init__(self, partition: str, binary: bool = False, stamps: Stamps = PLAIN_STAMPS) -> None:
         """With `binary`, true and false are values."""
-        self._partition, self._binary = partition, binary
+        self._partition, self._binary, self.stamps = partition, binary, stamps
+        self.filtered = 0
         self._vertices: list[str] = []
         self._times: list[float] = []
         self._values: list[float] = []
@@ -105,7 +107,7 @@ class Columns:
     def add(self, stamp: object, values: Iterable[tuple[str, Any]], position: int, record: object) -> None:
         """Add a record's readings, as (vertex, value). None is a missing value."""
         try:
-            time, dated = _parse_time_text(stamp) if isinstance(stamp, str) else parse_time(stamp)
+            time, dated = self.stamps.parse(stamp)
         except InputError as error:
             self.reject("malformed", str(error), position, record)
             return
@@ -124,7 +126,7 @@ class Columns:
             self._positions.append(position)
 
     def add_record(self, time: tuple[float, bool], record: Any, position: int) -> None:
-        """Add something other than readings, at a time from `parse_time`."""
+        """Add something other than readings, at a time from `stamps`."""
         self._times.append(time[0])
         self._dates |= time[1]
         self._records.append(record)
@@ -135,7 +137,7 @@ class Columns:
         times, values = np.array(self._times, dtype=np.float64), np.array(self._values, dtype=np.float64)
         positions = np.array(self._positions, dtype=np.int64)
         batch = Batch(self._partition, self._vertices, times, values, positions, self._dates, self._rejected)
-        batch.records = self._records
+        batch.records, batch.filtered = self._records, self.filtered
         return batch
 
 

@@ -75,6 +75,8 @@ class Batch:
     """Every partition of the source, so that the watermark waits for those not yet heard from."""
     records: list[Any] = field(default_factory=list)
     """In place of vertices and values, for input that is not readings: one for each time."""
+    filtered: int = 0
+    """How many records the user's filter has left out."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.readings import Rejected
 from bytewax_graphcpd.alignment.sequencer import Entry, Sequencer
 from bytewax_graphcpd.arrays import digest
-from bytewax_graphcpd.clock import parse_time
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.streams.attributed import from_networkx, node_link_lists
 
@@ -59,7 +58,10 @@ def add_graph(record: Any, position: int, columns: Columns) -> None:
         graph = _field(record, "graph")
         graph = from_networkx(graph) if hasattr(graph, "is_directed") else graph
         node_link_lists(graph)
-        time, stream = parse_time(_field(record, "time")), _name(record.get("stream", DEFAULT_STREAM), "a stream")
+        time, stream = (
+            columns.stamps.parse(_field(record, "time")),
+            _name(record.get("stream", DEFAULT_STREAM), "a stream"),
+        )
         columns.add_record(time, [digest(stream, time[0], text := _text(graph)), [stream, text]], position)
     except (InputError, RecursionError) as error:
         columns.reject("malformed", f"not a graph record: {error}", position, _quoted(record))
@@ -75,7 +77,7 @@ def add_message(record: Any, position: int, columns: Columns) -> None:
         if isinstance(stations, str | Mapping) or not isinstance(stations, Collection):
             raise InputError("'heard_by' must be a list of stations")
         names = sorted({name if type(name) is str else _name(name, "a station") for name in stations})
-        time = parse_time(_field(record, "time"))
+        time = columns.stamps.parse(_field(record, "time"))
         columns.add_record(time, ["" if record.get("id") is None else digest(record["id"], time[0]), names], position)
     except InputError as error:
         columns.reject("malformed", f"not a message: {error}", position, _quoted(record))

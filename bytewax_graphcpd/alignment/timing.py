@@ -52,7 +52,7 @@ class Timing:
         return 100 + self.lateness
 
     def is_present(self, tick: int) -> bool:
-        return tick > NEVER and is_present(self.clock.start_of(tick))
+        return tick > NEVER and is_present(self.clock.in_seconds(self.clock.start_of(tick)))
 
     def is_far_ahead(self, tick: int) -> bool:
-        return tick > NEVER and is_far_ahead(self.clock.start_of(tick))
+        return tick > NEVER and is_far_ahead(self.clock.in_seconds(self.clock.start_of(tick)))

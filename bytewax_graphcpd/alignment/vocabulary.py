@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.graph.topology import Graph, folded_id
 
 _TOLERATED_STRANGERS = 5000
 
@@ -16,7 +16,11 @@ def look_up(names: Sequence[str], graph: Graph) -> Ints:
     """The graph's number for each id, or −1."""
     if isinstance(names, Coded):
         return names.vocabulary.numbers(graph)[names.codes]
-    return np.fromiter(map(graph.index.get, names, repeat(-1)), np.int64, len(names))
+    numbers = np.fromiter(map(graph.index.get, names, repeat(-1)), np.int64, len(names))
+    for row in np.flatnonzero(numbers < 0).tolist():
+        name = folded_id(names[row])
+        numbers[row] = graph.index[name] if name in graph.index else graph.folded_index.get(name, -1)
+    return numbers
 
 
 class Vocabulary:

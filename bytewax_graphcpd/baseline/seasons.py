@@ -16,10 +16,11 @@ _CHANCE = 0.01
 
 def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
     """Human cycles in ticks, if the times at this tick are dates or look like epoch seconds."""
-    if not (clock.dates or 1e8 < tick * clock.length < 1e10):
+    length = clock.in_seconds(clock.length)
+    if not (clock.dates or 1e8 < tick * length < 1e10):
         return {}
     cycles = {"daily": 86_400, "weekly": 604_800, "hourly": 3600}
-    return {name: seconds / clock.length for name, seconds in cycles.items() if seconds >= 2 * clock.length}
+    return {name: seconds / length for name, seconds in cycles.items() if seconds >= 2 * length}
 
 
 def find_frequencies(ticks: Ints, values: Floats, moving: Mask, favoured: list[float]) -> tuple[Floats, list[float]]:

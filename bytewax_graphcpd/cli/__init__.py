@@ -1,5 +1,6 @@
 """The `graphcpd` command."""
 
+import io
 import sys
 
 from bytewax_graphcpd.cli.commands import app
@@ -10,6 +11,8 @@ from bytewax_graphcpd.errors import EXPECTED
 def main() -> None:
     """Exit with 0 when done, 2 if the user's input or settings are wrong, and 1 for anything else."""
     show_logs()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # An id may be in any script, and the locale in ASCII.
     try:
         app(prog_name="graphcpd")
     except EXPECTED as error:

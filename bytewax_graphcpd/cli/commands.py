@@ -1,34 +1,42 @@
 """The commands and their flags."""
 
 import json
+import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 from typer import Argument, Option
 
+from bytewax_graphcpd.cli import options
 from bytewax_graphcpd.cli.demo import run_demo
+from bytewax_graphcpd.cli.options import text
 from bytewax_graphcpd.cli.scenarios import SCENARIOS
-from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
+from bytewax_graphcpd.cli.terminal import abandon, end_phases, printable, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.graph_files import write_edge_list
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
+from bytewax_graphcpd.connectors.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.detectors import ALL_DETECTORS, DEFAULT_DETECTOR
-from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents import evaluation
+from bytewax_graphcpd.job.checking import check_job
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.discovery import learn_from, segment_from
 from bytewax_graphcpd.job.execution import run_job
+from bytewax_graphcpd.job.rejections import check_rejections
 from bytewax_graphcpd.job.replay import Shape, replay_file
-from bytewax_graphcpd.job.spec import load_job
+from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED, Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
 from bytewax_graphcpd.model_file import save_model
+from bytewax_graphcpd.settings import parse_settings
+
+_SIDE_EFFECTS = ("state", "group", "metrics", "dead_letters", "scores")
 
 app = typer.Typer(
     help="Says when and where a network of sensors changed.",
@@ -37,27 +45,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-def _text(metavar: str, description: str, *names: str) -> Any:
-    return Option(*names, metavar=metavar, help=description, show_default=False)
-
-
-def _assignments(pairs: list[str] | None) -> dict[str, str]:
-    for pair in pairs or []:
-        if "=" not in pair:
-            raise InputError(f"--set takes NAME=VALUE, not {pair!r}")
-    return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])}
-
-
-_History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
-_Graph = Annotated[str | None, _text("FILE", "An edge list or GraphML.")]
-_Coordinates = Annotated[str | None, _text("FILE", "A CSV of ids with lat,lon or x,y.")]
-_Detector = Annotated[str | None, _text("NAME", f"{', '.join(ALL_DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
-_Tick = Annotated[str | None, _text("LENGTH", "Such as 1h. The default is inferred from the input.")]
-_Train = Annotated[str | None, _text("N", "Learn from this many first ticks, or a duration.")]
-_Interval = Annotated[str | None, _text("N", "Ticks between false incidents, or a duration such as 30d.")]
-_Settings = Annotated[list[str] | None, _text("NAME=VALUE", "Any other setting; repeatable.", "--set")]
 
 
 def _say_all(*lines: str) -> None:
@@ -69,7 +56,7 @@ def _say_all(*lines: str) -> None:
 def demo(
     scenario: Annotated[str, Argument(metavar="SCENARIO", help=", ".join(SCENARIOS))] = "sensors",
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
-    keep: Annotated[Path | None, _text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
+    keep: Annotated[Path | None, text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
 ) -> None:
     """Plant changes in a simulated network, and see them found."""
     run_demo(scenario, seed, keep)
@@ -77,60 +64,53 @@ def demo(
 
 @app.command()
 def fit(
-    history: _History,
-    out: Annotated[Path, _text("MODEL", "Where to write the model.")],
-    graph: _Graph = None,
-    coordinates: _Coordinates = None,
-    detector: _Detector = None,
-    tick: _Tick = None,
-    train: _Train = None,
-    false_alarm_every: _Interval = None,
-    settings: _Settings = None,
+    inputs: options.History,
+    out: Annotated[Path, text("MODEL", "Where to write the model.")],
+    graph: options.GraphFile = None,
+    coordinates: options.Coordinates = None,
+    detector: options.Detector = None,
+    tick: options.Tick = None,
+    train: options.Train = None,
+    false_alarm_every: options.Interval = None,
+    settings: options.Settings = None,
 ) -> None:
     """Learn what is normal from a history. With no graph, each sensor's peers come from the data."""
-    flags: dict[str, Any] = {
-        "input": history,
-        "output": out,
-        "graph": graph,
-        "coordinates": coordinates,
-        "detector": detector,
-    }
-    flags |= {"tick": tick, "train": train, "false_alarm_every": false_alarm_every}
-    job = load_job(None, flags | {"set": _assignments(settings), "until_end": True})
+    job = options.job_of(locals(), output=out, until_end=True)
     summary = Summary(job.reads)
     check_writable(out)
     with progress(summary.accounts):
         model = fit_model(job, open_source(job), summary)
+    check_rejections(summary, job.most_rejected)
     save_model(model, out)
     _say_all(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
 
 
 @app.command()
 def learn(
-    history: _History,
-    out: Annotated[Path, _text("EDGES.csv", "Where to write the edge list.")],
-    method: Annotated[str | None, _text("NAME", f"{', '.join(METHODS)}. The default is {DEFAULT_METHOD}.")] = None,
-    tick: _Tick = None,
-    train: _Train = None,
-    settings: _Settings = None,
+    inputs: options.History,
+    out: Annotated[Path, text("EDGES.csv", "Where to write the edge list.")],
+    method: Annotated[str | None, text("NAME", f"{', '.join(METHODS)}. The default is {DEFAULT_METHOD}.")] = None,
+    tick: options.Tick = None,
+    train: options.Train = None,
+    settings: options.Settings = None,
 ) -> None:
     """Learn which sensors belong together, as a graph for --graph."""
-    flags = {"input": history, "output": out, "tick": tick, "train": train, "set": _assignments(settings)}
-    job, summary = load_job(None, flags | {"until_end": True}), Summary()
+    job, summary = options.job_of(locals(), output=out, until_end=True), Summary()
     check_writable(out)
     with progress(summary.accounts):
         graph = learn_from(job, method, summary)
+    check_rejections(summary, job.most_rejected)
     write_edge_list(graph, out)
     _say_all(summary.accounts(), *summary.reasons(), f"Wrote {graph} to {out}")
 
 
 @app.command()
-def segment(history: _History, settings: _Settings = None) -> None:
+def segment(inputs: options.History, settings: options.Settings = None) -> None:
     """Find when binary sensors changed how they depend on each other. Prints the changes and each graph as JSON."""
-    flags = {"input": history, "detector": "structure", "set": _assignments(settings), "until_end": True}
-    job, summary = load_job(None, flags), Summary()
+    job, summary = options.job_of(locals(), detector="structure", until_end=True), Summary()
     with progress(summary.accounts):
         segments = segment_from(job, summary)
+    check_rejections(summary, job.most_rejected)
     print(json.dumps({"changes": [each.start for each in segments[1:]], "segments": list(map(asdict, segments))}))
     _say_all(summary.accounts(), *summary.reasons())
     _say_all(*(f"From {each.start} to {each.end}: {len(each.edges):,} edges" for each in segments))
@@ -138,74 +118,98 @@ def segment(history: _History, settings: _Settings = None) -> None:
 
 @app.command()
 def run(
-    job_file: Annotated[Path | None, Argument(metavar="JOB.toml", help="A job file. Flags override it.")] = None,
-    inputs: Annotated[list[str] | None, _text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")] = None,
-    output: Annotated[str | None, _text("OUT", "Where events go. The default is standard output.")] = None,
-    model: Annotated[str | None, _text("FILE", "A model from `graphcpd fit`.")] = None,
-    graph: _Graph = None,
-    coordinates: _Coordinates = None,
-    topology: Annotated[str | None, _text("IN", "A file or topic of changes to the graph.")] = None,
-    detector: _Detector = None,
-    tick: _Tick = None,
-    train: _Train = None,
-    false_alarm_every: _Interval = None,
-    settings: _Settings = None,
-    shards: Annotated[str | None, _text("auto|vertex|N", "How the graph is divided among keys.")] = None,
-    workers: Annotated[int | None, _text("N", "Worker threads.")] = None,
-    processes: Annotated[int | None, _text("N", "Processes on this host.")] = None,
-    hosts: Annotated[list[str] | None, _text("HOST:PORT", "Each process of a cluster; repeatable.", "--host")] = None,
-    process_id: Annotated[int | None, _text("I", "Which of the hosts this is, from 0.")] = None,
-    state: Annotated[str | None, _text("DIR", "Keep snapshots here, and resume from them.")] = None,
-    metrics: Annotated[str | None, _text("[HOST:]PORT", "Serve /metrics and /healthz, on loopback by default.")] = None,
-    scores: Annotated[str | None, _text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
-    dead_letters: Annotated[str | None, _text("OUT", "Where rejected records go, with their reasons.")] = None,
+    job_file: options.JobFile = None,
+    inputs: options.Inputs = None,
+    output: Annotated[str | None, text("OUT", "Where events go. The default is standard output.")] = None,
+    model: options.ModelFile = None,
+    graph: options.GraphFile = None,
+    coordinates: options.Coordinates = None,
+    topology: Annotated[str | None, text("IN", "A file or topic of changes to the graph.")] = None,
+    detector: options.Detector = None,
+    tick: options.Tick = None,
+    train: options.Train = None,
+    false_alarm_every: options.Interval = None,
+    settings: options.Settings = None,
+    shards: Annotated[str | None, text("auto|vertex|N", "How the graph is divided among keys.")] = None,
+    workers: Annotated[int | None, text("N", "Worker threads.")] = None,
+    processes: Annotated[int | None, text("N", "Processes on this host.")] = None,
+    hosts: Annotated[list[str] | None, text("HOST:PORT", "Each process of a cluster; repeatable.", "--host")] = None,
+    process_id: Annotated[int | None, text("I", "Which of the hosts this is, from 0.")] = None,
+    state: Annotated[str | None, text("DIR", "Keep snapshots here, and resume from them.")] = None,
+    metrics: Annotated[str | None, text("[HOST:]PORT", "Serve /metrics and /healthz, on loopback by default.")] = None,
+    scores: Annotated[str | None, text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
+    dead_letters: Annotated[str | None, text("OUT", "Where rejected records go, with their reasons.")] = None,
+    report: Annotated[str | None, text("FILE", "Write an HTML report when the run ends.")] = None,
     until_end: Annotated[bool, Option("--until-end", help="Stop at the topic's present end.")] = False,
 ) -> None:
     """Watch readings, and report incidents as JSON Lines."""
-    flags = {
-        "input": inputs or None,
-        "output": output,
-        "model": model,
-        "topology": topology,
-        "graph": graph,
-        "coordinates": coordinates,
-        "detector": detector,
-        "tick": tick,
-        "train": train,
-        "false_alarm_every": false_alarm_every,
-        "set": _assignments(settings),
-        "shards": shards,
-        "workers": workers,
-        "processes": processes,
-        "hosts": hosts or None,
-        "process_id": process_id,
-        "state": state,
-        "metrics": metrics,
-        "scores": scores,
-        "dead_letters": dead_letters,
-        "until_end": until_end or None,
-    }
-    job = load_job(job_file, flags)
+    _watch(options.job_of(locals()))
+
+
+def _watch(job: Job) -> None:
     summary = Summary(job.reads)
     with progress(summary.headline):
-        run_job(job, summary, abandon, end_phases)
-    _say_all(summary.headline(), *summary.reasons())
+        was_stopped = run_job(job, summary, abandon, end_phases)
+    _say_all(summary.headline(), *summary.reasons(), *[f"Wrote the report to {job.report}"] * bool(job.report))
+    if not was_stopped:
+        check_rejections(summary, job.most_rejected)
+
+
+@app.command()
+def report(
+    out: Annotated[Path, text("REPORT.html", "Where to write it.")],
+    job_file: options.JobFile = None,
+    inputs: options.Inputs = None,
+    model: options.ModelFile = None,
+    graph: options.GraphFile = None,
+    coordinates: options.Coordinates = None,
+    detector: options.Detector = None,
+    tick: options.Tick = None,
+    train: options.Train = None,
+    false_alarm_every: options.Interval = None,
+    settings: options.Settings = None,
+) -> None:
+    """Run over all the input that there is now, and write only an HTML report. A job's state is left alone."""
+    job = options.job_of(locals(), report=out, until_end=True)
+    _watch(replace(job, output=os.devnull, processes=1, hosts=[], process_id=0, **dict.fromkeys(_SIDE_EFFECTS)))
+
+
+@app.command()
+def check(
+    job_file: options.JobFile = None,
+    inputs: options.Inputs = None,
+    model: options.ModelFile = None,
+    graph: options.GraphFile = None,
+    coordinates: options.Coordinates = None,
+    detector: options.Detector = None,
+    tick: options.Tick = None,
+    settings: options.Settings = None,
+) -> None:
+    """Read the graph and a sample of the input, and say what was understood. Nothing is written."""
+    job = replace(options.job_of(locals(), until_end=True), **dict.fromkeys(_SIDE_EFFECTS))
+    summary = Summary(job.reads)
+    for line in check_job(job, summary):
+        print(printable(line), flush=True)
+    print(*map(printable, [summary.accounts(), *summary.reasons()]), sep="\n")
+    check_rejections(summary, job.most_rejected)
 
 
 @app.command()
 def replay(
     file: Annotated[str, Argument(metavar="FILE", help="Readings as CSV or JSON Lines, or - for standard input.")],
-    to: Annotated[str, _text("kafka://HOST:PORT/TOPIC", "The topic to send to.")],
+    to: Annotated[str, text("kafka://HOST:PORT/TOPIC", "The topic to send to.")],
     partitions: Annotated[int | None, Option(min=1, help="Create the topic with this many, if it is absent.")] = None,
     frames: Annotated[bool, Option("--frames", help="Send a record per timestamp, not per reading.")] = False,
     compact: Annotated[bool, Option("--compact", help="Send frames in MessagePack, not JSON.")] = False,
     binary: Annotated[bool, Option("--binary", help="Take true and false, and send them as 1 and 0.")] = False,
-    settings: Annotated[list[str] | None, _text("kafka.NAME=VALUE", "An option for kafka-python.", "--set")] = None,
+    settings: Annotated[list[str] | None, text("NAME=VALUE", "How to read the file, or kafka.NAME.", "--set")] = None,
     rate: Annotated[float | None, Option(min=0, help="Timestamps a second. The default is flat out.")] = None,
 ) -> None:
     """Send a file's readings to a Kafka topic."""
     summary = Summary()
-    options = {name.removeprefix("kafka."): value for name, value in _assignments(settings).items()}
+    given = options.assignments(settings)
+    reading = {name: given.pop(name) for name in InputFormat.__struct_fields__ if name in given}
+    client = {name.removeprefix("kafka."): value for name, value in given.items()}
 
     def status() -> str:
         return f"{summary.readings.total():,} readings sent and confirmed, {summary.rejected.total():,} rejected"
@@ -214,24 +218,32 @@ def replay(
     with progress(status):
         replay_file(
             file,
-            Topic.at(to, resolve_options(options)),
+            Topic.at(to, resolve_options(client)),
             summary,
             shape=shape,
             rate=rate,
             partitions=partitions,
             binary=binary,
+            reading=reading,
         )
     _say_all(status(), *summary.reasons())
+    check_rejections(summary, DEFAULT_MOST_REJECTED)
 
 
 @app.command()
 def evaluate(
     events: Annotated[str, Argument(metavar="EVENTS", help="JSON Lines from `graphcpd run`, or -.")],
     known: Annotated[str, Argument(metavar="KNOWN", help="A CSV of start, and optionally end, vertices and id.")],
-    grace: Annotated[str, _text("SPAN", "How long after its end an incident may still be found.")] = "0",
+    grace: Annotated[str, text("SPAN", "How long after its end an incident may still be found.")] = "0",
+    settings: Annotated[
+        list[str] | None, text("NAME=VALUE", "How to read KNOWN, such as its timezone.", "--set")
+    ] = None,
 ) -> None:
     """Score events against known incidents. Prints detections, delays and false alarms as JSON."""
-    incidents, dates = read_known(known)
-    result = evaluation.evaluate(read_events(events), incidents, parse_span(grace, "grace")[0], dates)
+    incidents, dates = read_known(known, parse_settings(InputFormat, options.assignments(settings)))
+    span, has_unit = parse_span(grace, "grace")
+    result = evaluation.evaluate(
+        read_events(events), incidents, span * evaluation.second_of(incidents) ** has_unit, dates
+    )
     print(json.dumps(result, indent=2))
     say("{detected} of {known} known incidents detected, {false_alarms} false alarms".format(**result))

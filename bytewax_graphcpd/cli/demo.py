@@ -1,6 +1,7 @@
 """The demo: a simulated network through the real job, and what it found beside what was planted."""
 
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -37,15 +38,23 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
         say(f"Simulated {staged.title}")
         (folder / "job.toml").write_text(_JOB.format(**staged.files))
         job = load_job(None, {name: folder / path for name, path in staged.files.items()} | staged.settings)
-        summary = Summary(job.reads)
+        summary, report = Summary(job.reads), None if job.reads == "graphs" else _report_path(keep)
         with progress(summary.headline):
             save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
-            run_job(load_job(folder / "job.toml"), summary, abandon, end_phases)
+            run_job(load_job(folder / "job.toml", {"report": report}), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
     _compare(staged, events)
     if keep:
         say(f"The input, the model, the job file and the alarms are in {keep}")
+    if report:
+        say(f"Open {report} in a browser to see it")
+
+
+def _report_path(keep: Path | None) -> Path | None:
+    if keep:
+        return keep / "report.html"
+    return Path("graphcpd-demo.html") if os.access(Path.cwd(), os.W_OK) else None
 
 
 def _compare(staged: Staged, events: list[Event]) -> None:

@@ -17,13 +17,17 @@ from rich.text import Text
 from bytewax_graphcpd.errors import InputError
 
 
+def printable(message: str) -> str:
+    """Control characters from a user's data are shown, not sent to the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+
+
 def say(message: str, level: str = "info") -> None:
-    """Print to standard error. Control characters from a user's data are shown, not sent to the terminal."""
+    """Print to standard error."""
     if os.environ.get("GRAPHCPD_LOG_FORMAT") == "json":
         line = json.dumps({"time": datetime.now(UTC).isoformat(), "level": level, "message": message.strip()})
     else:
-        line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
-        line = line if level == "info" else f"{level}: {line}"
+        line = printable(message if level == "info" else f"{level}: {message}")
     print(line, file=sys.stderr, flush=True)
 
 

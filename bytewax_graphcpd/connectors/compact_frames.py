@@ -39,9 +39,8 @@ def _is_compact(record: bytes) -> bool:
 class TopicDecoder(JsonDecoder):
     """A topic's records are JSON or compact frames, in any mixture."""
 
-    def __init__(self, partition: str, binary: bool = False) -> None:
+    def __init__(self, partition: str) -> None:
         super().__init__(partition, skip_blank=False)
-        self.binary = binary
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         if not _is_compact(records[0]):
@@ -49,7 +48,7 @@ class TopicDecoder(JsonDecoder):
         stamps, codes, values = zip(*map(self._unpack, records), strict=True)
         sizes = [len(part) for part in values]
         vertices = Coded(self.vocabulary, np.concatenate(codes))
-        return clean_batch(self.partition, vertices, stamps, np.concatenate(values), positions, sizes)
+        return clean_batch(self.partition, self.stamps, vertices, stamps, np.concatenate(values), positions, sizes)
 
     def _unpack(self, record: bytes) -> tuple[float | str, Ints, Floats]:
         frame = _decode_frame(record)

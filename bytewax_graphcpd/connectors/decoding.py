@@ -1,24 +1,44 @@
 """What the decoders share: take the fast path, and narrow down on the records that spoil it."""
 
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.alignment.records import ADDERS
+from bytewax_graphcpd.alignment.stamps import PLAIN_STAMPS, Stamps
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
 from bytewax_graphcpd.arrays import Ints
+from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.settings import unknown_name
 
 _FEW = 32
 # Python objects for this much input stay in the processor's cache until they have become columns.
 _RECORDS_AT_ONCE, _BYTES_AT_ONCE = 2048, 2**17
+DEEPEST = 100
+_NOT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+')
+
+
+def parse_json(record: bytes) -> Any:
+    """Unlike msgspec, this reads NaN and Infinity, which deserve a reason of their own. Raises ValueError."""
+    if record.count(b"[") + record.count(b"{") > DEEPEST:
+        brackets = np.frombuffer(_NOT_BRACKETS.sub(b"", record), np.uint8)
+        if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > DEEPEST:
+            raise ValueError(f"not JSON within the limit of {DEEPEST} levels of nesting")
+    try:
+        return json.loads(record.decode("utf-8-sig"))
+    except UnicodeError:
+        raise ValueError(f"not JSON, since it is {ASK_FOR_ENCODING}") from None
+    except ValueError as error:
+        raise ValueError(f"not JSON: {error}") from None
 
 
 class Decoder(ABC):
@@ -26,10 +46,17 @@ class Decoder(ABC):
 
     def __init__(self, partition: str, skip_blank: bool = True) -> None:
         self.partition = partition
-        self.binary = False
-        """Whether true and false are values."""
+        self.stamps, self._binary = PLAIN_STAMPS, False
+        self.needs_envelopes = False
+        self.envelopes: dict[int, tuple[bytes | None, datetime | None]] = {}
+        """If it needs them, the key and the timestamp of each Kafka record that it is given, by offset."""
         self._skip_blank = skip_blank
         self._vocabulary = Vocabulary()
+
+    def using(self, stamps: Stamps, binary: bool) -> Self:
+        """With `binary`, true and false are values."""
+        self.stamps, self._binary = stamps, binary
+        return self
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -69,7 +96,7 @@ class Decoder(ABC):
         return self.decode(lines, first + np.arange(len(lines))), len(lines)
 
     def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        columns = Columns(self.partition, self.binary)
+        columns = Columns(self.partition, self._binary, self.stamps)
         for record, position in zip(records, positions.tolist(), strict=True):
             if record.strip() or not self._skip_blank:
                 self.decode_one(record, position, columns)
@@ -103,8 +130,8 @@ class RecordDecoder(Decoder):
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
         try:
-            parsed = json.loads(record.decode("utf-8-sig"))
-        except (ValueError, RecursionError) as error:
-            columns.reject("malformed", f"not JSON: {error}", position, record)
+            parsed = parse_json(record)
+        except ValueError as error:
+            columns.reject("malformed", str(error), position, record)
         else:
             self._add(parsed, position, columns)

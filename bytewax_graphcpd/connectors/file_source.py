@@ -1,178 +1,147 @@
 """Readings from files and standard input."""
 
-import codecs
-import os
-import select
+import logging
+import re
 import sys
-from collections import deque
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors import parquet
-from bytewax_graphcpd.connectors.csv_records import CsvDecoder
-from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
-from bytewax_graphcpd.connectors.json_records import JsonDecoder
+from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.connectors import parquet, sorting
+from bytewax_graphcpd.connectors.corrections import Corrected, warn_once
+from bytewax_graphcpd.connectors.decoding import record_decoder
+from bytewax_graphcpd.connectors.input_format import InputFormat
+from bytewax_graphcpd.connectors.layout import find_layout
+from bytewax_graphcpd.connectors.line_readers import FileReader, Pipe, PipeReader, with_line_end
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.connectors.text import Text, open_for_reading
+from bytewax_graphcpd.settings import parse_settings
 
-_CHUNK = 2**22
-_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+log = logging.getLogger(__name__)
 
-
-def open_for_reading(path: str | Path) -> BinaryIO:
-    """Open a user's file, or say why not."""
-    try:
-        return Path(path).open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+_HEAD, _PROBE, _PROBED_IN_ALL = 2**19, 1024, 2**24
+_RUN_TOGETHER = re.compile(r"(199|20[0-4])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){0,2})?")
 
 
-class _Pipe:
-    """A stream that can be read only once, so what training took is kept for the dataflow."""
+@dataclass
+class _File:
+    """What a look at a file has shown."""
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self.stream = stream
-        self.kept: deque[bytes] = deque()
+    given: InputFormat
+    reader: Callable[[dict[str, Any] | None], Reader]
+    description: str
+    descending: bool
+    unsorted: bool
 
-    def read(self) -> bytes | None:
-        """What is ready: None if nothing is yet, and empty at the end."""
-        chunk = b""
-        while len(chunk) < _CHUNK and select.select([self.stream], [], [], 0.002 if chunk else 0)[0]:
-            if not (more := os.read(self.stream.fileno(), _CHUNK)):
-                return chunk
-            chunk += more
-        return chunk or None
+    @cached_property
+    def _sorted(self) -> Batch:
+        return sorting.read_sorted(Corrected(self.reader(None), self.given, None, self.descending), self.descending)
 
-
-class _LineReader(Reader):
-    """Cuts chunks of bytes into lines, and decodes them as the file's first lines suggest."""
-
-    def __init__(self, name: str, reads: str) -> None:
-        self._name, self._reads = name, reads
-        self._decoder: Decoder | None = None
-        self._unfinished = b""
-        self._lines = self._bytes = 0
-
-    def _next_chunk(self) -> bytes | None:
-        raise NotImplementedError
-
-    def read(self) -> Batch:
-        chunk = self._next_chunk()
-        if chunk is None:
-            return Batch(self._name, status="drained")
-        text = self._unfinished + chunk
-        whole = text.rfind(b"\n") + 1 if chunk else len(text)
-        text, self._unfinished, first = text[:whole], text[whole:], self._lines + 1
-        self._bytes += whole
-        text += b"\n" if text and not chunk else b""
-        if self._decoder:
-            batch, count = self._decoder.decode_lines(text, first)
-        else:
-            lines = text.split(b"\n")[:-1]
-            count, numbers = len(lines), first + np.arange(len(lines))
-            header = self._choose_decoder(lines, numbers)
-            if self._decoder:
-                self._decoder.binary = self._reads == "binary"
-            batch = self._decoder.decode(lines[header:], numbers[header:]) if self._decoder else Batch(self._name)
-        self._lines += count
-        batch.status = "backlog" if chunk else "ended"
-        return batch
-
-    def _choose_decoder(self, lines: list[bytes], numbers: Ints) -> int:
-        """Returns how many lines were header."""
-        if lines:
-            lines[0] = lines[0].removeprefix(codecs.BOM_UTF8)
-        first = next((row for row, line in enumerate(lines) if line.strip()), None)
-        if first is None:
-            return 0
-        if b"\0" in lines[first] or lines[first].startswith(b"\x1f\x8b"):
-            raise InputError(f"{self._name} is compressed, UTF-16 or binary: save it as plain UTF-8 text")
-        if records := record_decoder(self._reads, skip_blank=True):
-            self._decoder = records(self._name)
-            return 0
-        suffix = Path(self._name).suffix.lower()
-        has_objects = any(line.lstrip().startswith(b"{") for line in lines[first : first + 10])
-        if suffix in _JSON_SUFFIXES or lines[first].lstrip().startswith(b"{") or (has_objects and suffix != ".csv"):
-            self._decoder = JsonDecoder(self._name)
-            return 0
-        self._decoder = CsvDecoder(self._name, lines[first], int(numbers[first]))
-        return first + 1
-
-    def position(self) -> dict[str, Any]:
-        return {"bytes": self._bytes, "lines": self._lines}
-
-
-class _FileReader(_LineReader):
-    def __init__(self, name: str, reads: str, position: dict[str, Any] | None) -> None:
-        super().__init__(name, reads)
-        self._file = open_for_reading(name)
-        if position:
-            if position["bytes"] > os.fstat(self._file.fileno()).st_size:
-                raise InputError(f"{name} is shorter than when the job last read it")
-            # The format, and a CSV's header, are at the top.
-            while not self._decoder and self._bytes < position["bytes"]:
-                self.read()
-            self._bytes, self._lines, self._unfinished = position["bytes"], position["lines"], b""
-            self._file.seek(self._bytes)
-
-    def _next_chunk(self) -> bytes:
-        # Ending at the end of a line spares copying the chunk to cut it there.
-        start = self._file.tell()
-        self._file.seek(start + _CHUNK)
-        size = _CHUNK + len(self._file.readline())
-        self._file.seek(start)
-        return self._file.read(size)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-class _PipeReader(_LineReader):
-    def __init__(self, name: str, reads: str, pipe: _Pipe, keep: bool) -> None:
-        super().__init__(name, reads)
-        self._pipe, self._keep = pipe, keep
-        self._again = pipe.kept.copy() if keep else pipe.kept
-
-    def _next_chunk(self) -> bytes | None:
-        if self._again:
-            return self._again.popleft()
-        chunk = self._pipe.read()
-        if self._keep and chunk is not None:
-            self._pipe.kept.append(chunk)
-        return chunk
-
-    def close(self) -> None:
-        """The pipe stays open for the next reader."""
+    def open(self, position: dict[str, Any] | None) -> Reader:
+        """A job goes on in the way that it began."""
+        if "sorted" in position if position else self.unsorted:
+            return sorting.SortedReader(self._sorted, position)
+        return Corrected(self.reader(position), self.given, position)
 
 
 class FileSource(ReadingSource):
     """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input.
 
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
+    :arg settings: Those of docs/input.md, such as `timezone` or `value_field`.
     """
 
-    def __init__(self, paths: str | Path | Iterable[str | Path], *, reads: str = "readings") -> None:
+    def __init__(self, paths: str | Path | Iterable[str | Path], *, reads: str = "readings", **settings: Any) -> None:
         self._has_readings = record_decoder(reads, skip_blank=True) is None
+        self._given = parse_settings(InputFormat, settings)
         names = list(dict.fromkeys(map(str, [paths] if isinstance(paths, str | Path) else paths)))
         super().__init__(names, reads=reads)
-        self._pipes: dict[str, _Pipe] = {}
+        self._pipes: dict[str, Pipe] = {}
+        self._files: dict[str, _File] = {}
+        self._lock = threading.Lock()
         for name in names:
             stream = sys.stdin.buffer if name == "-" else open_for_reading(name)
             if name == "-" or not stream.seekable():
-                self._pipes[name] = _Pipe(stream)
+                self._pipes[name] = Pipe(name, stream, self._given.encoding)
             else:
                 stream.close()
 
+    def _streams(self, partition: str) -> bool:
+        return partition in self._pipes and not self._given.sort
+
+    @property
+    def is_at_hand(self) -> bool:
+        return not self._pipes
+
+    def describe(self) -> list[str]:
+        return [
+            f"{name}: {'a pipe' if self._streams(name) else self._file(name).description}" for name in self.list_parts()
+        ]
+
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
-        if partition in self._pipes:
-            return _PipeReader(partition, self.reads, self._pipes[partition], keep)
-        with open_for_reading(partition) as file:
-            is_parquet = file.read(len(parquet.MAGIC)) == parquet.MAGIC
-        if is_parquet and self._has_readings:
-            return parquet.ParquetReader(partition, position, self.reads == "binary")
-        return _FileReader(partition, self.reads, position)
+        if self._streams(partition):
+            return Corrected(PipeReader(self._pipes[partition], self._given, self.reads, keep), self._given, None)
+        return self._file(partition).open(position)
+
+    def _file(self, name: str) -> _File:
+        with self._lock:
+            if name not in self._files:
+                is_parquet = name not in self._pipes and self._has_readings and parquet.is_parquet(name)
+                self._files[name] = self._judged(
+                    name, *(self._sample_parquet if is_parquet else self._sample_text)(name)
+                )
+            return self._files[name]
+
+    def _sample_parquet(self, name: str) -> tuple[Callable[..., Reader], str, Batch, list[Floats]]:
+        reader = partial(parquet.ParquetReader, name, binary=self.reads == "binary", given=self._given)
+        with closing(reader(None)) as first:
+            return reader, f"Parquet, {first.header}", first.read(), first.probes()
+
+    def _sample_text(self, name: str) -> tuple[Callable[..., Reader], str, Batch, list[Floats]]:
+        text = self._pipes[name].as_text() if name in self._pipes else Text(name, self._given.encoding)
+        # A header may be longer than any fixed size.
+        head = text.lines_at(0, text.line_after(_HEAD) + _PROBE)
+        layout = find_layout(name, head, self._given, self.reads, is_all=True)
+        assert layout
+        layout = layout.with_date_order(map(with_line_end, text.chunks(layout.offset, _HEAD)))
+        decoder, probes = layout.decoder(), []
+        first, lines = decoder.decode_lines(with_line_end(head[layout.offset :]), 1)
+        if len(head) < text.size:
+            count = int(np.clip(_PROBED_IN_ALL * lines // len(head), 8, sorting.PROBES))
+            for place in sorting.probe_places(text.size - layout.offset, count):
+                sample = text.lines_at(text.line_after(layout.offset + place), _PROBE)
+                probes.append(decoder.decode_lines(with_line_end(sample), 1)[0].times)
+        return partial(FileReader, text, layout), ", ".join([*text.conversions, layout.description]), first, probes
+
+    def _judged(
+        self, name: str, reader: Callable[..., Reader], description: str, head: Batch, probes: list[Floats]
+    ) -> _File:
+        descending, unsorted = sorting.is_descending(head), self._given.sort
+        if unsorted is None:
+            # Each stream of graphs has an order of its own.
+            unsorted = descending or (self.reads != "graphs" and sorting.is_unsorted(head, probes))
+        if unsorted:
+            log.info("%s is read in order of time, which takes memory for all of it", name)
+        if not head.dates and (likely := _disguise(np.unique(head.times)[:500])):
+            warn_once(
+                f"{name}: its times are read as plain numbers. If they are dates, give --set time_format={likely}"
+            )
+        return _File(self._given, reader, description + "; sorted by time first" * unsorted, descending, unsorted)
+
+
+def _disguise(times: Floats) -> str | None:
+    """The `time_format` of dates that these numbers look like."""
+    if len(times) < 3:
+        return None
+    if 32_000 < times[0] < times[-1] < 55_000 and (times % 1).any():
+        return "spreadsheet"
+    words = [f"{time:.15g}" for time in times.tolist()]
+    return "%Y%m%d%H%M%S"[: len(words[0]) - 2] if all(map(_RUN_TOGETHER.fullmatch, words)) else None

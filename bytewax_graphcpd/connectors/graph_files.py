@@ -1,55 +1,83 @@
-"""Graphs from edge lists, GraphML and tables of coordinates."""
+"""Graphs from edge lists, and from any other file that holds edges."""
 
 import csv
-import math
-from collections.abc import Iterator
+import io
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors import epanet
+from bytewax_graphcpd.connectors.adjacency import read_adjacency
+from bytewax_graphcpd.connectors.input_format import InputFormat
 from bytewax_graphcpd.connectors.spreadsheets import as_text, from_text
 from bytewax_graphcpd.connectors.table import Table
+from bytewax_graphcpd.connectors.text import Text
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
+from bytewax_graphcpd.settings import parse_settings
 
-_ID_COLUMNS = ("vertex", "id", "station", "sensor", "node")
-
-
-def read_graph(path: str | Path) -> Graph:
-    """A graph from GraphML, or from a CSV of `source,target[,weight]`, where no target means an isolated vertex."""
-    with open_for_reading(path) as file:
-        is_xml = file.read(256).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
-    return _read_graphml(path) if is_xml else _read_edge_list(path)
+_SOURCES, _TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
 
 
-def _read_graphml(path: str | Path) -> Graph:
+def read_graph(
+    path: str | Path,
+    *,
+    sensors: Iterable[str] | Mapping[str, str] | None = None,
+    neighbours: int = DEFAULT_NEIGHBOURS,
+    **settings: Any,
+) -> Graph:
+    """A graph from a CSV of `source,target[,weight]`, an adjacency matrix, GraphML or an EPANET `.inp` network.
+
+    :arg sensors: For a network: their ids, or each id's junction, tank or link. Each is then linked to its
+        nearest `neighbours` along the pipes.
+    :arg settings: `encoding` and `decimal`.
+    """
+    given = parse_settings(InputFormat, settings)
+    if epanet.is_network(path):
+        return epanet.read_network(path, given.encoding, sensors, neighbours)
+    if sensors is not None:
+        raise InputError(f"sensors can be placed only on an EPANET .inp network, which {path} is not")
+    file = Text(path, given.encoding)
+    if (content := file.whole()).lstrip().startswith((b"<?xml", b"<graphml", b"<!--")):
+        return _read_graphml(path, content, is_recoded=bool(set(file.conversions) - {"gzip", "CR line ends"}))
+    table = Table(path, (*_SOURCES, *_TARGETS, "weight"), given, content.decode(errors="surrogateescape"))
+    source, target, weight = table.column(*_SOURCES), table.column(*_TARGETS), table.column("weight")
+    if source is not None and target is not None:
+        del content
+        return Graph.from_edges(_edges(table, source, target, weight))
+    if matrix := read_adjacency(str(path), content.decode(errors="surrogateescape"), given):
+        return matrix
+    raise table.wrong_header("source,target and optionally weight, or else a square adjacency matrix")
+
+
+def _read_graphml(path: str | Path, content: bytes, is_recoded: bool) -> Graph:
     import networkx  # Slow to import, and only needed here.
 
+    if is_recoded and content.startswith(b"<?xml"):
+        content = content.partition(b"?>")[2]  # It declares the encoding that it had.
     try:
-        return Graph.from_networkx(networkx.read_graphml(path))
-    except (ParseError, networkx.NetworkXError, KeyError, ValueError) as error:
+        return Graph.from_networkx(networkx.read_graphml(io.BytesIO(content)))
+    except (ParseError, networkx.NetworkXError, LookupError, ValueError) as error:
         raise InputError(f"{path}: not a usable GraphML graph: {error}") from None
 
 
-def _read_edge_list(path: str | Path) -> Graph:
-    table = Table(path)
-    source, target, weight = table.column("source", "from"), table.column("target", "to"), table.column("weight")
-    if source is None or target is None:
-        raise table.wrong_header("source,target and optionally weight")
-    return Graph.from_edges(_edges(table, source, target, weight))
-
-
 def _edges(table: Table, source: int, target: int, weight: int | None) -> Iterator[tuple[str, str, float]]:
-    row = None
+    row, numbers = None, table.numbers(weight)
     for row in table:
         if not row[source]:
             raise table.error("the source is empty")
+        if not row[target] and row[source].lower() in ("total", "sum"):
+            raise table.error(f"{row[source]!r} looks like a row of totals: remove it")
+        cell: Any = (row[weight] if weight is not None else "") or "1"
+        if numbers.mark or "," in cell:
+            cell = cell if (number := numbers(cell)) is None else number
         try:
-            strength = edge_weight(row[source], row[target], 1 if weight is None else row[weight] or 1)
+            strength = edge_weight(row[source], row[target], cell)
         except InputError as error:
             raise table.error(str(error)) from None
         yield from_text(row[source]), from_text(row[target] or row[source]), strength
@@ -69,39 +97,3 @@ def write_edge_list(graph: Graph, path: Path) -> None:
         writer.writerows(
             (name, "", "") for name, degree in zip(names, np.diff(graph.weights.indptr), strict=True) if not degree
         )
-
-
-def read_coordinates(path: str | Path, neighbours: int = DEFAULT_NEIGHBOURS) -> Graph:
-    """The nearest-neighbour graph of a CSV with ids, and either `lat,lon` in degrees or `x,y[,z]`."""
-    table = Table(path)
-    axes = [table.column("lat", "latitude"), table.column("lon", "lng", "long", "longitude")]
-    geographic = None not in axes
-    if not geographic:
-        axes = [table.column("x"), table.column("y")]
-        if None in axes:
-            raise table.wrong_header("an id, then lat,lon or x,y")
-        axes.append(table.column("z"))
-    columns = [axis for axis in axes if axis is not None]
-    id_column = table.column(*_ID_COLUMNS) or 0
-    if id_column in columns:
-        raise table.wrong_header(f"the ids first, or in a column named one of {', '.join(_ID_COLUMNS)}")
-    limits = (90, 360) if geographic else (math.inf,) * 3
-    points: dict[str, list[float]] = {}
-    for row in table:
-        if not row[id_column] or row[id_column] in points:
-            raise table.error(f"vertex {row[id_column]!r} is empty or listed twice")
-        points[row[id_column]] = [_coordinate(table, row, *axis) for axis in zip(columns, limits, strict=False)]
-    if not points:
-        raise table.error("there is a header, but no vertex")
-    return Graph.from_coordinates(points, list(points.values()), neighbours=neighbours, geographic=geographic)
-
-
-def _coordinate(table: Table, row: list[str], column: int, limit: float) -> float:
-    try:
-        value = float(row[column])
-    except ValueError:
-        value = math.nan
-    if not (math.isfinite(value) and abs(value) <= limit):
-        bounds = f" within ±{limit}" if limit < math.inf else ""
-        raise table.error(f"{table.header[column]} is {row[column]!r}, which is not a decimal number{bounds}")
-    return value

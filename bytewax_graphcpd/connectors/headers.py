@@ -1,30 +1,117 @@
 """What the columns of a table of readings are."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
+from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
+from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.graph.topology import check_vertex_count
+from bytewax_graphcpd.settings import unknown_name
 
-_TIME_NAMES = ("time", "timestamp", "datetime", "date")
+TIME_NAMES = ("time", "timestamp", "datetime", "date")
+_VERTEX_NAMES = ("vertex", "sensor", "sensorid", "station", "stationid", "tag", "tagname", "device", "deviceid")
+# These name a column of ids only beside a column of values.
+_VAGUE_NAMES = ("node", "id", "name", "point", "channel")
+_VALUE_NAMES = ("value", "reading", "val")
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
+
+
+def plain_name(name: str) -> str:
+    """Without case, punctuation, or a unit in brackets."""
+    name = name.lower()
+    return name if name.isalnum() else re.sub(r"\s*[(\[].*[)\]]$|[\W_]", "", name)
 
 
 class Header:
-    """Long if it has `time`, `vertex` and `value`. Otherwise wide: the time, and a column per vertex."""
+    """Long if a column holds ids. Otherwise wide: the time, and a column for each vertex."""
 
-    def __init__(self, names: list[str], where: str, likely_time: int = 0) -> None:
-        lowered = [name.lower() for name in names]
+    def __init__(self, names: list[str], where: str, given: InputFormat = PLAIN_FORMAT, likely_time: int = 0) -> None:
         if len(names) < 2:
-            raise InputError(
-                f"{where}: expected a comma-separated header, either time,vertex,value "
-                f"or the time and then a column per vertex, but found {','.join(names)!r:.80}"
-            )
-        self.width = len(names)
-        self.time = next((lowered.index(name) for name in _TIME_NAMES if name in lowered), likely_time)
-        others = [number for number in range(len(names)) if number != self.time]
-        name, count = Counter(names[number] for number in others).most_common(1)[0]
-        if count > 1:
-            raise InputError(f"{where}: the header has {count} columns named {name!r}")
-        is_long = {"time", "vertex", "value"} <= set(lowered)
-        self.vertex = lowered.index("vertex") if is_long else None
-        self.values = [lowered.index("value")] if is_long else others
-        self.sensors = [] if is_long else [names[number] for number in others]
-        """The ids of a wide table's columns of values."""
+            raise no_header(where, ",".join(names))
+        check_vertex_count(len(names) - 1, where)
+        self.names, self.width, self._where = names, len(names), where
+        self._plain = list(map(plain_name, names))
+        self.vertex = list(map(self._stated, listed(given.vertex_field))) or self._first(_VERTEX_NAMES)
+        self.values = list(map(self._stated, listed(given.value_field)))
+        if not self.vertex and (self.values or self._first(_VALUE_NAMES)):
+            self.vertex = self._first(_VAGUE_NAMES)
+        self.conditions = {self._stated(name): passing for name, passing in given.conditions().items()}
+        timed = [self._stated(given.time_field)] if given.time_field else self._first(TIME_NAMES)
+        self.time = (timed or (self.vertex and self._first(("ts", "t", "epoch"))) or [likely_time])[0]
+        self.day = self._first(("date",)) if self._plain[self.time] == "time" else []
+        taken, ignored = {self.time, *self.day, *self.vertex, *self.conditions}, set(listed(given.ignore))
+        # pandas writes its index with no name, or with such a one.
+        unused = {n for n, name in enumerate(names) if not name or name in ignored or name.startswith("Unnamed: ")}
+        self.values = self.values or (self.vertex and self._first(_VALUE_NAMES))
+        if not self.values:
+            self.values = [number for number in range(len(names)) if number not in taken and number not in unused]
+            if not self.values or (self.vertex and len(self.values) > 1):
+                choices = ", ".join(names[number] for number in self.values) or "there is none"
+                raise InputError(f"{where}: give --set value_field=NAME for the column of values ({choices:.200})")
+        self.sensors = [names[number] for number in self.values] if len(self.values) > 1 or not self.vertex else []
+        """The ids of a wide table's columns, or the endings of a long one's if it has several columns of values."""
+        self._check_ids()
+
+    def _first(self, known: Sequence[str]) -> list[int]:
+        return next(([self._plain.index(name)] for name in known if name in self._plain), [])
+
+    def _stated(self, name: str) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        if plain_name(name) in self._plain:
+            return self._plain.index(plain_name(name))
+        raise InputError(f"{self._where}: {unknown_name('column', name, self.names[:100])}")
+
+    def _check_ids(self) -> None:
+        if is_broken("".join(self.sensors)):
+            raise InputError(f"{self._where}: the header is {ASK_FOR_ENCODING}")
+        names = self.sensors or [name for name in self._plain if name in ("vertex", "value")]
+        for name, count in Counter(names).most_common(1):
+            if count > 1:
+                raise InputError(f"{self._where}: the header has {count} columns named {name!r}")
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether whole columns can be taken as they are."""
+        return not (self.day or self.conditions or len(self.vertex) > 1 or (self.vertex and self.sensors))
+
+    def passes(self, row: Sequence[Any]) -> bool:
+        return all(as_word(row[column]) in passing for column, passing in self.conditions.items())
+
+    def stamp(self, row: Sequence[Any]) -> Any:
+        if self.day and _TIME_OF_DAY.match(str(row[self.time])):
+            return f"{str(row[self.day[0]]).strip()} {str(row[self.time]).strip()}"
+        return row[self.time]
+
+    def ids(self, row: Sequence[Any]) -> list[str]:
+        """For each of `values`. Raises ValueError if the row lacks one."""
+        parts = ["" if row[column] is None else as_word(row[column]) for column in self.vertex]
+        if not all(parts):
+            raise ValueError("the vertex is absent")
+        if is_broken(name := ".".join(parts)):
+            raise ValueError(f"the vertex is {ASK_FOR_ENCODING}")
+        return [f"{name}.{ending}" for ending in self.sensors] or [name] if parts else self.sensors
+
+    def __str__(self) -> str:
+        def shown(columns: list[int]) -> str:
+            return ", ".join(repr(self.names[column]) for column in columns[:5]) + ", …" * (len(columns) > 5)
+
+        roles = {
+            "time": [*self.day, self.time],
+            "ids": self.vertex,
+            "values": self.values,
+            "filter": [*self.conditions],
+        }
+        roles["not read"] = sorted(set(range(self.width)).difference(*roles.values()))
+        shape = "long" if self.vertex else f"wide, with {len(self.values):,} sensors"
+        return "; ".join([shape, *(f"{role}: {shown(columns)}" for role, columns in roles.items() if columns)])
+
+
+def no_header(where: str, found: str) -> InputError:
+    return InputError(
+        f"{where}: expected a header, either time,vertex,value or the time and then a column per vertex, "
+        f"but found {found!r:.80}"
+    )

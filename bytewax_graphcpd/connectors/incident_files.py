@@ -1,14 +1,18 @@
 """Events that a job wrote, and lists of incidents that really happened."""
 
+import io
 import json
 import math
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 
+from bytewax_graphcpd.alignment.stamps import DateOrder
 from bytewax_graphcpd.clock import parse_time
-from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.table import Table
+from bytewax_graphcpd.connectors.text import Text
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents.evaluation import Known
 from bytewax_graphcpd.incidents.events import Event
@@ -16,7 +20,7 @@ from bytewax_graphcpd.incidents.events import Event
 
 def read_events(path: str) -> Iterator[Event]:
     """From JSON Lines. "-" is standard input."""
-    with sys.stdin.buffer if path == "-" else open_for_reading(path) as file:
+    with sys.stdin.buffer if path == "-" else io.BytesIO(Text(path).whole()) as file:
         for number, line in enumerate(file, 1):
             if not line.strip():
                 continue
@@ -31,18 +35,22 @@ def read_events(path: str) -> Iterator[Event]:
             yield event
 
 
-def read_known(path: str) -> tuple[list[Known], bool]:
+def read_known(path: str, given: InputFormat = PLAIN_FORMAT) -> tuple[list[Known], bool]:
     """From a CSV of `start[,end][,vertices][,id]`, and whether its times are dates."""
-    table = Table(path)
+    table = Table(path, ("start", "onset", "time", "end", "vertices"), given)
     start, end = table.column("start", "onset", "time"), table.column("end")
     name, vertices = table.column("id", "name"), table.column("vertices", "vertex")
     if start is None:
         raise table.wrong_header("start, and optionally end, vertices and id")
-    known, dates = [], False
+    order = DateOrder()
+    for cell in () if given.time_format else table.sample(start, end):
+        with suppress(InputError):
+            order.parse(cell)
+    known, dates, stamps = [], False, given.stamps(order.verdict(path))
     for number, row in enumerate(table, 1):
         try:
-            first, dates = parse_time(row[start])
-            last = parse_time(row[end])[0] if end is not None and row[end] else math.inf
+            first, dates = stamps.parse(row[start])
+            last = stamps.parse(row[end])[0] if end is not None and row[end] else math.inf
         except InputError as error:
             raise table.error(str(error)) from None
         if last < first:

@@ -11,7 +11,9 @@ import numpy as np
 from bytewax_graphcpd.alignment.columns import Columns, clean_batch
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors.decoding import Decoder
+from bytewax_graphcpd.connectors.decoding import Decoder, parse_json
+from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT
+from bytewax_graphcpd.connectors.payloads import Fields, is_telegraf
 
 
 class _Reading(msgspec.Struct, gc=False):
@@ -27,11 +29,12 @@ class _Frame(msgspec.Struct, gc=False):
 
 
 _reading_decoder = msgspec.json.Decoder(_Reading)
+_USUAL_FIELDS = Fields(PLAIN_FORMAT)
 _decode_frame = msgspec.json.Decoder(_Frame).decode
 
 
 class JsonDecoder(Decoder):
-    """Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`. Other fields are ignored."""
+    """Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`, a list of those, or Telegraf's."""
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         with suppress(msgspec.ValidationError):
@@ -46,7 +49,7 @@ class JsonDecoder(Decoder):
         if not all(sizes):
             raise ValueError("a frame is empty")
         stamps = [frame.time for frame in frames]
-        return clean_batch(self.partition, self.coded(vertices), stamps, values, positions, sizes)
+        return clean_batch(self.partition, self.stamps, self.coded(vertices), stamps, values, positions, sizes)
 
     def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
         """Without cutting the text up, if it is plain that each line is one reading."""
@@ -62,20 +65,23 @@ class JsonDecoder(Decoder):
     def _as_batch(self, readings: list[_Reading], positions: Ints) -> Batch:
         vertices = self.coded([reading.vertex for reading in readings])
         stamps, values = [reading.time for reading in readings], [reading.value for reading in readings]
-        return clean_batch(self.partition, vertices, stamps, values, positions)
+        return clean_batch(self.partition, self.stamps, vertices, stamps, values, positions)
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
         try:
-            # Unlike msgspec, this reads NaN and Infinity, which deserve a reason of their own.
-            parsed = json.loads(record.decode("utf-8-sig"))
-        except (ValueError, RecursionError) as error:
-            columns.reject("malformed", f"not JSON: {error}", position, record)
+            parsed = parse_json(record)
+        except ValueError as error:
+            columns.reject("malformed", str(error), position, record)
             return
         match parsed:
             case {"vertex": str() | int() as vertex, "time": stamp, "value": value} if not isinstance(vertex, bool):
                 columns.add(stamp, [(str(vertex), value)], position, record)
+            case {"vertex": float() as vertex, "time": stamp, "value": value} if vertex.is_integer():
+                columns.add(stamp, [(str(int(vertex)), value)], position, record)
             case {"time": stamp, "values": dict() as values} if values:
                 columns.add(stamp, values.items(), position, record)
+            case _ if is_telegraf(parsed) or (isinstance(parsed, list) and parsed):
+                _USUAL_FIELDS.add(parsed, {}, position, record, columns)
             case _:
                 columns.reject("malformed", _what_is_wrong(parsed), position, record)
 
@@ -88,7 +94,8 @@ def _what_is_wrong(parsed: Any) -> str:
             return f"not a reading: records with {field!r} are for --detector {detector}"
     expected = ("time", "values") if "values" in parsed else ("vertex", "time", "value")
     if absent := [name for name in expected if name not in parsed]:
-        return f"no field {absent[0]!r}"
+        setting = f"{absent[0].removesuffix('s')}_field"
+        return f"no field {absent[0]!r}: if it is among {list(parsed)!r:.120}, give --set {setting}=NAME"
     return "'values' must map one or more vertices to numbers" if "values" in parsed else "'vertex' must be a string"
 
 

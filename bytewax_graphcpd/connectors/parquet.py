@@ -1,5 +1,6 @@
 """Readings in Parquet, long or wide."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,22 +8,34 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.columns import Columns, clean_batch
 from bytewax_graphcpd.alignment.readings import Batch
+from bytewax_graphcpd.alignment.stamps import Stamps
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
-from bytewax_graphcpd.arrays import Array, Ints
+from bytewax_graphcpd.arrays import Array, Floats, Ints
 from bytewax_graphcpd.connectors.headers import Header
+from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.sorting import PROBES, probe_places
 from bytewax_graphcpd.connectors.source import Reader
+from bytewax_graphcpd.connectors.text import open_for_reading
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.extras import require
 
-MAGIC = b"PAR1"
 _CELLS_AT_ONCE, _FEWEST_ROWS = 2**18, 64
+_PROBED_GROUPS = 12
+
+
+def is_parquet(name: str) -> bool:
+    with open_for_reading(name) as file:
+        return file.read(4) == b"PAR1"
 
 
 class ParquetReader(Reader):
     """A position is a row, from 1."""
 
-    def __init__(self, name: str, position: dict[str, Any] | None, binary: bool = False) -> None:
+    def __init__(
+        self, name: str, position: dict[str, Any] | None, binary: bool = False, given: InputFormat = PLAIN_FORMAT
+    ) -> None:
         self._binary = binary
+        self.stamps: Stamps = given.stamps()
         self._name, self._arrow = name, require("pyarrow", "parquet", f"reading {name}")
         self._rows: int = position["rows"] if position else 0
         try:
@@ -33,7 +46,7 @@ class ParquetReader(Reader):
         fields = [field for field in self._file.schema_arrow if self._is_data(field)]
         self._columns = [field.name for field in fields]
         dated = [number for number, field in enumerate(fields) if self._is_date(field.type)]
-        self._header = Header(self._columns, name, *dated[:1])
+        self.header = Header(self._columns, name, given, *dated[:1])
         self._vocabulary, self._dictionary = Vocabulary(), None
         sizes = [self._file.metadata.row_group(group).num_rows for group in range(self._file.num_row_groups)]
         if self._rows > sum(sizes):
@@ -68,21 +81,22 @@ class ParquetReader(Reader):
         return replace(batch, status="backlog")
 
     def _all_at_once(self, columns: list[Any], positions: Ints) -> Batch:
-        header = self._header
+        header = self.header
         stamps = columns[header.time]
         cells = [columns[number] for number in header.values]
-        if stamps.null_count or not all(self._is_number(column.type) for column in cells):
+        if not header.is_simple or stamps.null_count or not all(self._is_number(column.type) for column in cells):
             raise ValueError("a time is absent, or a value is not a number")
         values = np.column_stack([column.to_numpy(zero_copy_only=False) for column in cells]).astype(float).ravel()
-        if header.vertex is None:
+        if not header.vertex:
             codes = np.tile(self._vocabulary.code_list("header", lambda: header.sensors), len(positions))
         else:
-            codes = self._codes(columns[header.vertex])
+            codes = self._codes(columns[header.vertex[0]])
         vertices = Coded(self._vocabulary, codes)
-        batch = clean_batch(self._name, vertices, self._times(stamps), values, positions, len(cells))
+        batch = clean_batch(self._name, self.stamps, vertices, self._times(stamps), values, positions, len(cells))
         return replace(batch, dates=batch.dates or self._is_date(stamps.type))
 
     def _codes(self, ids: Any) -> Ints:
+        ids = ids.cast(self._arrow.int64()) if self._arrow.types.is_floating(ids.type) else ids
         if (ids := ids.dictionary_encode()).null_count:
             raise ValueError("a vertex is absent")
         if self._dictionary is None or not ids.dictionary.equals(self._dictionary):
@@ -94,21 +108,36 @@ class ParquetReader(Reader):
         return self._arrow.types.is_floating(kind) or self._arrow.types.is_integer(kind)
 
     def _times(self, stamps: Any) -> Array | list[str]:
-        if self._is_date(stamps.type):
+        if self._is_date(stamps.type) and (not self.stamps.zone or getattr(stamps.type, "tz", None)):
             return stamps.to_numpy(zero_copy_only=False).astype("datetime64[us]").astype(np.int64) / 1e6
         return stamps.to_numpy() if self._is_number(stamps.type) else stamps.cast(self._arrow.string()).to_pylist()
 
     def _row_by_row(self, arrays: list[Any], positions: Ints) -> Batch:
-        header, columns = self._header, Columns(self._name, self._binary)
+        header, columns = self.header, Columns(self._name, self._binary, self.stamps)
         arrays = [array.cast(self._arrow.string()) if self._is_date(array.type) else array for array in arrays]
         for position, *row in zip(positions.tolist(), *(array.to_pylist() for array in arrays), strict=True):
-            if header.vertex is not None and row[header.vertex] is None:
-                columns.reject("malformed", "the vertex is absent", position, row)
+            if not header.passes(row):
+                columns.filtered += 1
                 continue
-            names = header.sensors if header.vertex is None else [str(row[header.vertex])]
+            try:
+                names = header.ids(row)
+            except ValueError as error:
+                columns.reject("malformed", str(error), position, row)
+                continue
             values = (None if row[number] != row[number] else row[number] for number in header.values)
-            columns.add(row[header.time], zip(names, values, strict=True), position, row)
+            columns.add(header.stamp(row), zip(names, values, strict=True), position, row)
         return columns.batch()
+
+    def probes(self) -> list[Floats]:
+        """The times of a few rows at places all through the file."""
+        found, groups = [], probe_places(self._file.num_row_groups, _PROBED_GROUPS) if self._file.num_row_groups else []
+        with suppress(ValueError, self._arrow.ArrowException, OSError):
+            for group in groups:
+                stamps = self._file.read_row_group(group, [self._columns[self.header.time]], use_threads=False)[0]
+                for place in probe_places(len(stamps), PROBES // len(groups)):
+                    times = self._times(stamps.slice(place, 5).combine_chunks())
+                    found.append(np.array([self.stamps.parse(time)[0] for time in times]))
+        return found
 
     def position(self) -> dict[str, Any]:
         return {"rows": self._rows}

@@ -3,6 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from typing import Any
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from bytewax_graphcpd.alignment.readings import Batch, Status
+from bytewax_graphcpd.alignment.stamps import Stamps
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.errors import DeliveryError, InputError
@@ -24,6 +26,9 @@ _QUIET_SECONDS, _PAUSE_WHEN_QUIET = 3, 0.2
 
 class Reader(ABC):
     """Reads one partition."""
+
+    stamps: Stamps | None = None
+    """What parses its times, once that is known."""
 
     @abstractmethod
     def read(self) -> Batch:
@@ -46,6 +51,7 @@ class _Shared:
     backlogs: Any
     """For each, the oldest time in its last batch, or infinity if it has no more to read."""
     polled: dict[str, float] = field(default_factory=dict)
+    read: Counter[str] = field(default_factory=Counter)
     stopped: bool = False
     last_news: Any = None
     """If the source may nap: one float, for when any partition last had something."""
@@ -59,6 +65,24 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         self.is_live = is_live
         """Whether it never ends."""
         self._shared = _Shared(tuple(partitions), [math.inf] * len(partitions))
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether a look at its first records cannot keep a job waiting."""
+        return not self.is_live
+
+    @property
+    def is_stopped(self) -> bool:
+        return self._shared.stopped
+
+    @property
+    def records_read(self) -> int:
+        """By this process's dataflow. Each reading counts."""
+        return sum(self._shared.read.copy().values())
+
+    def describe(self) -> list[str]:
+        """What it has understood of its input, in words."""
+        return [f"{len(self._shared.partitions):,} partitions, from {self._shared.partitions[0]}"]
 
     @property
     def seconds_unattended(self) -> float:
@@ -144,12 +168,13 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
             return []
         with fatal():
             batch = self._reader.read()
+        self._shared.read[self._name] += len(batch.times) + len(batch.rejected)
         if len(batch.times):
             before = self._latest if self._status == "backlog" else -math.inf
             self._latest = float(batch.times.min()) if batch.status == "backlog" else self._latest
             self._previous = min(before, self._latest)
         self._backlogs[self._slot] = self._latest if batch.status == "backlog" else math.inf
-        is_news = len(batch.times) or batch.rejected or batch.status != self._status
+        is_news = len(batch.times) or batch.rejected or batch.filtered or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
         if not is_news:
             if self._naps():

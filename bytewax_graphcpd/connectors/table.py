@@ -1,58 +1,102 @@
-"""CSV files with a header."""
+"""CSV files other than readings, which are read whole."""
 
 import csv
 import io
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.dialect import MOST_TITLE_LINES, Found, best_header
+from bytewax_graphcpd.connectors.headers import plain_name
+from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.numbers import Numbers
+from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken, read_text
 from bytewax_graphcpd.errors import InputError
 
-
-def read_text(path: str | Path) -> str:
-    """The whole of a user's text file."""
-    with open_for_reading(path) as file:
-        content = file.read()
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text") from None
+_SAMPLED_ROWS = 50_000
 
 
 class Table:
-    """Its faults are reported with their line."""
+    """Its header is the row with the most of the `expected` names. Its faults are reported with their line."""
 
-    def __init__(self, path: str | Path, text: str | None = None) -> None:
-        self.path = path
+    def __init__(
+        self, path: str | Path, expected: Sequence[str], given: InputFormat = PLAIN_FORMAT, text: str | None = None
+    ) -> None:
+        self.path, self._given = path, given
+        text = read_text(path, given.encoding) if text is None else text
+        self._is_broken, self._is_composed = is_broken(text), unicodedata.is_normalized("NFC", text)
         # A StringIO would hold four bytes for each character.
-        content = io.BytesIO((read_text(path) if text is None else text).encode())
-        lines = io.TextIOWrapper(content, "utf-8", newline="")
-        self._reader = csv.reader(lines, skipinitialspace=True)
-        self.header = [name.lower() for name in next(self._rows(), [])]
+        self._content = text.encode(errors="surrogateescape")
+        lines = [line.rstrip("\r\n") for line in islice(self._lines(), MOST_TITLE_LINES)]
 
-    def _rows(self) -> Iterator[list[str]]:
+        def merit(cells: list[str], _: object) -> int | None:
+            return len(set(map(plain_name, cells)).intersection(expected)) or None
+
+        first = next((number for number, line in enumerate(lines) if line.strip()), 0)
+        self._place = best_header(lines, merit) or Found(",", first, "".join(lines[first:][:1]).split(","))
+        self.header = [plain_name(name.strip()) for name in self._place.names]
+        self._reader, self._used = self._open(), set[int]()
+        self._spellings: dict[str, str] = {}
+
+    def _lines(self) -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(self._content), "utf-8", "surrogateescape", newline="")
+
+    def _open(self) -> Any:
+        lines = islice(self._lines(), self._place.row + 1, None)
+        return csv.reader(lines, delimiter=self._place.separator, skipinitialspace=True)
+
+    def _rows(self, reader: Any) -> Iterator[list[str]]:
         try:
-            yield from (cells for row in self._reader if any(cells := list(map(str.strip, row))))
+            yield from (cells for row in reader if any(cells := list(map(str.strip, row))))
         except csv.Error as error:
             raise self.error(str(error)) from None
 
     def __iter__(self) -> Iterator[list[str]]:
         """The rows, padded to the header's length."""
         width = len(self.header)
-        for row in self._rows():
+        for row in self._rows(self._reader):
             if len(row) > width and any(row[width:]):
                 raise self.error(f"{len(row)} cells, but the header has {width}")
-            yield row if len(row) == width else row + [""] * (width - len(row))
+            if len(row) != width:
+                if row[0].startswith("```"):
+                    continue
+                row += [""] * (width - len(row))
+            if self._is_broken and any(is_broken(row[column]) for column in self._used):
+                raise self.error(f"this is {ASK_FOR_ENCODING}")
+            # An accent is one character or two. Both are one id, in its first spelling.
+            yield (
+                row
+                if self._is_composed
+                else [self._spellings.setdefault(unicodedata.normalize("NFC", c), c) for c in row]
+            )
 
-    def column(self, *names: str) -> int | None:
-        """The position of the first of these columns that the header has."""
+    def position(self, *names: str) -> int | None:
+        """Of the first of these columns that the header has."""
         return next((self.header.index(name) for name in names if name in self.header), None)
+
+    def column(self, *names: str, otherwise: int | None = None) -> int | None:
+        """`position`, for a column whose text must be intact."""
+        found = otherwise if (position := self.position(*names)) is None else position
+        self._used |= set() if found is None else {found}
+        return found
+
+    def sample(self, *columns: int | None) -> Iterator[str]:
+        """The cells of these columns in the first rows."""
+        rows = islice(self._rows(self._open()), _SAMPLED_ROWS)
+        return (row[column] for row in rows for column in columns if column is not None and column < len(row))
+
+    def numbers(self, *columns: int | None) -> Numbers:
+        """What reads these columns."""
+        may_have_commas = self._place.separator != "," or b'"' in self._content
+        cells = self.sample(*columns) if may_have_commas else ()
+        return Numbers.settled(cells, self._place.separator, self._given, str(self.path))
 
     @property
     def line(self) -> int:
         """The line last read."""
-        return max(self._reader.line_num, 1)
+        return self._place.row + 1 + self._reader.line_num
 
     def error(self, cause: str) -> InputError:
         """An error at the line last read."""
@@ -60,4 +104,4 @@ class Table:
 
     def wrong_header(self, expected: str) -> InputError:
         """The error for a header that lacks a column."""
-        return self.error(f"expected a header with {expected}, but found {','.join(self.header)!r:.120}")
+        return self.error(f"expected a header with {expected}, but found {','.join(self._place.names)!r:.120}")

@@ -15,7 +15,8 @@ from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.source import TopicReaders
 from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
-from bytewax_graphcpd.connectors.table import Table, read_text
+from bytewax_graphcpd.connectors.table import Table
+from bytewax_graphcpd.connectors.text import read_text
 from bytewax_graphcpd.errors import InputError
 
 
@@ -58,9 +59,11 @@ def _read_changes(path: str, finished: bool) -> list[tuple[int, Any]]:
         *lines, last = text.split("\n")
         lines += [last] if finished or isinstance(_parsed(last), dict) else []
         return [(number, _parsed(line)) for number, line in enumerate(lines, 1) if line.strip()]
-    table = Table(path, text if finished or "\n" not in text else text[: text.rfind("\n")])
+    table = Table(path, ("time", "action"), text=text if finished or "\n" not in text else text[: text.rfind("\n")])
     if not {"time", "action"} <= set(table.header):
         raise table.wrong_header("time, action, and any of vertex, source, target and weight")
+    for name in ("vertex", "source", "target"):
+        table.column(name)
     return [(table.line, {name: cell for name, cell in zip(table.header, row, strict=False) if cell}) for row in table]
 
 

@@ -1,10 +1,11 @@
 """A weighted undirected graph with string ids."""
 
 import math
+import unicodedata
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -13,9 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Mask, Sparse, digest, run_starts
+from bytewax_graphcpd.arrays import Floats, Mask, Sparse, digest, run_starts
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights
+from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights, on_a_map
+
+MOST_VERTICES = 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,11 +36,14 @@ class Graph:
     """The ids, in the order of the columns of every array."""
     weights: Sparse
     """The symmetric adjacency matrix, as CSR."""
+    points: Floats | None = None
+    """Where a report draws each vertex, if that is known."""
 
     @classmethod
     def from_matrix(cls, matrix: Any, vertices: Iterable[object] | None = None) -> "Graph":
         """From a sparse or dense adjacency matrix. The ids default to "0", "1" and so on."""
         weights = sparse.csr_array(matrix, dtype=np.float64)
+        check_vertex_count(weights.shape[0], "the graph")
         ids = tuple(map(str, range(weights.shape[0]) if vertices is None else vertices))
         if not ids:
             raise InputError("the graph has no vertices")
@@ -87,8 +93,9 @@ class Graph:
         geographic: bool = False,
     ) -> "Graph":
         """Link each point to its nearest. With `geographic`, points are (latitude, longitude) in degrees."""
-        weights = nearest_neighbour_weights(np.asarray(points, dtype=np.float64), neighbours, geographic)
-        return cls.from_matrix(weights, vertices)
+        places = np.asarray(points, dtype=np.float64)
+        graph = cls.from_matrix(nearest_neighbour_weights(places, neighbours, geographic), vertices)
+        return replace(graph, points=on_a_map(places, geographic))
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -100,11 +107,21 @@ class Graph:
         """A hash of the ids, whatever their order."""
         return digest("\0".join(sorted(self.vertices)))
 
+    @cached_property
+    def folded_index(self) -> dict[str, int]:
+        """The column of each id whose `folded_id` is another."""
+        return {folded: number for number, name in enumerate(self.vertices) if (folded := folded_id(name)) != name}
+
     def __len__(self) -> int:
         return len(self.vertices)
 
     def __repr__(self) -> str:
         return f"Graph({len(self)} vertices, {self.weights.nnz // 2} edges)"
+
+
+def folded_id(name: str) -> str:
+    """The same for ids that differ only by padding, or by how an accent is stored."""
+    return unicodedata.normalize("NFC", name.strip())
 
 
 def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
@@ -118,7 +135,15 @@ def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
 
 def subgraph(graph: Graph, kept: Mask) -> Graph:
     """Some of the vertices, and the edges among them."""
-    return graph if kept.all() else Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept])
+    if kept.all():
+        return graph
+    points = None if graph.points is None else graph.points[kept]
+    return Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept], points)
+
+
+def check_vertex_count(count: int, where: str) -> None:
+    if count > MOST_VERTICES:
+        raise InputError(f"{where} has over {MOST_VERTICES:,} vertices, the limit for one job: divide it among several")
 
 
 def edge_weight(source: object, target: object, given: Any) -> float:

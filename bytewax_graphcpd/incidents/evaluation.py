@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bytewax_graphcpd.clock import format_time, parse_time
+import numpy as np
+
+from bytewax_graphcpd.clock import epoch_units, format_time, parse_time, unit_of
 from bytewax_graphcpd.incidents.events import Event
 
 
@@ -36,12 +38,14 @@ class Reported:
         return since if since < self.closed and since <= known.end + grace else None
 
 
-def reported_incidents(events: Iterable[Event]) -> list[Reported]:
-    """The order of the events, and repeats among them, make no difference."""
+def reported_incidents(events: Iterable[Event], second: float | None = None) -> list[Reported]:
+    """The order of the events, and repeats among them, make no difference. Epoch times get the unit `second`."""
     incidents: dict[str, Reported] = {}
     for event in events:
         incident = incidents.setdefault(event["incident"], Reported(event["incident"], event["type"]))
         time, _ = parse_time(event["time"])
+        if second and (unit := float(epoch_units(time))) > 0:
+            time = time / unit * second if unit != second else time
         incident.opened = min(incident.opened, time)
         if event["state"] == "close":
             incident.closed = time
@@ -53,9 +57,14 @@ def reported_incidents(events: Iterable[Event]) -> list[Reported]:
     return sorted(incidents.values(), key=lambda incident: (incident.opened, incident.name))
 
 
+def second_of(known: list[Known]) -> float:
+    """A second in the unit of their times."""
+    return unit_of(np.array([each.start for each in known]), dates=False) or 1.0
+
+
 def evaluate(events: Iterable[Event], known: list[Known], grace: float = 0, dates: bool = False) -> dict[str, Any]:
     """Detections, delays and false alarms, as plain data. Delays are in seconds, or in the unit of the times."""
-    incidents = reported_incidents(events)
+    incidents = reported_incidents(events, second_of(known) if known else None)
     alarms = [incident for incident in incidents if incident.kind == "alarm"]
     rows, matched = [], set()
     for real in known:

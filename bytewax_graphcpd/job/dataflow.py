@@ -1,26 +1,30 @@
 """Builds a job's dataflow."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import bytewax.operators as op
-from bytewax.dataflow import Dataflow
+from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
+from bytewax_graphcpd.connectors.input_format import format_keys
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import given_graph, prepare_model
+from bytewax_graphcpd.job.training import prepare_model
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.report.recording import Recording
 from bytewax_graphcpd.steps.chain import Gather
 
 
@@ -32,6 +36,8 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
     job = load_job(path, keys)
     if job.state:
         raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
+    if job.report:
+        raise InputError("a report is written by `graphcpd run` or `graphcpd report`, not under Bytewax's runner")
     ends = Ends.of(job)
     model = prepare_model(job, ends.source, given_graph(job))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
@@ -45,7 +51,7 @@ def open_source(job: Job) -> ReadingSource:
     """The job's input."""
     check_keys_apply(job)
     if not is_kafka(job.inputs[0]):
-        return FileSource(job.inputs, reads=job.reads)
+        return FileSource(job.inputs, reads=job.reads, **format_keys(job))
     return KafkaSource(
         job.inputs,
         start=job.start,
@@ -53,6 +59,7 @@ def open_source(job: Job) -> ReadingSource:
         group=job.group or (job.name if job.state else None),
         skip_deleted=job.skip_deleted,
         reads=job.reads,
+        **format_keys(job),
         **_kafka(job),
     )
 
@@ -82,7 +89,13 @@ class Ends:
             source.stop()
 
 
-def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: Summary) -> Dataflow:
+def _tagged(kind: str, item: tuple[str, Any]) -> tuple[str, Any]:
+    return kind, item[1]
+
+
+def build_flow(
+    job: Job, ends: Ends, model: Model, sharding: Sharding, summary: Summary, recording: Recording | None = None
+) -> Dataflow:
     """The ids of these steps are part of saved state."""
     flow = Dataflow("graphcpd")
     found = detect(
@@ -99,11 +112,18 @@ def build_flow(job: Job, ends: Ends, model: Model, sharding: Sharding, summary: 
     op.output("alarms", found.alarms, ends.output)
     if ends.dead_letters:
         op.output("dead_letters", found.rejected, ends.dead_letters)
+
+    def gathered(name: str, blocks: Stream[Any]) -> Stream[Any]:
+        gather = [Gather()]
+        return run_stages(f"all_{name}", blocks, sharding, (lambda _: gather) if job.topology else gather, False)
+
     if job.scores and model.detector.reads == "graphs":
         op.output("scores", found.scores, graph_scores_sink(job.scores))
     elif job.scores:
-        gather = [Gather()]
-        whole = run_stages("all_scores", found.scores, sharding, (lambda _: gather) if job.topology else gather, False)
-        op.output("scores", whole, scores_sink(job.scores, model.graph))
+        op.output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))
+    if recording:
+        streams = {"readings": gathered("readings", found.readings), "scores": gathered("shown", found.scores)}
+        for kind, stream in (streams | {"events": found.alarms}).items():
+            op.output(f"record_{kind}", op.map(f"tag_{kind}", stream, partial(_tagged, kind)), recording)
     op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
     return flow

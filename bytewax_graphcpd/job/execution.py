@@ -11,33 +11,45 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 from bytewax.run import cli_main
 
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
+from bytewax_graphcpd.connectors.file_sink import check_writable
+from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
+from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.metrics import serving
+from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import given_graph, prepare_model
+from bytewax_graphcpd.job.training import prepare_model
 from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.report.page import write_report
+from bytewax_graphcpd.report.recording import Recording
 
 _VERTICES_A_SECOND = 25_000
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
-def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
+def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> bool:
     """`on_failure` must end the process, and be picklable, since other processes of the job use it too.
 
-    `on_ready` is called when any training is over.
+    `on_ready` is called when any training is over. Returns whether a signal stopped the job.
     """
+    if job.report:
+        if job.processes > 1 or job.hosts:
+            raise InputError("a report needs the whole job in one process: use `graphcpd report` beside a cluster")
+        check_writable(Path(job.report))
     ends = Ends.of(job)
     with serving(job.metrics, 0, summary, ends.source):
         _lead(job, ends, summary, on_failure, on_ready)
+    return ends.source.is_stopped
 
 
 def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
@@ -113,11 +125,13 @@ def _run(
     summary: Summary,
     on_failure: FailureHandler,
 ) -> None:
-    flow = build_flow(job, ends, model, sharding, summary)
+    recording = Recording(model) if job.report else None
+    flow = build_flow(job, ends, model, sharding, summary, recording)
     cluster = {"process_id": number, "addresses": addresses} if len(addresses) > 1 else {}
     if cluster:
         _keep_stdout_for_events()
-    with handled_by(on_failure):
+    most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
+    with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         cli_main(
             flow,
             workers_per_process=job.workers,
@@ -125,6 +139,8 @@ def _run(
             recovery_config=recovery_of(job),
             **cluster,
         )
+    if recording and job.report:
+        write_report(recording, summary.headline(), Path(job.report))
 
 
 def _epoch(job: Job, model: Model) -> timedelta:

@@ -12,11 +12,11 @@ from bytewax_graphcpd.alignment.gate import Gate
 from bytewax_graphcpd.alignment.readings import Arrival, joined, locate, only_binary
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.vocabulary import distinct_ids
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.steps.chain import Block
 
@@ -28,6 +28,8 @@ HOPELESS = 100_000
 
 
 def nothing_usable(summary: Summary) -> InputError:
+    if not summary.rejected and summary.readings["filtered"]:
+        return InputError(f"the filter passes none of the input's {summary.readings['filtered']:,} records")
     if not summary.rejected:
         return InputError("the input has no readings")
     return InputError(f"none of the input's first records can be used: {summary.reasons()[0].strip()}")
@@ -44,6 +46,7 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
             arrival, rejected = locate(only_binary(batch) if source.reads == "binary" else batch, graph, clock)
             usable += len(arrival.readings)
             summary.reject(rejected)
+            summary.write_batch([("filtered", batch.filtered)])
             if not usable and summary.rejected.total() >= HOPELESS:
                 break
             yield arrival
@@ -60,11 +63,29 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
             names |= distinct_ids(batch.vertices)
             readings += len(batch.vertices)
             summary.reject(batch.rejected)
+            summary.write_batch([("filtered", batch.filtered)])
+            check_vertex_count(len(names), "the input")
             if readings > ticks * max(len(names), 1):
                 break
     if not names:
         raise nothing_usable(summary)
-    return Graph.from_matrix(sparse.csr_array((len(names),) * 2), sorted(names))
+    return nodes_named(names)
+
+
+def nodes_named(names: set[str]) -> Graph:
+    """A graph without edges. Of ids that differ only in how they are stored, the plainest stands for all."""
+    distinct = {folded_id(name): name for name in sorted(names, key=lambda name: (-len(name), name))}
+    return Graph.from_matrix(sparse.csr_array((len(distinct),) * 2), sorted(distinct.values()))
+
+
+def stated_clock(source: ReadingSource, tick: Span) -> Clock:
+    """In the unit of the input's times, if a look at them costs no wait."""
+    if source.is_at_hand:
+        with read_through(source, keep=True) as batches:
+            for batch in filter(None, batches):
+                if len(batch.times) or batch.rejected:
+                    return Clock.for_times(tick, batch.times, batch.dates)
+    return Clock.every(tick)
 
 
 def infer_clock(source: ReadingSource, graph: Graph) -> Clock:

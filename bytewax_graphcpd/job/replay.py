@@ -15,10 +15,11 @@ from bytewax_graphcpd.arrays import run_starts
 from bytewax_graphcpd.clock import format_time
 from bytewax_graphcpd.connectors import FileSource
 from bytewax_graphcpd.connectors.compact_frames import encode_compact
-from bytewax_graphcpd.connectors.file_source import open_for_reading
 from bytewax_graphcpd.connectors.kafka.sink import TopicWriter
 from bytewax_graphcpd.connectors.kafka.topic import Topic
+from bytewax_graphcpd.connectors.parquet import is_parquet
 from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.connectors.text import Text
 from bytewax_graphcpd.job.summary import Summary
 
 # Keeps a frame well under Kafka's default limit of 1 MB a record.
@@ -28,12 +29,20 @@ Shape: TypeAlias = Literal["readings", "frames", "compact"]
 
 
 def replay_file(
-    path: str, topic: Topic, summary: Summary, *, shape: Shape, rate: float | None, partitions: int | None, binary: bool
+    path: str,
+    topic: Topic,
+    summary: Summary,
+    *,
+    shape: Shape,
+    rate: float | None,
+    partitions: int | None,
+    binary: bool,
+    reading: dict[str, str],
 ) -> None:
-    """Send in the file's order, with readings keyed by vertex. `rate` is in timestamps a second."""
+    """Readings are keyed by vertex. `rate` is in timestamps a second, and `reading` has settings for the file."""
     reads = _kind_of_record(path)
     # True and false become 1 and 0 only where they are asked for.
-    source = FileSource(path, reads="binary" if binary and reads == "readings" else reads)
+    source = FileSource(path, reads="binary" if binary and reads == "readings" else reads, **reading)
     if partitions:
         from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
 
@@ -56,9 +65,8 @@ def replay_file(
 
 def _kind_of_record(path: str) -> str:
     """Of a regular file, by its first record. Anything else could not be read a second time."""
-    if Path(path).is_file():
-        with open_for_reading(path) as file:
-            start = file.read(2**20).lstrip(b"\xef\xbb\xbf \r\n").partition(b"\n")[0]
+    if Path(path).is_file() and not is_parquet(path):
+        start = Text(path).bytes_at(0, 2**20).lstrip(b"\xef\xbb\xbf \r\n").partition(b"\n")[0]
         for field, reads in {b'"heard_by"': "messages", b'"nodes"': "graphs"}.items():
             if start.startswith(b"{") and field in start and b'"value' not in start.partition(field)[0]:
                 return reads

@@ -1,5 +1,7 @@
 """What a job is asked to do: a job file, with the command line's flags over it."""
 
+import difflib
+import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,23 +10,25 @@ from typing import Annotated, Any
 import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
-from bytewax_graphcpd.connectors.file_source import open_for_reading
+from bytewax_graphcpd.connectors.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.detectors import detector_named
-from bytewax_graphcpd.detectors.base import Reads
+from bytewax_graphcpd.connectors.text import is_broken, read_text
+from bytewax_graphcpd.detectors import ALL_DETECTORS, detector_named
+from bytewax_graphcpd.detectors.base import WHOLE_RECORDS, Reads
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.memory import DEFAULT_JOB
 from bytewax_graphcpd.model_file import detector_in
-from bytewax_graphcpd.settings import parse_settings
+from bytewax_graphcpd.settings import parse_settings, unknown_name
 
 FORMAT = 1
+DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
-_OUTPUTS = ("output", "dead_letters", "scores")
+_OUTPUTS = ("output", "dead_letters", "scores", "report")
 _TABLES = ("set", "kafka")
-_PATHS = ("input", "state", "topology", *_GRAPH_SOURCES, *_OUTPUTS)
+_PATHS = ("input", "state", "topology", "sensors", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
     "readings": (),
     "binary": ("sigma", "topology"),
@@ -33,7 +37,7 @@ _NOT_FOR = {
 }
 
 
-class Job(msgspec.Struct, frozen=True, kw_only=True):
+class Job(InputFormat, frozen=True, kw_only=True):
     """The keys of a job file. docs/reference.md describes each."""
 
     format: int = FORMAT
@@ -42,6 +46,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     output: str = "-"
     dead_letters: str | None = None
     scores: str | None = None
+    report: str | None = None
+    most_rejected: Annotated[float, msgspec.Meta(ge=0, le=1)] = DEFAULT_MOST_REJECTED
     until_end: bool = False
     start: str = "earliest"
     group: str | None = None
@@ -54,6 +60,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None
+    sensors: str | None = None
     topology: str | None = None
     neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
     detector: str | None = None
@@ -115,10 +122,11 @@ def _lift(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read_job_file(path: Path) -> dict[str, Any]:
-    with open_for_reading(path) as file:
-        content = file.read()
+    text = read_text(path)
     try:
-        keys = _lift(tomllib.loads(content.decode("utf-8-sig")))
+        keys = _lift(tomllib.loads(text))
+        if is_broken(json.dumps(keys, ensure_ascii=False, default=str)):
+            raise InputError("this is not UTF-8, as TOML must be")
         if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
             raise InputError(f"it has format {keys['format']}: upgrade bytewax-graphcpd to read it")
         parse_settings(Job, keys)
@@ -130,6 +138,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
             return list(map(beside_file, address))
         return address if address == "-" or is_kafka(address) else str(path.parent / address)
 
+    if str(keys.get("decoder")).rpartition(":")[0].endswith(".py"):
+        keys["decoder"] = beside_file(keys["decoder"])
     return keys | {name: beside_file(keys[name]) for name in _PATHS if name in keys}
 
 
@@ -139,6 +149,7 @@ def _check(job: Job, path: str | Path | None) -> None:
     if len(set(map(is_kafka, job.inputs))) > 1:
         raise InputError("give topics or files as the input, not both")
     _check_processes(job)
+    _check_for_slips(job)
     sources = [name for name in _GRAPH_SOURCES if getattr(job, name)]
     if len(sources) > 1 or (job.sigma and not sources):
         raise InputError("give one of --model, --graph and --coordinates")
@@ -149,7 +160,11 @@ def _check(job: Job, path: str | Path | None) -> None:
         raise InputError("the topology needs a file or a topic of its own")
     if is_kafka(job.scores):
         raise InputError("--scores writes a CSV file, not a topic")
-    read = [*job.inputs, job.topology, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
+    if job.report and (job.report == "-" or is_kafka(job.report)):
+        raise InputError("a report must go to a file")
+    if job.sensors and not job.graph:
+        raise InputError("sensors places them on an EPANET network, which --graph must name")
+    read = [*job.inputs, job.sensors, job.topology, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
     taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
     for name in _OUTPUTS:
         address = getattr(job, name)
@@ -164,6 +179,17 @@ def check_keys_apply(job: Job) -> None:
     """Refuse a key that the job's kind of record would leave without effect."""
     if given := [name for name in _NOT_FOR[job.reads] if getattr(job, name) is not None]:
         raise InputError(f"{given[0]} does not apply when the input is {job.reads}")
+    if job.is_mapped and job.reads in WHOLE_RECORDS:
+        raise InputError(f"fields, filters and decoders are for readings, and the input is {job.reads}")
+
+
+def _check_for_slips(job: Job) -> None:
+    """A mistyped key of the job's own would otherwise be compared only with the detector's."""
+    settings = {name for detector in ALL_DETECTORS.values() for name in detector.__struct_fields__}
+    for name in job.set.keys() - settings:
+        close = difflib.get_close_matches(name, [*Job.__struct_fields__, *settings], n=1, cutoff=0.75)
+        if close and close[0] not in settings:
+            raise unknown_name("setting", name, close)
 
 
 def _check_processes(job: Job) -> None:

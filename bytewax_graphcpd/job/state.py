@@ -14,8 +14,8 @@ from bytewax_graphcpd.arrays import digest
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.training import given_graph
 from bytewax_graphcpd.model import Model
 from bytewax_graphcpd.model_file import content_digest, load_model, save_model
 

@@ -13,7 +13,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
     """A sink for a job's counts, gauges, dead letters and events, which adds up those that reach this process."""
 
     def __init__(self, noun: str = "readings") -> None:
-        self._lock, self._noun = threading.Lock(), "readings" if noun == "binary" else noun
+        self._lock, self.noun = threading.Lock(), "readings" if noun == "binary" else noun
         self.readings: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
         self.events: Counter[str] = Counter()
@@ -57,8 +57,9 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         """What became of the readings so far."""
         with self._lock:
             return (
-                f"{self.readings['used']:,} {self._noun} used, {self.readings['missing']:,} missing, "
+                f"{self.readings['used']:,} {self.noun} used, {self.readings['missing']:,} missing, "
                 f"{self.readings['duplicate']:,} duplicates, {self.rejected.total():,} rejected"
+                + (f", {self.readings['filtered']:,} filtered out" if self.readings["filtered"] else "")
             )
 
     def headline(self) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.connectors.graph_files import read_coordinates, read_graph
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.detectors.base import Detector
 from bytewax_graphcpd.detectors.graph_stream import GraphStream
@@ -16,7 +15,8 @@ from bytewax_graphcpd.detectors.reception import Reception
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.fitting import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
 from bytewax_graphcpd.graph.topology import Graph, subgraph
-from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history
+from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
+from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history, stated_clock
 from bytewax_graphcpd.job.record_history import train_on_graphs, train_on_messages
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
@@ -27,6 +27,7 @@ from bytewax_graphcpd.steps.chain import Block
 log = logging.getLogger(__name__)
 
 _DEFAULT_TRAINING = 500
+_SEARCH_FOR_SENSORS = 100
 
 
 def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model:
@@ -52,13 +53,6 @@ def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
     return _make_model(job, source, given_graph(job), summary, whole=True)[0]
 
 
-def given_graph(job: Job) -> Graph | None:
-    """The graph from the job's edges or coordinates, if it has either."""
-    if job.graph:
-        return read_graph(job.graph)
-    return read_coordinates(job.coordinates, job.neighbours) if job.coordinates else None
-
-
 def _make_model(
     job: Job, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool
 ) -> tuple[Model, int | None]:
@@ -81,6 +75,7 @@ def _make_model(
 def _train_on_readings(
     job: Job, detector: Detector, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool, every: Span
 ) -> tuple[Model, int | None]:
+    given = with_sensors_placed(job, given, lambda: discover_vertices(source, _SEARCH_FOR_SENSORS))
     graph, has_edges = given or discover_vertices(source, FEWEST_TICKS), given is not None
     detector.check_size(len(graph))
     clock = clock_of(job, source, graph)
@@ -101,7 +96,7 @@ def _train_on_readings(
 def clock_of(job: Job, source: ReadingSource, graph: Graph) -> Clock:
     """The stated tick, or else the inferred one."""
     if job.tick is not None:
-        return Clock.every(job.tick)
+        return stated_clock(source, job.tick)
     clock = infer_clock(source, graph)
     log.info("Tick: %s, inferred from the input", clock)
     return clock

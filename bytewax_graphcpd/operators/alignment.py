@@ -42,7 +42,7 @@ class AlignOut:
     rejected: KeyedStream[Rejected]
     """Dead letters, keyed by reason."""
     counts: KeyedStream[int]
-    """Increments, keyed by "used", "missing" or "duplicate". With `rejected`, they account for every reading."""
+    """Increments, keyed by "used", "missing", "duplicate" or "filtered". With `rejected`, they account for all."""
     gauges: KeyedStream[tuple[str, float]]
     """(shard, value) when it changes, keyed by "buffered_ticks" or "watermark"."""
 
@@ -91,6 +91,8 @@ def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
             yield "arrivals", [addressed(arrival.partition, arrival)]
         if rejected:
             yield dead_letters(rejected)
+        if batch.filtered:
+            yield "counts", [("filtered", batch.filtered)]
 
 
 class _GateLogic(KeyLogic[Arrival, Tagged]):
@@ -231,5 +233,5 @@ def _aligned(up: Stream[Any], changes: Stream[Any] | None, plan: _Plan) -> Align
         outputs.append(op.key_rm("settled", op.stateful_batch("timeline", news, logic)))
         shares = op.merge("ruled", shares, pick("rulings", outputs[-1]))
     closed = op.key_rm("closed", op.stateful_batch("close", shares, partial(_AlignerLogic, plan)))
-    rejected = pick("rejected", op.merge("all", *outputs, closed))
-    return AlignOut(pick("blocks", closed), rejected, pick("counts", closed), pick("gauges", closed))
+    every = op.merge("all", *outputs, closed)
+    return AlignOut(pick("blocks", closed), pick("rejected", every), pick("counts", every), pick("gauges", closed))

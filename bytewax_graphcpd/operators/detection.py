@@ -42,6 +42,8 @@ class DetectOut:
     """Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph."""
     sharding: Sharding
     """What operators on `scores` need."""
+    readings: KeyedStream[Any]
+    """The aligned blocks that were scored. Only a model of readings gives any meaning to them."""
 
 
 @operator
@@ -86,7 +88,7 @@ def detect(
     if model.detector.reads == "graphs":
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
-        return DetectOut(events, rejected, counts, gauges, scores, sharding)
+        return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found))
     if model.detector.reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
@@ -103,4 +105,6 @@ def detect(
 
     tracked = track("incidents", scores, sharding, rules, job or step_id)
     gauges = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked))
-    return DetectOut(pick("events", tracked), aligned.rejected, aligned.counts, gauges, scores, sharding)
+    return DetectOut(
+        pick("events", tracked), aligned.rejected, aligned.counts, gauges, scores, sharding, aligned.blocks
+    )

@@ -20,9 +20,24 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSink, TestingSource, cluster_main, run_main
 
 import bytewax_graphcpd.operators as gop
+from bytewax_graphcpd.alignment.columns import concatenate
+from bytewax_graphcpd.connectors import FileSource
+from bytewax_graphcpd.connectors.source import read_through
 
 ROOT = Path(__file__).parents[2]
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
+
+
+def read(source, **settings):
+    """All of a file or a source, as one batch."""
+    source = source if isinstance(source, Source) else FileSource(source, **settings)
+    with read_through(source, keep=False) as batches:
+        return concatenate([batch for batch in batches if batch])
+
+
+def rows(batch):
+    values = [None if np.isnan(value) else value for value in batch.values]
+    return list(zip(batch.vertices, batch.times.tolist(), values, strict=True))
 
 
 def collect(name, stream):

@@ -30,10 +30,14 @@ class Fetched:
     position: int
     """The next offset, which also steps over transaction markers and aborted records. It may be 0 if unknown."""
     drained: bool
+    envelopes: Sequence[tuple[bytes | None, int]] = ()
+    """If they are wanted, each record's key, and its timestamp in milliseconds or −1."""
 
 
 class Consumer(ABC):
     """Reads committed records, from one partition at a time. Making one fails quickly and clearly."""
+
+    wants_envelopes = False
 
     @abstractmethod
     def __init__(self, topic: Topic, group: str | None) -> None: ...

@@ -128,7 +128,8 @@ class ConfluentConsumer(client.Consumer):
         values = list(chain.from_iterable(part.values for part in taken))
         offsets = np.concatenate([np.empty(0, dtype=np.int64), *(part.offsets for part in taken)])
         self._drained = taken[-1].drained if taken else self._drained
-        return client.Fetched(values, offsets, taken[-1].position if taken else 0, self._drained)
+        envelopes = list(chain.from_iterable(part.envelopes for part in taken))
+        return client.Fetched(values, offsets, taken[-1].position if taken else 0, self._drained, envelopes)
 
     def _take(self, most: int, seconds: float) -> client.Fetched | None:
         if not (messages := self._consumer.consume(most, seconds)):
@@ -140,7 +141,8 @@ class ConfluentConsumer(client.Consumer):
         first, last = (messages[0].offset(), messages[-1].offset()) if messages else (0, -1)
         unbroken = last - first + 1 == len(messages)
         offsets = np.arange(first, last + 1) if unbroken else np.array(list(map(Message.offset, messages)))
-        return client.Fetched(list(map(Message.value, messages)), offsets, max(position, last + 1), drained)
+        envelopes = [(message.key(), message.timestamp()[1]) for message in messages] if self.wants_envelopes else ()
+        return client.Fetched(list(map(Message.value, messages)), offsets, max(position, last + 1), drained, envelopes)
 
     def _end_reported_by(self, message: Any) -> int:
         error = message.error()

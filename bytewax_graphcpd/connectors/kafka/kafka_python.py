@@ -96,7 +96,8 @@ class PythonConsumer(client.Consumer):
         highwater = self._consumer.highwater(self._part)
         offsets = np.array([record.offset for record in records], dtype=np.int64)
         drained = highwater is not None and position >= highwater
-        return client.Fetched([record.value for record in records], offsets, position, drained)
+        envelopes = [(record.key, record.timestamp) for record in records] if self.wants_envelopes else ()
+        return client.Fetched([record.value for record in records], offsets, position, drained, envelopes)
 
     def commit(self, offset: int, wait: bool) -> None:
         offsets = {self._part: OffsetAndMetadata(offset, "", -1)}

@@ -15,17 +15,24 @@ def resolve_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _resolve(name, value) for name, value in given.items()}
 
 
-def _resolve(name: str, value: Any) -> Any:
+def resolve_secret(name: str, value: Any) -> str | None:
+    """What an "env:NAME" or a "file:PATH" stands for, or None for any other value."""
     kind, _, where = str(value).partition(":")
     if kind == "env":
         if where not in os.environ:
-            raise InputError(f"kafka.{name} is to come from the environment variable {where}, which is not set")
+            raise InputError(f"{name} is to come from the environment variable {where}, which is not set")
         return os.environ[where]
     if kind == "file":
         try:
             return Path(where).read_text().rstrip("\r\n")
         except OSError as error:
-            raise InputError(f"cannot read {where} for kafka.{name}: {error.strerror}") from None
+            raise InputError(f"cannot read {where} for {name}: {error.strerror}") from None
+    return None
+
+
+def _resolve(name: str, value: Any) -> Any:
+    if (secret := resolve_secret(f"kafka.{name}", value)) is not None:
+        return secret
     if "password" in name or "secret" in name:
         raise InputError(f"kafka.{name} is a secret: give it as env:NAME or file:PATH")
     if isinstance(value, str) and not name.startswith(("sasl", "client")):

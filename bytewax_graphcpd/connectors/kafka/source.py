@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,16 @@ import numpy as np
 from bytewax_graphcpd.alignment.readings import Batch, Status
 from bytewax_graphcpd.clock import parse_time
 from bytewax_graphcpd.connectors.compact_frames import TopicDecoder
+from bytewax_graphcpd.connectors.corrections import Corrected
 from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
+from bytewax_graphcpd.connectors.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.client import ClientError, Consumer, Fetched, OffsetGoneError
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
 from bytewax_graphcpd.connectors.kafka.topic import Topic
+from bytewax_graphcpd.connectors.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.settings import parse_settings
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +54,7 @@ class KafkaSource(ReadingSource):
     :arg options: Passed to the consumer.
     :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
+    :arg settings: Those of docs/input.md, such as `value_field`, `schema_registry` or `decoder`.
     """
 
     def __init__(
@@ -62,14 +68,21 @@ class KafkaSource(ReadingSource):
         options: Mapping[str, Any] | None = None,
         client: str = DEFAULT_CLIENT,
         reads: str = "readings",
+        **settings: Any,
     ) -> None:
-        decoder = record_decoder(reads, skip_blank=False) or partial(TopicDecoder, binary=reads == "binary")
+        self._given = given = parse_settings(InputFormat, settings)
+        usual = partial(PayloadDecoder, given=given, skip_blank=False) if given.is_mapped else TopicDecoder
+        make = record_decoder(reads, skip_blank=False) or usual
+
+        def decoder(partition: str) -> Decoder:
+            return make(partition).using(given.stamps(), reads == "binary")
+
         topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
         self._group, self._topics = group, TopicReaders(topics, decoder, client, start, until_end, skip_deleted)
         super().__init__(self._topics.partitions, is_live=not until_end, reads=reads)
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
-        return self._topics.open(partition, position, None if keep else self._group)
+        return Corrected(self._topics.open(partition, position, None if keep else self._group), self._given, position)
 
 
 class TopicReaders:
@@ -129,6 +142,7 @@ class _KafkaReader(Reader):
     ) -> None:
         self._consumer, self._decoder, self._name, self._assigned = consumer, decoder, decoder.partition, assigned
         self._group, self._skip_deleted = group, skip_deleted
+        self.stamps, consumer.wants_envelopes = decoder.stamps, decoder.needs_envelopes
         self._offset = consumer.earliest(assigned.partition) if offset is None else offset
         consumer.seek(assigned.partition, self._offset)
         self._committed, self._next_commit = -1, 0.0
@@ -152,6 +166,12 @@ class _KafkaReader(Reader):
         if sample := records[:: 1 + len(records) // 8]:
             size = 1 + sum(len(record or b"") for record in sample) // len(sample)
             self._most = min(_BYTES_AT_ONCE // size + 1, _MOST_RECORDS)
+        if fetched.envelopes:
+            dated = (
+                (key, datetime.fromtimestamp(ms / 1000, UTC) if 0 <= ms < 2**47 else None)
+                for key, ms in fetched.envelopes
+            )
+            self._decoder.envelopes = dict(zip(fetched.offsets.tolist(), dated, strict=True))
         batch = self._decoder.decode(records, fetched.offsets[: len(records)])  # type: ignore[arg-type]
         batch.status = self._status()
         return batch

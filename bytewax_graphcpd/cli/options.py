@@ -1,0 +1,41 @@
+"""The flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from bytewax_graphcpd.detectors import ALL_DETECTORS, DEFAULT_DETECTOR
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.job.spec import Job, load_job
+
+
+def text(metavar: str, description: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=description, show_default=False)
+
+
+History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
+JobFile = Annotated[Path | None, Argument(metavar="JOB.toml", help="A job file. Flags override it.")]
+Inputs = Annotated[list[str] | None, text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")]
+ModelFile = Annotated[str | None, text("FILE", "A model from `graphcpd fit`.")]
+GraphFile = Annotated[str | None, text("FILE", "An edge list, an adjacency matrix, GraphML or an EPANET .inp.")]
+Coordinates = Annotated[str | None, text("FILE", "A CSV of ids with lat,lon or x,y.")]
+Detector = Annotated[str | None, text("NAME", f"{', '.join(ALL_DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
+Tick = Annotated[str | None, text("LENGTH", "Such as 1h. The default is inferred from the input.")]
+Train = Annotated[str | None, text("N", "Learn from this many first ticks, or a duration.")]
+Interval = Annotated[str | None, text("N", "Ticks between false incidents, or a duration such as 30d.")]
+Settings = Annotated[list[str] | None, text("NAME=VALUE", "Any other setting; repeatable.", "--set")]
+
+
+def assignments(pairs: list[str] | None) -> dict[str, str]:
+    for pair in pairs or []:
+        if "=" not in pair:
+            raise InputError(f"--set takes NAME=VALUE, not {pair!r}")
+    return {name.strip(): value.strip() for name, _, value in (pair.partition("=") for pair in pairs or [])}
+
+
+def job_of(arguments: dict[str, Any], **fixed: Any) -> Job:
+    """From a command's arguments. Those that are named as a job's keys override its file, if they were given."""
+    keys = {name: value for name, value in arguments.items() if name in Job.__struct_fields__ and value not in ([], ())}
+    keys |= {"input": arguments["inputs"] or None, "until_end": arguments.get("until_end") or None}
+    return load_job(arguments.get("job_file"), keys | {"set": assignments(arguments["settings"])} | fixed)

@@ -1,0 +1,98 @@
+"""What a user can say about an input that does not speak for itself."""
+
+import codecs
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, Literal
+
+import msgspec
+
+from bytewax_graphcpd.alignment.stamps import Stamps
+from bytewax_graphcpd.errors import InputError
+
+
+class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
+    """docs/input.md describes each. A list may be given as text with commas."""
+
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: str | float | list[str | float] = []
+    ignore: str | list[str] = []
+    sort: bool | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+    time_field: str | None = None
+    vertex_field: str | list[str] = []
+    value_field: str | list[str] = []
+    where: str | dict[str, Any] = {}
+    schema_registry: str | None = None
+    decoder: Any = None
+
+    def __post_init__(self) -> None:
+        self.stamps()
+        self.conditions()
+        try:
+            if self.encoding:
+                codecs.lookup(self.encoding)
+                b"".decode(self.encoding)
+        except LookupError:
+            raise InputError(f"unknown encoding {self.encoding!r}: give one such as cp1252 or shift_jis") from None
+
+    def stamps(self, time_format: str | None = None) -> Stamps:
+        """`time_format` is what the input itself suggests."""
+        return Stamps(self.time_format or time_format, self.timezone)
+
+    def conditions(self) -> dict[str, set[str]]:
+        """For each field of `where`, the values that pass."""
+        if isinstance(self.where, dict):
+            return dict(_flattened(self.where, ""))
+        passing: dict[str, set[str]] = {}
+        for name, equals, value in (each.partition("=") for each in listed(self.where)):
+            if not equals:
+                raise InputError(f"where takes FIELD=VALUE, not {name!r}")
+            passing.setdefault(name.strip(), set()).add(value.strip())
+        return passing
+
+    def sentinels(self) -> list[float]:
+        """The numbers that stand for a missing value."""
+        numbers = []
+        for each in listed(self.missing):
+            with suppress(ValueError):
+                numbers.append(float(each))
+        return numbers
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether records are in a shape of the user's own."""
+        fields = self.time_field, self.vertex_field, self.value_field, self.where
+        return any((*fields, self.schema_registry, self.decoder))
+
+
+def format_keys(given: InputFormat) -> dict[str, Any]:
+    """As keywords for a source or a reader of graphs."""
+    return {name: getattr(given, name) for name in InputFormat.__struct_fields__}
+
+
+def listed(given: Any) -> list[str]:
+    return (
+        list(map(str, given)) if isinstance(given, list) else [each.strip() for each in str(given).split(",") if each]
+    )
+
+
+def as_word(value: Any) -> str:
+    """A field's value as an id, or for comparing: 17, 17.0 and "17" are the same."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value).lower() if isinstance(value, bool) else str(value).strip()
+
+
+def _flattened(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, set[str]]]:
+    """TOML reads a dotted key as tables within tables."""
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, set(map(as_word, value if isinstance(value, list) else [value]))
+
+
+PLAIN_FORMAT = InputFormat()

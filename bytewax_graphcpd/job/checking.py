@@ -1,0 +1,117 @@
+"""Says what a job understands of its graph and of the start of its input, without running it."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from bytewax_graphcpd.alignment.columns import concatenate
+from bytewax_graphcpd.alignment.readings import Batch, locate, only_binary
+from bytewax_graphcpd.alignment.vocabulary import distinct_ids, look_up
+from bytewax_graphcpd.arrays import Array, Ints
+from bytewax_graphcpd.clock import Clock, format_time
+from bytewax_graphcpd.connectors.source import ReadingSource, read_through
+from bytewax_graphcpd.fitting import split_settings
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.job.dataflow import open_source
+from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
+from bytewax_graphcpd.job.history import nodes_named, nothing_usable
+from bytewax_graphcpd.job.spec import Job
+from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.model_file import load_model
+
+_SAMPLE = 2_000_000
+_NAMED = 8
+
+
+def check_job(job: Job, summary: Summary) -> Iterator[str]:
+    """Lines for the user, as they become known. The sample's fate goes to `summary`."""
+    model, source = load_model(job.model) if job.model else None, open_source(job)
+    split_settings(job.detector, job.set)
+    yield from (f"Input: {line}" for line in source.describe())
+    sample, is_all = _sample(source)
+    summary.reject(sample.rejected)
+    if not len(sample.times):
+        raise nothing_usable(summary)
+    span = " to ".join(str(format_time(float(time), sample.dates)) for time in (sample.times.min(), sample.times.max()))
+    yield f"Sample: {'all' if is_all else 'the first'} {len(sample.times):,} {summary.noun}, from {span}"
+    summary.write_batch([("filtered", sample.filtered)])
+    if sample.records:
+        summary.write_batch([("used", len(sample.records))])
+        return
+    heard = nodes_named(distinct_ids(sample.vertices))
+    graph = model.graph if model else with_sensors_placed(job, given_graph(job), lambda: heard)
+    yield from _compared(heard, graph)
+    if model and model.clock:
+        clock, origin = model.clock_for(job.tick), "the model's"
+    elif job.tick is not None:
+        clock, origin = Clock.for_times(job.tick, sample.times, sample.dates), "as stated"
+    else:
+        clock, origin = Clock.inferred(look_up(sample.vertices, heard), sample.times, sample.dates), "inferred"
+    yield f"Tick: {clock}, {origin}"
+    sample.rejected = []
+    arrival, unknown = locate(sample, graph or heard, clock)
+    missing = int(np.isnan(arrival.readings["value"]).sum())
+    summary.reject(unknown)
+    summary.write_batch([("used", len(arrival.readings) - missing), ("missing", missing)])
+    if len(arrival.readings) > missing:
+        present = arrival.readings[~np.isnan(arrival.readings["value"])]
+        yield from _gaps(present, graph or heard, clock.showing(sample.dates))
+
+
+def _sample(source: ReadingSource) -> tuple[Batch, bool]:
+    taken, count = [Batch("")], 0
+    with read_through(source, keep=False) as batches:
+        for batch in batches:
+            if batch:
+                taken.append(only_binary(batch) if source.reads == "binary" else batch)
+                count += len(batch.times) + len(batch.rejected)
+            if count > _SAMPLE:
+                break
+    whole = concatenate(taken)
+    whole.partition = ", ".join(source.list_parts())
+    return whole, count <= _SAMPLE
+
+
+def _some(names: Collection[str]) -> str:
+    listed = ", ".join(map(repr, sorted(names)[:_NAMED])) + ", …" * (len(names) > _NAMED)
+    return f"{len(names):,} ({listed})" if names else "none"
+
+
+def _compared(heard: Graph, graph: Graph | None) -> Iterator[str]:
+    yield f"Sensors in the input: {_some(heard.vertices)}"
+    if graph is None:
+        yield "Graph: none is given, so a fit will pick each sensor's peers from the data"
+        return
+    parts, lone = connected_components(graph.weights)[0], int((np.diff(graph.weights.indptr) == 0).sum())
+    yield f"Graph: {len(graph):,} sensors, {graph.weights.nnz // 2:,} edges, {parts:,} components, {lone:,} isolated"
+    numbers = look_up(heard.vertices, graph)
+    strangers = [heard.vertices[row] for row in np.flatnonzero(numbers < 0)]
+    unheard = [graph.vertices[row] for row in np.setdiff1d(np.arange(len(graph)), numbers)]
+    yield f"In the input but not in the graph: {_some(strangers)}"
+    yield f"In the graph but not in the input: {_some(unheard)}"
+    loosely = {_loose(name): name for name in unheard}
+    if alike := next((name for name in strangers if _loose(name) in loosely), None):
+        yield f"Ids must match exactly, and the input has {alike!r} where the graph has {loosely[_loose(alike)]!r}"
+
+
+def _loose(name: str) -> str:
+    """What survives a spreadsheet or a hurried typist."""
+    return "".join(filter(str.isalnum, name.casefold().removesuffix(".0"))).lstrip("0")
+
+
+def _gaps(readings: Array, graph: Graph, clock: Clock) -> Iterator[str]:
+    ticks, row = np.unique(readings["tick"], return_inverse=True)
+    cells, repeats = np.unique(row * len(graph) + readings["vertex"], return_counts=True)
+    lengths = np.diff(ticks) - 1
+    if lengths.any():
+        after = clock.time_of(int(ticks[lengths.argmax()]))
+        yield f"Gaps: {np.count_nonzero(lengths):,} in all sensors, the longest {lengths.max():,} ticks after {after}"
+    else:
+        yield f"Gaps: none in {len(ticks):,} ticks"
+    counts: Ints = np.bincount(cells % len(graph), minlength=len(graph))
+    if (shares := 1 - counts[counts > 0] / len(ticks)).any():
+        worst = graph.vertices[np.flatnonzero(counts)[shares.argmax()]]
+        yield f"Holes: {shares.mean():.1%} of readings, and most at {worst!r}, with {shares.max():.1%}"
+    if several := np.count_nonzero(repeats > 1):
+        yield f"Several readings of a sensor in one tick, which are averaged: {several:,} times"

@@ -1,0 +1,23 @@
+"""Writes the page, with its data, its script and Plotly inside it."""
+
+import json
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.report.content import content_of
+from bytewax_graphcpd.report.recording import Recording
+
+
+def write_report(recording: Recording, summary: str, path: Path) -> None:
+    from plotly.offline import get_plotlyjs  # Slow to import, and only needed here.
+
+    own = files(__package__)
+    # With no "<" left in it, a user's text cannot end the element that holds it.
+    content = json.dumps(content_of(recording, summary), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    parts = {"content": content, "plotly": get_plotlyjs(), "script": (own / "page.js").read_text("utf-8")}
+    try:
+        path.write_text(Template((own / "page.html").read_text("utf-8")).substitute(parts), "utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

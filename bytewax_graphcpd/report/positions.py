@@ -1,0 +1,58 @@
+"""Where to draw each vertex, and in what order to list them."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from bytewax_graphcpd.arrays import Floats, Ints
+from bytewax_graphcpd.graph.topology import Graph
+
+_PIVOTS, _MOST_SPRUNG = 30, 300
+
+
+def positions(graph: Graph) -> Floats:
+    """Its coordinates if it has any, or else a layout, scaled into the unit square."""
+    has_points = graph.points is not None and np.ptp(graph.points, axis=0).any()
+    points = graph.points if has_points and graph.points is not None else _layout(graph)
+    return (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+
+
+def _layout(graph: Graph) -> Floats:
+    """Components side by side, each with room for its size."""
+    labels = csgraph.connected_components(graph.weights)[1]
+    parts = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+    points, left, top, height = np.zeros((len(graph), 2)), 0.0, 0.0, 0.0
+    for members in sorted(parts, key=len, reverse=True):
+        side = len(members) ** 0.5
+        if left + side > 2 * len(graph) ** 0.5:
+            left, top, height = 0, top + height, 0
+        own = _connected_layout(graph, members) if len(members) > 1 else np.zeros((1, 2))
+        own = (own - own.min(axis=0)) / (np.ptp(own, axis=0).max() or 1)
+        points[members] = (own * (side - 0.5) + [left, top]) * [1, -1]
+        left, height = left + side, max(height, side)
+    return points
+
+
+def _connected_layout(graph: Graph, members: Ints) -> Floats:
+    """Classical scaling of the hops to a few far-flung pivots, which springs then refine if the graph is small."""
+    links, hops, nearest = graph.weights[members][:, members].astype(bool), [], np.full(len(members), np.inf)
+    for _ in range(min(_PIVOTS, len(members))):
+        hops.append(csgraph.shortest_path(links, unweighted=True, indices=int(nearest.argmax())))
+        nearest = np.minimum(nearest, hops[-1])
+    squares = np.array(hops).T ** 2
+    squares -= squares.mean(axis=0)
+    axes, sizes, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    points = axes[:, :2] * np.sqrt(sizes[:2])
+    if not 3 < len(members) <= _MOST_SPRUNG:
+        return points
+    import networkx  # Slow to import, and only needed here.
+
+    points = points / np.abs(points).max() + np.random.default_rng(0).normal(0, 0.01, points.shape)
+    sprung = networkx.spring_layout(
+        networkx.from_scipy_sparse_array(links), pos=dict(enumerate(points)), weight=None, seed=0
+    )
+    return np.array([sprung[number] for number in range(len(members))])
+
+
+def listing_order(graph: Graph) -> Ints:
+    """Neighbours close together, so that a change is one patch of a heat map."""
+    return csgraph.reverse_cuthill_mckee(graph.weights, symmetric_mode=True).astype(np.int64)

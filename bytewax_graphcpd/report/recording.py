@@ -1,0 +1,64 @@
+"""Keeps a run's readings, scores and events for its report."""
+
+import tempfile
+import threading
+from typing import Any
+
+import numpy as np
+from bytewax.outputs import DynamicSink, StatelessSinkPartition
+
+from bytewax_graphcpd.arrays import Array
+from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.steps.chain import Block
+
+MOST_VERTICES = 100_000
+
+
+class Track:
+    """Ticks × vertices in a temporary file, so that a long run costs no memory."""
+
+    def __init__(self, width: int, kind: str) -> None:
+        self._row = np.dtype([("tick", "<i8"), ("values", kind, (width,))])
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def add(self, block: Block) -> None:
+        """A vertex that a live graph has gained is left out."""
+        rows = np.empty(len(block.ticks), self._row)
+        with np.errstate(over="ignore"):
+            rows["tick"], rows["values"] = block.ticks, block.values[:, : rows["values"].shape[1]]
+        self._file.write(rows.tobytes())
+
+    def finish(self) -> Array:
+        """Rows of "tick" and "values"."""
+        with self._file as file:
+            file.flush()
+            return np.memmap(file, self._row, "r") if file.tell() else np.empty(0, self._row)
+
+
+class Recording(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
+    """A sink for ("readings", block), ("scores", block) and ("events", event), where a block has every vertex."""
+
+    def __init__(self, model: Model) -> None:
+        if model.detector.reads == "graphs":
+            raise InputError("a report shows sensors, and graph-stream has none: use --scores")
+        if len(model.graph) > MOST_VERTICES:
+            raise InputError(f"a report takes up to {MOST_VERTICES:,} sensors, not {len(model.graph):,}: use --scores")
+        self.model, self.clock = model, model.clock or Clock()
+        self.tracks = {"readings": Track(len(model.graph), "<f8"), "scores": Track(len(model.graph), "<f4")}
+        self.events: list[Event] = []
+        self._lock = threading.Lock()
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "Recording":
+        return self
+
+    def write_batch(self, items: list[tuple[str, Any]]) -> None:
+        with self._lock:
+            for kind, item in items:
+                if kind == "events":
+                    self.events.append(item)
+                else:
+                    self.tracks[kind].add(item)
+                    self.clock = item.clock

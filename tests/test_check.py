@@ -1,0 +1,74 @@
+"""`graphcpd check`, runs that reject most of their input, and outside files as they come."""
+
+import json
+
+import pytest
+
+from bytewax_graphcpd import InputError, configure, save_model
+from bytewax_graphcpd.job.spec import load_job
+from tests.support import scenes
+from tests.support.running import GRAPHCPD, background, graphcpd
+
+
+def test_check_says_what_it_understood(tmp_path):
+    hours = [hour for hour in range(24) if hour not in (5, 6, 7)]
+    lines = (f"13.03.2024 {hour}:00;1,5;{'' if hour < 10 else 2};3\n" for hour in hours)
+    (tmp_path / "in.csv").write_text("Plant 4\nTime;north;east;7\n" + "".join(lines))
+    (tmp_path / "edges.csv").write_text("source,target\nnorth,east\neast,007\n")
+    assert graphcpd("check", "--input", "in.csv", "--graph", "edges.csv", cwd=tmp_path).stdout.splitlines()[:-1] == [
+        "Input: in.csv: CSV with semicolons, decimal commas, its header on line 2, wide, with 3 sensors; "
+        "time: 'Time'; values: 'north', 'east', '7'; dates are day-first",
+        "Sample: all 63 readings, from 2024-03-13T00:00:00Z to 2024-03-13T23:00:00Z",
+        "Sensors in the input: 3 ('7', 'east', 'north')",
+        "Graph: 3 sensors, 2 edges, 1 components, 0 isolated",
+        "In the input but not in the graph: 1 ('7')",
+        "In the graph but not in the input: 1 ('007')",
+        "Ids must match exactly, and the input has '7' where the graph has '007'",
+        "Tick: 1h, inferred",
+        "Gaps: 1 in all sensors, the longest 3 ticks after 2024-03-13T04:00:00Z",
+        "Holes: 16.7% of readings, and most at 'east', with 33.3%",
+        "35 readings used, 7 missing, 0 duplicates, 21 rejected",
+    ]
+
+
+@pytest.fixture
+def model(tmp_path):
+    save_model(configure(scenes.awkward(), "dagfss", sigma=1, tick=1), tmp_path / "model")
+    return tmp_path / "model"
+
+
+def test_a_run_that_rejects_most_records_fails_unless_told_not_to(tmp_path, model):
+    records = [{"time": time, "values": dict.fromkeys(["0", "x", "y"], 1)} for time in range(20)]
+    command = ["run", "--model", model, "--input", scenes.write_jsonl(tmp_path / "in", records)]
+    assert "error: 40 of 60 records were rejected: 40 unknown_vertex" in graphcpd(*command, status=2).stderr
+    graphcpd(*command, "--set", "most_rejected=0.7")
+
+
+def test_records_that_a_filter_leaves_out_are_counted_and_fail_nothing(tmp_path, model):
+    records = [{"time": time, "vertex": 0, "value": 1, "kind": kind} for time in range(20) for kind in "abc"]
+    done = graphcpd(
+        "run", "--model", model, "--input", scenes.write_jsonl(tmp_path / "in", records), "--set=where=kind=b"
+    )
+    assert "20 readings used, 0 missing, 0 duplicates, 0 rejected, 40 filtered out" in done.stderr
+
+
+def test_a_live_job_that_can_read_nothing_ends(model):
+    with background(*GRAPHCPD, "run", "--model", model, "--input", "-", stdin=-1, stderr=-1) as job:
+        job.stdin.write('{"sensor": "0", "time": 1, "value": 2}\n' * 1100)
+        job.stdin.flush()
+        assert job.wait(90) == 2 and "give --set vertex_field=NAME" in job.stderr.read()
+
+
+def test_a_mistyped_key_of_the_job_is_suggested():
+    with pytest.raises(InputError, match="'time_zone': did you mean 'timezone'"):
+        load_job(None, {"input": "a", "set": {"time_zone": "UTC"}})
+
+
+def test_batadal_as_it_was_published(data, tmp_path):
+    files, flags = data / "batadal", ["--set", "ignore=ATT_FLAG"]
+    graphcpd("fit", files / "BATADAL_dataset03.csv", *flags, "--false-alarm-every", 500, "--out", tmp_path / "model")
+    done = graphcpd("run", "--model", tmp_path / "model", "--input", files / "BATADAL_dataset04.csv", *flags)
+    assert " 0 rejected" in done.stderr
+    assert json.loads(graphcpd("evaluate", "-", files / "attacks.csv", stdin=done.stdout).stdout)["detected"] == 7
+    shown = graphcpd("check", "--input", files / "BATADAL_dataset04.csv", "--graph", files / "CTOWN.INP", *flags).stdout
+    assert "Graph: 43 sensors" in shown and "not in the graph: none" in shown
