@@ -72,7 +72,9 @@ def test_the_page_shows_the_run_and_names_stay_text(browser, tmp_path):
     browser.find_element(By.ID, "slider").send_keys(Keys.END)
     eventually(lambda: ask("element('now').textContent") == "329")
     scores = np.array(list(csv.reader((tmp_path / "s").read_text().splitlines()))[-1][1:], float)
-    np.testing.assert_allclose(ask("element('network').data[1].marker.color"), scores.clip(0, 2.54), atol=0.011)
+    np.testing.assert_allclose(
+        ask("element('network').data[2].marker.color"), np.sort(scores.clip(0, 2.54)), atol=0.011
+    )
 
 
 def test_ten_thousand_sensors_without_coordinates(browser, tmp_path):
@@ -82,7 +84,7 @@ def test_ten_thousand_sensors_without_coordinates(browser, tmp_path):
     flags = ["--model", tmp_path / "model", "--input", write_wide(tmp_path / "in.csv", graph.vertices, values.round(2))]
     assert graphcpd("report", *flags, "--out", tmp_path / "r.html").stdout == ""
     ask = opened(browser, tmp_path / "r.html")
-    assert ask("document.querySelectorAll('#network .trace')[1].querySelectorAll('.point').length") == 10_000
+    assert ask("element('network').data[2].text.at(-1)").startswith("(50, 5")
     assert ask("Math.max(...element('heat').data[0].z.map(row => row.at(-1)))") > 1
     assert ask("element('chosen').textContent").startswith("(50, 5")
 

@@ -5,6 +5,7 @@ import json
 import os
 import threading
 import unicodedata
+from contextlib import nullcontext
 
 import numpy as np
 import pyarrow
@@ -19,6 +20,7 @@ from bytewax_graphcpd.alignment.vocabulary import look_up
 from bytewax_graphcpd.connectors import FileSource, line_readers, read_coordinates, read_graph, sorting, text
 from bytewax_graphcpd.connectors.numbers import Numbers
 from bytewax_graphcpd.graph import topology
+from bytewax_graphcpd.job.history import nodes_named
 from bytewax_graphcpd.job.spec import load_job
 from tests.support import scenes
 from tests.support.running import read, rows
@@ -52,6 +54,8 @@ WAYS = {
     "gzip": lambda table: gzip.compress(written(table).encode("utf-16")),
     "decimal commas": lambda table: written(table, ";", lambda x: str(x).replace(".", ",")).encode(),
     "thousands points": lambda table: written(table, ";", continental).encode(),
+    "thousands spaces": lambda table: written(table, ";", lambda x: continental(x).replace(".", "\u00a0")).encode(),
+    "brackets": lambda table: written(table, ",", lambda x: f"({-x})" if x < 0 else str(x)).encode(),
     "thousands commas": lambda table: written(table, ",", lambda x: f'"{x:,}"').encode(),
     "minus signs": lambda table: written(table, " | ", lambda x: str(x).replace("-", "−")).encode(),
     "titles": lambda table: ("sep=;\nPlant 4, north;;\nDate;2024-03-01\n\n" + written(table, ";")).encode(),
@@ -98,8 +102,9 @@ def test_a_pipe_is_read_as_a_file_is(way, tmp_path):
         (b"k,n,q,x\n5,17,flow,1.5\n5,17,head,9\n", {"vertex_field": "N", "value_field": "x", "where": "q=flow"}),
         (b'time,17\n5,"1,500"\n', {"decimal": ","}),
         (b"time;17\n5;1,500\n", {}),
+        ("time,17\n5,１．５\n".encode(), {}),
         (b'[\n {"vertex": 17,\n  "time": 5, "value": 1.5}\n]', {}),
-        (b'{"vertex": 17.0, "time": "5", "value": 1.5}', {}),
+        (b'{"vertex": 17.0, "time": "5", "value": "1.5"}', {}),
     ],
     ids=str,
 )
@@ -119,6 +124,28 @@ def test_the_spellings_of_a_missing_value(tmp_path):
 def test_a_number_is_read_back_in_any_style(number, marks, grouped):
     cell = f"{number:{',' * grouped}}".translate(str.maketrans(".,", marks))
     assert Numbers(marks[0])(cell) == Numbers(marks[0]).column([cell])[0] == float(number)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1 316,625", "1 500,000"], [1316.625, 1500]),
+        (["1.234", "1.234,5", "2,5"], [1234, 1234.5, 2.5]),
+        (["1.234", "1.235", "2,5"], [1.234, 1.235, 2.5]),
+        (["1,234", "2.5"], [1234, 2.5]),
+        (["1.234", "2,5"], None),
+        (["1.234", "1,234"], None),
+    ],
+    ids=str,
+)
+def test_the_other_cells_settle_a_mark_or_it_is_asked_for(cells, expected, tmp_path):
+    (tmp_path / "in").write_text("time;a\n" + "".join(f"{time};{cell}\n" for time, cell in enumerate(cells)))
+    with nullcontext() if expected else pytest.raises(InputError, match=r"ambiguous.*decimal="):
+        assert read(tmp_path / "in").values.tolist() == expected
+
+
+def test_ids_that_differ_by_a_slip_get_a_warning(caplog):
+    assert len(nodes_named({"north", "North", " north"})) == 2 and "both 'North' and 'north'" in caplog.text
 
 
 def test_ids_match_across_padding_and_the_two_ways_to_store_an_accent(tmp_path):
@@ -173,9 +200,9 @@ def test_a_converted_or_sorted_file_resumes_at_its_snapshot(way, tmp_path, monke
     assert len(batches) > 4 and rows(concatenate(batches)) == READINGS and len(concatenate(batches).rejected) == 1
 
 
-@pytest.mark.parametrize("code", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_job_file_in_any_encoding(code, tmp_path):
-    (tmp_path / "job.toml").write_bytes('# Für das Werk\r\ninput = "a.csv"\r\ntrain = 50\r\n'.encode(code))
+@pytest.mark.parametrize(("code", "space"), [("utf-8-sig", "\u00a0"), ("utf-16", " "), ("cp1252", " ")])
+def test_a_job_file_in_any_encoding(code, space, tmp_path):
+    (tmp_path / "job.toml").write_bytes(f'# Für das Werk\r\ninput = "a.csv"\r\ntrain ={space}50\r\n'.encode(code))
     assert load_job(tmp_path / "job.toml").train == 50
 
 

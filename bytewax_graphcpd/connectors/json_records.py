@@ -13,7 +13,7 @@ from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.decoding import Decoder, parse_json
 from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT
-from bytewax_graphcpd.connectors.payloads import Fields, is_telegraf
+from bytewax_graphcpd.connectors.payloads import Fields, as_number, is_telegraf
 
 
 class _Reading(msgspec.Struct, gc=False):
@@ -75,11 +75,11 @@ class JsonDecoder(Decoder):
             return
         match parsed:
             case {"vertex": str() | int() as vertex, "time": stamp, "value": value} if not isinstance(vertex, bool):
-                columns.add(stamp, [(str(vertex), value)], position, record)
+                columns.add(stamp, [(str(vertex), as_number(value))], position, record)
             case {"vertex": float() as vertex, "time": stamp, "value": value} if vertex.is_integer():
-                columns.add(stamp, [(str(int(vertex)), value)], position, record)
+                columns.add(stamp, [(str(int(vertex)), as_number(value))], position, record)
             case {"time": stamp, "values": dict() as values} if values:
-                columns.add(stamp, values.items(), position, record)
+                columns.add(stamp, zip(values, map(as_number, values.values()), strict=True), position, record)
             case _ if is_telegraf(parsed) or (isinstance(parsed, list) and parsed):
                 _USUAL_FIELDS.add(parsed, {}, position, record, columns)
             case _:

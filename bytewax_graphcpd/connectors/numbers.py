@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -14,13 +15,46 @@ from bytewax_graphcpd.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "\\n"}
 _MISSING |= {"nan", "-", "--", "---", "–", "—", "?", "."}
-_GROUPING = " '’\u00a0\u202f"
+_GROUPING = " '’"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 _WITH_MARK = {
-    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+)([{mark}]\d+)?([eE][+-]?\d+)?")
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}])\d{{3}}(\2\d{{3}})*)([{mark}]\d+)?([eE][+-]?\d+)?"
+    )
     for mark, other in (".,", ",.")
 }
 _TO_PLAIN = {mark: str.maketrans(mark, ".", other + _GROUPING) for mark, other in (".,", ",.")}
+
+
+def _tidied(cell: str) -> str:
+    """With ASCII digits, and any sign in front. Accountants put a loss in brackets."""
+    text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+    found = _NEGATIVE.fullmatch(text)
+    return f"-{found[1] or found[2]}" if found else text
+
+
+def _implied_mark(cells: Iterable[str], separator: str, where: str) -> str | None:
+    clear: dict[str, list[str]] = {".": [], ",": []}
+    unclear: dict[str, list[str]] = {".": [], ",": []}
+    for cell in map(_tidied, dict.fromkeys(cells)):
+        if _EITHER.fullmatch(cell):
+            unclear[cell[-4]].append(cell)
+        elif len(fitting := [mark for mark in clear if _WITH_MARK[mark].fullmatch(cell)]) == 1:
+            clear[fitting[0]].append(cell)
+    if not (clear[","] or unclear[","]) or (clear["."] and not clear[","]):
+        return "." if clear["."] else None
+    # Semicolons are what spreadsheets write where the comma is taken.
+    has_commas = not clear["."] and (clear[","] or separator == ";")
+    if has_commas and (not unclear["."] or any("." in cell for cell in clear[","])):
+        return ","
+    # A few stray commas among points must not turn 1.234 into a thousand.
+    if not unclear[","] and (not unclear["."] or len(clear["."] + unclear["."]) > len(clear[","])):
+        return None
+    raise InputError(
+        f"{where}: {(unclear['.'] if clear[','] and unclear['.'] else unclear[','])[0]!r} is ambiguous: "
+        "name the decimal mark, with --set decimal=, for a comma or --set decimal=. for a point"
+    )
 
 
 class Numbers:
@@ -32,31 +66,11 @@ class Numbers:
     @classmethod
     def settled(cls, cells: Iterable[str], separator: str, given: InputFormat, where: str) -> "Numbers":
         """With the mark that a sample of cells implies."""
-        votes, unclear = dict.fromkeys(".,", 0), None
-        for cell in () if given.decimal else {cell.strip().replace("−", "-") for cell in cells}:
-            if _EITHER.fullmatch(cell):
-                unclear = cell if "," in cell else unclear
-            elif len(fitting := [mark for mark in votes if _WITH_MARK[mark].fullmatch(cell)]) == 1:
-                votes[fitting[0]] += 1
-        mark: str | None = given.decimal or next(
-            (each for each in votes if votes[each] == sum(votes.values()) > 0), None
-        )
-        if not mark and unclear:
-            # Semicolons are what spreadsheets write where the comma is taken.
-            if separator != ";" or votes["."]:
-                raise InputError(
-                    f"{where}: the comma in {unclear!r} is ambiguous: "
-                    "give --set decimal=, if it is the decimal mark, or --set decimal=. if it groups thousands"
-                )
-            mark = ","
-        # One stray comma among points must not turn 1.234 into a thousand.
-        if mark == "," and not given.decimal and separator == "," and not unclear and votes[","] < 3:
-            mark = None
-        return cls(mark, listed(given.missing))
+        return cls(given.decimal or _implied_mark(cells, separator, where), listed(given.missing))
 
     def __call__(self, cell: str) -> float | str | None:
         """None if it is missing, and the text itself if it is no number."""
-        text = cell.strip().replace("−", "-")
+        text = _tidied(cell)
         if _EITHER.fullmatch(text):
             return float(text.translate(_TO_PLAIN[self.mark or "."])) if self.mark or "." in text else cell
         with suppress(ValueError):

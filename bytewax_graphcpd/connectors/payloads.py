@@ -48,7 +48,8 @@ def _id(value: Any) -> str:
     return as_word(value)
 
 
-def _number(value: Any) -> Any:
+def as_number(value: Any) -> Any:
+    """Some producers quote their numbers."""
     with suppress(ValueError):
         return float(value) if isinstance(value, str) else value
     return value
@@ -93,10 +94,10 @@ class Fields:
                 parts = [_id(_required(fields, "vertex"))]
         for path in paths:
             if isinstance(value := _pick(fields, path), dict):
-                yield from ((".".join([*parts, str(name)]), _number(each)) for name, each in value.items())
+                yield from ((".".join([*parts, str(name)]), as_number(each)) for name, each in value.items())
             elif value is not _ABSENT:
                 ending = [path.rpartition(".")[2]] if len(paths) > 1 or not parts else []
-                yield ".".join(parts + ending), _number(value)
+                yield ".".join(parts + ending), as_number(value)
 
 
 def _users_function(given: Any) -> Callable[[bytes], Any]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from bytewax_graphcpd.connectors import epanet, read_coordinates, read_graph
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.job.history import warn_of_twins
 from bytewax_graphcpd.job.spec import Job
 
 
@@ -12,7 +13,8 @@ def given_graph(job: Job) -> Graph | None:
     settings = {"encoding": job.encoding, "decimal": job.decimal}
     if job.graph:
         places = epanet.read_places(job.sensors, job) if job.sensors else None
-        return read_graph(job.graph, sensors=places, neighbours=job.neighbours, **settings)
+        warn_of_twins(graph := read_graph(job.graph, sensors=places, neighbours=job.neighbours, **settings), job.graph)
+        return graph
     return read_coordinates(job.coordinates, job.neighbours, **settings) if job.coordinates else None
 
 

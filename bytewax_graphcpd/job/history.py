@@ -2,6 +2,7 @@
 
 import logging
 import time
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from bytewax_graphcpd.alignment.readings import Arrival, joined, locate, only_bi
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.vocabulary import distinct_ids
 from bytewax_graphcpd.clock import Clock, Span
+from bytewax_graphcpd.connectors.corrections import warn_once
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
@@ -75,7 +77,19 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
 def nodes_named(names: set[str]) -> Graph:
     """A graph without edges. Of ids that differ only in how they are stored, the plainest stands for all."""
     distinct = {folded_id(name): name for name in sorted(names, key=lambda name: (-len(name), name))}
-    return Graph.from_matrix(sparse.csr_array((len(distinct),) * 2), sorted(distinct.values()))
+    warn_of_twins(
+        nodes := Graph.from_matrix(sparse.csr_array((len(distinct),) * 2), sorted(distinct.values())), "the input"
+    )
+    return nodes
+
+
+def warn_of_twins(graph: Graph, where: str) -> None:
+    """Ids that differ by no more than a slip are two sensors all the same."""
+    first: dict[str, str] = {}
+    for name in graph.vertices:
+        if (twin := first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            warn_once(f"{where} has both {twin!r} and {name!r}, which count as two sensors")
+            return
 
 
 def stated_clock(source: ReadingSource, tick: Span) -> Clock:

@@ -1,7 +1,7 @@
 """What a job is asked to do: a job file, with the command line's flags over it."""
 
 import difflib
-import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,6 +27,8 @@ DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
 _OUTPUTS = ("output", "dead_letters", "scores", "report")
+# Text copied from a web page has no-break spaces around its keys.
+_PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
 _PATHS = ("input", "state", "topology", "sensors", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
@@ -124,9 +126,10 @@ def _lift(keys: dict[str, Any]) -> dict[str, Any]:
 def _read_job_file(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        keys = _lift(tomllib.loads(text))
-        if is_broken(json.dumps(keys, ensure_ascii=False, default=str)):
-            raise InputError("this is not UTF-8, as TOML must be")
+        for number, line in enumerate(text.split("\n"), 1):
+            if is_broken(line.partition("#")[0]):
+                raise InputError(f"line {number} is not UTF-8, as TOML must be")
+        keys = _lift(tomllib.loads(_PASTED_SPACES.sub(lambda found: found[0].replace("\u00a0", " "), text)))
         if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
             raise InputError(f"it has format {keys['format']}: upgrade bytewax-graphcpd to read it")
         parse_settings(Job, keys)

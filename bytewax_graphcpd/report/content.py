@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints, column_chunks
+from bytewax_graphcpd.arrays import Array, Floats, Ints, Mask, column_chunks
 from bytewax_graphcpd.clock import Clock, parse_time
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.model import Model
@@ -24,7 +24,7 @@ _PER_UNIT, _NO_SCORE = 100, 255
 def content_of(recording: Recording, summary: str) -> dict[str, Any]:
     model, clock = recording.model, recording.clock
     readings, scores = (recording.tracks[name].finish() for name in ("readings", "scores"))
-    graph, ticks = model.graph, np.array(scores["tick"])
+    graph, ticks, points = model.graph, np.array(scores["tick"]), positions(model.graph)
     count = min(len(ticks), _MOST_STEPS, _MOST_CELLS // len(graph))
     starts = np.arange(count) * len(ticks) // max(count, 1)
     edges = sparse.triu(graph.weights, format="coo")
@@ -40,9 +40,9 @@ def content_of(recording: Recording, summary: str) -> dict[str, Any]:
         "ticks": len(ticks),
         "dates": clock.dates,
         "vertices": graph.vertices,
-        "points": positions(graph).round(4).T.tolist(),
+        "points": points.round(4).T.tolist(),
         "edges": [ends[strongest].tolist() for ends in edges.coords],
-        "order": listing_order(graph).tolist(),
+        "order": listing_order(points).tolist(),
         "times": [clock.time_of(tick) for tick in ticks[starts].tolist()],
         "scores": base64.b64encode(_pooled(scores["values"], starts).tobytes()).decode(),
         "allIncidents": len(lives),
@@ -76,16 +76,16 @@ def _incident(
     since, found, until = np.searchsorted(ticks, [onset, opened, end]).tolist()
     start = max(since - _LEAD, found - _LONGEST_TRACE // 2, 0)
     rows = slice(start, min(until, start + _LONGEST_TRACE))
-    window, shown = ticks[rows], involved[:_MOST_TRACES]
+    window, shown = ticks[rows], involved[:_MOST_INVOLVED]
     if model.detector.uses_baseline:
         values = readings["values"][rows]
-        expected = expected_readings(model.baseline, window, values, involved[:_MOST_INVOLVED], window < onset)
+        expected = expected_readings(model.baseline, window, values, shown, window < onset)
         labels = "Reading", "Expected"
     else:
         values, expected, labels = scores["values"][rows], np.ones((len(window), len(shown))), ("Score", "Threshold")
     traces = [
         {"name": model.graph.vertices[vertex], "actual": _plain(values[:, vertex]), "expected": _plain(expected[:, n])}
-        for n, vertex in enumerate(shown.tolist())
+        for n, vertex in [(n, shown[n]) for n in _most_telling(values[:, shown] - expected, window < onset)]
     ]
     return {
         **{name: first[name] for name in ("type", "time", "onset")},
@@ -98,6 +98,14 @@ def _incident(
         "labels": labels,
         "traces": traces,
     }
+
+
+def _most_telling(departures: Floats, before: Mask) -> list[int]:
+    """The peak, which comes first, and then those that depart furthest for their usual noise."""
+    squares = np.nan_to_num(departures) ** 2
+    growth = squares[~before].sum(axis=0) / (squares[before].sum(axis=0) + 1e-12)
+    growth[:1] = np.inf
+    return np.argsort(-growth, kind="stable")[:_MOST_TRACES].tolist()
 
 
 def _plain(values: Floats) -> list[float | None]:

@@ -8,9 +8,11 @@ const bytes = Uint8Array.from(atob(data.scores), (letter) => letter.charCodeAt(0
 const scoreAt = (step, vertex) => ((bytes[step * size + vertex] ?? 255) === 255 ? null : bytes[step * size + vertex] / 100);
 
 const MOST_ROWS = 300;
+// Drawing more would make the slider drag, so a larger graph shows its edges and its highest scores.
+const MOST_DOTS = 1000;
 const BLUE = "#1f6fb5";
 const COLOURS = [[0, "#f1f4f7"], [0.25, "#dbe3ea"], [0.499, "#f6dc8f"], [0.5, "#f08c3a"], [1, "#99131b"]];
-const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+const CONFIG = { responsive: true, displayModeBar: false };
 const TIME_AXIS = { type: data.dates ? "date" : "linear", exponentformat: "none" };
 
 // Plotly reads a little HTML in any label. Everything else goes into the page through textContent.
@@ -18,18 +20,19 @@ const asLabel = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(
 const shown = (time) => String(time).replace("T", " ").replace(/(:00)?Z$/, "");
 const labels = data.vertices.map(asLabel);
 const [xs, ys] = data.points;
-const dot = Math.max(3, Math.min(16, 170 / Math.sqrt(size)));
+const dot = Math.max(4, Math.min(16, 170 / Math.sqrt(size)));
 
 function drawNetwork() {
   const lines = (axis) => data.edges[0].flatMap((from, edge) => [axis[from], axis[data.edges[1][edge]], null]);
   const marker = { size: dot, colorscale: COLOURS, cmin: 0, cmax: 2, line: { width: size < 1000 ? 0.7 : 0, color: "#7b8794" } };
   const rings = { size: dot + 7, symbol: "circle-open", color: BLUE, line: { width: 1.5 } };
   const traces = [
-    { x: lines(xs), y: lines(ys), mode: "lines", line: { width: size < 1000 ? 1 : 0.3, color: "#cbd2d9" }, hoverinfo: "skip" },
-    { x: xs, y: ys, mode: "markers", marker, text: labels, hovertemplate: "%{text}: %{customdata}<extra></extra>" },
+    { x: lines(xs), y: lines(ys), mode: "lines", line: { width: size < 1000 ? 1 : 0.4, color: "#cbd2d9" }, hoverinfo: "skip" },
     { x: [], y: [], mode: "markers", marker: rings, hoverinfo: "skip" },
+    { x: [], y: [], mode: "markers", marker, hovertemplate: "%{text}: %{customdata}<extra></extra>" },
   ];
-  const axes = { xaxis: { visible: false }, yaxis: { visible: false, scaleanchor: "x" } };
+  const span = (axis) => ({ visible: false, range: [-0.05, axis.reduce((a, b) => Math.max(a, b)) + 0.05] });
+  const axes = { xaxis: span(xs), yaxis: { ...span(ys), scaleanchor: "x" } };
   return Plotly.newPlot("network", traces, { ...axes, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 } }, CONFIG);
 }
 
@@ -64,12 +67,15 @@ async function drawHeatMap() {
 const rule = (x, dash) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: BLUE, width: 1, dash } });
 
 function showStep(step) {
-  const scores = data.vertices.map((_, vertex) => scoreAt(step, vertex));
-  const words = scores.map((score) => (score === null ? "no score" : score >= 2.54 ? "over 2.5" : String(score)));
+  const level = (vertex) => scoreAt(step, vertex) ?? 0;
+  // The highest are drawn last, on top.
+  const dots = [...data.vertices.keys()].sort((a, b) => level(a) - level(b)).slice(-MOST_DOTS);
+  const words = (vertex) => (level(vertex) >= 2.54 ? "over 2.5" : String(scoreAt(step, vertex) ?? "no score"));
+  const [x, y, text] = [xs, ys, labels].map((each) => [dots.map((vertex) => each[vertex])]);
   element("slider").value = step;
   element("now").textContent = steps ? shown(data.times[step]) : "no time";
   return Promise.all([
-    Plotly.restyle("network", { "marker.color": [scores.map((score) => score ?? 0)], customdata: [words] }, [1]),
+    Plotly.restyle("network", { x, y, text, "marker.color": [dots.map(level)], customdata: [dots.map(words)] }, [2]),
     steps && Plotly.relayout("heat", { shapes: [rule(data.times[step], "solid")] }),
   ]);
 }
@@ -87,7 +93,7 @@ function drawTraces(incident) {
   };
   const traces = incident.traces.flatMap((each, row) => {
     const [axis, top] = [row ? row + 1 : "", 1 - row / count];
-    layout[`yaxis${axis}`] = { domain: [top - 0.88 / count, top], nticks: 4, tickfont: { size: 10 }, zeroline: false };
+    layout[`yaxis${axis}`] = { domain: [top - 0.82 / count, top], nticks: 4, tickfont: { size: 10 }, zeroline: false };
     const corner = { xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "top" };
     layout.annotations.push({ ...corner, text: asLabel(each.name), showarrow: false, bgcolor: "#ffffffcc" });
     const common = { x: incident.times, yaxis: `y${axis}`, mode: "lines", showlegend: !row };
@@ -108,7 +114,7 @@ function choose(number) {
   const edges = incident.edges?.length ? `. Edges: ${incident.edges.map((ends) => ends.join("–")).join(", ")}` : "";
   element("members").textContent = incident.names.slice(0, 30).join(", ") + more + edges;
   const rings = { x: [incident.members.map((vertex) => xs[vertex])], y: [incident.members.map((vertex) => ys[vertex])] };
-  return Promise.all([Plotly.restyle("network", rings, [2]), showStep(incident.step), drawTraces(incident)]);
+  return Promise.all([Plotly.restyle("network", rings, [1]), showStep(incident.step), drawTraces(incident)]);
 }
 
 function listIncidents() {

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from bytewax_graphcpd.arrays import Floats, Ints
 from bytewax_graphcpd.graph.topology import Graph
@@ -53,6 +54,6 @@ def _connected_layout(graph: Graph, members: Ints) -> Floats:
     return np.array([sprung[number] for number in range(len(members))])
 
 
-def listing_order(graph: Graph) -> Ints:
-    """Neighbours close together, so that a change is one patch of a heat map."""
-    return csgraph.reverse_cuthill_mckee(graph.weights, symmetric_mode=True).astype(np.int64)
+def listing_order(points: Floats) -> Ints:
+    """Near ones together, so that a change is one patch of a heat map."""
+    return KDTree(points, leafsize=1).indices
