@@ -32,15 +32,16 @@ def test_chi_square_thresholds_give_each_window_the_stated_hazard():
         sums = sums[sums < limit]
 
 
-def test_resampled_thresholds_halve_the_false_alarms_of_heavy_tails():
+def test_resampled_thresholds_hold_where_heavy_tails_defeat_the_chi_square_ones():
     random, alarms = np.random.default_rng(0), {"resampled": 0, "chi-square": 0}
     for _ in range(4):
-        history, means = random.lognormal(size=(1000, 4)), random.lognormal(size=(5000, 5, 4)).mean(axis=1)
+        history, later = random.lognormal(size=(1000, 4)), random.lognormal(size=(25_000, 4))
         for method in alarms:
-            watch = Watch(Normal.of(history, 5, 200, method, random), window=1)
+            watch = Watch(normal := Normal.of(history, 5, 200, method, random), window=1)
+            means = normal.tamed(later).reshape(-1, 5, 4).mean(axis=1)
             alarms[method] += sum(watch.push(0, mean).score >= 1 for mean in means)
-    # 100 are due. Four histories cannot show all of so heavy a tail, which can treble that.
-    assert 100 / 3 < alarms["resampled"] < 300 and alarms["chi-square"] > 2 * alarms["resampled"]
+    # 100 are due, and an ARL0 of 140 would give 143.
+    assert 50 < alarms["resampled"] < 143 and alarms["chi-square"] > 300
 
 
 def test_the_density_is_the_median_of_the_blocks_estimates():

@@ -144,7 +144,7 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         # One empty graph finds a misshapen array now, and not in the middle of a job.
         empty: Floats = model.embedding([Attributed(False, [], [], [])])
         for normal in normals.values():
-            normal.outlier_scores(empty)
+            normal.outlier_scores(normal.tamed(empty))
         return model
 
     def alarm(self, job: str, stream: str, time: float, verdict: Verdict, dates: bool) -> Event:

@@ -41,7 +41,9 @@ def _best_split(spins: Floats, linked: Mask, candidates: Mask) -> int | None:
     fields = model.diagonal()
     errors = spins - np.abs(spins) * np.tanh(spins @ (model - np.diag(fields)).T + fields)
     scores = errors.transpose(0, 2, 1) @ spins
-    scores = np.hstack([(scores + scores.transpose(0, 2, 1))[:, *np.triu_indices(size, 1)], errors.sum(axis=1)])
+    # Strong couplings leave few errors to go by, and there the plain products of spins tell more.
+    pairs = scores + scores.transpose(0, 2, 1), spins.transpose(0, 2, 1) @ spins
+    scores = np.hstack([*(each[:, *np.triu_indices(size, 1)] for each in pairs), errors.sum(axis=1)])
     scores -= scores.mean(axis=0)
     scores = (scores / np.maximum(scores.std(axis=0), 1e-6)).astype(np.float32)
     before = np.arange(1, times)[:, None]
