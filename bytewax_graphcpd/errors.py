@@ -1,4 +1,7 @@
-"""The errors that the package raises on purpose."""
+"""The errors that the package raises on purpose, and its warnings about input."""
+
+import logging
+from functools import cache
 
 
 class InputError(ValueError):
@@ -11,3 +14,9 @@ class DeliveryError(RuntimeError):
 
 EXPECTED = InputError, DeliveryError, OSError
 """Failures that a message explains better than a traceback."""
+
+
+@cache
+def warn_once(message: str) -> None:
+    """An input is read several times before and during a job."""
+    logging.getLogger(__name__).warning("%s", message)

@@ -1,6 +1,7 @@
 """The flows, job files and clients that the repository ships, and the examples in its docs."""
 
 import ast
+import json
 import os
 import re
 import subprocess
@@ -10,7 +11,7 @@ import pytest
 
 from connectors.producer import readings
 from tests.support import scenes
-from tests.support.running import GRAPHCPD, ROOT, background, eventually, graphcpd, json_lines
+from tests.support.running import GRAPHCPD, ROOT, background, eventually, graphcpd, json_lines, validate
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RISEN = {"s4", "s5", "s6", "s7"}
@@ -80,6 +81,17 @@ def test_job_files_for_standard_input(name, tmp_path):
     assert first["peak"] in RISEN and 480 <= first["time"] < 495
 
 
+def test_the_job_file_for_telegraf(tmp_path):
+    metrics = (
+        {"name": name, "tags": {"sensor": r["vertex"]}, "fields": {"bar": r["value"]}, "timestamp": r["time"]}
+        for r in readings(0)
+        for name in ("pressure", "battery")
+    )
+    path = scenes.write_jsonl(tmp_path / "in", metrics)
+    done = graphcpd("run", ROOT / "connectors/jobs/telegraf.toml", "--input", path)
+    assert json_lines(done.stdout)[0]["peak"] in RISEN and "filtered out" in done.stderr
+
+
 @pytest.fixture(scope="module")
 def demo_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs")
@@ -107,6 +119,7 @@ def test_commands_in_the_docs(script, printed, demo_folder):
     shell = f'set -e\ngraphcpd() {{ "{sys.executable}" -m bytewax_graphcpd "$@"; }}\n{script}'
     done = subprocess.run(["bash", "-c", shell], cwd=demo_folder, capture_output=True, text=True)
     assert done.returncode == 0 and (printed or "") in done.stdout, done.stdout + done.stderr
+    assert "graphcpd demo" not in script or ("Planted" in done.stdout and "missed" not in done.stdout)
 
 
 @pytest.mark.xdist_group("docs")
@@ -116,6 +129,19 @@ def test_job_files_in_the_docs(text, _, demo_folder):
     assert "0 rejected" in graphcpd("run", demo_folder / "job.toml").stderr
 
 
+def test_json_in_the_docs():
+    validate("graph", [json.loads(example.values[0]) for example in examples("json")])
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_in_the_docs_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text())]
+    targets = [(page.parent / path if path else page, anchor) for page, path, anchor in links]
+    broken = [
+        (path, anchor) for path, anchor in targets if not path.exists() or (anchor and anchor not in anchors(path))
+    ]
+    assert targets and broken == []

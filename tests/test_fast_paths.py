@@ -19,8 +19,8 @@ from bytewax_graphcpd.alignment.readings import Batch, joined, locate
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary, look_up
 from bytewax_graphcpd.connectors import FileSource, KafkaSource
-from bytewax_graphcpd.connectors.compact_frames import TopicDecoder, encode_compact
-from bytewax_graphcpd.connectors.json_records import JsonDecoder
+from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder, encode_compact
+from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.parquet import ParquetReader
 from bytewax_graphcpd.steps import products
 from tests.support import scenes

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from bytewax_graphcpd import InputError, configure, run
 from bytewax_graphcpd.alignment.columns import Columns, concatenate
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, line_readers
-from bytewax_graphcpd.connectors.csv_records import CsvDecoder
-from bytewax_graphcpd.connectors.headers import Header
-from bytewax_graphcpd.connectors.json_records import JsonDecoder, encode
-from bytewax_graphcpd.connectors.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
+from bytewax_graphcpd.connectors.formats.headers import Header
+from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder, encode
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.job import job_flow
 from tests.support import scenes

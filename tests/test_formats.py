@@ -3,6 +3,7 @@
 In each folder's readings, vertex 2 rises from tick 1090 to 1129, and vertex 6 falls from 1250.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -21,6 +22,13 @@ def test_a_released_model_still_works(path):
     table = np.genfromtxt(path.parent / "readings.csv", delimiter=",", skip_header=1)
     first = run(load_model(path), table[:, 1:], times=table[:, 0]).events[0]
     assert first["detector"] == path.stem and 1090 <= first["time"] <= 1100
+
+
+@pytest.mark.parametrize("name", ["graph-stream", "reception", "structure"])
+def test_a_released_model_of_other_records_still_works(name):
+    stem = FORMATS / "1/records" / name
+    done = graphcpd("run", "--model", f"{stem}.npz", "--input", f"{stem}.jsonl.gz")
+    assert json_lines(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
 
 
 def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_path):

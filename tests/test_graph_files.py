@@ -6,7 +6,7 @@ import pytest
 
 from bytewax_graphcpd import InputError
 from bytewax_graphcpd.connectors import read_coordinates, read_graph
-from bytewax_graphcpd.connectors.coordinates import _degrees
+from bytewax_graphcpd.connectors.graphs.coordinates import _degrees
 
 NETWORK = """[JUNCTIONS]
 J1 0

@@ -16,8 +16,8 @@ from kafka import KafkaProducer
 
 from bytewax_graphcpd import DeliveryError, InputError
 from bytewax_graphcpd.connectors import KafkaSource
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.payloads import PayloadDecoder
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from tests.support import scenes
 from tests.support.running import read, rows
 

@@ -67,9 +67,3 @@ def test_a_killed_kafka_job_resumes_with_the_same_events(detector, broker, tmp_p
     broker.send(topic, spread[cut:])
     assert " 0 rejected" in graphcpd(*command, "--until-end", "--workers", 2).stderr
     assert by_id(broker.read(alarms)) == by_id(expected)
-
-
-@pytest.mark.parametrize("detector", DETECTORS)
-def test_the_demo_finds_what_it_planted(detector, tmp_path):
-    shown = graphcpd("demo", detector, cwd=tmp_path).stdout
-    assert "Planted" in shown and "missed" not in shown

@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 from bytewax_graphcpd import Graph, InputError
 from bytewax_graphcpd.alignment.columns import concatenate
 from bytewax_graphcpd.alignment.vocabulary import look_up
-from bytewax_graphcpd.connectors import FileSource, line_readers, read_coordinates, read_graph, sorting, text
-from bytewax_graphcpd.connectors.numbers import Numbers
+from bytewax_graphcpd.connectors import FileSource, line_readers, read_coordinates, read_graph, sorting
+from bytewax_graphcpd.connectors.formats import text
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.graph import topology
 from bytewax_graphcpd.job.history import nodes_named
 from bytewax_graphcpd.job.spec import load_job

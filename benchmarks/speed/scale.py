@@ -14,7 +14,7 @@ from benchmarks.common import print_table
 from benchmarks.speed.measuring import GRAPHCPD, geometric, noise, peak_mebibytes, run_command, write_readings
 from benchmarks.speed.topics import send
 from bytewax_graphcpd import Graph, load_model
-from bytewax_graphcpd.connectors.compact_frames import encode_compact
+from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense

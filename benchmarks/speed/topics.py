@@ -24,7 +24,7 @@ from benchmarks.speed.measuring import (
     without_numba,
 )
 from bytewax_graphcpd import configure, run, save_model
-from bytewax_graphcpd.connectors.compact_frames import encode_compact
+from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from tests.support.broker import Broker
 from tests.support.running import background
 

@@ -17,9 +17,9 @@ from bytewax_graphcpd.cli.scenarios import SCENARIOS
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, printable, progress, say
 from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
-from bytewax_graphcpd.connectors.graph_files import write_edge_list
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.graphs.edges import write_edge_list
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
-from bytewax_graphcpd.connectors.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.incidents import evaluation

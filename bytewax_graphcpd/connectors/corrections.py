@@ -1,8 +1,6 @@
 """What is put right after decoding: the hour that daylight saving doubles, and numbers that mean "missing"."""
 
-import logging
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,20 +8,13 @@ import numpy as np
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Floats, run_starts
 from bytewax_graphcpd.clock import format_time
-from bytewax_graphcpd.connectors.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.source import Reader
-
-log = logging.getLogger(__name__)
+from bytewax_graphcpd.errors import warn_once
 
 _HOUR, _DAY, _SUNDAY = 3600, 86_400, 3
 # The months in which clocks go back, north or south of the equator.
 _AUTUMN = (3, 4, 10, 11)
-
-
-@cache
-def warn_once(message: str) -> None:
-    """An input is read several times before and during a job."""
-    log.warning("%s", message)
 
 
 class Corrected(Reader):

@@ -10,7 +10,7 @@ from typing import Any
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
-from bytewax_graphcpd.connectors.json_records import encode
+from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.errors import InputError
 
 

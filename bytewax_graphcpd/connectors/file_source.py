@@ -16,13 +16,14 @@ import numpy as np
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.connectors import parquet, sorting
-from bytewax_graphcpd.connectors.corrections import Corrected, warn_once
-from bytewax_graphcpd.connectors.decoding import record_decoder
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.layout import find_layout
+from bytewax_graphcpd.connectors.corrections import Corrected
+from bytewax_graphcpd.connectors.formats.decoding import record_decoder
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.layout import find_layout
+from bytewax_graphcpd.connectors.formats.text import Text, open_for_reading
 from bytewax_graphcpd.connectors.line_readers import FileReader, Pipe, PipeReader, with_line_end
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
-from bytewax_graphcpd.connectors.text import Text, open_for_reading
+from bytewax_graphcpd.errors import warn_once
 from bytewax_graphcpd.settings import parse_settings
 
 log = logging.getLogger(__name__)

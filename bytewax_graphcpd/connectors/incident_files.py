@@ -10,9 +10,9 @@ from contextlib import suppress
 
 from bytewax_graphcpd.alignment.stamps import DateOrder
 from bytewax_graphcpd.clock import parse_time
-from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
-from bytewax_graphcpd.connectors.table import Table
-from bytewax_graphcpd.connectors.text import Text
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.formats.table import Table
+from bytewax_graphcpd.connectors.formats.text import Text
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.incidents.evaluation import Known
 from bytewax_graphcpd.incidents.events import Event

@@ -8,11 +8,18 @@ from dataclasses import replace
 from typing import Any, BinaryIO
 
 from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.connectors.decoding import Decoder
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.layout import Layout, find_layout
+from bytewax_graphcpd.connectors.formats.decoding import Decoder
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
+from bytewax_graphcpd.connectors.formats.text import (
+    LONGEST_LINE,
+    Text,
+    check_is_text,
+    needs_conversion,
+    spooled,
+    too_long,
+)
 from bytewax_graphcpd.connectors.source import Reader
-from bytewax_graphcpd.connectors.text import LONGEST_LINE, Text, check_is_text, needs_conversion, spooled, too_long
 from bytewax_graphcpd.errors import InputError
 
 _CHUNK = 2**22

@@ -11,11 +11,11 @@ from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.alignment.stamps import Stamps
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
 from bytewax_graphcpd.arrays import Array, Floats, Ints
-from bytewax_graphcpd.connectors.headers import Header
-from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.formats.headers import Header
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.formats.text import open_for_reading
 from bytewax_graphcpd.connectors.sorting import PROBES, probe_places
 from bytewax_graphcpd.connectors.source import Reader
-from bytewax_graphcpd.connectors.text import open_for_reading
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.extras import require
 

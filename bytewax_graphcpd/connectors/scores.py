@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.connectors.file_sink import LineSink
-from bytewax_graphcpd.connectors.spreadsheets import as_text
+from bytewax_graphcpd.connectors.formats.spreadsheets import as_text
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
 

@@ -10,7 +10,7 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
-from bytewax_graphcpd.connectors.input_format import format_keys
+from bytewax_graphcpd.connectors.formats.input_format import format_keys
 from bytewax_graphcpd.connectors.kafka.options import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink

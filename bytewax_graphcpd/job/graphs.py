@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from bytewax_graphcpd.connectors import epanet, read_coordinates, read_graph
+from bytewax_graphcpd.connectors import read_coordinates, read_graph
+from bytewax_graphcpd.connectors.graphs import epanet
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.history import warn_of_twins
 from bytewax_graphcpd.job.spec import Job

@@ -14,9 +14,8 @@ from bytewax_graphcpd.alignment.readings import Arrival, joined, locate, only_bi
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.vocabulary import distinct_ids
 from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.connectors.corrections import warn_once
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.errors import InputError, warn_once
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.summary import Summary

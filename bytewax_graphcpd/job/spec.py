@@ -10,10 +10,10 @@ from typing import Annotated, Any
 import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
-from bytewax_graphcpd.connectors.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.connectors.text import is_broken, read_text
 from bytewax_graphcpd.detectors import ALL_DETECTORS, detector_named
 from bytewax_graphcpd.detectors.base import WHOLE_RECORDS, Reads
 from bytewax_graphcpd.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
-from bytewax_graphcpd.connectors.json_records import encode
+from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 

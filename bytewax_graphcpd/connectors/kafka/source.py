@@ -13,14 +13,14 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.readings import Batch, Status
 from bytewax_graphcpd.clock import parse_time
-from bytewax_graphcpd.connectors.compact_frames import TopicDecoder
 from bytewax_graphcpd.connectors.corrections import Corrected
-from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
-from bytewax_graphcpd.connectors.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder
+from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.kafka.client import ClientError, Consumer, Fetched, OffsetGoneError
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
 from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.connectors.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.errors import DeliveryError, InputError
 from bytewax_graphcpd.settings import parse_settings

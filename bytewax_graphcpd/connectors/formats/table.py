@@ -8,11 +8,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.dialect import MOST_TITLE_LINES, Found, best_header
-from bytewax_graphcpd.connectors.headers import plain_name
-from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat
-from bytewax_graphcpd.connectors.numbers import Numbers
-from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken, read_text
+from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header
+from bytewax_graphcpd.connectors.formats.headers import plain_name
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken, read_text
 from bytewax_graphcpd.errors import InputError
 
 _SAMPLED_ROWS = 50_000

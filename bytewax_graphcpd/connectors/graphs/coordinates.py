@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.numbers import Numbers
-from bytewax_graphcpd.connectors.table import Table
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.settings import parse_settings

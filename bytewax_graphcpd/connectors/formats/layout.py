@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from bytewax_graphcpd.alignment.stamps import DateOrder, Stamps, resembles_time
-from bytewax_graphcpd.connectors.csv_records import CsvDecoder
-from bytewax_graphcpd.connectors.decoding import Decoder, record_decoder
-from bytewax_graphcpd.connectors.dialect import MOST_TITLE_LINES, SEPARATORS, Found, best_header, rows_of
-from bytewax_graphcpd.connectors.headers import TIME_NAMES, Header, no_header, plain_name
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.json_records import JsonDecoder
-from bytewax_graphcpd.connectors.numbers import Numbers
-from bytewax_graphcpd.connectors.payloads import PayloadDecoder
-from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken
+from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
+from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
+from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, Found, best_header, rows_of
+from bytewax_graphcpd.connectors.formats.headers import TIME_NAMES, Header, no_header, plain_name
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
+from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.errors import InputError
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")

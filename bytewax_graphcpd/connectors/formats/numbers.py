@@ -10,7 +10,7 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.columns import as_floats
 from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.connectors.input_format import InputFormat, listed
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "\\n"}

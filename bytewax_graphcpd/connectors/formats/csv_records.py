@@ -9,10 +9,10 @@ from bytewax_graphcpd.alignment.columns import Columns, clean_batch
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.alignment.vocabulary import Coded
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors.decoding import Decoder
-from bytewax_graphcpd.connectors.dialect import split_cells
-from bytewax_graphcpd.connectors.headers import Header
-from bytewax_graphcpd.connectors.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.decoding import Decoder
+from bytewax_graphcpd.connectors.formats.dialect import split_cells
+from bytewax_graphcpd.connectors.formats.headers import Header
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
 
 
 class CsvDecoder(Decoder):

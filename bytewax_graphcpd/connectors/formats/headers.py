@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
-from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
+from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import check_vertex_count
 from bytewax_graphcpd.settings import unknown_name

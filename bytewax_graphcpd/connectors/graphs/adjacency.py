@@ -4,11 +4,11 @@ from itertools import chain
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.dialect import SEPARATORS, rows_of
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.numbers import Numbers
-from bytewax_graphcpd.connectors.spreadsheets import from_text
-from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING, is_broken
+from bytewax_graphcpd.connectors.formats.dialect import SEPARATORS, rows_of
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.spreadsheets import from_text
+from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 

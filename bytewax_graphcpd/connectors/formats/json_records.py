@@ -11,9 +11,9 @@ import numpy as np
 from bytewax_graphcpd.alignment.columns import Columns, clean_batch
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors.decoding import Decoder, parse_json
-from bytewax_graphcpd.connectors.input_format import PLAIN_FORMAT
-from bytewax_graphcpd.connectors.payloads import Fields, as_number, is_telegraf
+from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT
+from bytewax_graphcpd.connectors.formats.payloads import Fields, as_number, is_telegraf
 
 
 class _Reading(msgspec.Struct, gc=False):

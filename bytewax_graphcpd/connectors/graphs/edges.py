@@ -10,12 +10,12 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.connectors import epanet
-from bytewax_graphcpd.connectors.adjacency import read_adjacency
-from bytewax_graphcpd.connectors.input_format import InputFormat
-from bytewax_graphcpd.connectors.spreadsheets import as_text, from_text
-from bytewax_graphcpd.connectors.table import Table
-from bytewax_graphcpd.connectors.text import Text
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.spreadsheets import as_text, from_text
+from bytewax_graphcpd.connectors.formats.table import Table
+from bytewax_graphcpd.connectors.formats.text import Text
+from bytewax_graphcpd.connectors.graphs import epanet
+from bytewax_graphcpd.connectors.graphs.adjacency import read_adjacency
 from bytewax_graphcpd.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph, edge_weight

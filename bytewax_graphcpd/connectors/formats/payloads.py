@@ -9,9 +9,9 @@ from typing import Any
 from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors.avro import AvroRecords
-from bytewax_graphcpd.connectors.decoding import Decoder, parse_json
-from bytewax_graphcpd.connectors.input_format import InputFormat, as_word, listed
+from bytewax_graphcpd.connectors.formats.avro import AvroRecords
+from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
 from bytewax_graphcpd.errors import InputError
 
 KEY, TIMESTAMP = "@key", "@timestamp"

@@ -17,7 +17,7 @@ from bytewax_graphcpd.alignment.records import ADDERS
 from bytewax_graphcpd.alignment.stamps import PLAIN_STAMPS, Stamps
 from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
 from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.connectors.text import ASK_FOR_ENCODING
+from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.settings import unknown_name
 
 _FEW = 32

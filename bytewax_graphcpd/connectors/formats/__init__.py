@@ -1,0 +1,1 @@
+"""From bytes to readings and tables, whatever they came from."""
