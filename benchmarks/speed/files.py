@@ -98,18 +98,17 @@ def key_per_vertex(folder):
 
 
 def processes(folder):
-    graph = geometric(10_000)
-    values, names = noise(graph, 2400), np.array(graph.vertices)
+    """Each file has every other sensor, so half of the readings must cross to the other process."""
+    graph, taken = geometric(10_000), {}
+    values, names = noise(graph, 3000), np.array(graph.vertices)
     save_model(configure(graph, "dagfss", sigma=1, mean=0, tick=1), folder / "model")
-    command = [*GRAPHCPD, "run", "--model", folder / "model"]
-    for half in (0, 1):
-        command += ["--input", write_readings(folder / f"{half}.jsonl", names[half::2], values[:, half::2])]
-
-    def timed(count):
-        flags = ["--processes", count, "--shards", count, "--output", folder / f"alarms-{count}"]
-        return lambda: (values.size, run_command(*command, *flags).seconds)
-
-    found = rates({"one process": timed(1), "two processes": timed(2)})
+    for ticks in (40, len(values)):
+        command = [*GRAPHCPD, "run", "--model", folder / "model"]
+        for half in (0, 1):
+            command += ["--input", write_readings(folder / f"{half}.jsonl", names[half::2], values[:ticks, half::2])]
+        flags = [["--processes", count, "--shards", count, "--output", folder / f"alarms-{count}"] for count in (1, 2)]
+        taken[ticks] = np.median([[run_command(*command, *each).seconds for each in flags] for _ in range(3)], axis=0)
     assert (folder / "alarms-1").read_text() == (folder / "alarms-2").read_text() != ""
-    print_table(["Readings", "Timed"], [[f"{values.size:,}", "the whole command, with start-up"]])
-    print_rates(found, "one process")
+    spans = {"The whole command": taken[len(values)], "Less a run of 40 ticks": taken[len(values)] - taken[40]}
+    rows = [[name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"] for name, (one, two) in spans.items()]
+    print_table([f"{values.size:,} readings", "One process, s", "Two", "Ratio"], rows)

@@ -15,6 +15,9 @@ from bytewax_graphcpd.graph.topology import Graph, as_graph
 
 # Below this size, reading the input costs more than one key's arithmetic, and an exchange would only add to it.
 _AUTO_SHARD_SIZE = 100_000
+# Bytewax sends a key to worker SipHash(key) mod workers, which puts "shard-0" and "shard-1" on the same one of two.
+# With these endings, shard n hashes to n modulo 1680, and so goes round any 2 to 8 workers, or 10, 12, 14 or 16.
+_ENDINGS = 689, 891, 343, 629, 427, 88, 2971, 11, 1703, 9741, 3979, 1872, 1042, 1824, 1464, 840
 
 
 class Sharding:
@@ -81,6 +84,17 @@ class Sharding:
         for vertices in self.members.values():
             column[vertices] = np.arange(len(vertices))
         return column
+
+
+def spread(sharding: Sharding) -> Sharding:
+    """The same shards, under keys that Bytewax deals evenly among its workers. State is filed under the keys."""
+    if len(sharding.keys) == 1 or sharding.keys is sharding.graph.vertices:
+        return sharding
+    dealt = copy.copy(sharding)
+    dealt.keys = (*map("{}.{}".format, sharding.keys, _ENDINGS), *sharding.keys[len(_ENDINGS) :])
+    dealt.members = dict(zip(dealt.keys, sharding.members.values(), strict=True))
+    vars(dealt).pop("fingerprint", None)
+    return dealt
 
 
 def stranger_number(name: str) -> int:

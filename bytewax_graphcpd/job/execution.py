@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -20,7 +21,7 @@ from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.metrics import serving
@@ -34,6 +35,8 @@ from bytewax_graphcpd.report.page import write_report
 from bytewax_graphcpd.report.recording import Recording
 
 _VERTICES_A_SECOND = 25_000
+# A process that finds an earlier one not yet listening waits a whole second to try again.
+_HEAD_START = 0.1
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
@@ -58,7 +61,7 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on
         model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
     else:
         model = prepare_model(job, ends.source, given_graph(job))
-        sharding = Sharding(model.graph, job.shards)
+        sharding = spread(Sharding(model.graph, job.shards))
     on_ready()
     addresses = job.hosts or _loopback_addresses(job.processes)
     context = multiprocessing.get_context("spawn")
@@ -111,6 +114,7 @@ def _other_process(
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     with serving(job.metrics, number, summary, ends.source):
         results.send("ready")
+        time.sleep(_HEAD_START * number)
         _run(job, ends, model, sharding, addresses, number, summary, on_failure)
     results.send(summary)
 

@@ -12,7 +12,7 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 
 from bytewax_graphcpd.arrays import digest
 from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job
@@ -75,13 +75,15 @@ class StateFolder:
             self._create_snapshots(job)
             # The manifest comes last, so a folder that has one is whole.
             unfinished = manifest.with_suffix(".partial")
-            unfinished.write_text(json.dumps({"format": FORMAT, "job": described}, indent=2))
+            unfinished.write_text(json.dumps({"format": FORMAT, "job": described, "spread": True}, indent=2))
             unfinished.replace(manifest)
             del model
         del graph  # Either may be large, and the next line loads them again.
         model = load_model(self._folder / "model.npz")
         owner = np.load(self._folder / "shards.npy", allow_pickle=False)
-        return model, Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)
+        sharding = Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)
+        # A folder that does not say so has its state under the plain keys.
+        return model, spread(sharding) if json.loads(manifest.read_text()).get("spread") else sharding
 
     def _check(self, manifest: Path, now: dict[str, Any]) -> None:
         try:

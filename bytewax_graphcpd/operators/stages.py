@@ -18,6 +18,8 @@ from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
 from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage
 
+_WIDE = 2000
+
 _Message: TypeAlias = tuple[str, Block]
 """A sender's key, and what it sends."""
 _Posted: TypeAlias = Iterator[tuple[str, tuple[str, _Message]]]
@@ -38,8 +40,9 @@ class _Exchange:
     def vertices(self, key: str) -> Ints:
         return self.sharding.members[key]
 
-    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Block | None:
-        return Block.concatenate(parts[key])
+    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
+        """In pieces that compute well."""
+        return Block.concatenate(parts[key]).pieces()
 
 
 class _JoinExchange(_Exchange):
@@ -59,15 +62,18 @@ class _JoinExchange(_Exchange):
     def senders(self, key: str) -> Sequence[str]:
         return list(self._routes.plan(key)[1])
 
-    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Block | None:
+    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         if not parts[key]:
-            return None
-        own, (matrices, places) = Block.concatenate(parts[key]), self._routes.plan(key)
-        shape = (len(own.ticks), places[key].stop)
-        inputs = {source: np.zeros(shape, order="F") for source in self._join.sources}
-        for sender, blocks in (parts | {key: [own]}).items():
-            place(inputs, own.ticks, places[sender], blocks)
-        return self._join.using(matrices).apply(own, inputs)
+            return
+        matrices, places = self._routes.plan(key)
+        # Joining up a wide key's blocks would only push them out of the processor's cache.
+        blocks = parts[key] if len(self.vertices(key)) >= _WIDE else [Block.concatenate(parts[key])]
+        borders = {sender: [Block.concatenate(sent)] for sender, sent in parts.items() if sent and sender != key}
+        for own in (piece for block in blocks for piece in block.pieces()):
+            inputs = {source: np.zeros((len(own.ticks), places[key].stop), order="F") for source in self._join.sources}
+            for sender, sent in (borders | {key: [own]}).items():
+                place(inputs, own.ticks, places[sender], sent)
+            yield self._join.using(matrices).apply(own, inputs)
 
 
 class _Regroup(_Exchange):
@@ -96,14 +102,14 @@ class _Regroup(_Exchange):
     def vertices(self, key: str) -> Ints:
         return self._after[key]
 
-    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Block | None:
+    def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         blocks = [block for sent in parts.values() for block in sent]
         ticks = np.unique(np.concatenate([block.ticks for block in blocks]))
         shape, samples = (len(ticks), len(self._after[key])), blocks[0].fields.items()
         fields = {name: np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype) for name, like in samples}
         for sender, sent in parts.items():
             place(fields, ticks, self._places[key][sender], sent)
-        return replace(blocks[-1], ticks=ticks, fields=fields)
+        return replace(blocks[-1], ticks=ticks, fields=fields).pieces()
 
 
 _Stretch: TypeAlias = tuple[_Exchange, list[Stage]]
@@ -133,8 +139,7 @@ class _StretchLogic(KeyLogic[_Message, Block]):
                 self._states, self._revision = self._chain.states, revision
                 if revision:
                     self._chain.widen(len(exchange.vertices(self._key)))
-            if (block := exchange.assemble(self._key, parts)) is not None:
-                out += map(self._chain.push, block.pieces())
+            out += map(self._chain.push, exchange.assemble(self._key, parts))
         return out
 
     def state(self) -> Any:
