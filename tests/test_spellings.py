@@ -114,6 +114,11 @@ def test_one_reading_in_other_shapes(content, settings, tmp_path):
     assert understood("long", tmp_path / "in", **settings) == ([("17", 5, 1.5)], [])
 
 
+def test_a_sensor_is_not_taken_for_another_kind_of_column(tmp_path):
+    (tmp_path / "in").write_text("timestamp,Sensor (1),Time (running)\n5,1,2\n")
+    assert rows(read(tmp_path / "in")) == [("Sensor (1)", 5, 1), ("Time (running)", 5, 2)]
+
+
 def test_the_spellings_of_a_missing_value(tmp_path):
     words = ["", "NaN", "nan", "NA", "#N/A", "null", "None", "-", "?", "\\N", "-9999.0", "Bad Input"]
     (tmp_path / "in").write_text("time,a\n" + "".join(f"{time},{word}\n" for time, word in enumerate(words)))

@@ -17,6 +17,7 @@ PARTS = {
     "latency": topics.latency,
     "idle": topics.idle,
     "growth": scale.growth,
+    "costs": scale.unit_costs,
     "million": scale.million,
     "fit": scale.large_fit,
     "soak": soak.soak,

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import numpy as np
 import pyarrow
@@ -11,9 +12,17 @@ from confluent_kafka import Producer
 from scipy import linalg, sparse, stats
 
 from benchmarks.common import print_table
-from benchmarks.speed.measuring import GRAPHCPD, geometric, noise, peak_mebibytes, run_command, write_readings
+from benchmarks.speed.measuring import (
+    GRAPHCPD,
+    geometric,
+    job_seconds,
+    noise,
+    peak_mebibytes,
+    run_command,
+    write_readings,
+)
 from benchmarks.speed.topics import send
-from bytewax_graphcpd import Graph, load_model
+from bytewax_graphcpd import Graph, Sharding, configure, load_model, save_model
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.steps.arma import ArmaFilter
@@ -52,6 +61,25 @@ def growth(folder):
     print_table(["Vertices", "Ticks", "Seconds", "÷ the first", "Peak MiB"], table)
 
 
+def unit_costs(folder, size=100_000, ticks=200):
+    """On the small world, which has the most edges to cut."""
+    graph = small_world(size)
+    save_model(configure(graph, "dagfss", sigma=1, mean=0, tick=1), folder / "model")
+    ids = pyarrow.array(graph.vertices).dictionary_encode()
+    columns = [np.arange(ticks).repeat(size), pyarrow.concat_arrays([ids] * ticks), noise(graph, ticks).ravel()]
+    pyarrow.parquet.write_table(pyarrow.table(columns, ["time", "vertex", "value"]), folder / "in")
+    job = {"input": folder / "in", "model": folder / "model"}
+    whole, cut_up = np.median([[job_seconds(folder, **job, shards=n) for n in (1, 10)] for _ in range(3)], axis=0)
+    owner, edges = Sharding(graph, 10).owner, graph.weights.tocoo()
+    cut = (owner[edges.row] != owner[edges.col]).sum() / 2
+    flags = [f"--{name}={path}" for name, path in (job | {"state": folder / "state", "output": folder / "out"}).items()]
+    run_command(*GRAPHCPD, "run", *flags, "--set=snapshot_every=1h")
+    stored = sum(path.stat().st_size for path in (folder / "state/snapshots").glob("*.sqlite3"))
+    costs = 1e9 * whole / size / ticks, 1e9 * (cut_up - whole) / cut / ticks, stored / size
+    header = ["A reading, ns", "A cut edge at a tick, ns", "A snapshot, bytes for each sensor"]
+    print_table(header, [[f"{cost:.0f}" for cost in costs]])
+
+
 def exact_deviations(graph, sample):
     """The energy of the impulse response of each sampled neighbourhood's sum, with no approximation in the graph."""
     taps, shift = ArmaFilter.design().taps(), matrices.shift(graph)
@@ -70,8 +98,7 @@ def exact_deviations(graph, sample):
 def million(folder, size=1_000_000, ticks=60):
     """A job that starts from an edge list, with state, and is fed compact frames through Kafka."""
     rows, frame = [], 25_000
-    with Broker(folder) as broker:
-        producer = Producer({"bootstrap.servers": broker.address})
+    with Broker(folder) as broker, closing(Producer({"bootstrap.servers": broker.address})) as producer:
         for name, make in {"geometric": geometric, "small world": small_world}.items():
             graph, topic, (port,) = make(size), broker.topic(), free_ports(1)
             flags = ["--graph", write_edges(folder / "edges.csv", graph), "--detector", "dagfss", "--tick", 1]
@@ -113,7 +140,6 @@ def million(folder, size=1_000_000, ticks=60):
                 f"{error:.2%}",
             )
             rows.append([name, f"{degrees.max():,}", f"{cut:.1%}", *measured])
-            print(rows[-1], waiting, file=sys.stderr)
     header = ["Graph", "Largest degree", "Edges cut", "Start, s", "Ticks behind: median / most", "Peak GiB"]
     print_table([*header, "Worst deviation's error"], rows)
 

@@ -112,6 +112,7 @@ def latency(folder, ticks=100):
                     producer.produce(readings, last, on_delivery=partial(note_time, confirmed))
                     producer.flush()
                     time.sleep(max(0, begun + (1 if tick >= -5 else 0.2) - time.monotonic()))
+            producer.close()
             written = {json.loads(record.value)["time"]: record.timestamp for record in broker.records(alarms)}
             delays = [written[tick] - confirmed[tick - ticks] for tick in range(ticks) if tick in written]
             rows.append([client, shape, len(delays), *(f"{ms:.0f}" for ms in np.percentile(delays, [50, 99, 100]))])

@@ -212,7 +212,9 @@ def replay(
     client = {name.removeprefix("kafka."): value for name, value in given.items()}
 
     def status() -> str:
-        return f"{summary.readings.total():,} readings sent and confirmed, {summary.rejected.total():,} rejected"
+        filtered = summary.readings["filtered"]
+        sent = f"{summary.readings.total() - filtered:,} readings sent and confirmed"
+        return f"{sent}, {summary.rejected.total():,} rejected" + f", {filtered:,} filtered out" * bool(filtered)
 
     shape: Shape = "compact" if compact else "frames" if frames else "readings"
     with progress(status):

@@ -33,7 +33,7 @@ def _steadied(times: Floats) -> Floats:
 
 
 def is_descending(head: Batch) -> bool:
-    steps = np.sign(np.diff(head.times))
+    steps = np.sign(np.diff(_steadied(head.times)))
     return bool(steps.sum() < -np.count_nonzero(steps) / 2)
 
 

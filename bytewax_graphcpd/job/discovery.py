@@ -40,7 +40,7 @@ def segment_from(job: Job, summary: Summary) -> list[Segment]:
     if not len(whole.times):
         raise nothing_usable(summary)
     missing = int(np.isnan(whole.values).sum())
-    summary.write_batch([("used", len(whole.values) - missing), ("missing", missing)])
+    summary.write_batch([("used", len(whole.values) - missing), ("missing", missing), ("filtered", whole.filtered)])
     names, column = np.unique(np.array(list(whole.vertices), dtype=object), return_inverse=True)
     moments, moment = np.unique(whole.times, return_inverse=True)
     order = np.argsort(cells := moment * len(names) + column, kind="stable")

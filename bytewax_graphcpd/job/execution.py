@@ -1,5 +1,6 @@
 """Runs a job: in one process or several, with its state, until its input ends or a signal stops it."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -134,6 +135,8 @@ def _run(
     cluster = {"process_id": number, "addresses": addresses} if len(addresses) > 1 else {}
     if cluster:
         _keep_stdout_for_events()
+    # A full collection would otherwise walk every imported module and the model, in the middle of a tick.
+    gc.freeze()
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         cli_main(

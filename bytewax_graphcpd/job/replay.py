@@ -59,7 +59,9 @@ def replay_file(
             else:
                 writer.write_batch([record for records in moments for record in records])
             missing = int(np.isnan(batch.values).sum())
-            summary.write_batch([("used", len(batch.times) - missing), ("missing", missing)])
+            summary.write_batch(
+                [("used", len(batch.times) - missing), ("missing", missing), ("filtered", batch.filtered)]
+            )
             summary.reject(batch.rejected)
 
 

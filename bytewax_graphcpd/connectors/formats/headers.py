@@ -34,10 +34,14 @@ class Header:
         check_vertex_count(len(names) - 1, where)
         self.names, self.width, self._where = names, len(names), where
         self._plain = list(map(plain_name, names))
-        self.vertex = list(map(self._stated, listed(given.vertex_field))) or self._first(_VERTEX_NAMES)
+        # "Sensor (1)" is a sensor, and not the column of ids.
+        self._bare = [
+            "" if name.endswith((")", "]")) else plain for name, plain in zip(names, self._plain, strict=True)
+        ]
+        self.vertex = list(map(self._stated, listed(given.vertex_field))) or self._first(_VERTEX_NAMES, with_unit=False)
         self.values = list(map(self._stated, listed(given.value_field)))
         if not self.vertex and (self.values or self._first(_VALUE_NAMES)):
-            self.vertex = self._first(_VAGUE_NAMES)
+            self.vertex = self._first(_VAGUE_NAMES, with_unit=False)
         self.conditions = {self._stated(name): passing for name, passing in given.conditions().items()}
         timed = [self._stated(given.time_field)] if given.time_field else self._first(TIME_NAMES)
         self.time = (timed or (self.vertex and self._first(("ts", "t", "epoch"))) or [likely_time])[0]
@@ -55,8 +59,9 @@ class Header:
         """The ids of a wide table's columns, or the endings of a long one's if it has several columns of values."""
         self._check_ids()
 
-    def _first(self, known: Sequence[str]) -> list[int]:
-        return next(([self._plain.index(name)] for name in known if name in self._plain), [])
+    def _first(self, known: Sequence[str], with_unit: bool = True) -> list[int]:
+        spellings = [self._bare, self._plain] if with_unit else [self._bare]
+        return next(([names.index(name)] for names in spellings for name in known if name in names), [])
 
     def _stated(self, name: str) -> int:
         if name in self.names:
@@ -68,7 +73,7 @@ class Header:
     def _check_ids(self) -> None:
         if is_broken("".join(self.sensors)):
             raise InputError(f"{self._where}: the header is {ASK_FOR_ENCODING}")
-        names = self.sensors or [name for name in self._plain if name in ("vertex", "value")]
+        names = self.sensors or [name for name in self._bare if name in ("vertex", "value")]
         for name, count in Counter(names).most_common(1):
             if count > 1:
                 raise InputError(f"{self._where}: the header has {count} columns named {name!r}")

@@ -1,6 +1,7 @@
 """The faster client: confluent-kafka, over librdkafka."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -36,6 +37,8 @@ _CONSUMER = {
     "check.crcs": True,
     # By default a full queue stops the fetching for a whole second.
     "fetch.queue.backoff.ms": 5,
+    # A request for metadata waits in line behind a fetch, and holds the job up meanwhile.
+    "fetch.wait.max.ms": 80,
     "queued.min.messages": 50_000,
     "queued.max.messages.kbytes": 8192,
 }
@@ -127,9 +130,14 @@ class ConfluentConsumer(client.Consumer):
         taken = [part for part in parts if part]
         values = list(chain.from_iterable(part.values for part in taken))
         offsets = np.concatenate([np.empty(0, dtype=np.int64), *(part.offsets for part in taken)])
-        self._drained = taken[-1].drained if taken else self._drained
+        self._drained = taken[-1].drained or taken[-1].position >= self._last_known_end() if taken else self._drained
         envelopes = list(chain.from_iterable(part.envelopes for part in taken))
         return client.Fetched(values, offsets, taken[-1].position if taken else 0, self._drained, envelopes)
+
+    def _last_known_end(self) -> float:
+        """The library reports the end only after a further fetch, which waits for more."""
+        end = self._consumer.get_watermark_offsets(TopicPartition(self._topic, self._partition), cached=True)[1]
+        return end if end >= 0 else math.inf
 
     def _take(self, most: int, seconds: float) -> client.Fetched | None:
         if not (messages := self._consumer.consume(most, seconds)):
