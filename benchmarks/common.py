@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 import csv
 import os
 from pathlib import Path
@@ -23,6 +24,16 @@ def print_table(header, rows):
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def run_parts(description, option, default, parts):
+    """Runs those named on the command line, or else all. Each gets the value of the one numeric `option`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument(f"--{option}", type=int, default=default)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](getattr(arguments, option))
 
 
 def in_alarm(events, times):

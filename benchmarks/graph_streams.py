@@ -1,6 +1,5 @@
 """Zambon, Alippi and Livi's Table II on the IAM graphs, and the speed of the embedding."""
 
-import argparse
 import gzip
 import json
 import math
@@ -10,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.common import DATA, print_table
+from benchmarks.common import DATA, print_table, run_parts
 from bytewax_graphcpd.detectors.graph_stream import GraphStream
 from bytewax_graphcpd.streams import density
 from bytewax_graphcpd.streams.attributed import Attributed
@@ -193,9 +192,4 @@ def outliers(runs=10):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["table", "speed", "outliers"])
-    parser.add_argument("--runs", type=int, default=100)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        {"table": lambda: table(arguments.runs), "speed": speed, "outliers": outliers}[part]()
+    run_parts(__doc__, "runs", 100, {"table": table, "speed": lambda _: speed(), "outliers": lambda _: outliers()})

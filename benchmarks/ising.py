@@ -1,12 +1,11 @@
 """Ising models of 20 vertices whose graph changes: TVI-FL on a history, and `structure` on a stream."""
 
-import argparse
 import time
 
 import cvxpy
 import numpy as np
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, run_parts
 from benchmarks.learning import f1
 from bytewax_graphcpd import fit, run, segment
 from bytewax_graphcpd.learning import tvi
@@ -118,9 +117,4 @@ def online(seeds):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["solver", "recovery", "online"])
-    parser.add_argument("--seeds", type=int, default=10)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        {"solver": lambda _: solver(), "recovery": recovery, "online": online}[part](arguments.seeds)
+    run_parts(__doc__, "seeds", 10, {"solver": lambda _: solver(), "recovery": recovery, "online": online})

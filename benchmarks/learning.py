@@ -1,6 +1,5 @@
 """Graphs learned from smooth signals, from Molene, and from 2,000 sensors."""
 
-import argparse
 import copy
 import time
 import warnings
@@ -10,7 +9,7 @@ from scipy.spatial.distance import squareform
 from sklearn.covariance import GraphicalLassoCV, graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, run_parts
 from benchmarks.molene import INTERVAL, SIZES, TRAINED, Month
 from benchmarks.speed.measuring import geometric
 from bytewax_graphcpd import fit, learn
@@ -113,9 +112,4 @@ def large(size=2000, ticks=5000):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["table", "molene", "large"])
-    parser.add_argument("--seeds", type=int, default=10)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        {"table": lambda: table(arguments.seeds), "molene": molene, "large": large}[part]()
+    run_parts(__doc__, "seeds", 10, {"table": table, "molene": lambda _: molene(), "large": lambda _: large()})

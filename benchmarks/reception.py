@@ -1,6 +1,5 @@
 """Simulated base stations, of which one loses receptions."""
 
-import argparse
 import json
 import tempfile
 from itertools import islice
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.svm import OneClassSVM
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, run_parts
 from benchmarks.graph_streams import auc
 from benchmarks.speed.measuring import GRAPHCPD, run_command
 from bytewax_graphcpd import fit, run
@@ -85,9 +84,4 @@ def scale(stations=3000):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "scale"])
-    parser.add_argument("--seeds", type=int, default=6)
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        {"accuracy": lambda: accuracy(arguments.seeds), "scale": scale}[part]()
+    run_parts(__doc__, "seeds", 6, {"accuracy": accuracy, "scale": lambda _: scale()})

@@ -111,10 +111,6 @@ class Clock:
         """`every`, in the unit of a sample of times."""
         return cls.every(tick, unit_of(times, dates))
 
-    def showing(self, dates: bool) -> "Clock":
-        """This clock, with its times as dates or as numbers."""
-        return replace(self, dates=dates)
-
     @classmethod
     def inferred(cls, vertices: Ints, times: Floats, dates: bool) -> "Clock":
         """The clock on which these readings come once a tick."""

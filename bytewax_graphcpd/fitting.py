@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import msgspec
@@ -162,7 +161,7 @@ def _fit_records(
     assert isinstance(detector, Reception)
     if not entries:
         raise InputError("the history has no messages")
-    clock = replace(message_clock(tick, entries[0].time, dates), dates=dates)
+    clock = message_clock(tick, entries[0].time, dates)
     index = graph.index if graph else AnyStation()
     admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
     insist_on_all(admitted.rejected)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -42,7 +43,7 @@ def message_clock(tick: Span | Clock | None, time: float, dates: bool) -> Clock:
     second = unit_of(np.array([time]), dates)
     if tick is None and not (second or 1e8 < time < 1e11):
         raise InputError("the times are neither dates nor epoch seconds, so give the length of a window as the tick")
-    return Clock.every("1d" if tick is None else tick, second)
+    return replace(Clock.every("1d" if tick is None else tick, second), dates=dates)
 
 
 def fit_messages(

@@ -1,6 +1,7 @@
 """Says what a job understands of its graph and of the start of its input, without running it."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -56,7 +57,7 @@ def check_job(job: Job, summary: Summary) -> Iterator[str]:
     summary.write_batch([("used", len(arrival.readings) - missing), ("missing", missing)])
     if len(arrival.readings) > missing:
         present = arrival.readings[~np.isnan(arrival.readings["value"])]
-        yield from _gaps(present, graph or heard, clock.showing(sample.dates))
+        yield from _gaps(present, graph or heard, replace(clock, dates=sample.dates))
 
 
 def _sample(source: ReadingSource) -> tuple[Batch, bool]:

@@ -36,11 +36,9 @@ def segment_from(job: Job, summary: Summary) -> list[Segment]:
     """Nothing is averaged here: the k-th reading of each sensor at one time belongs to that time's k-th vector."""
     with read_through(open_source(job), keep=False) as batches:
         whole = concatenate([only_binary(batch) for batch in batches if batch])
-    summary.reject(whole.rejected)
+    summary.count(whole)
     if not len(whole.times):
         raise nothing_usable(summary)
-    missing = int(np.isnan(whole.values).sum())
-    summary.write_batch([("used", len(whole.values) - missing), ("missing", missing), ("filtered", whole.filtered)])
     names, column = np.unique(np.array(list(whole.vertices), dtype=object), return_inverse=True)
     moments, moment = np.unique(whole.times, return_inverse=True)
     order = np.argsort(cells := moment * len(names) + column, kind="stable")

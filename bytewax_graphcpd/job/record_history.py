@@ -4,12 +4,11 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 
 from bytewax_graphcpd.alignment.message_windows import WITNESSES, AnyStation, MessageWindows
 from bytewax_graphcpd.alignment.sequencer import Entry, Sequencer
-from bytewax_graphcpd.clock import Clock, Span, parse_span
+from bytewax_graphcpd.clock import Span, parse_span
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.detectors.graph_stream import GraphStream
 from bytewax_graphcpd.detectors.reception import Reception
@@ -101,7 +100,7 @@ def train_on_messages(
     """The model, and the last window that it took."""
     parts = _ordered(job, source, WITNESSES, summary)
     entries, dates, _ = first = next(parts)
-    clock: Clock = replace(message_clock(job.tick, entries[0].time, dates), dates=dates)
+    clock = message_clock(job.tick, entries[0].time, dates)
     interval = interval_in_ticks(every, clock)
     wanted = (math.inf if whole else None) if job.train is None else math.ceil(clock.count(job.train, "train"))
     index = graph.index if graph else AnyStation()

@@ -42,11 +42,12 @@ def watching_rejections(summary: Summary, source: ReadingSource, most: float, fa
         looks = 0
         while not done.wait(_SECONDS_BETWEEN):
             rejected, records = summary.rejected.copy().total(), source.records_read
-            looks = looks + 1 if rejected > max(most * records, _FEWEST_LIVE) and most < 1 else 0
+            looks = looks + 1 if rejected > max(most * records, _FEWEST_LIVE) else 0
             if looks == _LOOKS:
                 fail(_failure(summary, records))
 
-    threading.Thread(target=watch, daemon=True).start()
+    if most < 1:
+        threading.Thread(target=watch, daemon=True).start()
     try:
         yield
     finally:

@@ -7,8 +7,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
-
 from bytewax_graphcpd.alignment.columns import as_floats
 from bytewax_graphcpd.alignment.readings import Batch, reading_record
 from bytewax_graphcpd.arrays import run_starts
@@ -58,11 +56,7 @@ def replay_file(
                     sent_times += 1
             else:
                 writer.write_batch([record for records in moments for record in records])
-            missing = int(np.isnan(batch.values).sum())
-            summary.write_batch(
-                [("used", len(batch.times) - missing), ("missing", missing), ("filtered", batch.filtered)]
-            )
-            summary.reject(batch.rejected)
+            summary.count(batch)
 
 
 def _kind_of_record(path: str) -> str:

@@ -4,9 +4,10 @@ import threading
 from collections import Counter
 from typing import Any
 
+import numpy as np
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from bytewax_graphcpd.alignment.readings import Rejected
+from bytewax_graphcpd.alignment.readings import Batch, Rejected
 
 
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
@@ -52,6 +53,12 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
     def reject(self, letters: list[Rejected]) -> None:
         """Count dead letters."""
         self.write_batch([(letter["reason"], letter) for letter in letters])
+
+    def count(self, batch: Batch) -> None:
+        """Account for a batch that is used as it is, without being aligned."""
+        missing = int(np.isnan(batch.values).sum())
+        self.write_batch([("used", len(batch.times) - missing), ("missing", missing), ("filtered", batch.filtered)])
+        self.reject(batch.rejected)
 
     def accounts(self) -> str:
         """What became of the readings so far."""
