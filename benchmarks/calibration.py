@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.noises import NOISES
 from bytewax_graphcpd import Graph, fit, run
-from bytewax_graphcpd.detectors import DETECTORS
+from bytewax_graphcpd.detectors.registry import DETECTORS
 
 HISTORY, INTERVAL = 5000, 1000
 

@@ -10,12 +10,12 @@ from functools import cache
 import numpy as np
 
 from benchmarks.common import DATA, print_table, run_parts
-from bytewax_graphcpd.detectors.graph_stream import GraphStream
-from bytewax_graphcpd.streams import density
-from bytewax_graphcpd.streams.attributed import Attributed
-from bytewax_graphcpd.streams.embeddings import ByEditDistance, ByFeature
-from bytewax_graphcpd.streams.prototypes import k_centres
-from bytewax_graphcpd.streams.watch import Normal, Watch
+from bytewax_graphcpd.detectors.graph_stream import density
+from bytewax_graphcpd.detectors.graph_stream.embeddings import ByEditDistance, ByFeature
+from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.graph_stream.prototypes import k_centres
+from bytewax_graphcpd.detectors.graph_stream.watch import Normal, Watch
+from bytewax_graphcpd.records.attributed import Attributed
 
 RUN_LENGTH = 200
 ROWS = [

@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.common import print_table, run_parts
 from benchmarks.learning import f1
 from bytewax_graphcpd import fit, run, segment
+from bytewax_graphcpd.cli.simulation.spins import regular_couplings, sample_spins
 from bytewax_graphcpd.learning import tvi
-from bytewax_graphcpd.simulation.spins import regular_couplings, sample_spins
 
 SIZE, TIMES, CHANGES = 20, 100, (50, 80)
 

@@ -11,11 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.common import print_table, run_parts
 from benchmarks.molene import INTERVAL, SIZES, TRAINED, Month
+from benchmarks.smooth_signals import random_weights, smooth_signals
 from benchmarks.speed.measuring import geometric
 from bytewax_graphcpd import fit, learn
 from bytewax_graphcpd.learning.methods import METHODS
 from bytewax_graphcpd.learning.selection import ranked, scatter_of
-from bytewax_graphcpd.simulation.smooth_signals import random_weights, smooth_signals
 
 PUBLISHED = {
     "igl-3sr": {20: (0.97, 0.94, 60), 50: (0.90, 0.81, 1020), 100: (0.73, 0.62, 3000)},

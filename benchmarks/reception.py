@@ -12,7 +12,7 @@ from benchmarks.common import print_table, run_parts
 from benchmarks.graph_streams import auc
 from benchmarks.speed.measuring import GRAPHCPD, run_command
 from bytewax_graphcpd import fit, run
-from bytewax_graphcpd.simulation.radio import DAY, RadioNetwork
+from bytewax_graphcpd.cli.simulation.radio import DAY, RadioNetwork
 
 
 def daily_counts(messages, names):

@@ -4,15 +4,15 @@ This module works on arrays. `bytewax_graphcpd.operators` has the Bytewax operat
 and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
 """
 
-from bytewax_graphcpd.discovery import Segment, learn, segment
-from bytewax_graphcpd.errors import DeliveryError, InputError
-from bytewax_graphcpd.fitting import configure, fit
+from bytewax_graphcpd.core.errors import DeliveryError, InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.memory import Result, run
-from bytewax_graphcpd.model import Model
-from bytewax_graphcpd.model_file import load_model, save_model
+from bytewax_graphcpd.learning.discovery import Segment, learn, segment
+from bytewax_graphcpd.model.making import configure, fit
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.runner import Result, run
+from bytewax_graphcpd.model.storage import load_model, save_model
 
 __all__ = [
     "DeliveryError",

@@ -9,12 +9,12 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.gate import Progress
 from bytewax_graphcpd.alignment.pending import Chunk, Pending
-from bytewax_graphcpd.alignment.readings import Rejected, Strangers, joined, refuse
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
-from bytewax_graphcpd.arrays import Array, Floats, Ints
-from bytewax_graphcpd.clock import NEVER
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.records.readings import Rejected, Strangers, joined, refuse
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.products import LANES
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.readings import Arrival, Rejected, Status, Strangers, joined, refuse, strangers_among
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.arrays import Array, Ints, Mask, groups, run_starts
-from bytewax_graphcpd.clock import NEVER
+from bytewax_graphcpd.core.arrays import Array, Ints, Mask, groups, run_starts
+from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.records.readings import Arrival, Rejected, Status, Strangers, joined, refuse, strangers_among
 
 # A tick is solid once it has more than 1/3 of the usual number of readings, which a few wrong clocks do not give it.
 _SOLID_SHARE = 3

@@ -8,13 +8,13 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Progress
-from bytewax_graphcpd.alignment.readings import Rejected, Strangers, joined, refuse, strangers_among
 from bytewax_graphcpd.alignment.timeline import Ruling
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.arrays import Array, groups
-from bytewax_graphcpd.clock import NEVER
+from bytewax_graphcpd.core.arrays import Array, groups
+from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.records.readings import Rejected, Strangers, joined, refuse, strangers_among
 from bytewax_graphcpd.steps.chain import Block
 
 

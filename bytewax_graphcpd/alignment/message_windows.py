@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.readings import Rejected
-from bytewax_graphcpd.alignment.sequencer import Entry
-from bytewax_graphcpd.clock import NEVER, Clock, Span
+from bytewax_graphcpd.core.clock import NEVER, Clock, Span
+from bytewax_graphcpd.records.readings import Rejected
+from bytewax_graphcpd.records.whole_records import Entry
 
 WITNESSES = 4
 _DEFAULT_LATENESS = 0.05

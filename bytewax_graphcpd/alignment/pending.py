@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.readings import joined
-from bytewax_graphcpd.arrays import Array, run_starts
+from bytewax_graphcpd.core.arrays import Array, run_starts
+from bytewax_graphcpd.records.readings import joined
 
 # From this many rows, handling a chunk on its own costs less than copying it.
 _LARGE = 1000

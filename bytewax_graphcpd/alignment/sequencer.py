@@ -2,30 +2,16 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from bytewax_graphcpd.alignment.readings import Batch, Rejected, Status, dead_letter
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
-from bytewax_graphcpd.clock import format_time
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.readings import Batch, Rejected, Status
+from bytewax_graphcpd.records.whole_records import ADDERS, Entry, insist_on_all
 
 _REMEMBERED = 10_000
-
-
-class Entry(NamedTuple):
-    """A record in its place."""
-
-    progress: float
-    """How far its partition had got in time, which never goes back."""
-    partition: str
-    position: int
-    time: float
-    identity: str
-    content: Any
-
-    def refused(self, reason: Any, detail: str, dates: bool) -> Rejected:
-        shown: dict[str, Any] = {"time": format_time(self.time, dates), "content": str(self.content)[:10_000]}
-        return dead_letter(reason, detail, self.partition, self.position, shown)
 
 
 @dataclass
@@ -120,3 +106,20 @@ class Sequencer:
             if len(self._seen) >= 2 * _REMEMBERED:
                 self._seen = dict.fromkeys(list(self._seen)[-_REMEMBERED:])
         return False
+
+
+def in_memory(records: Iterable[Any], reads: str) -> tuple[list[Entry], bool]:
+    """A Python caller's records, and whether their times are dates. A graph on its own gets its position as its time.
+
+    Graphs keep their order, and messages are sorted by time.
+    """
+    columns = Columns("records")
+    for position, record in enumerate(records):
+        is_bare = hasattr(record, "is_directed") or (isinstance(record, Mapping) and "nodes" in record)
+        ADDERS[reads]({"time": position, "graph": record} if is_bare else record, position, columns)
+    sequencer = Sequencer(witnesses=1, idle_timeout=0)
+    insist_on_all(sequencer.push(columns.batch()))
+    entries = sequencer.release(0, everything=True)
+    if reads == "messages":
+        entries = [entry._replace(progress=entry.time) for entry in sorted(entries, key=lambda entry: entry.time)]
+    return entries, sequencer.dates

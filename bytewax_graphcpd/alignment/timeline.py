@@ -6,14 +6,14 @@ from dataclasses import astuple, dataclass
 from itertools import groupby
 from typing import Any
 
-from bytewax_graphcpd.alignment.changes import Change
 from bytewax_graphcpd.alignment.gate import Progress
-from bytewax_graphcpd.alignment.readings import Batch, Reason, Rejected, dead_letter
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
-from bytewax_graphcpd.clock import NEVER
+from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.records.graph_changes import Change
+from bytewax_graphcpd.records.readings import Batch, Reason, Rejected, dead_letter
 
 log = logging.getLogger(__name__)
 

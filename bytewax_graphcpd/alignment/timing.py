@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from bytewax_graphcpd.clock import NEVER, Clock, Span, parse_span
+from bytewax_graphcpd.core.clock import NEVER, Clock, Span, parse_span
 
 DEFAULT_LATENESS = 2
 DEFAULT_IDLE_TIMEOUT = 60

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from bytewax_graphcpd.alignment.gate import Progress
-from bytewax_graphcpd.alignment.readings import Status
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.clock import NEVER
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.records.readings import Status
 
 FOREVER = -NEVER
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Learned, Mask, Sparse, widened
+from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
+from bytewax_graphcpd.baseline.regression import Regression, residual_stages
+from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References
+from bytewax_graphcpd.baseline.season import RemoveSeason
+from bytewax_graphcpd.baseline.standardise import Differences, Standardise
 from bytewax_graphcpd.baseline.tails import plain_noise
+from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
 from bytewax_graphcpd.steps.chain import Stage
-from bytewax_graphcpd.steps.health import ENDLESS, Health, Rounding
-from bytewax_graphcpd.steps.level import Differences, Standardise
-from bytewax_graphcpd.steps.regression import Regression, residual_stages
-from bytewax_graphcpd.steps.residuals import Lighten, Noise, References
-from bytewax_graphcpd.steps.season import RemoveSeason
 
 WARM_UP = 100
 _SILENT_AFTER = 30

@@ -8,19 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Learned, Mask, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.baseline import habits, peers, seasons
 from bytewax_graphcpd.baseline.baseline import REGRESSION, Baseline
+from bytewax_graphcpd.baseline.health import ENDLESS
+from bytewax_graphcpd.baseline.regression import Regression, residual_stages
 from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
+from bytewax_graphcpd.baseline.season import sinusoids
+from bytewax_graphcpd.baseline.standardise import usable_deviation
 from bytewax_graphcpd.baseline.tails import fit_noise
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.learning.peers import select_peers
+from bytewax_graphcpd.learning.outliers import find_outliers
+from bytewax_graphcpd.learning.sparse_regression import select_peers
 from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through
-from bytewax_graphcpd.steps.health import ENDLESS
-from bytewax_graphcpd.steps.level import usable_deviation
-from bytewax_graphcpd.steps.regression import Regression, residual_stages
-from bytewax_graphcpd.steps.season import sinusoids
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ def fit_baseline(history: Block, graph: Graph | None, fault_chance: float, seaso
     arrays = _by_chunks(raw.shape, lambda chunk: habits.fault_limits(raw[:, chunk], fault_chance))
     values, outliers = raw.copy(), 0
     for chunk in column_chunks(raw.shape):
-        wild = habits.outliers(raw[:, chunk])
+        wild = find_outliers(raw[:, chunk])
         values[:, chunk][wild | habits.frozen(raw[:, chunk], arrays["trusted_repeats"][chunk])] = np.nan
         outliers += int(wild.sum())
     present = ~np.isnan(values)

@@ -4,24 +4,11 @@ import warnings
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask, count_since
-from bytewax_graphcpd.steps.health import ENDLESS, on_grid, repeats_of
+from bytewax_graphcpd.baseline.health import ENDLESS, on_grid, repeats_of
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
 
 _SHORTEST_FAULT = 10
 _RARE_REPEATS = 0.2
-
-
-def outliers(values: Floats) -> Mask:
-    """Readings so far outside their sensor's range that they would ruin a least-squares fit.
-
-    The rare states of an on/off or nearly constant channel are not among them.
-    """
-    ordered = np.sort(values, axis=0)
-    last = np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
-    trimmed = np.ceil(0.015 * last).astype(int)
-    low, high = (np.take_along_axis(ordered, rows[None], 0)[0] for rows in (trimmed, last - trimmed))
-    fence = np.where(high > low, 1.5 * (high - low), np.inf)
-    return (values < low - fence) | (values > high + fence)
 
 
 def frozen(values: Floats, trusted_repeats: Ints) -> Mask:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Mask
 from bytewax_graphcpd.baseline.fitting import Fitted
 from bytewax_graphcpd.baseline.seasons import FEWEST_CYCLES, calendar_periods
+from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
 

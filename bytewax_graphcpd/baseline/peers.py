@@ -1,12 +1,11 @@
 """Chooses from a graph the sensors from which each sensor is predicted."""
 
-import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Mask, Sparse
-from bytewax_graphcpd.graph.regions import strongest
+from bytewax_graphcpd.core.arrays import Mask, Sparse
+from bytewax_graphcpd.graph.matrices import random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.learning.peers import affordable_peers
+from bytewax_graphcpd.learning.sparse_regression import affordable_peers
 
 _MOST_IN_GRAPH = 12
 
@@ -14,6 +13,6 @@ _MOST_IN_GRAPH = 12
 def peers_in_graph(graph: Graph, usable: Mask, ticks: int) -> Sparse:
     """Each vertex's strongest links, made up to the limit from vertices two steps away."""
     links = strongest(graph.weights, 2 * _MOST_IN_GRAPH)
-    walk = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-300)) @ links
+    walk = random_walk(links)
     reach = sparse.csr_array(walk + links.astype(bool) + walk @ walk) @ sparse.diags_array(1.0 * usable)
     return strongest(reach - sparse.diags_array(reach.diagonal()), affordable_peers(ticks, _MOST_IN_GRAPH))

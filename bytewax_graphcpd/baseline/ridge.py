@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.baseline.regression import Regression
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.graph.matrices import canonical
-from bytewax_graphcpd.steps.regression import Regression
 
 FOLDS = 5
 _PENALTIES = (3.0, 0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4)

@@ -4,9 +4,9 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask
-from bytewax_graphcpd.clock import Clock
-from bytewax_graphcpd.steps.season import sinusoids
+from bytewax_graphcpd.baseline.season import sinusoids
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.clock import Clock
 
 FEWEST_CYCLES = 2.5
 _MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS = 80, 5, 200

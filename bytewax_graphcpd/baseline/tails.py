@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Mask
+from bytewax_graphcpd.baseline.residuals import lighten
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
-from bytewax_graphcpd.steps.residuals import lighten
+from bytewax_graphcpd.core.arrays import Floats, Mask
 
 _FREEDOMS = (400.0, 40, 16, 9, 6, 4.5, 3.5, 3)
 _FEW = 20

@@ -5,7 +5,7 @@ import sys
 
 from bytewax_graphcpd.cli.commands import app
 from bytewax_graphcpd.cli.terminal import report_failure, show_logs
-from bytewax_graphcpd.errors import EXPECTED
+from bytewax_graphcpd.core.errors import EXPECTED
 
 
 def main() -> None:

@@ -15,26 +15,26 @@ from bytewax_graphcpd.cli.demo import run_demo
 from bytewax_graphcpd.cli.options import text
 from bytewax_graphcpd.cli.scenarios import SCENARIOS
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, printable, progress, say
-from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.graphs.edges import write_edge_list
 from bytewax_graphcpd.connectors.incident_files import read_events, read_known
-from bytewax_graphcpd.connectors.kafka.options import resolve_options
+from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
+from bytewax_graphcpd.core.clock import parse_span
+from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.checking import check_job
 from bytewax_graphcpd.job.dataflow import open_source
-from bytewax_graphcpd.job.discovery import learn_from, segment_from
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.rejections import check_rejections
 from bytewax_graphcpd.job.replay import Shape, replay_file
 from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED, Job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.tables import learn_from, segment_from
 from bytewax_graphcpd.job.training import fit_model
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
-from bytewax_graphcpd.model_file import save_model
-from bytewax_graphcpd.settings import parse_settings
+from bytewax_graphcpd.model.storage import save_model
 
 _SIDE_EFFECTS = ("state", "group", "metrics", "dead_letters", "scores")
 

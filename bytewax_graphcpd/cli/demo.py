@@ -10,14 +10,14 @@ from rich.table import Table
 
 from bytewax_graphcpd.cli.scenarios import SCENARIOS, Staged
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
+from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model
-from bytewax_graphcpd.model_file import save_model
-from bytewax_graphcpd.settings import unknown_name
+from bytewax_graphcpd.model.storage import save_model
 
 _JOB = """\
 format = 1

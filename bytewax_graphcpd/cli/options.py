@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bytewax_graphcpd.detectors import ALL_DETECTORS, DEFAULT_DETECTOR
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.registry import ALL_DETECTORS, DEFAULT_DETECTOR
 from bytewax_graphcpd.job.spec import Job, load_job
 
 

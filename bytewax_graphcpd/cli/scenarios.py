@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.simulation.call_graphs import call_graphs
-from bytewax_graphcpd.simulation.radio import DAY, FIRST_DAY, RadioNetwork
-from bytewax_graphcpd.simulation.sensors import pressure_network
-from bytewax_graphcpd.simulation.spins import regular_couplings, sample_spins
+from bytewax_graphcpd.cli.simulation.call_graphs import call_graphs
+from bytewax_graphcpd.cli.simulation.radio import DAY, FIRST_DAY, RadioNetwork
+from bytewax_graphcpd.cli.simulation.sensors import pressure_network
+from bytewax_graphcpd.cli.simulation.spins import regular_couplings, sample_spins
+from bytewax_graphcpd.core.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 
 
 def printable(message: str) -> str:

@@ -4,8 +4,8 @@ from bytewax_graphcpd.connectors.file_sink import JsonLinesSink
 from bytewax_graphcpd.connectors.file_source import FileSource
 from bytewax_graphcpd.connectors.graphs.coordinates import read_coordinates
 from bytewax_graphcpd.connectors.graphs.edges import read_graph
-from bytewax_graphcpd.connectors.kafka.sink import KafkaSink
-from bytewax_graphcpd.connectors.kafka.source import KafkaSource
+from bytewax_graphcpd.connectors.kafka.topic_sink import KafkaSink
+from bytewax_graphcpd.connectors.kafka.topic_source import KafkaSource
 from bytewax_graphcpd.connectors.topology_source import TopologySource
 
 __all__ = [

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn, TypeAlias
 
-from bytewax_graphcpd.errors import EXPECTED
+from bytewax_graphcpd.core.errors import EXPECTED
 
 FailureHandler: TypeAlias = Callable[[Exception], NoReturn]
 

@@ -11,7 +11,7 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 
 
 def check_writable(path: Path) -> None:

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.connectors import parquet, sorting
 from bytewax_graphcpd.connectors.corrections import Corrected
 from bytewax_graphcpd.connectors.formats.decoding import record_decoder
@@ -23,8 +21,10 @@ from bytewax_graphcpd.connectors.formats.layout import find_layout
 from bytewax_graphcpd.connectors.formats.text import Text, open_for_reading
 from bytewax_graphcpd.connectors.line_readers import FileReader, Pipe, PipeReader, with_line_end
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
-from bytewax_graphcpd.errors import warn_once
-from bytewax_graphcpd.settings import parse_settings
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.errors import warn_once
+from bytewax_graphcpd.core.settings import parse_settings
+from bytewax_graphcpd.records.readings import Batch
 
 log = logging.getLogger(__name__)
 

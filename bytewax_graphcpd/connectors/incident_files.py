@@ -8,14 +8,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bytewax_graphcpd.alignment.stamps import DateOrder
-from bytewax_graphcpd.clock import parse_time
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import Text
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.clock import parse_time
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.evaluation import Known
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.records.timestamps import DateOrder
 
 
 def read_events(path: str) -> Iterator[Event]:

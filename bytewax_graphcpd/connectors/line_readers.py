@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
-from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
@@ -20,7 +19,8 @@ from bytewax_graphcpd.connectors.formats.text import (
     too_long,
 )
 from bytewax_graphcpd.connectors.source import Reader
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.readings import Batch
 
 _CHUNK = 2**22
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import Columns, clean_batch
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.alignment.stamps import Stamps
-from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
-from bytewax_graphcpd.arrays import Array, Floats, Ints
 from bytewax_graphcpd.connectors.formats.headers import Header
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.text import open_for_reading
 from bytewax_graphcpd.connectors.sorting import PROBES, probe_places
 from bytewax_graphcpd.connectors.source import Reader
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.extras import require
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.extras import require
+from bytewax_graphcpd.records.columns import Columns, clean_batch
+from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.timestamps import Stamps
+from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary
 
 _CELLS_AT_ONCE, _FEWEST_ROWS = 2**18, 64
 _PROBED_GROUPS = 12

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bytewax_graphcpd.alignment.columns import concatenate
-from bytewax_graphcpd.alignment.readings import Batch
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
-from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
-from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.clock import Clock
 from bytewax_graphcpd.connectors.source import Reader
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.columns import concatenate
+from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary
 
 PROBES = 96
 _INVERTED, _BEHIND, _FAR_TICKS = 0.1, 0.3, 10

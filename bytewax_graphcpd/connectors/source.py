@@ -12,11 +12,11 @@ from typing import Any
 
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
-from bytewax_graphcpd.alignment.readings import Batch, Status
-from bytewax_graphcpd.alignment.stamps import Stamps
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.connectors.failures import fatal
-from bytewax_graphcpd.errors import DeliveryError, InputError
+from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.records.readings import Batch, Status
+from bytewax_graphcpd.records.timestamps import Stamps
 
 _FORMAT = 1
 _PAUSE_WHEN_DRAINED = 0.02

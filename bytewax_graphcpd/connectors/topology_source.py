@@ -6,18 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.alignment.changes import add_change
-from bytewax_graphcpd.alignment.columns import Columns
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.arrays import digest
 from bytewax_graphcpd.connectors.formats.decoding import RecordDecoder
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
-from bytewax_graphcpd.connectors.kafka.source import TopicReaders
 from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
+from bytewax_graphcpd.connectors.kafka.topic_source import TopicReaders
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import digest
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.graph_changes import add_change
+from bytewax_graphcpd.records.readings import Batch
 
 
 class TopologySource(ReadingSource):

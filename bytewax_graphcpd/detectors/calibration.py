@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy
 
-from bytewax_graphcpd.arrays import Floats
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.steps.chain import Block
 
 # Aim this far beyond the interval asked for: too many false alarms cost more than too few.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Sparse
+from bytewax_graphcpd.core.arrays import Sparse
 from bytewax_graphcpd.graph.topology import Graph
 
 
@@ -28,6 +28,11 @@ def metropolis(graph: Graph) -> Sparse:
     return canonical(between + sparse.diags_array(1 - between.sum(axis=1)))
 
 
+def random_walk(weights: Sparse) -> Sparse:
+    """D⁻¹W: each row divided by its sum. An empty row stays empty."""
+    return sparse.diags_array(1 / np.maximum(weights.sum(axis=1), 1e-300)) @ weights
+
+
 def canonical(matrix: Sparse) -> Sparse:
     """A CSR copy with ascending columns, so that a row sums in the same order however the graph is sharded."""
     matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
@@ -35,4 +40,14 @@ def canonical(matrix: Sparse) -> Sparse:
     matrix.eliminate_zeros()
     if max(matrix.nnz, *matrix.shape) < 2**31:
         matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
+
+
+def strongest(matrix: Sparse, count: int) -> Sparse:
+    """The `count` largest entries of each row."""
+    matrix = canonical(matrix)
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    order = np.lexsort((-matrix.data, rows))
+    matrix.data[order[np.arange(len(order)) - matrix.indptr[rows] >= count]] = 0
+    matrix.eliminate_zeros()
     return matrix

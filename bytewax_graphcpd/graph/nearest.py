@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from bytewax_graphcpd.arrays import Floats, Ints, Sparse, column_chunks
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, Ints, Sparse, column_chunks
+from bytewax_graphcpd.core.errors import InputError
 
 DEFAULT_NEIGHBOURS = 5
 # Keeps a remote sensor attached to a tight cluster.

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Array, Ints, Mask, digest, widened
+from bytewax_graphcpd.core.arrays import Array, Ints, Mask, digest, widened
 from bytewax_graphcpd.graph.topology import Graph
 
 T = TypeVar("T")

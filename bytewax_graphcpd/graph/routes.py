@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Ints, Sparse, groups, run_starts
+from bytewax_graphcpd.core.arrays import Ints, Sparse, groups, run_starts
 from bytewax_graphcpd.graph.shards import Sharding
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pymetis
 
-from bytewax_graphcpd.arrays import Ints, digest, groups
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Ints, digest, groups
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 

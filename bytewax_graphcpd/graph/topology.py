@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Mask, Sparse, digest, run_starts
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, Mask, Sparse, digest, run_starts
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS, nearest_neighbour_weights, on_a_map
 
 MOST_VERTICES = 20_000_000

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.clock import epoch_units, format_time, parse_time, unit_of
+from bytewax_graphcpd.core.clock import epoch_units, format_time, parse_time, unit_of
 from bytewax_graphcpd.incidents.events import Event
 
 

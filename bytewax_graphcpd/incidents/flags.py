@@ -6,8 +6,8 @@ from typing import get_args
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Ints, cells_of, joined_rows
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, joined_rows
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
 from bytewax_graphcpd.steps.chain import Block

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
 _MATERIAL = 0.5

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bytewax_graphcpd.arrays import Array, Ints, digest, groups
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.core.arrays import Array, Ints, digest, groups
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
 from bytewax_graphcpd.incidents.incident import Incident

@@ -1,10 +1,17 @@
 """How a detector's scores are to be read."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
-from bytewax_graphcpd.arrays import Ints
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.incidents.attribution import Regions
+from bytewax_graphcpd.core.arrays import Array, Ints
+from bytewax_graphcpd.core.errors import InputError
+
+
+class Attribution(Protocol):
+    """Finds the vertices behind scores that belong to regions."""
+
+    def attribute(self, flags: Array) -> Array:
+        """Turn one tick's flags on regions into flags on the vertices responsible."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +27,7 @@ class IncidentRules:
     """With `longest_hold`: the ticks after which the detector takes a lasting shift for normal."""
     local: bool = True
     """False for a statistic of the whole graph, whose flags are one incident whether or not they touch."""
-    regions: Regions | None = None
+    regions: Attribution | None = None
     """If scores belong to regions anchored at their vertex, and not to the vertex itself."""
     partners: Ints | None = None
     """If flags name edges: vertices × slots, the vertex that each bit of a flag's "cause" stands for."""

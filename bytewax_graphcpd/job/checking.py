@@ -6,20 +6,20 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from bytewax_graphcpd.alignment.columns import concatenate
-from bytewax_graphcpd.alignment.readings import Batch, locate, only_binary
-from bytewax_graphcpd.alignment.vocabulary import distinct_ids, look_up
-from bytewax_graphcpd.arrays import Array, Ints
-from bytewax_graphcpd.clock import Clock, format_time
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.fitting import split_settings
+from bytewax_graphcpd.core.arrays import Array, Ints
+from bytewax_graphcpd.core.clock import Clock, format_time
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import nodes_named, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.model_file import load_model
+from bytewax_graphcpd.model.making import split_settings
+from bytewax_graphcpd.model.storage import load_model
+from bytewax_graphcpd.records.columns import concatenate
+from bytewax_graphcpd.records.readings import Batch, locate, only_binary
+from bytewax_graphcpd.records.vocabulary import distinct_ids, look_up
 
 _SAMPLE = 2_000_000
 _NAMED = 8

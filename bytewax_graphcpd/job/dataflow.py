@@ -11,17 +11,17 @@ from bytewax.outputs import Sink
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
 from bytewax_graphcpd.connectors.formats.input_format import format_keys
-from bytewax_graphcpd.connectors.kafka.options import resolve_options
+from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.report.recording import Recording

@@ -18,10 +18,10 @@ from typing import Any
 
 from bytewax.run import cli_main
 
-from bytewax_graphcpd.clock import parse_span
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.clock import parse_span
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
@@ -31,7 +31,7 @@ from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.report.page import write_report
 from bytewax_graphcpd.report.recording import Recording
 

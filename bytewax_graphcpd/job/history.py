@@ -10,15 +10,15 @@ from scipy import sparse
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
-from bytewax_graphcpd.alignment.readings import Arrival, joined, locate, only_binary
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.alignment.vocabulary import distinct_ids
-from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.errors import InputError, warn_once
+from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.records.readings import Arrival, joined, locate, only_binary
+from bytewax_graphcpd.records.vocabulary import distinct_ids
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)

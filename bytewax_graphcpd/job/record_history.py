@@ -7,19 +7,20 @@ from collections.abc import Iterator
 from itertools import chain
 
 from bytewax_graphcpd.alignment.message_windows import WITNESSES, AnyStation, MessageWindows
-from bytewax_graphcpd.alignment.sequencer import Entry, Sequencer
-from bytewax_graphcpd.clock import Span, parse_span
+from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.detectors.graph_stream import GraphStream
-from bytewax_graphcpd.detectors.reception import Reception
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.fitting import interval_in_ticks
+from bytewax_graphcpd.core.clock import Span, parse_span
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception.reception import Reception
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.history import HOPELESS, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.model import Model
-from bytewax_graphcpd.record_fitting import fit_graphs, fit_messages, message_clock
+from bytewax_graphcpd.model.making import interval_in_ticks
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.record_fitting import fit_graphs, fit_messages, message_clock
+from bytewax_graphcpd.records.whole_records import Entry
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from bytewax_graphcpd.connectors.failures import FailureHandler
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.job.summary import Summary
 
 # A live job may begin with a burst of bad records, so it must have this many, at this many looks in a row.

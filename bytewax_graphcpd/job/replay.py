@@ -7,18 +7,18 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from bytewax_graphcpd.alignment.columns import as_floats
-from bytewax_graphcpd.alignment.readings import Batch, reading_record
-from bytewax_graphcpd.arrays import run_starts
-from bytewax_graphcpd.clock import format_time
 from bytewax_graphcpd.connectors import FileSource
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from bytewax_graphcpd.connectors.formats.text import Text
-from bytewax_graphcpd.connectors.kafka.sink import TopicWriter
 from bytewax_graphcpd.connectors.kafka.topic import Topic
+from bytewax_graphcpd.connectors.kafka.topic_sink import TopicWriter
 from bytewax_graphcpd.connectors.parquet import is_parquet
 from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.core.arrays import run_starts
+from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.records.columns import as_floats
+from bytewax_graphcpd.records.readings import Batch, reading_record
 
 # Keeps a frame well under Kafka's default limit of 1 MB a record.
 _FRAME_READINGS = 5000

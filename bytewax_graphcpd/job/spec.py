@@ -14,13 +14,13 @@ from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.detectors import ALL_DETECTORS, detector_named
-from bytewax_graphcpd.detectors.base import WHOLE_RECORDS, Reads
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import parse_settings, unknown_name
+from bytewax_graphcpd.detectors.contract import WHOLE_RECORDS, Reads
+from bytewax_graphcpd.detectors.registry import ALL_DETECTORS, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
-from bytewax_graphcpd.memory import DEFAULT_JOB
-from bytewax_graphcpd.model_file import detector_in
-from bytewax_graphcpd.settings import parse_settings, unknown_name
+from bytewax_graphcpd.model.runner import DEFAULT_JOB
+from bytewax_graphcpd.model.storage import detector_in
 
 FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from bytewax.recovery import RecoveryConfig, init_db_dir
 
-from bytewax_graphcpd.arrays import digest
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import digest
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.model import Model
-from bytewax_graphcpd.model_file import content_digest, load_model, save_model
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
 
 FORMAT = 1
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")

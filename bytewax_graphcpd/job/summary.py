@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from bytewax_graphcpd.alignment.readings import Batch, Rejected
+from bytewax_graphcpd.records.readings import Batch, Rejected
 
 
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):

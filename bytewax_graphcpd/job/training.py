@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.clock import Clock, Span
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.detectors.base import Detector
-from bytewax_graphcpd.detectors.graph_stream import GraphStream
-from bytewax_graphcpd.detectors.reception import Reception
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.fitting import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
+from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.contract import Detector
+from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception.reception import Reception
 from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history, stated_clock
 from bytewax_graphcpd.job.record_history import train_on_graphs, train_on_messages
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.model import Model
-from bytewax_graphcpd.model_file import load_model
+from bytewax_graphcpd.model.making import DEFAULT_FALSE_ALARM_EVERY, FEWEST_TICKS, configure, fit_block, split_settings
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.storage import load_model
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)

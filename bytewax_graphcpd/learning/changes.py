@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Mask
+from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.learning.ising import couplings
 
 _PERMUTATIONS, _LEVEL = 399, 0.005

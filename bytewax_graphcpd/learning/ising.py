@@ -5,23 +5,10 @@ A matrix of couplings has the fields h on its diagonal.
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.learning.logistic import fit_logistic
 
 _RIDGE = 0.25
-
-
-def is_binary(values: Floats) -> Mask:
-    """Missing values pass too."""
-    return np.isnan(values) | np.isin(values, (-1, 0, 1))
-
-
-def as_spins(values: Floats) -> Floats:
-    """From 0 and 1, or −1 and 1. NaN stays."""
-    if not (fits := is_binary(values)).all():
-        raise InputError(f"values must be 0 and 1, −1 and 1, or true and false, and one is {values[~fits][0]:g}")
-    return np.where(values == 0, -1.0, values)
 
 
 def conditional(spins: Floats, vertex: int, others: Ints) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats
 
 
 def fit_logistic(features: Floats, hits: Floats, trials: Floats, ridge: float) -> tuple[Floats, Floats]:

@@ -7,9 +7,9 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Floats, Sparse
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.learning import peers, spectral
+from bytewax_graphcpd.core.arrays import Floats, Sparse
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.learning import sparse_regression, spectral
 from bytewax_graphcpd.learning.selection import Candidate, best_graph
 from bytewax_graphcpd.learning.smoothness import smooth_graph
 
@@ -20,11 +20,15 @@ class Method(msgspec.Struct, frozen=True, kw_only=True):
     """Its fields are its settings, and one that is None is picked from the data."""
 
     name: ClassVar[str]
-    most_vertices: ClassVar[int] = peers.MOST_VERTICES
+    most_vertices: ClassVar[int] = sparse_regression.MOST_VERTICES
 
     def check_size(self, vertices: int) -> None:
         if vertices > self.most_vertices:
-            way = "use smoothness" if vertices <= peers.MOST_VERTICES else "no method takes more, so give coordinates"
+            way = (
+                "use smoothness"
+                if vertices <= sparse_regression.MOST_VERTICES
+                else "no method takes more, so give coordinates"
+            )
             raise InputError(f"{self.name} takes up to {self.most_vertices:,} sensors, not {vertices:,}: {way}")
 
     def weights(self, values: Floats) -> Sparse:
@@ -48,7 +52,7 @@ class Regression(Method, frozen=True, kw_only=True):
 
     def weights(self, values: Floats) -> Sparse:
         every = np.ones(values.shape[1])
-        return peers.select_peers(values / values.std(axis=0), every > 0, every)
+        return sparse_regression.select_peers(values / values.std(axis=0), every > 0, every)
 
 
 class Spectral(Method, frozen=True, kw_only=True):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints, Sparse
-from bytewax_graphcpd.learning.peers import most_alike, unit_columns
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Sparse
 from bytewax_graphcpd.learning.selection import held_out_rows, sparsest_good
+from bytewax_graphcpd.learning.sparse_regression import most_alike, unit_columns
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import scipy
 
-from bytewax_graphcpd.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats
 
 Penalty: TypeAlias = Literal["l21", "l20"]
 

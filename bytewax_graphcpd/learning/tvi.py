@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import scipy
 
-from bytewax_graphcpd.arrays import Array, Floats
+from bytewax_graphcpd.core.arrays import Array, Floats
 
 log = logging.getLogger(__name__)
 

@@ -13,19 +13,19 @@ from bytewax.dataflow import Stream, operator
 from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.alignment.aligner import Aligner
-from bytewax_graphcpd.alignment.columns import Columns
 from bytewax_graphcpd.alignment.gate import Gate, Progress
 from bytewax_graphcpd.alignment.live_aligner import LiveAligner
-from bytewax_graphcpd.alignment.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate, only_binary
 from bytewax_graphcpd.alignment.timeline import Ruling
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT, DEFAULT_LATENESS, Timing
-from bytewax_graphcpd.arrays import Array, digest, groups
-from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Array, digest, groups
+from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.operators.live_graph import TimelineLogic, to_timeline
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
-from bytewax_graphcpd.operators.topology import TimelineLogic, to_timeline
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate, only_binary
 from bytewax_graphcpd.steps.chain import Block
 
 _ONLY_PARTITION = "stream"

@@ -7,14 +7,13 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 from bytewax.operators import KeyedStream
 
-from bytewax_graphcpd.alignment.readings import Rejected
-from bytewax_graphcpd.clock import Clock, Span
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align, align_live
 from bytewax_graphcpd.operators.graph_streams import watch_graphs
@@ -22,6 +21,7 @@ from bytewax_graphcpd.operators.messages import count_messages
 from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.sequence import Ordering
 from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.records.readings import Rejected
 
 _GRAPH_STREAMS = "events", "rejected", "counts", "gauges", "scores"
 

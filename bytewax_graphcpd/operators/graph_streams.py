@@ -6,14 +6,13 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
-from bytewax_graphcpd.alignment.records import add_graph
-from bytewax_graphcpd.alignment.sequencer import Entry
-from bytewax_graphcpd.arrays import digest
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.core.arrays import digest
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.record_scoring import GraphScorer, Point
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
-from bytewax_graphcpd.record_scoring import GraphScorer, Point
+from bytewax_graphcpd.records.whole_records import Entry, add_graph
 
 _GRAPHS_AT_ONCE = 128
 _Embedded: TypeAlias = tuple[int, list[Point]]

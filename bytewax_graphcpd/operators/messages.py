@@ -7,18 +7,17 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
 from bytewax_graphcpd.alignment.message_windows import WITNESSES, MessageWindows
-from bytewax_graphcpd.alignment.records import add_message
-from bytewax_graphcpd.alignment.sequencer import Entry
-from bytewax_graphcpd.arrays import Array, digest
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.core.arrays import Array, digest
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.record_scoring import MessageScorer
 from bytewax_graphcpd.operators.alignment import AlignOut
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
-from bytewax_graphcpd.record_scoring import MessageScorer
+from bytewax_graphcpd.records.whole_records import Entry, add_message
 from bytewax_graphcpd.steps.chain import Block
 
 _Share: TypeAlias = tuple[Array, list[int], bool]

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream
 
-from bytewax_graphcpd.alignment.readings import Rejected
+from bytewax_graphcpd.records.readings import Rejected
 
 Tagged: TypeAlias = tuple[str, list[Any]]
 """The name of a stream, and items for it."""

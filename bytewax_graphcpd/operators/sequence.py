@@ -8,15 +8,15 @@ from datetime import datetime
 from itertools import groupby
 from typing import Any
 
-from bytewax_graphcpd.alignment.columns import Columns
-from bytewax_graphcpd.alignment.readings import NO_POSITION, Batch
-from bytewax_graphcpd.alignment.records import AddRecord
-from bytewax_graphcpd.alignment.sequencer import Entry, Sequencer
+from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
-from bytewax_graphcpd.clock import Span, parse_span
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.clock import Span, parse_span
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters
 from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.readings import NO_POSITION, Batch
+from bytewax_graphcpd.records.whole_records import AddRecord, Entry
 
 _KEY = "records"
 

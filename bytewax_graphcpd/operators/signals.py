@@ -12,16 +12,16 @@ from bytewax.dataflow import operator
 from bytewax.operators import KeyedStream
 from numpy.typing import ArrayLike
 
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.model import per_vertex
 from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.records.array_input import per_vertex
 from bytewax_graphcpd.steps.arma import ArmaFilter, arma_stages
 from bytewax_graphcpd.steps.chain import Block, Join, Product
 from bytewax_graphcpd.steps.cusum import Cusum
 from bytewax_graphcpd.steps.ewma import DualEwma, Ewma
-from bytewax_graphcpd.steps.level import FillMissing
+from bytewax_graphcpd.steps.scaling import FillMissing
 from bytewax_graphcpd.steps.threshold import Threshold
 
 _REPEAT_LAST = FillMissing(rate=1.0)

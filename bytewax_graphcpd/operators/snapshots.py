@@ -9,8 +9,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from bytewax.operators import StatefulBatchLogic
 
-from bytewax_graphcpd.clock import Clock
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.steps.chain import Block

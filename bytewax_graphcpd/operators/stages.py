@@ -10,7 +10,7 @@ import numpy as np
 from bytewax.dataflow import operator
 from bytewax.operators import KeyedStream
 
-from bytewax_graphcpd.arrays import Ints, groups
+from bytewax_graphcpd.core.arrays import Ints, groups
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints, Mask, column_chunks
-from bytewax_graphcpd.clock import Clock, parse_time
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, column_chunks
+from bytewax_graphcpd.core.clock import Clock, parse_time
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.report.expectation import expected_readings
 from bytewax_graphcpd.report.positions import listing_order, positions
 from bytewax_graphcpd.report.recording import Recording

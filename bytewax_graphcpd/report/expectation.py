@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.steps.season import sinusoids
+from bytewax_graphcpd.baseline.season import sinusoids
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 
 # Sensors that only predict each other say nothing about their common level.
 _UNDETERMINED = 0.02

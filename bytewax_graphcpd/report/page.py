@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.report.content import content_of
 from bytewax_graphcpd.report.recording import Recording
 

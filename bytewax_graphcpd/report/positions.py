@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from bytewax_graphcpd.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.graph.topology import Graph
 
 _PIVOTS, _MOST_SPRUNG = 30, 300

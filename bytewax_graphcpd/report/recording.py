@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
-from bytewax_graphcpd.arrays import Array
-from bytewax_graphcpd.clock import Clock
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Array
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.model import Model
+from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.steps.chain import Block
 
 MOST_VERTICES = 100_000

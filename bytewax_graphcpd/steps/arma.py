@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 from scipy import linalg
 
-from bytewax_graphcpd.arrays import Floats, Sparse
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, Sparse
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 
 _GRID = np.linspace(-1, 1, 201)

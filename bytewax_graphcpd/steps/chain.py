@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Array, Floats, Ints, Sparse
-from bytewax_graphcpd.clock import Clock
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Sparse
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.steps.products import LANES, multiply
 

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bytewax_graphcpd.arrays import Array, Floats
+from bytewax_graphcpd.core.arrays import Array, Floats
 
 _LANES = 8
 

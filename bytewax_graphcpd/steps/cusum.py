@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import count_since
+from bytewax_graphcpd.core.arrays import count_since
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from bytewax_graphcpd.arrays import Floats, Sparse
+from bytewax_graphcpd.core.arrays import Floats, Sparse
 
 LANES = 8
 """The ticks that the compiled loop takes at once."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.arrays import Floats, is_wide
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats, is_wide
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
 _CALM = np.iinfo(np.int64).max

@@ -20,9 +20,9 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSink, TestingSource, cluster_main, run_main
 
 import bytewax_graphcpd.operators as gop
-from bytewax_graphcpd.alignment.columns import concatenate
 from bytewax_graphcpd.connectors import FileSource
 from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.records.columns import concatenate
 
 ROOT = Path(__file__).parents[2]
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]

@@ -8,9 +8,9 @@ from urllib.error import HTTPError
 from urllib.parse import quote, unquote, urlsplit
 from urllib.request import Request, urlopen
 
-from bytewax_graphcpd.connectors.kafka.options import resolve_secret
-from bytewax_graphcpd.errors import DeliveryError, InputError
-from bytewax_graphcpd.extras import require
+from bytewax_graphcpd.connectors.kafka.properties import resolve_secret
+from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.core.extras import require
 
 _SECONDS = 10
 _UNKNOWN_SCHEMA = 40403

@@ -7,11 +7,11 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import Columns, as_floats, clean_batch
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.alignment.vocabulary import Coded
-from bytewax_graphcpd.arrays import Floats, Ints
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
+from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.records.columns import Columns, as_floats, clean_batch
+from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.vocabulary import Coded
 
 # The first bytes of a MessagePack map. None of them can begin UTF-8 JSON.
 _MAP_MARKERS = frozenset(bytes([marker]) for marker in (*range(0x80, 0x90), 0xDE, 0xDF))

@@ -5,14 +5,14 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import Columns, clean_batch
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.alignment.vocabulary import Coded
-from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
 from bytewax_graphcpd.connectors.formats.dialect import split_cells
 from bytewax_graphcpd.connectors.formats.headers import Header
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.records.columns import Columns, clean_batch
+from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.vocabulary import Coded
 
 
 class CsvDecoder(Decoder):

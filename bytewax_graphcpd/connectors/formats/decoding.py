@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import Columns, concatenate
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.alignment.records import ADDERS
-from bytewax_graphcpd.alignment.stamps import PLAIN_STAMPS, Stamps
-from bytewax_graphcpd.alignment.vocabulary import Coded, Vocabulary
-from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
-from bytewax_graphcpd.settings import unknown_name
+from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.records.columns import Columns, concatenate
+from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.timestamps import PLAIN_STAMPS, Stamps
+from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary
+from bytewax_graphcpd.records.whole_records import ADDERS
 
 _FEW = 32
 # Python objects for this much input stay in the processor's cache until they have become columns.

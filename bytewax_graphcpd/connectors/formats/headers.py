@@ -7,9 +7,9 @@ from typing import Any
 
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.graph.topology import check_vertex_count
-from bytewax_graphcpd.settings import unknown_name
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date")
 _VERTEX_NAMES = ("vertex", "sensor", "sensorid", "station", "stationid", "tag", "tagname", "device", "deviceid")

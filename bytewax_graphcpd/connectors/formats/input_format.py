@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import msgspec
 
-from bytewax_graphcpd.alignment.stamps import Stamps
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.timestamps import Stamps
 
 
 class InputFormat(msgspec.Struct, frozen=True, kw_only=True):

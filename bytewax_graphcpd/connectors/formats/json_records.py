@@ -8,12 +8,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import Columns, clean_batch
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT
 from bytewax_graphcpd.connectors.formats.payloads import Fields, as_number, is_telegraf
+from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.records.columns import Columns, clean_batch
+from bytewax_graphcpd.records.readings import Batch
 
 
 class _Reading(msgspec.Struct, gc=False):

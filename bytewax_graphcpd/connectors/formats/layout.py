@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.stamps import DateOrder, Stamps, resembles_time
 from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, Found, best_header, rows_of
@@ -19,7 +18,8 @@ from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.timestamps import DateOrder, Stamps, resembles_time
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 # Fewer lines than this in a code page are damage, and cost only themselves.

@@ -8,10 +8,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from bytewax_graphcpd.alignment.columns import as_floats
-from bytewax_graphcpd.arrays import Floats
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.columns import as_floats
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "\\n"}
 _MISSING |= {"nan", "-", "--", "---", "–", "—", "?", "."}

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from bytewax_graphcpd.alignment.columns import Columns
-from bytewax_graphcpd.alignment.readings import Batch
-from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.formats.avro import AvroRecords
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.readings import Batch
 
 KEY, TIMESTAMP = "@key", "@timestamp"
 _ABSENT: Any = object()

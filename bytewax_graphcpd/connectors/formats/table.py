@@ -13,7 +13,7 @@ from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken, read_text
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 
 _SAMPLED_ROWS = 50_000
 

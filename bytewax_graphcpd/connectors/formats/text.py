@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, BinaryIO
 
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 
 LONGEST_LINE = 2**27
 ASK_FOR_ENCODING = "not UTF-8: save it as that, or name its code page, such as --set encoding=cp1252"

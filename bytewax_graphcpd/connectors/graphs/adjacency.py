@@ -9,7 +9,7 @@ from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.spreadsheets import from_text
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 

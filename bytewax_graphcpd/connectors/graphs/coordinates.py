@@ -8,9 +8,9 @@ from typing import Any
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.table import Table
+from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.settings import parse_settings
 
 _IDS = ("vertex", "id", "station", "sensor", "node", "sensorid", "stationid", "tag")
 _GEOGRAPHIC = ("lat", "latitude"), ("lon", "lng", "long", "longitude")

@@ -16,10 +16,10 @@ from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import Text
 from bytewax_graphcpd.connectors.graphs import epanet
 from bytewax_graphcpd.connectors.graphs.adjacency import read_adjacency
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
-from bytewax_graphcpd.settings import parse_settings
 
 _SOURCES, _TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
 

@@ -15,8 +15,8 @@ from scipy import sparse
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.extras import require
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.extras import require
 from bytewax_graphcpd.graph.nearest import weights_along_paths
 from bytewax_graphcpd.graph.topology import Graph
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bytewax_graphcpd.arrays import Ints
 from bytewax_graphcpd.connectors.kafka.topic import Topic
+from bytewax_graphcpd.core.arrays import Ints
 
 CONNECT_SECONDS = 5
 METADATA_AGE_MS = 10_000

@@ -1,8 +1,8 @@
 """The client libraries, by name. Each is imported when first used."""
 
 from bytewax_graphcpd.connectors.kafka.client import Consumer, Producer
-from bytewax_graphcpd.extras import require
-from bytewax_graphcpd.settings import unknown_name
+from bytewax_graphcpd.core.extras import require
+from bytewax_graphcpd.core.settings import unknown_name
 
 DEFAULT_CLIENT = "kafka-python"
 

@@ -14,7 +14,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from bytewax_graphcpd.connectors.kafka import client
 from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.errors import InputError
+from bytewax_graphcpd.core.errors import InputError
 
 # kafka-python's names work too, so that a job file serves either client. The rest differ only by their dots.
 _RENAMED = {

@@ -11,8 +11,8 @@ from kafka.errors import KafkaConfigurationError, KafkaError, OffsetOutOfRangeEr
 
 from bytewax_graphcpd.connectors.kafka import client
 from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.errors import InputError
-from bytewax_graphcpd.settings import unknown_name
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import unknown_name
 
 _CONNECT_MS = 1000 * client.CONNECT_SECONDS
 _SHARED = {"client_id": "graphcpd", "reconnect_backoff_max_ms": 2000, "metrics_enabled": False}

@@ -1,0 +1,168 @@
+"""Residuals of each vertex's regression on its peers and on the past.
+
+A missing input is replaced by a guess, and the size of that guess's error travels beside it as "doubt".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.core.arrays import Floats, Sparse, count_since
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.graph.matrices import canonical
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.ewma import moving_average
+
+_FOLLOW_RATE = 0.02
+_WILD, _WILD_TICKS = 12.0, 16
+# An error that lasts adds up over a detector's window, which is at most this long.
+_LONGEST_WINDOW = 64
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Coefficients on standardised readings. Row i of each matrix predicts vertex i."""
+
+    level: Sparse
+    """From the peers' present values alone. Its residual keeps a lasting shift in view."""
+    level_noise: Floats
+    now: Sparse
+    before: Sparse
+    earlier: Sparse
+    """Together, from the peers' present values and from one and two ticks back. That residual is close to white."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess(Step):
+    """A first guess for a missing value: the vertex's own recent level.
+
+    A wild value, such as −9999, counts as missing too, so that it shows in no residual but its own.
+    One that persists is the new level.
+    """
+
+    def start(self, width: int) -> State:
+        return {"average": np.zeros(width), "wild_for": np.zeros(width, int)}
+
+    def update(self, state: State, block: Block) -> Block:
+        tame = block.values
+        average = moving_average(tame, _FOLLOW_RATE, state["average"])
+        if (np.abs(tame - np.vstack([state["average"], average[:-1]])) > _WILD).any():
+            tame = tame.copy()
+            for row, now in enumerate(tame):
+                average[row] = self._tame(state, now)
+        else:
+            state["wild_for"] = state["wild_for"] * np.isnan(tame).all(axis=0)
+        state["average"], absent = average[-1], np.isnan(tame)
+        guessed = np.where(absent, average, tame)
+        return block.having(value=guessed, actual=block.values, absent=absent.astype(float), error=_errors(block))
+
+    @staticmethod
+    def _tame(state: State, now: Floats) -> Floats:
+        """Blanks the wild values of one tick, and returns the average after it."""
+        far = np.abs(now - state["average"]) > _WILD
+        wild = far & (np.abs(now) > _WILD)
+        state["wild_for"] = np.where(np.isnan(now), state["wild_for"], (state["wild_for"] + 1) * wild)
+        wild &= state["wild_for"] <= _WILD_TICKS
+        now[wild] = np.nan
+        state["average"] = moving_average(now[None], _FOLLOW_RATE, np.where(far & ~wild, now, state["average"]))[0]
+        return state["average"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Impute(Step):
+    """A better guess: what the peers say, plus the vertex's usual distance from that."""
+
+    noise: Floats
+
+    def start(self, width: int) -> State:
+        return {"distance": np.zeros(width), "lacking_for": np.zeros(width, int)}
+
+    def update(self, state: State, block: Block) -> Block:
+        absent, said, lack = block.fields["absent"] > 0, block.fields["peers_say"], block.fields["peers_lack"]
+        measured = np.where(absent | (lack > self.noise), np.nan, block.values - said)
+        distance = moving_average(measured, _FOLLOW_RATE, state["distance"])
+        state["distance"] = distance[-1]
+        block = block.without("peers_say", "peers_lack")
+        if not absent.any():
+            state["lacking_for"] = np.zeros_like(state["lacking_for"])
+            return block
+        lacking = absent & (lack > 0)
+        lacking_for = count_since(lacking, ~lacking, state["lacking_for"])
+        state["lacking_for"] = lacking_for[-1]
+        error = np.sqrt(self.noise**2 + lack**2 * np.minimum(lacking_for, _LONGEST_WINDOW))
+        values = np.where(absent, said + distance, block.values)
+        return block.having(value=values, error=np.where(absent, error, block.fields["error"]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Lag(Step):
+    """Adds the values and errors of one and two ticks back. Across a gap, the value is as good as unknown."""
+
+    def start(self, width: int) -> State:
+        return {"ticks": np.full(2, NEVER), "value": np.zeros((2, width)), "error": np.zeros((2, width))}
+
+    def update(self, state: State, block: Block) -> Block:
+        ticks = np.concatenate([state["ticks"], block.ticks])
+        values, errors = (np.vstack([state[name], block.fields[name]]) for name in ("value", "error"))
+        state.update(ticks=ticks[-2:], value=values[-2:], error=errors[-2:])
+        lagged = {}
+        for lag, name in ((1, "before"), (2, "earlier")):
+            rows = slice(2 - lag, -lag)
+            gap = (block.ticks - ticks[rows] != lag)[:, None]
+            lagged[name], lagged[f"{name}_error"] = values[rows], np.where(gap, 2.0, errors[rows])
+        return block.having(**lagged, used=block.values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Finish(Step):
+    """Puts a wild value back into its own residual, and a hole where the value was missing."""
+
+    def update(self, state: State, block: Block) -> Block:
+        unused = np.where(block.fields["absent"], block.fields["actual"] - block.fields["used"], 0)
+        residuals = {name: block.fields[name] + unused for name in ("value", "level") if name in block.fields}
+        lagged = "before", "before_error", "earlier", "earlier_error"
+        return block.without("absent", "actual", "error", *lagged).having(
+            **residuals, used=np.clip(block.fields["used"], -_WILD, _WILD)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _AsResiduals(Step):
+    """With nothing to regress on, a reading is its own residual."""
+
+    names: tuple[str, ...]
+
+    def update(self, state: State, block: Block) -> Block:
+        fields = dict.fromkeys(self.names, block.values)
+        return block.without("error").having(**fields, **{f"{name}_doubt": _errors(block) for name in self.names})
+
+
+def _errors(block: Block) -> Floats:
+    return block.fields.get("error", np.broadcast_to(0.0, block.values.shape))
+
+
+def residual_stages(regression: Regression | None, level: bool) -> list[Stage]:
+    """From standardised readings to the white residual "value", which is NaN where the reading is missing.
+
+    The field "used" has the readings clipped, with their holes filled.
+    With `level`, there is the residual "level" too. Beside each is its doubt, such as "value_doubt".
+    """
+    if regression is None:
+        return [_AsResiduals(("value", "level") if level else ("value",))]
+    identity = sparse.eye_array(regression.level.shape[0])
+    terms = [
+        ("value", identity - regression.now, "value", "error"),
+        ("value", -regression.before, "before", "before_error"),
+        ("value", -regression.earlier, "earlier", "earlier_error"),
+        *([("level", identity - regression.level, "value", "error")] if level else []),
+    ]
+    products = []
+    for target, matrix, source, error in terms:
+        products += [
+            Product(canonical(matrix), source, target),
+            Product(canonical(abs(matrix)), error, f"{target}_doubt"),
+        ]
+    peers = canonical(regression.level)
+    ask_peers = Join(Product(peers, "value", "peers_say"), Product(abs(peers), "absent", "peers_lack"))
+    return [_Guess(), ask_peers, _Impute(regression.level_noise), _Lag(), Join(*products), _Finish()]

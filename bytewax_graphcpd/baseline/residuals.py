@@ -1,0 +1,122 @@
+"""Makes residuals fit to be added up: of unit variance, with light tails, and measured from a level that adapts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.steps.chain import Block, State, Step
+
+# The last two stretches are left to the detector's windows. Of three spans before them, the first and
+# last make the references: a change shorter than the middle one cannot taint both.
+_FRESH, _PER_REFERENCE = 2, 8
+_INLIER, _FAR = 4.0, 2.5
+
+
+def lighten(values: Floats, freedom: Floats | float) -> Floats:
+    """Wallace's map from Student's t to the normal, which tames an outlier without hiding it."""
+    return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.minimum(np.abs(values), 1e100) ** 2 / freedom)), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Step):
+    """Scales a residual, and turns its doubt into a weight from 0 to 1, which is 0 where the reading is missing."""
+
+    source: str
+    deviation: Floats
+
+    def update(self, state: State, block: Block) -> Block:
+        weight = np.isfinite(block.values).astype(float)
+        if (doubt := block.fields[f"{self.source}_doubt"]).any():
+            weight /= np.hypot(1, doubt / self.deviation)
+        scaled = np.where(weight > 0, block.fields[self.source], 0) / self.deviation
+        return block.without(f"{self.source}_doubt").having(**{self.source: scaled, f"{self.source}_weight": weight})
+
+
+@dataclass(frozen=True, eq=False)
+class References(Step):
+    """Adds a residual's "recent" and "old" level: robust means over two spans of the past.
+
+    A lasting shift has become the recent level after `settle` ticks.
+    """
+
+    source: str
+    settle: int
+
+    @property
+    def stretch(self) -> int:
+        return max(1, self.settle // (_FRESH + _PER_REFERENCE))
+
+    def start(self, width: int) -> State:
+        means = np.zeros((_FRESH + 3 * _PER_REFERENCE, width))
+        return {
+            "means": means,
+            "levels": np.zeros((2, width)),
+            "sums": np.zeros((4, width)),
+            "filled": np.zeros(1, int),
+        }
+
+    def update(self, state: State, block: Block) -> Block:
+        values, trusted = block.fields[self.source], block.fields[f"{self.source}_weight"] > 0.5
+        recent, old = np.empty_like(values), np.empty_like(values)
+        start = 0
+        while start < len(values):
+            rows = slice(start, min(len(values), start + self.stretch - int(state["filled"][0])))
+            old[rows], recent[rows] = state["levels"]
+            inlier = np.abs(values[rows] - state["means"][-1]) <= _INLIER
+            for sums, chosen in zip(state["sums"].reshape(2, 2, -1), (inlier, ~inlier), strict=True):
+                chosen = chosen & trusted[rows]
+                sums += (values[rows] * chosen).sum(axis=0), chosen.sum(axis=0)
+            state["filled"] += rows.stop - start
+            if state["filled"][0] == self.stretch:
+                self._finish_stretch(state)
+            start = rows.stop
+        return block.having(**{f"{self.source}_recent": recent, f"{self.source}_old": old})
+
+    def _finish_stretch(self, state: State) -> None:
+        """Outliers count only when they are the majority, and so the level."""
+        inliers, outliers = state["sums"].reshape(2, 2, -1)
+        total, count = np.where(outliers[1] > inliers[1], outliers, inliers)
+        # The recent level stands in for the readings of a stretch that has hardly any.
+        lacking = np.maximum(self.stretch // 4 - count, 0 + (count == 0))
+        state["means"] = np.vstack([state["means"][1:], (total + lacking * state["levels"][1]) / (count + lacking)])
+        spans, levels = state["means"][:-_FRESH].reshape(3, _PER_REFERENCE, -1)[::2], state["levels"][:, None]
+        # A large excursion is ignored until it fills the span, and then adopted whole.
+        far = np.abs(spans - levels) > _FAR
+        if (adopting := far[:, 1:].all(axis=1, keepdims=True)).any():
+            levels = np.where(adopting, np.median(spans, axis=1, keepdims=True), levels)
+            # The oldest stretch may hold the start of the shift.
+            spans[:, :1] = np.where(adopting, levels, spans[:, :1])
+        state["levels"] = np.where(np.abs(spans - levels) > _FAR, levels, spans).mean(axis=1)
+        state.update(sums=np.zeros_like(state["sums"]), filled=np.zeros(1, int))
+
+
+@dataclass(frozen=True, eq=False)
+class Lighten(Step):
+    """The weighted, light-tailed distance of a residual from its references, or from zero if it has none."""
+
+    source: str
+    freedom: Floats
+    centre: Floats
+    gain: Floats
+    separately: bool = False
+    """Whether to measure from midway between the references, and add how far "apart" they are, or from the nearer."""
+
+    def update(self, state: State, block: Block) -> Block:
+        names = [f"{self.source}_{part}" for part in ("weight", "recent", "old")]
+        values, (weight, recent, old) = block.fields[self.source], (block.fields.get(name, 0.0) for name in names)
+
+        def lightened(distance: Floats) -> Floats:
+            if np.isinf(self.freedom).all():
+                return distance * weight
+            return (lighten(distance * weight, self.freedom) - self.centre * weight) * self.gain
+
+        if self.separately:
+            from_recent, from_old = lightened(values - recent), lightened(values - old)
+            midway = {self.source: (from_recent + from_old) / 2}
+            return block.without(*names).having(**midway, apart=from_old - from_recent, lost=np.square(1 - weight))
+        if names[1] in block.fields:
+            # References differ a little by chance, and that alone must not shrink the noise.
+            beyond = old - recent - np.clip(old - recent, -0.3, 0.3)
+            values = values - recent - np.clip(values - recent, np.minimum(beyond, 0), np.maximum(beyond, 0))
+        return block.without(*names).having(**{self.source: np.where(weight > 0, lightened(values), np.nan)})

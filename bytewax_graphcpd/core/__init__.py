@@ -1,0 +1,1 @@
+"""Arrays, time, errors and settings, which every other package uses."""

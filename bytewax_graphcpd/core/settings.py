@@ -1,0 +1,59 @@
+"""Checks named settings against a schema, with messages that a user can act on."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+from bytewax_graphcpd.core.errors import InputError
+
+S = TypeVar("S", bound=msgspec.Struct)
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str], otherwise: str | None = None) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one if it looks like a slip."""
+    known = sorted(known)
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else otherwise or f"choose from {', '.join(known)}"
+    return InputError(f"unknown {kind} {name!r}: {hint}")
+
+
+def parse_settings(schema: type[S], given: Mapping[str, Any], kind: str = "setting") -> S:
+    """Fill `schema` from `given`, whose numbers may still be text from a command line."""
+    types = {field.name: field.type for field in msgspec.structs.fields(schema)}
+    checked = {}
+    for name, value in given.items():
+        if name not in types:
+            raise unknown_name(kind, name, types)
+        try:
+            checked[name] = msgspec.convert(_plain(value), types[name], strict=False)
+        except msgspec.ValidationError as error:
+            raise _wrong_value(name, value, types[name], error) from None
+    return schema(**checked)
+
+
+def _plain(value: Any) -> Any:
+    """A Python caller's paths, durations and NumPy numbers, as a job file would have them."""
+    match value:
+        case np.ndarray() | np.generic():
+            return value.tolist()
+        case Path():
+            return str(value)
+        case datetime():
+            return value.isoformat()
+        case timedelta():
+            return f"{value.total_seconds():f}s"
+        case list() | tuple():
+            return list(map(_plain, value))
+    return value
+
+
+def _wrong_value(name: str, value: object, annotation: Any, error: Exception) -> InputError:
+    info = msgspec.inspect.type_info(annotation)
+    if isinstance(info, msgspec.inspect.LiteralType):
+        return unknown_name(name, str(value), map(str, info.values))
+    return InputError(f"{name} cannot be {value!r}: {str(error).replace('Expected', 'expected')}")

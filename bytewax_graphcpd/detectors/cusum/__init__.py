@@ -1,0 +1,1 @@
+"""`cusum` and `consensus-cusum`: cumulative sums of the residuals' energy."""

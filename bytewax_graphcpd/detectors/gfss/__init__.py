@@ -1,0 +1,1 @@
+"""`gfss`, `agfss` and `dagfss`: detectors that filter readings over the graph."""

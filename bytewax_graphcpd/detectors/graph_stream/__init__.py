@@ -1,0 +1,1 @@
+"""`graph-stream`: changes in a stream of whole graphs."""

@@ -1,0 +1,1 @@
+"""`reception`: stations that stop hearing messages."""

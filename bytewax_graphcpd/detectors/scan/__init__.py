@@ -1,0 +1,1 @@
+"""`scan`, the default detector."""

@@ -1,0 +1,101 @@
+"""Decides which of many overlapping flagged regions are the change, and which only feel it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.detectors.scan.windows import FRESH_TICKS
+
+# A region that scores this close to the one that explains it is part of the change too.
+_AS_GOOD = 0.85
+
+
+def _row(matrix: Sparse, row: int) -> Ints:
+    return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The regions behind a detector's scores."""
+
+    scales: list[Sparse]
+    """For each scale, row v holds the members of the region anchored at v."""
+    reach: Sparse
+    """Row v holds the vertices whose residuals move when v does."""
+    independent: Mask
+    """Vertices that are not predicted from peers, so that a change there must show in their own residual."""
+    release: float
+    retired: Mask
+    """Vertices that have left the graph but not its regions. They are never named."""
+
+    def attribute(self, flags: Array) -> Array:
+        """From one tick's flags on regions to flags on the vertices responsible.
+
+        The best region explains every weaker one that it reaches. An echo does too, but it names nobody,
+        and it cannot explain what began after it ended.
+        """
+        size = self.reach.shape[0]
+        explained_by, named_by, echo_until = np.full(size, -1), np.full(size, -1), np.full(size, NEVER)
+        if (flags["score"][flags["echo"]] >= 1).any():
+            # A change has clearly ended, and the faint traces that it leaves further off must not keep it open.
+            flags = flags[flags["score"] >= 1]
+        flags = flags[np.argsort(-flags["score"], kind="stable")]
+        own = np.zeros(size)
+        own[flags["vertex"][~flags["echo"]]] = flags["own"][~flags["echo"]]
+        scores, up = flags["score"].tolist(), flags["up"].tolist()
+        now = int(flags["tick"][0]) if len(flags) else 0
+        for number, flag in enumerate(flags[["vertex", "scale", "onset", "echo", "fresh"]].tolist()):
+            anchor, scale, onset, echo, fresh = flag
+            members = _row(self.scales[scale], anchor)
+            ended = echo_until[members].max()
+            outlives = not echo and (onset > ended or (fresh and now - ended >= FRESH_TICKS))
+            if ended > NEVER and not outlives:
+                continue
+            earlier = explained_by[members]
+            leader = earlier[earlier >= 0].min(initial=number)
+            as_good = not echo and scores[number] >= max(1, _AS_GOOD * scores[leader]) and up[number] == up[leader]
+            if leader != number and not as_good:
+                continue
+            if echo:
+                reached = self._reached(members)
+                echo_until[reached] = np.maximum(echo_until[reached], onset)
+                continue
+            members = self._responsible(members, own if up[number] else -own, scores[number])
+            reached = self._reached(members)
+            named_by[members[named_by[members] < 0]] = number
+            explained_by[reached[explained_by[reached] < 0]] = leader
+        named_by[self.retired] = -1
+        return self._on_vertices(flags, named_by, explained_by, own)
+
+    def _responsible(self, members: Ints, own: Floats, score: float) -> Ints:
+        """A change strong enough to show sensor by sensor need not take the shape of any region."""
+        if score < 1 or not (strongest := own[members].max()) >= 1.2 * self.release:
+            return members
+        near = np.unique(self._reached(members))
+        if len(members) == 1:
+            # One sensor explains it best, so those predicted from it only reflect it.
+            near = near[self.independent[near] | (near == members[0])]
+        shows = near[own[near] >= max(self.release, 0.4 * strongest)]
+        hidden = members[~self.independent[members] & (own[members] > -self.release)]
+        if np.sqrt((own[shows] ** 2).sum()) < _AS_GOOD * score:
+            return np.union1d(shows, np.union1d(hidden, members[self.independent[members]]))
+        return shows if len(shows) == 1 else np.union1d(shows, hidden[np.isin(hidden, self._reached(shows))])
+
+    def _reached(self, members: Ints) -> Ints:
+        if len(members) > 40:
+            return self.reach[members].indices
+        return np.concatenate([_row(self.reach, member) for member in members.tolist()])
+
+    def _on_vertices(self, flags: Array, named_by: Ints, explained_by: Ints, own: Floats) -> Array:
+        """Vertices that a change only reaches are raised without being flagged, so they join its parts."""
+        touched = np.append(flags["score"] >= 1, False)[explained_by]
+        vertices = np.flatnonzero((named_by >= 0) | touched)
+        named = named_by[vertices] >= 0
+        result = flags[np.where(named, named_by[vertices], explained_by[vertices])]
+        # A hair's lead makes the peak the vertex that shows the most alone, or else the anchor.
+        lead = 1e-9 * np.maximum(np.where(result["up"], 1, -1) * own[vertices], 0.3 * (result["vertex"] == vertices))
+        result["score"], result["vertex"] = np.where(named, result["score"] + lead, self.release), vertices
+        result["cause"] = np.where(touched[vertices], explained_by[vertices] + 1, 0)
+        return result

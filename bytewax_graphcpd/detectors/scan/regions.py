@@ -1,0 +1,102 @@
+"""The sets of vertices that `scan` tests, at five scales. Row v of a scale's matrix is the region anchored at v."""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+
+from bytewax_graphcpd.core.arrays import Ints, Mask, Sparse, groups
+from bytewax_graphcpd.graph import matrices
+from bytewax_graphcpd.graph.matrices import strongest
+from bytewax_graphcpd.graph.shards import partition
+from bytewax_graphcpd.graph.topology import Graph
+
+_LARGEST_NEIGHBOURHOOD, _LARGEST_BALL = 24, 32
+_SMALLEST_PIECE, _PIECE_GROWTH = 16, 4
+_MOST_EDGES_FOR_LOUVAIN = 30_000
+# A community stands out if under this share of its links leave it, though it is this well mixed inside.
+_LEAKY, _WELL_MIXED = 0.4, 0.25
+
+
+class Scale(IntEnum):
+    """The numbers are in model files."""
+
+    VERTEX = 0
+    NEIGHBOURHOOD = 1
+    BALL = 2
+    """The likeliest ends of a walk of two steps."""
+    GROUP = 3
+    """Communities, and even pieces of several sizes."""
+    NETWORK = 4
+    """The whole graph, and each of its components."""
+
+
+def scan_regions(graph: Graph) -> tuple[list[Sparse], Mask]:
+    """A matrix for each scale, and which anchors of groups have a community that stands out."""
+    identity = sparse.eye_array(len(graph), format="csr")
+    links = strongest(graph.weights, _LARGEST_NEIGHBOURHOOD - 1)
+    around = identity + links.astype(bool)
+    walk = identity + matrices.random_walk(links)
+    scales = [identity, around, strongest(walk @ walk, _LARGEST_BALL).astype(bool)]
+    sizes = [np.diff(sparse.csr_array(scale).indptr) for scale in scales]
+    # A region no larger than the one inside it would be the same test again.
+    grown = [sparse.diags_array(1.0 * (sizes[n] > sizes[n - 1])) @ scales[n] for n in (1, 2)]
+    networks = _parts(np.zeros(len(graph), dtype=np.int64), connected_components(graph.weights, directed=False)[1])
+    communities = _parts(_communities(graph)) if 0 < graph.weights.nnz <= 2 * _MOST_EDGES_FOR_LOUVAIN else {}
+    grouped = _anchored(graph, [part for key, part in (_pieces(graph) | communities).items() if key not in networks])
+    standing_out = np.zeros(len(graph), dtype=bool)
+    for anchor in np.flatnonzero(np.diff(grouped.indptr)):
+        members = grouped[[anchor]].indices.astype(np.int64)
+        standing_out[anchor] = members.tobytes() in communities and _stands_out(graph, members)
+    regions = identity, *grown, grouped, _anchored(graph, list(networks.values()))
+    return [matrices.canonical(scale) for scale in regions], standing_out
+
+
+def _parts(*divisions: Ints) -> dict[bytes, Ints]:
+    return {members.tobytes(): members for labels in divisions for _, members in groups(labels) if len(members) > 2}
+
+
+def _pieces(graph: Graph) -> dict[bytes, Ints]:
+    found: dict[bytes, Ints] = {}
+    size = _SMALLEST_PIECE
+    while graph.weights.nnz and 2 * size <= len(graph):
+        found |= _parts(partition(graph, round(len(graph) / size)))
+        size *= _PIECE_GROWTH
+    return found
+
+
+def _stands_out(graph: Graph, members: Ints) -> bool:
+    """Louvain also tiles a grid, but such tiles are no likelier to change than any other patch."""
+    inside = graph.weights[members][:, members]
+    if (
+        not _SMALLEST_PIECE <= len(members) <= 32 * _SMALLEST_PIECE
+        or inside.sum() < (1 - _LEAKY) * graph.weights[members].sum()
+    ):
+        return False
+    return bool(np.linalg.eigvalsh(laplacian(inside.toarray(), normed=True))[1] > _WELL_MIXED)
+
+
+def _communities(graph: Graph) -> Ints:
+    import networkx  # Slow to import, and only needed when fitting.
+
+    plain = networkx.from_scipy_sparse_array(graph.weights)
+    tries = [networkx.community.louvain_communities(plain, seed=seed) for seed in range(5 if len(graph) <= 1000 else 1)]
+    labels = np.empty(len(graph), dtype=np.int64)
+    for label, members in enumerate(max(tries, key=lambda found: networkx.community.modularity(plain, found))):
+        labels[list(members)] = label
+    return labels
+
+
+def _anchored(graph: Graph, regions: list[Ints]) -> Sparse:
+    """Anchor each region at its best-connected member that anchors no other."""
+    rank = graph.weights.sum(axis=1).astype(float)
+    rows, columns = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)]
+    for members in sorted(regions, key=len):
+        anchor = members[rank[members].argmax()]
+        if rank[anchor] >= 0:
+            rank[anchor] = -1
+            rows.append(np.full(len(members), anchor))
+            columns.append(members)
+    cells = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.ones(len(cells[0])), cells), shape=(len(graph),) * 2)

@@ -1,0 +1,1 @@
+"""`structure`: changes in how binary sensors depend on each other."""

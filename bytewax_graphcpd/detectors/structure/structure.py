@@ -1,0 +1,116 @@
+"""A change in how binary sensors depend on each other: an online counterpart of TVI-FL."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, ClassVar
+
+import msgspec
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.baseline.ridge import fold_rows
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
+from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
+from bytewax_graphcpd.detectors.contract import Context, Detector, Reads
+from bytewax_graphcpd.detectors.structure.dependence import CouplingCusums, Signs
+from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.learning.ising import conditional
+from bytewax_graphcpd.learning.sparse_regression import select_peers
+from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage
+from bytewax_graphcpd.steps.threshold import Onset
+
+# A flag has this many bits to name partners with.
+_MOST_PARTNERS = 31
+_RELEASE = 0.6
+_FAINT = 2.0
+
+
+class Structure(Detector, frozen=True, kw_only=True):
+    """Each vertex is regressed on its neighbours, and its coupling to every vertex near it is watched."""
+
+    name: ClassVar[str] = "structure"
+    reads: ClassVar[Reads] = "binary"
+    uses_baseline: ClassVar[bool] = False
+
+    change: Annotated[float, msgspec.Meta(ge=0.01, le=3)] = 0.4
+    """The move of a coupling that it finds soonest."""
+
+    def learn(self, graph: Graph, has_edges: bool, history: Block, interval: float) -> tuple[Graph, Learned]:
+        """Without `has_edges`, the graph comes from the data too."""
+        spins = Signs().update({}, history).values
+        graph = graph if has_edges else _learned_graph(graph, spins)
+        partners, neighbours = _partners(graph)
+        means = spins.sum(axis=0) / np.maximum(np.abs(spins).sum(axis=0), 1)
+        learned = {"partners": partners, "means": means[partners]}
+
+        def held_out() -> Iterator[Block]:
+            states = None
+            for rows in fold_rows(len(spins)):
+                fitted = learned | _regressions(np.delete(spins, rows, axis=0), partners, neighbours)
+                chain = LocalChain(self._sums(fitted, np.inf), np.arange(len(graph)), states)
+                yield from map(chain.push, history.rows(rows).pieces())
+                states = chain.states
+
+        # With a right model, each sum crosses h about once in e^h ticks ÷ its drift, and two vertices share each edge.
+        floor = math.log(1 + interval * np.count_nonzero(partners >= 0) * self.change**2 / 2)
+        threshold = max(tail_threshold(top_scores(held_out()), interval, lambda sums: sums, length=24), floor, 1)
+        return graph, learned | _regressions(spins, partners, neighbours) | {"threshold": np.array(threshold)}
+
+    def _sums(self, learned: Learned, threshold: float) -> list[Stage]:
+        partners = learned["partners"]
+        picks = [Product(_picking(column), "value", f"partner_{slot}") for slot, column in enumerate(partners.T)]
+        model = learned["field"], learned["couplings"], learned["means"]
+        return [Signs(), Join(*picks), CouplingCusums(*model, partners >= 0, self.change, threshold)]
+
+    def stages(self, context: Context, learned: Learned) -> list[Stage]:
+        return [*self._sums(learned, float(learned["threshold"])), Onset(_RELEASE / 3)]
+
+    def rules(self, context: Context, learned: Learned) -> IncidentRules:
+        """Where every pair is watched, any two flags may be the ends of one new edge."""
+        local = len(context.graph) > _MOST_PARTNERS + 1
+        return IncidentRules(self.name, _RELEASE, self.hold, local=local, partners=learned["partners"])
+
+
+def _picking(partners: Ints) -> Sparse:
+    rows = np.flatnonzero(partners >= 0)
+    return canonical(sparse.csr_array((np.ones(len(rows)), (rows, partners[rows])), shape=(len(partners),) * 2))
+
+
+def _learned_graph(nodes: Graph, spins: Floats) -> Graph:
+    """Linear regression proposes neighbours, and those that the logistic one does not need are dropped."""
+    spread = spins.std(axis=0)
+    standard = (spins - spins.mean(axis=0)) / np.maximum(spread, 1e-9)
+    proposed = Graph.from_matrix(select_peers(standard, spread > 0, np.ones(len(nodes))), nodes.vertices).weights
+    for vertex in range(len(nodes)):
+        row = slice(*proposed.indptr[vertex : vertex + 2])
+        weights, errors = conditional(spins, vertex, proposed.indices[row])
+        proposed.data[row] = np.where(np.abs(weights) > _FAINT * errors, np.abs(weights), 0)[1:]
+    return replace(nodes, weights=Graph.from_matrix(proposed).weights)
+
+
+def _partners(graph: Graph) -> tuple[Ints, Mask]:
+    """Vertices × slots, with −1 in an empty one, and which hold neighbours. The nearest others fill the rest."""
+    links, size = strongest(graph.weights, _MOST_PARTNERS), len(graph)
+    walk = random_walk(links)
+    second = strongest(walk @ walk, 2 * _MOST_PARTNERS)
+    nearness = 4 * links.astype(bool) + second + 0.1 * strongest(second @ walk, 2 * _MOST_PARTNERS)
+    nearness = sparse.csr_array(nearness + (1e-9 * np.ones((size, size)) if size <= _MOST_PARTNERS + 1 else 0))
+    chosen = strongest(nearness - sparse.diags_array(nearness.diagonal()), _MOST_PARTNERS)
+    counts = np.diff(chosen.indptr)
+    filled = np.arange(max(counts.max(), 1)) < counts[:, None]
+    partners, neighbours = np.full(filled.shape, -1), np.zeros(filled.shape, dtype=bool)
+    partners[filled], neighbours[filled] = chosen.indices, chosen.data >= 4
+    return partners, neighbours
+
+
+def _regressions(spins: Floats, partners: Ints, neighbours: Mask) -> Learned:
+    field, couplings = np.zeros(len(partners)), np.zeros(partners.shape)
+    for vertex, (row, used) in enumerate(zip(partners, neighbours, strict=True)):
+        columns = spins[:, [vertex, *row[used]]]
+        # A tick at which a neighbour is missing is not judged, so it is not learned from either.
+        weights, _ = conditional(columns[columns.all(axis=1)], 0, np.arange(1, columns.shape[1]))
+        field[vertex], couplings[vertex, used] = weights[0], weights[1:]
+    return {"field": field, "couplings": couplings}

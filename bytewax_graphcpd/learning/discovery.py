@@ -1,0 +1,141 @@
+"""`learn` and `segment`: the graph of a history, and the times at which it changed."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.special import ndtri
+
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.clock import format_time, parse_time
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import parse_settings, unknown_name
+from bytewax_graphcpd.graph.topology import Graph, edgeless
+from bytewax_graphcpd.learning import ising, tvi
+from bytewax_graphcpd.learning.changes import confirmed_changes
+from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS, Method
+from bytewax_graphcpd.learning.outliers import find_outliers
+from bytewax_graphcpd.records.array_input import as_readings, as_spins
+
+log = logging.getLogger(__name__)
+
+_FEWEST_TICKS = 20
+_MOST_TIMES, _MOST_SPINS = 200, 100
+_Penalty = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
+
+
+def learning_method(name: str | None, settings: Mapping[str, Any]) -> Method:
+    """The named method with these settings, checked."""
+    if (name := name or DEFAULT_METHOD) not in METHODS:
+        raise unknown_name("method", name, METHODS)
+    return parse_settings(METHODS[name], settings, f"{name} setting")
+
+
+def learn(
+    history: ArrayLike, method: str | None = None, *, vertices: Iterable[object] | None = None, **settings: Any
+) -> Graph:
+    """The graph of `history`: ticks × vertices, NaN where missing. A sensor that never moves gets no edge.
+
+    :arg method: "smoothness", the default, or "regression", "fgl-3sr" or "igl-3sr".
+    :arg vertices: The columns' ids.
+    """
+    chosen, nodes = learning_method(method, settings), edgeless(history, vertices)
+    chosen.check_size(len(nodes))
+    values = as_readings(history, nodes)
+    if len(values) < _FEWEST_TICKS:
+        raise InputError(f"the history has {len(values)} ticks, and learning needs at least {_FEWEST_TICKS}")
+    values = np.where(find_outliers(values), np.nan, values)
+    usable = (np.isfinite(values).sum(axis=0) >= _FEWEST_TICKS / 2) & (np.fmax.reduce(values) > np.fmin.reduce(values))
+    if usable.sum() < 2:
+        raise InputError("learning needs two sensors whose readings vary")
+    if not usable.all():
+        first = nodes.vertices[int(usable.argmin())]
+        log.warning(f"{(~usable).sum():,} sensors are constant or hardly heard, and get no edge, such as {first!r}")
+    found = sparse.coo_array(chosen.weights(_centred(values[:, usable])))
+    cells = tuple(np.flatnonzero(usable)[ends] for ends in found.coords)
+    return Graph.from_matrix(sparse.coo_array((found.data, cells), shape=(len(nodes),) * 2), nodes.vertices)
+
+
+def _centred(values: Floats) -> Floats:
+    """A hole gets what the whole network was doing, or it would look like a move of the sensor's own."""
+    values, spread = values - np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+    if (holes := np.isnan(values)).any():
+        common = np.nansum(values / spread, axis=1) / np.maximum((~holes).sum(axis=1), 1)
+        gains = common @ np.nan_to_num(values) / np.maximum(common**2 @ ~holes, 1e-300)
+        values = np.where(holes, np.outer(common, gains), values)
+    return values - values.mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of time with one Ising model."""
+
+    start: str | float
+    end: str | float
+    """Its last time."""
+    edges: list[tuple[str, str, float]]
+    """With their couplings: positive where two sensors tend to agree, and negative where they tend to differ."""
+
+
+class _SegmentSettings(msgspec.Struct, frozen=True):
+    penalty: tvi.Fusion = "tvi-fl"
+    fused: _Penalty | None = None
+    sparse: _Penalty | None = None
+    confirm: bool = True
+
+
+def segment(
+    history: ArrayLike, *, times: ArrayLike | None = None, vertices: Iterable[object] | None = None, **settings: Any
+) -> list[Segment]:
+    """Cut a history of binary vectors wherever their dependence changes. NaN is a missing value.
+
+    :arg history: Vectors × vertices, of 0 and 1, −1 and 1, or booleans.
+    :arg times: Each row's time, which rows may share. Without them, rows are times 0, 1, 2 and so on.
+    """
+    chosen, nodes = parse_settings(_SegmentSettings, settings, "segment setting"), edgeless(history, vertices)
+    if not 2 <= len(nodes) <= _MOST_SPINS:
+        raise InputError(
+            f"segment takes 2 to {_MOST_SPINS} sensors, not {len(nodes):,}: the structure detector takes more"
+        )
+    vectors = np.nan_to_num(as_spins(as_readings(history, nodes)))
+    parsed = list(map(parse_time, range(len(vectors)) if times is None else np.asarray(times)))
+    if len(parsed) != len(vectors) or len(vectors) < _FEWEST_TICKS:
+        raise InputError(f"there are {len(vectors)} vectors and {len(parsed)} times: it takes {_FEWEST_TICKS} of each")
+    moments, moment = np.unique([time for time, _ in parsed], return_inverse=True)
+    # The solver's cost grows with the times, so a long history's neighbouring times share a model.
+    group = np.arange(len(moments)) * min(_MOST_TIMES, len(moments)) // len(moments)
+    spins = _stacked(vectors, group[moment])
+    estimate = tvi.Problem(spins, chosen.penalty, fields=True).by_aic(chosen.fused, chosen.sparse)
+    linked, jumped = estimate.couplings != 0, np.append(False, estimate.jumps.any(axis=(1, 2)))
+    log.debug("Confirming the changes")
+    changes = confirmed_changes(spins, linked, jumped) if chosen.confirm else np.flatnonzero(jumped).tolist()
+    segments, dates = [], any(dated for _, dated in parsed)
+    for start, stop in pairwise([0, *changes, len(spins)]):
+        first, last = moments[(group >= start) & (group < stop)][[0, -1]].tolist()
+        edges = _edges(spins[start:stop].reshape(-1, len(nodes)), linked[start:stop].any(axis=0), nodes)
+        segments.append(Segment(format_time(first, dates), format_time(last, dates), edges))
+    return segments
+
+
+def _stacked(vectors: Floats, times: Ints) -> Floats:
+    """Times × vectors × vertices, padded with missing ones."""
+    order, counts = np.argsort(times, kind="stable"), np.bincount(times)
+    stacked = np.zeros((len(counts), counts.max(), vectors.shape[1]))
+    stacked[times[order], np.arange(len(order)) - (counts.cumsum() - counts).repeat(counts)] = vectors[order]
+    return stacked
+
+
+def _edges(spins: Floats, linked: Mask, nodes: Graph) -> list[tuple[str, str, float]]:
+    """Fitted again without the penalties' shrinkage, and kept where chance would give about half a false edge."""
+    least, linked = -ndtri(0.5 / len(nodes) / (len(nodes) - 1)), linked | linked.T
+    for needed in (least / 2, max(least, 2)):
+        found, scores = ising.couplings(spins, linked)
+        linked = np.abs(scores + scores.T) / 2 > needed
+    pairs = np.argwhere(np.triu(linked, 1)).tolist()
+    return [(nodes.vertices[a], nodes.vertices[b], round(float(found[a, b] + found[b, a]) / 2, 4)) for a, b in pairs]

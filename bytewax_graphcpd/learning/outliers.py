@@ -1,0 +1,18 @@
+"""Finds the readings that no fit should learn from."""
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Floats, Mask
+
+
+def find_outliers(values: Floats) -> Mask:
+    """Readings so far outside their sensor's range that they would ruin a least-squares fit.
+
+    The rare states of an on/off or nearly constant channel are not among them.
+    """
+    ordered = np.sort(values, axis=0)
+    last = np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
+    trimmed = np.ceil(0.015 * last).astype(int)
+    low, high = (np.take_along_axis(ordered, rows[None], 0)[0] for rows in (trimmed, last - trimmed))
+    fence = np.where(high > low, 1.5 * (high - low), np.inf)
+    return (values < low - fence) | (values > high + fence)

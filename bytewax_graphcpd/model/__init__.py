@@ -1,0 +1,1 @@
+"""The model: how it is made, stored, and run over an array."""

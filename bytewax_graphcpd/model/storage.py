@@ -1,0 +1,139 @@
+"""Models on disk: a NumPy .npz of plain arrays with a JSON header. Loading one executes nothing."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.core.arrays import Array, Learned, Sparse, digest
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception.patterns import TRIAL
+from bytewax_graphcpd.detectors.reception.reception import Reception
+from bytewax_graphcpd.detectors.registry import make_detector
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.steps.chain import Block, through
+
+FORMAT = 1
+_KIND = "bytewax-graphcpd model"
+_CSR = ("data", "indices", "indptr")
+
+
+def save_model(model: Model, path: str | Path) -> None:
+    """Write a model. A reader sees the old file or the new one, never half of one."""
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "detector": model.detector.name,
+        "settings": msgspec.to_builtins(model.detector),
+        "clock": model.clock and asdict(model.clock),
+        "vertices": model.graph.vertices,
+        "notes": model.notes,
+        "warnings": model.warnings,
+        "muted_through": model.muted_through,
+    }
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    points = {} if model.graph.points is None else {"points": model.graph.points}
+    graph = {"weights": model.graph.weights} | points
+    sections = {"graph": graph, "baseline": model.baseline.arrays, "detector": model.learned}
+    for section, named in sections.items():
+        for name, array in named.items():
+            parts = {f"/{part}": getattr(array, part) for part in _CSR} if sparse.issparse(array) else {"": array}
+            arrays |= {f"{section}/{name}{part}": content for part, content in parts.items()}
+    unfinished = Path(f"{path}.partial")
+    try:
+        with unfinished.open("wb") as file:
+            np.savez(file, **arrays)
+        unfinished.replace(path)
+    except OSError as error:
+        unfinished.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def load_model(path: str | Path) -> Model:
+    """Read a model that this or any earlier version saved."""
+    with _opened(path) as (header, archive):
+        return _assemble(header, dict(archive))
+
+
+def detector_in(path: str | Path) -> str:
+    """The name of a model's detector, without loading the rest."""
+    with _opened(path) as (header, _):
+        return header["detector"]
+
+
+def content_digest(path: str | Path) -> str:
+    """A hash of what a model file holds, whenever it was written."""
+    with _opened(path) as (_, archive):
+        return digest(*(archive[name] for name in sorted(archive)))
+
+
+@contextmanager
+def _opened(path: str | Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    try:
+        with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["kind"] != _KIND:
+                raise ValueError("its header is of another kind")
+            if header["format"] > FORMAT:
+                raise InputError(f"it has format {header['format']}: upgrade bytewax-graphcpd to read it")
+            yield header, archive
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is not a model from `graphcpd fit`, or it is damaged ({error})") from None
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
+    size = len(header["vertices"])
+
+    def matrix(key: str) -> Sparse:
+        found = sparse.csr_array(tuple(arrays[f"{key}/{part}"] for part in _CSR), shape=(size, size))
+        # SciPy's products trust the indices, and would read out of bounds.
+        found.check_format(full_check=True)
+        return found
+
+    def section(name: str) -> Learned:
+        keys = dict.fromkeys("/".join(key.split("/")[:2]) for key in arrays if key.startswith(f"{name}/"))
+        return {key.split("/")[1]: arrays[key] if key in arrays else matrix(key) for key in keys}
+
+    points = arrays["graph/points"].reshape(size, 2) if "graph/points" in arrays else None
+    model = Model(
+        Graph(tuple(header["vertices"]), matrix("graph/weights"), points),
+        make_detector(header["detector"], header["settings"]),
+        Baseline(section("baseline")),
+        section("detector"),
+        header["clock"] and Clock(**{"second": 1.0 if header["clock"]["dates"] else None} | header["clock"]),
+        tuple(header["notes"]),
+        tuple(header["warnings"]),
+        header["muted_through"],
+    )
+    _try_out(model)
+    return model
+
+
+def _try_out(model: Model) -> None:
+    """One empty tick finds an absent or misshapen array now, and not in the middle of a job."""
+    size, detector = len(model.graph), model.detector
+    block = Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, size), np.nan)}, Clock())
+    if isinstance(detector, Reception):
+        trials = np.zeros(size, TRIAL)
+        trials["station"] = np.arange(size)
+        block = detector.window(0, detector.tally(model.learned, trials, trials["station"], size), Clock())
+    if isinstance(detector, GraphStream):
+        detector.restore(model.learned)
+    else:
+        through(model.stages(), block)

@@ -1,1 +1,0 @@
-"""The mathematics of messages that several stations hear."""

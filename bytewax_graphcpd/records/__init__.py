@@ -1,0 +1,1 @@
+"""What a source yields: readings, ids, timestamps, graphs and messages."""

@@ -1,0 +1,145 @@
+"""Timestamps as people and their programs write them."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo, available_timezones
+
+from bytewax_graphcpd.core.clock import parse_time
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import unknown_name
+
+DAY_FIRST, MONTH_FIRST, SPREADSHEET = "day-first", "month-first", "spreadsheet"
+ASK_FOR_ORDER = f"give --set time_format={DAY_FIRST}, {MONTH_FIRST} or a strptime pattern"
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {name: number for number, full in enumerate(_MONTHS.split(), 1) for name in (full, full[:3])}
+_WRITTEN = re.compile(
+    r"(?P<first>\d{4}|\d\d?|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<second>\d\d?|[a-z]{3,9})"
+    r"(?:[-/.,] ?| )(?P<third>\d{4}|\d\d?)"
+    r"(?:(?:t|,? +)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?)?\s*(?P<half>[ap]m)?)?"
+    r" ?(?P<zone>z|utc|gmt|[+-]\d\d:?\d\d)?"
+)
+_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+
+
+class Stamps:
+    """`parse` is `parse_time` for other spellings too. A date without an offset is in `timezone`, or else UTC."""
+
+    def __init__(self, time_format: str | None = None, timezone: str | None = None) -> None:
+        if time_format and "%" not in time_format and time_format not in (DAY_FIRST, MONTH_FIRST, SPREADSHEET):
+            raise unknown_name("time_format", time_format, [DAY_FIRST, MONTH_FIRST, SPREADSHEET, "%Y%m%d %H:%M"])
+        try:
+            self.zone = ZoneInfo(timezone) if timezone else None
+        except (KeyError, ValueError, OSError):
+            raise unknown_name("timezone", str(timezone), available_timezones(), "give one like Europe/Paris") from None
+        self.time_format = time_format
+        self.converts_numbers = time_format not in (None, DAY_FIRST, MONTH_FIRST)
+        self.are_local = False
+        """Whether a date without an offset has come."""
+        # A whole tick of readings usually shares one timestamp.
+        self._parse_text = lru_cache(maxsize=4096)(self._parse)
+
+    def parse(self, stamp: object) -> tuple[float, bool]:
+        return self._parse_text(stamp) if isinstance(stamp, str) else self._parse(stamp)
+
+    def _parse(self, stamp: object) -> tuple[float, bool]:
+        try:
+            moment = stamp if isinstance(stamp, datetime) else self._as_date(stamp)
+        except InputError:
+            raise
+        except (ValueError, LookupError, OverflowError, re.error) as error:
+            raise InputError(f"time {stamp!r:.60} is no date: {error!s:.120}") from None
+        if moment is None or moment.tzinfo:
+            return parse_time(moment or stamp)
+        self.are_local = True
+        first, second = (moment.replace(tzinfo=self.zone or UTC, fold=fold).timestamp() for fold in (0, 1))
+        if first > second:
+            raise InputError(f"time {stamp!r:.60} does not exist in {self.zone}, whose clocks skipped it")
+        return first, True
+
+    def _as_date(self, stamp: object) -> datetime | None:
+        if self.time_format and "%" in self.time_format:
+            return datetime.strptime(str(stamp).strip(), self.time_format)
+        with suppress(InputError):
+            number, is_date = parse_time(stamp)
+            if not is_date:
+                days = timedelta(seconds=round(number * 86_400)) if self.time_format == SPREADSHEET else None
+                return None if days is None else _SPREADSHEET_ZERO + days
+            return datetime.fromisoformat(stamp.strip()) if isinstance(stamp, str) else None
+        found = _WRITTEN.fullmatch(stamp.strip().lower()) if isinstance(stamp, str) else None
+        return self._assembled(found) if found else None
+
+    def _assembled(self, found: re.Match[str]) -> datetime:
+        first, second, third = found.group("first", "second", "third")
+        if first.isdigit() and len(first) == 4:
+            year, month, day = first, second, third
+        elif second.isalpha() or (first.isdigit() and self._is_day_first(found)):
+            day, month, year = first, second, third
+        else:
+            month, day, year = first, second, third
+        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        hour = int(found["hour"] or 0)
+        hour = hour % 12 + 12 * (found["half"] == "pm") if found["half"] else hour
+        number = _MONTH_NUMBERS[month] if month.isalpha() else int(month)
+        # The end of a day is sometimes written 24:00.
+        moment = datetime(century + int(year), number, int(day), hour * (hour != 24), int(found["minute"] or 0))
+        moment += timedelta(days=hour == 24, seconds=float((found["seconds"] or "0").replace(",", ".")))
+        if not (zone := found["zone"]):
+            return moment
+        return moment.replace(tzinfo=UTC if zone.isalpha() else datetime.strptime(zone, "%z").tzinfo)
+
+    def _is_day_first(self, found: re.Match[str]) -> bool:
+        """A stream that took 13/01 for granted would work for weeks, and then fail on 01/02."""
+        if self.time_format is None:
+            raise InputError(f"time {found[0]!r:.60} could have the day or the month first: {ASK_FOR_ORDER}")
+        return self.time_format == DAY_FIRST
+
+
+PLAIN_STAMPS = Stamps()
+
+
+class DateOrder(Stamps):
+    """Reads a column only to learn whether its dates have the day or the month first."""
+
+    def __init__(self, time_format: str | None = None) -> None:
+        super().__init__(time_format)
+        self._dates: dict[tuple[int, int, int], re.Match[str]] = {}
+
+    def _is_day_first(self, found: re.Match[str]) -> bool:
+        self._dates.setdefault((int(found["first"]), int(found["second"]), int(found["third"])), found)
+        return int(found["second"]) <= 12
+
+    def _witnesses(self) -> dict[str, str]:
+        dates = self._dates.items()
+        return {DAY_FIRST if a > 12 else MONTH_FIRST: found[0] for (a, b, _), found in dates if (a > 12) != (b > 12)}
+
+    @property
+    def is_open(self) -> bool:
+        """Whether more of the column could tell."""
+        return bool(self._dates) and not self._witnesses()
+
+    def verdict(self, where: str) -> str | None:
+        """The `time_format` that the dates so far imply, or None if they need none."""
+        if not self._dates:
+            return None
+        witnesses, example = self._witnesses(), next(iter(self._dates.values()))
+        firsts, _, lasts = map(set, zip(*self._dates, strict=True))
+        if len(witnesses) == 2:
+            raise InputError(f"{where} has both {' and '.join(map(repr, witnesses.values()))}: {ASK_FOR_ORDER}")
+        if len(example["third"]) < 4 and len(lasts) > len(firsts):
+            raise InputError(f"{where}: dates such as {example[0]!r} may have the year first: {ASK_FOR_ORDER}")
+        # No country writes month.day.year.
+        if witnesses or example["mark"] == "." or all(a == b for a, b, _ in self._dates):
+            return next(iter(witnesses), DAY_FIRST)
+        raise InputError(
+            f"{where}: dates such as {example[0]!r} are ambiguous, with the day or the month first: {ASK_FOR_ORDER}"
+        )
+
+
+def resembles_time(cell: str, time_format: str | None) -> bool:
+    """Whether a cell could be a time, in either order of day and month."""
+    with suppress(InputError):
+        return bool(DateOrder(time_format).parse(cell))
+    return False

@@ -1,1 +1,0 @@
-"""The mathematics of streams whose records are whole graphs."""

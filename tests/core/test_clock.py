@@ -1,0 +1,56 @@
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+
+from bytewax_graphcpd import InputError
+from bytewax_graphcpd.core.clock import Clock, parse_time
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "2024-03-01T10:00:00Z",
+        "2024-03-01 10:00:00",
+        "2024-03-01T11:30:00+01:30",
+        datetime(2024, 3, 1, 10),
+        np.datetime64("2024-03-01T10:00:00.000000000"),
+    ],
+)
+def test_dates(stamp):
+    assert parse_time(stamp) == (1709287200, True)
+
+
+@pytest.mark.parametrize("stamp", ["yesterday", "", "nan", float("inf"), None, True, 10**400])
+def test_bad_times(stamp):
+    with pytest.raises(InputError, match="neither"):
+        parse_time(stamp)
+
+
+@pytest.mark.parametrize("start", [0, 17_000_000_000])
+def test_decimal_times_fall_in_their_own_tick(start):
+    times = np.array([float(f"{(start + n) // 10}.{n % 10}") for n in range(5000)])
+    clock = Clock.every("100ms")
+    assert clock.ticks_of(times).tolist() == list(range(start, start + 5000))
+    assert [clock.time_of(start + n) for n in range(5000)] == times.tolist()
+
+
+@pytest.mark.parametrize(("period", "jitter"), [(3600, 0), (3600, 40), (1, 0.02), (0.25, 0), (900, 3), (7, 0), (61, 0)])
+def test_the_tick_is_inferred_through_jitter_and_holes(period, jitter):
+    random = np.random.default_rng(0)
+    vertices, ticks = np.nonzero(random.random((30, 14)) < 0.7)
+    times = 1_700_000_000 + ticks * period + random.uniform(0, jitter, len(ticks))
+    assert Clock.inferred(vertices, times, False).length == period
+
+
+def test_readings_at_half_past_keep_their_times():
+    times = 1709289000 + 3600 * np.arange(5.0)
+    clock = Clock.inferred(np.zeros(5, int), times, True)
+    assert clock.time_of(int(clock.ticks_of(times)[0])) == "2024-03-01T10:30:00Z"
+
+
+def test_spans_are_ticks_or_durations():
+    clock = Clock.every("15m")
+    assert [clock.count(span, "x") for span in (3, "3", "1d", timedelta(hours=1))] == [3, 3, 96, 4]
+    with pytest.raises(InputError, match="lateness cannot be '3 fortnights'"):
+        clock.count("3 fortnights", "lateness")

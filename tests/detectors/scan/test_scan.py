@@ -1,0 +1,176 @@
+"""What `scan` says during and after a change."""
+
+import itertools
+from functools import cache
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks import noises
+from bytewax_graphcpd import Graph, configure, fit, run
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.detectors.scan.findings import Search
+from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
+from bytewax_graphcpd.steps.chain import Block, LocalChain
+from tests.support.running import validate
+
+GRID = Graph.from_networkx(nx.convert_node_labels_to_integers(nx.grid_2d_graph(10, 10)))
+PATCH, CORNER = [33, 34, 43, 44, 45, 54], [88, 89, 98, 99]
+each_noise = pytest.mark.parametrize(
+    "noise", [noises.white, noises.autoregressive, noises.correlated, noises.heavy_tailed]
+)
+
+
+@cache
+def model_of(noise, detector="scan", **options):
+    return fit(noise(np.random.default_rng(0), GRID, 3000), GRID, detector, false_alarm_every=10**6, **options)
+
+
+def readings(noise, ticks=700):
+    return noise(np.random.default_rng(1), GRID, ticks)
+
+
+def incidents(model, values):
+    """The last event of each, with the time at which it "opened"."""
+    events = run(model, values).events
+    opened = {event["incident"]: event["time"] for event in events if event["state"] == "open"}
+    return list({event["incident"]: event | {"opened": opened[event["incident"]]} for event in events}.values())
+
+
+def named(incident):
+    return set(map(int, incident["vertices"]))
+
+
+@each_noise
+@pytest.mark.parametrize("shift", [4, -4])
+def test_a_shift_is_one_located_incident_that_closes_when_it_ends(noise, shift):
+    values = readings(noise)
+    values[200:300, PATCH] += shift
+    (incident,) = incidents(model_of(noise), values)
+    assert 200 <= incident["opened"] <= 202 and 198 <= incident["onset"] <= 201 and 300 < incident["time"] <= 335
+    assert (named(incident), incident["direction"]) == (set(PATCH), "up" if shift > 0 else "down")
+
+
+def test_a_weak_shift_is_dated_back_to_its_start():
+    errors = []
+    for seed in range(20):
+        values = noises.white(np.random.default_rng(seed), GRID, 300)
+        values[200:, PATCH] += 0.7
+        incident = incidents(model_of(noises.white), values)[0]
+        errors.append((incident["opened"] - 200, abs(incident["onset"] - 200)))
+    delay, error = np.median(errors, axis=0)
+    assert error <= 3 < 8 <= delay
+
+
+@each_noise
+@pytest.mark.parametrize("shift", [5, 100])
+def test_a_lasting_shift_becomes_normal_and_the_next_is_caught(noise, shift):
+    values = readings(noise, 1000)
+    values[200:, PATCH] += shift
+    values[900:, PATCH] += 5
+    first, second = incidents(model_of(noise), values)
+    assert (first["state"], second["peak"] in map(str, PATCH)) == ("close", True)
+    assert 450 <= first["time"] <= 600 and 900 <= second["opened"] <= 905
+
+
+def test_settle_is_a_setting():
+    values = readings(noises.white, 1500)
+    values[200:, PATCH] += 4
+    assert 800 <= incidents(model_of(noises.white, settle=800), values)[0]["time"] <= 1100
+    assert incidents(model_of(noises.white, settle="never"), values)[0]["state"] != "close"
+
+
+@pytest.mark.parametrize("noise", [noises.white, noises.autoregressive])
+def test_changes_in_two_places_are_two_incidents(noise):
+    values = readings(noise)
+    values[200:300, PATCH] += 5
+    values[230:330, CORNER] -= 6
+    assert list(map(named, incidents(model_of(noise), values))) == [set(PATCH), set(CORNER)]
+
+
+@each_noise
+def test_a_change_of_the_whole_network_is_caught(noise):
+    values = readings(noise)
+    values[200:300] += 2
+    (incident,) = incidents(model_of(noise), values)
+    assert incident["opened"] <= 210 and incident["direction"] == "up" and len(named(incident)) >= 95
+
+
+def test_a_broken_relation_is_caught_though_the_sensor_looks_the_same():
+    values = readings(noises.correlated)
+    values[200:400, 44] = np.random.default_rng(2).normal(size=200)
+    found = incidents(model_of(noises.correlated), values)
+    assert found[0]["opened"] <= 230 and all(44 in named(incident) for incident in found)
+
+
+@each_noise
+def test_a_glitch_names_one_sensor_and_leaves_no_trace(noise):
+    values = readings(noise)
+    values[200, 44] = -1e9
+    (incident,) = incidents(model_of(noise), values)
+    assert (incident["vertices"], incident["direction"]) == (["44"], "down") and incident["time"] <= 215
+
+
+@each_noise
+def test_slow_drift_is_followed(noise):
+    values = readings(noise, 6000) + 3e-4 * np.arange(6000)[:, None]
+    assert incidents(model_of(noise), values) == []
+    assert incidents(model_of(noise, settle="never"), values) != []
+
+
+@pytest.mark.parametrize("detector", ["scan", "dagfss", "cusum"])
+@pytest.mark.parametrize("noise", [noises.autoregressive, noises.correlated])
+@pytest.mark.parametrize(("kind", "sensors"), [("silent", [44]), ("silent", PATCH), ("stuck", [44])])
+def test_a_faulty_sensor_has_its_own_event_and_alarms_nobody(detector, noise, kind, sensors):
+    values = readings(noise)
+    values[200:500, sensors] = np.nan if kind == "silent" else values[199, sensors]
+    (incident,) = incidents(model_of(noise, detector), values)
+    assert (incident["type"], named(incident), incident["onset"], incident["time"]) == (kind, set(sensors), 200, 500)
+    validate("event", [incident])
+
+
+@each_noise
+def test_more_holes_than_the_history_had_raise_nothing(noise):
+    values = readings(noise, 3000)
+    values[np.random.default_rng(2).random(values.shape) < 0.1] = np.nan
+    assert incidents(model_of(noise), values) == []
+
+
+def test_with_a_stated_noise_start_up_is_quiet():
+    model = configure(GRID, sigma=2, false_alarm_every=10_000)
+    runs = [run(model, 101_325 + 2 * noises.white(np.random.default_rng(seed), GRID, 500)) for seed in range(60)]
+    # 24,000 watched ticks should have 2.4, and eight or more have a chance of 0.3%.
+    assert sum(event["state"] == "open" for result in runs for event in result.events) <= 7
+
+
+def test_window_scores_are_sums_over_their_bounds():
+    values, ones = np.random.default_rng(0).normal(size=(150, 3)), np.ones(3)
+    deviations = np.tile(np.append(np.sqrt(MEAN_WINDOWS), np.inf), (3, 1))
+    search = Search((MeanShift(0, np.full(deviations.shape, 9.0), deviations, 0 * ones, ones, ones),))
+    fields = {"value": values, "level_0": values, "apart_0": 0 * values, "lost_0": 0 * values, "fault": 0 * values}
+    scores = (
+        LocalChain([search], np.arange(3)).push(Block(np.arange(150), fields | {"ready": values < 9}, Clock())).values
+    )
+    sums = [
+        [np.abs(values[max(0, t + 1 - w) : t + 1].sum(axis=0)) / np.sqrt(w) for w in MEAN_WINDOWS] for t in range(150)
+    ]
+    np.testing.assert_allclose(scores, np.max(sums, axis=1) / 9)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.integers(1, 399), max_size=25), st.sampled_from([noises.autoregressive, noises.correlated]))
+def test_where_blocks_are_cut_changes_nothing(cuts, noise):
+    values = readings(noise, 400)
+    values[100:160, PATCH] += 4
+    values[200:230, 7], values[250, 70], values[300:320, 20] = 60, 1e6, values[299, 20]
+    values[np.random.default_rng(0).random(values.shape) < 0.001] = np.nan
+    chain, block = (
+        LocalChain(model_of(noise).stages(), np.arange(100)),
+        Block(np.arange(400), {"value": values}, Clock()),
+    )
+    edges = sorted({0, *cuts, 400})
+    scores = np.vstack([chain.push(block.rows(slice(a, b))).values for a, b in itertools.pairwise(edges)])
+    np.testing.assert_allclose(scores, run(model_of(noise), values).scores, atol=1e-9)

@@ -1,0 +1,40 @@
+"""The false-alarm rate, and real data. The benchmarks run the same code at length."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import batadal, molene
+from benchmarks.calibration import measured_interval
+from benchmarks.noises import NOISES
+from bytewax_graphcpd.detectors.calibration import tail_threshold
+from bytewax_graphcpd.detectors.registry import DETECTORS
+
+
+def test_the_fitted_tail_finds_a_known_quantile_beyond_the_history():
+    found = [tail_threshold(np.random.default_rng(s).exponential(2, 5000), 50_000, lambda x: x) for s in range(40)]
+    # Each is good to about 0.5 in the log of the rate, and their mean to 0.1. The aim is 1.25 intervals.
+    assert np.log(1 / stats.expon.sf(np.mean(found), scale=2) / 50_000) == pytest.approx(np.log(1.25), abs=0.3)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_false_incidents_come_about_as_rarely_as_asked(detector, noise):
+    # The bounds are the product's. Thirty or so incidents measure the interval to about 20%.
+    ratio = measured_interval(detector, noise, seed=1, ticks=40_000 if detector == "scan" else 20_000)
+    assert 0.7 <= ratio <= 3 if detector == "scan" else 0.5 <= ratio < 20
+
+
+def test_molene(data):
+    month = molene.Month(data)
+    incidents, share = month.unchanged()
+    assert incidents <= 5 and share <= 0.05
+    # Each share of 100 trials has a standard error of 0.03 to 0.05.
+    for size, least in {4.9: 0.85, 2.4: 0.45}.items():
+        assert np.mean([month.located(*trial) for trial in month.trials(size, 100, seed=0)]) >= least
+
+
+def test_batadal(data):
+    found, score, *_ = batadal.score(data)
+    # It measures 0.958, short of the 0.96 aimed for. This guards against falling back.
+    assert found == 7 and score >= 0.95

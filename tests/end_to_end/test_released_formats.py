@@ -1,0 +1,56 @@
+"""Files as released versions wrote them. They are never regenerated: a new format gets a new folder.
+
+In each folder's readings, vertex 2 rises from tick 1090 to 1129, and vertex 6 falls from 1250.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bytewax_graphcpd
+from bytewax_graphcpd import connectors, job, load_model, operators, run
+from tests.support.running import graphcpd, json_lines
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("*/*.npz")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_released_model_still_works(path):
+    table = np.genfromtxt(path.parent / "readings.csv", delimiter=",", skip_header=1)
+    first = run(load_model(path), table[:, 1:], times=table[:, 0]).events[0]
+    assert first["detector"] == path.stem and 1090 <= first["time"] <= 1100
+
+
+@pytest.mark.parametrize("name", ["graph-stream", "reception", "structure"])
+def test_a_released_model_of_other_records_still_works(name):
+    stem = FORMATS / "1/records" / name
+    done = graphcpd("run", "--model", f"{stem}.npz", "--input", f"{stem}.jsonl.gz")
+    assert json_lines(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
+
+
+def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_path):
+    folder = shutil.copytree(FORMATS / "1", tmp_path / "job")
+    done = graphcpd("run", "job.toml", cwd=folder)
+    closed, opened = [event for event in json_lines(done.stdout) if event["state"] != "update"]
+    assert (closed["state"], closed["peak"], closed["onset"]) == ("close", "2", 1090)
+    assert (opened["time"], opened["peak"]) == (1250, "6") and "1,520 readings used" in done.stderr
+
+
+def test_released_names_are_still_public():
+    released = {
+        bytewax_graphcpd: (
+            "DeliveryError Event Graph InputError Model Result Segment Sharding "
+            "configure fit learn load_model run save_model segment"
+        ),
+        operators: (
+            "AlignOut DetectOut align arma by_vertex cusum detect "
+            "dual_ewma ewma incidents join neighbourhood_sum threshold"
+        ),
+        connectors: "FileSource JsonLinesSink KafkaSink KafkaSource TopologySource read_coordinates read_graph",
+        job: "job_flow",
+    }
+    for module, names in released.items():
+        assert set(names.split()) <= set(module.__all__) <= set(vars(module))
