@@ -9,10 +9,9 @@ from concurrent.futures import ProcessPoolExecutor
 import networkx as nx
 import numpy as np
 
-from benchmarks.common import print_table
+from benchmarks.common import ON_BASELINE, print_table
 from benchmarks.noises import NOISES
 from bytewax_graphcpd import Graph, fit, run
-from bytewax_graphcpd.detectors.registry import DETECTORS
 
 HISTORY, INTERVAL = 5000, 1000
 
@@ -38,7 +37,7 @@ def measured_interval(detector, noise, seed, ticks):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--detectors", nargs="+", default=list(DETECTORS))
+    parser.add_argument("--detectors", nargs="+", default=list(ON_BASELINE))
     parser.add_argument("--seeds", type=int, nargs=2, default=(100, 108), metavar=("FROM", "TO"))
     parser.add_argument("--ticks", type=int, default=60_000)
     arguments, rows = parser.parse_args(), []

@@ -8,8 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bytewax_graphcpd.connectors import read_graph
+from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
+from bytewax_graphcpd.detectors.registry import BUILT_IN
 
 DATA = Path(os.environ.get("GRAPHCPD_DATA", Path(__file__).parents[2] / "shared/data"))
+ON_BASELINE = [detector.name for detector in BUILT_IN if issubclass(detector, BaselineDetector)]
 
 
 def community_graph():

@@ -68,7 +68,7 @@ def gaps(vectors, nominal, window, method, seed):
     """The mean gap between alarms before the change and after it, in windows."""
     random = np.random.default_rng(seed)
     normal = Normal.of(vectors[random.integers(nominal, size=1000)], window, RUN_LENGTH, method, random)
-    watch, found, vectors = Watch(normal, window=1), [], normal.tamed(vectors)
+    watch, found, vectors = Watch(normal, window=1, state={}), [], normal.tamed(vectors)
     for low, high, windows in [(0, nominal, 20 * RUN_LENGTH), (nominal, len(vectors), 12 * RUN_LENGTH)]:
         means = vectors[random.integers(low, high, size=(windows, window))].mean(axis=1)
         alarms = [number for number, mean in enumerate(means, 1) if watch.push(number, mean).score >= 1]

@@ -5,6 +5,18 @@ and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
 """
 
 from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.detectors.contract import Detector
+from bytewax_graphcpd.detectors.custom import CustomDetector
+from bytewax_graphcpd.detectors.cusum.consensus_cusum import ConsensusCusum
+from bytewax_graphcpd.detectors.cusum.graph_cusum import GraphCusum
+from bytewax_graphcpd.detectors.gfss.agfss import Agfss
+from bytewax_graphcpd.detectors.gfss.dagfss import Dagfss
+from bytewax_graphcpd.detectors.gfss.gfss import Gfss
+from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
+from bytewax_graphcpd.detectors.reception.reception import Reception
+from bytewax_graphcpd.detectors.registry import register_detector
+from bytewax_graphcpd.detectors.scan.scan import Scan
+from bytewax_graphcpd.detectors.structure.structure import Structure
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event
@@ -15,18 +27,30 @@ from bytewax_graphcpd.model.runner import Result, run
 from bytewax_graphcpd.model.storage import load_model, save_model
 
 __all__ = [
+    "Agfss",
+    "ConsensusCusum",
+    "CustomDetector",
+    "Dagfss",
     "DeliveryError",
+    "Detector",
     "Event",
+    "Gfss",
     "Graph",
+    "GraphCusum",
+    "GraphStream",
     "InputError",
     "Model",
+    "Reception",
     "Result",
+    "Scan",
     "Segment",
     "Sharding",
+    "Structure",
     "configure",
     "fit",
     "learn",
     "load_model",
+    "register_detector",
     "run",
     "save_model",
     "segment",

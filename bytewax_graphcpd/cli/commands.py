@@ -23,6 +23,7 @@ from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.settings import parse_settings
+from bytewax_graphcpd.detectors.registry import REGISTRY
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.checking import check_job
 from bytewax_graphcpd.job.dataflow import open_source
@@ -107,7 +108,7 @@ def learn(
 @app.command()
 def segment(inputs: options.History, settings: options.Settings = None) -> None:
     """Find when binary sensors changed how they depend on each other. Prints the changes and each graph as JSON."""
-    job, summary = options.job_of(locals(), detector="structure", until_end=True), Summary()
+    job, summary = options.job_of(locals(), until_end=True), Summary()
     with progress(summary.accounts):
         segments = segment_from(job, summary)
     check_rejections(summary, job.most_rejected)
@@ -244,8 +245,9 @@ def evaluate(
     """Score events against known incidents. Prints detections, delays and false alarms as JSON."""
     incidents, dates = read_known(known, parse_settings(InputFormat, options.assignments(settings)))
     span, has_unit = parse_span(grace, "grace")
-    result = evaluation.evaluate(
-        read_events(events), incidents, span * evaluation.second_of(incidents) ** has_unit, dates
-    )
+    if has_unit:
+        span *= evaluation.second_of(incidents)
+    momentary = [name for name, detector in REGISTRY.items() if not detector.closes_incidents]
+    result = evaluation.evaluate(read_events(events), incidents, span, dates, momentary)
     print(json.dumps(result, indent=2))
     say("{detected} of {known} known incidents detected, {false_alarms} false alarms".format(**result))

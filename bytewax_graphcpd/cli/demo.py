@@ -38,9 +38,10 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
         say(f"Simulated {staged.title}")
         (folder / "job.toml").write_text(_JOB.format(**staged.files))
         job = load_job(None, {name: folder / path for name, path in staged.files.items()} | staged.settings)
-        summary, report = Summary(job.reads), None if job.reads == "graphs" else _report_path(keep)
+        summary = Summary(job.reads)
         with progress(summary.headline):
-            save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
+            save_model(model := fit_model(job, open_source(job), Summary()), folder / "model.npz")
+            report = _report_path(keep) if model.detector.scores_vertices else None
             run_job(load_job(folder / "job.toml", {"report": report}), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.registry import ALL_DETECTORS, DEFAULT_DETECTOR
+from bytewax_graphcpd.detectors.registry import DEFAULT_DETECTOR, REGISTRY
 from bytewax_graphcpd.job.spec import Job, load_job
 
 
@@ -20,7 +20,7 @@ Inputs = Annotated[list[str] | None, text("IN", "A file, - or kafka://HOST:PORT/
 ModelFile = Annotated[str | None, text("FILE", "A model from `graphcpd fit`.")]
 GraphFile = Annotated[str | None, text("FILE", "An edge list, an adjacency matrix, GraphML or an EPANET .inp.")]
 Coordinates = Annotated[str | None, text("FILE", "A CSV of ids with lat,lon or x,y.")]
-Detector = Annotated[str | None, text("NAME", f"{', '.join(ALL_DETECTORS)}. The default is {DEFAULT_DETECTOR}.")]
+Detector = Annotated[str | None, text("NAME", f"{', '.join(REGISTRY)}. The default is {DEFAULT_DETECTOR}.")]
 Tick = Annotated[str | None, text("LENGTH", "Such as 1h. The default is inferred from the input.")]
 Train = Annotated[str | None, text("N", "Learn from this many first ticks, or a duration.")]
 Interval = Annotated[str | None, text("N", "Ticks between false incidents, or a duration such as 30d.")]

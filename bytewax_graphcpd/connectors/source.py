@@ -14,7 +14,7 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.connectors.failures import fatal
-from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.core.errors import DeliveryError, check_format
 from bytewax_graphcpd.records.readings import Batch, Status
 from bytewax_graphcpd.records.timestamps import Stamps
 
@@ -111,8 +111,8 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
 
     @fatal()
     def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> "_Partition":
-        if resume_state and resume_state["format"] > _FORMAT:
-            raise InputError(f"the saved position in {for_part} has a newer format: upgrade bytewax-graphcpd")
+        if resume_state:
+            check_format(f"the saved position in {for_part}", resume_state["format"], _FORMAT)
         return _Partition(for_part, self._open(for_part, resume_state, False), self._shared)
 
     def _read_through(self, keep: bool) -> Generator[Batch | None, None, None]:

@@ -16,6 +16,12 @@ EXPECTED = InputError, DeliveryError, OSError
 """Failures that a message explains better than a traceback."""
 
 
+def check_format(what: str, found: int, newest: int) -> None:
+    """Refuse something that a later version of the package stored."""
+    if found > newest:
+        raise InputError(f"{what} has format {found}: upgrade bytewax-graphcpd to read it")
+
+
 @cache
 def warn_once(message: str) -> None:
     """An input is read several times before and during a job."""

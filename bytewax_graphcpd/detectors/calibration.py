@@ -38,15 +38,19 @@ def white_noise(size: int, interval: float) -> Block:
 
 
 def tail_threshold(
-    tops: Floats, interval: float, surprise: Callable[[Floats], Floats], steepest: float = np.inf, length: int = 12
+    tops: Floats,
+    interval: float,
+    transform: Callable[[Floats], Floats] = np.asarray,
+    steepest: float = np.inf,
+    length: int = 12,
 ) -> float:
-    """The `surprise` of the score that is crossed once in `interval` ticks.
+    """Return the `transform` of the score that is crossed once in `interval` ticks.
 
-    `surprise` is a scale on which the log of the rate of crossings falls about linearly, by at most `steepest`.
+    `transform` gives a scale on which the log of the rate of crossings falls about linearly, by at most `steepest`.
     A history holds few false alarms or none, so this fits that line to the maxima of short blocks, and extends it.
     """
     length = int(np.clip(len(tops) // 40, 1, length))
-    in_time = surprise(tops[len(tops) % length :].reshape(-1, length).max(axis=1))
+    in_time = transform(tops[len(tops) % length :].reshape(-1, length).max(axis=1))
     maxima = np.sort(in_time)[::-1]
     count = len(maxima)
     # The rate at which blocks have crossings, corrected for blocks that have more than one.

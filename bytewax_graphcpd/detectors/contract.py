@@ -1,7 +1,8 @@
-"""What every detector provides."""
+"""The contract that every detector keeps: it says what it reads, and it fits, runs and stores itself."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Literal, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 
 import msgspec
 import numpy as np
@@ -19,7 +20,6 @@ Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
 Reads: TypeAlias = Literal["readings", "binary", "graphs", "messages"]
-WHOLE_RECORDS = "graphs", "messages"
 
 DEFAULT_SETTLE = 320
 UNREACHABLE = 1e200
@@ -64,33 +64,89 @@ class Context:
         return through(self.ideal().baseline.stages(level), white_noise(len(self.graph), interval))
 
 
+@dataclass(frozen=True)
+class History:
+    """What a detector is fitted to."""
+
+    data: Any
+    """A `Block` of readings, the list that `parse_graphs` returns, or `Admitted` messages."""
+    graph: Graph
+    has_edges: bool
+    """If not, `graph` only names the vertices, and the detector learns the edges."""
+    clock: Clock | None
+    interval: float
+    """The mean number of ticks, or of graphs, that was asked for between false incidents."""
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """The parts of a model that a fit yields."""
+
+    graph: Graph
+    learned: Learned
+    notes: Sequence[str]
+    warnings: Sequence[str]
+    baseline: Baseline = field(default_factory=lambda: Baseline({}))
+
+
 class Detector(msgspec.Struct, frozen=True, kw_only=True):
-    """A detector's fields are its settings. It turns a baseline's residuals into scores that flag at 1."""
+    """A method of detection, with its settings as fields.
+
+    Pass an instance of a subclass to `fit` or `configure`, which check the settings. To write one of your own,
+    subclass `CustomDetector`. The fields and `name` are public, and the methods here are not.
+
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    """
 
     name: ClassVar[str]
+    """What jobs, model files and events call it."""
     reads: ClassVar[Reads] = "readings"
-    uses_baseline: ClassVar[bool] = True
-    uses_level: ClassVar[bool] = False
-    """Whether it needs the level residual beside the white one."""
+    """Its kind of record, by which a reader and an aligner are picked."""
+    scores_vertices: ClassVar[bool] = True
+    """Whether it scores the vertices of one graph at each tick. Ticks and reports apply only if so."""
+    closes_incidents: ClassVar[bool] = True
+    """If not, each of its alarms is a moment, and no "close" event follows."""
+    follows_topology: ClassVar[bool] = False
+    """Whether it can run on a live graph, and so has a `follow`."""
 
     hold: Count = 10
-    """Calm ticks after which a vertex leaves its incident."""
 
     def check_size(self, vertices: int) -> None:
         """Refuse a graph that it cannot handle, before any time goes into reading a history."""
 
-    def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
-        """Limits for a false incident every `interval` ticks, from held-out residuals or else for white noise."""
+    def parse(self, text: str) -> Any:
+        """Decode one graph of a stream, or raise `InputError`. Only a detector that reads graphs is asked."""
         raise NotImplementedError
 
-    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
-        """What `fit` learned `before`, adapted to a live graph as it is `now`."""
+    def fit(self, history: History) -> FitResult:
+        """Learn what is normal, and set thresholds."""
+        raise NotImplementedError
+
+    def configure(self, context: Context, interval: float) -> Learned:
+        """Set thresholds for the white noise that the context's baseline states."""
+        raise InputError(f"{self.name} must learn from a history, and takes no sigma")
+
+    def scorer(self, context: Context, learned: Learned) -> Any:
+        """Return a `GraphScoring` or a `MessageScoring`. Only a detector that reads such records is asked."""
         raise NotImplementedError
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
-        """From residuals to scores, with their "direction" and "onset"."""
+        """Return the chain from aligned blocks to scores that flag at 1, with their "direction" and "onset"."""
         raise NotImplementedError
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
-        """How its scores become incidents."""
+        """Say how its scores become incidents."""
         raise NotImplementedError
+
+    def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
+        """Adapt what was learned `before` to a live graph as it is `now`."""
+        raise NotImplementedError
+
+    def stored_settings(self) -> dict[str, Any]:
+        """Return the settings that a model file keeps beside the learned arrays."""
+        return msgspec.to_builtins(self)
+
+    def check_stored(self, context: Context, learned: Learned) -> None:
+        """Score one empty tick, so that a damaged model file fails when it is loaded and not in mid-job."""
+        empty = {"value": np.full((1, len(context.graph)), np.nan)}
+        through(self.stages(context, learned), Block(np.zeros(1, dtype=np.int64), empty, Clock()))

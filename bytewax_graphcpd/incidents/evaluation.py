@@ -1,7 +1,7 @@
 """Compares events with what is known to have happened."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,7 +38,7 @@ class Reported:
         return since if since < self.closed and since <= known.end + grace else None
 
 
-def reported_incidents(events: Iterable[Event], second: float | None = None) -> list[Reported]:
+def reported_incidents(events: Iterable[Event], second: float | None, momentary: Collection[str]) -> list[Reported]:
     """The order of the events, and repeats among them, make no difference. Epoch times get the unit `second`."""
     incidents: dict[str, Reported] = {}
     for event in events:
@@ -49,8 +49,7 @@ def reported_incidents(events: Iterable[Event], second: float | None = None) -> 
         incident.opened = min(incident.opened, time)
         if event["state"] == "close":
             incident.closed = time
-        elif event.get("detector") == "graph-stream":
-            # Its alarms are moments, and have no close.
+        elif event.get("detector") in momentary:
             incident.closed = math.nextafter(time, math.inf)
         for vertex in event["vertices"]:
             incident.first_named[vertex] = min(time, incident.first_named.get(vertex, math.inf))
@@ -62,9 +61,14 @@ def second_of(known: list[Known]) -> float:
     return unit_of(np.array([each.start for each in known]), dates=False) or 1.0
 
 
-def evaluate(events: Iterable[Event], known: list[Known], grace: float = 0, dates: bool = False) -> dict[str, Any]:
-    """Detections, delays and false alarms, as plain data. Delays are in seconds, or in the unit of the times."""
-    incidents = reported_incidents(events, second_of(known) if known else None)
+def evaluate(
+    events: Iterable[Event], known: list[Known], grace: float = 0, dates: bool = False, momentary: Collection[str] = ()
+) -> dict[str, Any]:
+    """Count detections, delays and false alarms, as plain data. Delays are in seconds, or in the unit of the times.
+
+    `momentary` names the detectors whose alarms are moments, and have no close.
+    """
+    incidents = reported_incidents(events, second_of(known) if known else None, momentary)
     alarms = [incident for incident in incidents if incident.kind == "alarm"]
     rows, matched = [], set()
     for real in known:

@@ -9,13 +9,13 @@ from scipy.sparse.csgraph import connected_components
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.arrays import Array, Ints
 from bytewax_graphcpd.core.clock import Clock, format_time
+from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import nodes_named, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.model.making import split_settings
 from bytewax_graphcpd.model.storage import load_model
 from bytewax_graphcpd.records.columns import concatenate
 from bytewax_graphcpd.records.readings import Batch, locate, only_binary
@@ -28,7 +28,7 @@ _NAMED = 8
 def check_job(job: Job, summary: Summary) -> Iterator[str]:
     """Lines for the user, as they become known. The sample's fate goes to `summary`."""
     model, source = load_model(job.model) if job.model else None, open_source(job)
-    split_settings(job.detector, job.set)
+    choose_detector(job.detector, job.set)
     yield from (f"Input: {line}" for line in source.describe())
     sample, is_all = _sample(source)
     summary.reject(sample.rejected)

@@ -47,18 +47,18 @@ def _kafka(job: Job) -> dict[str, Any]:
     return {"options": resolve_options(job.kafka), "client": job.client}
 
 
-def open_source(job: Job) -> ReadingSource:
-    """The job's input."""
-    check_keys_apply(job)
+def open_source(job: Job, reads: str | None = None) -> ReadingSource:
+    """Open the job's input, for the kind of record that its detector takes unless another is given."""
+    check_keys_apply(job, reads := reads or job.reads)
     if not is_kafka(job.inputs[0]):
-        return FileSource(job.inputs, reads=job.reads, **format_keys(job))
+        return FileSource(job.inputs, reads=reads, **format_keys(job))
     return KafkaSource(
         job.inputs,
         start=job.start,
         until_end=job.until_end,
         group=job.group or (job.name if job.state else None),
         skip_deleted=job.skip_deleted,
-        reads=job.reads,
+        reads=reads,
         **format_keys(job),
         **_kafka(job),
     )
@@ -117,7 +117,7 @@ def build_flow(
         gather = [Gather()]
         return run_stages(f"all_{name}", blocks, sharding, (lambda _: gather) if job.topology else gather, False)
 
-    if job.scores and model.detector.reads == "graphs":
+    if job.scores and not model.detector.scores_vertices:
         op.output("scores", found.scores, graph_scores_sink(job.scores))
     elif job.scores:
         op.output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))

@@ -26,6 +26,7 @@ from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.job.dataflow import Ends, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.metrics import serving
+from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
@@ -71,13 +72,15 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on
         ends.source.pace_with(*pace)
     others = []
     for number in range(1, job.processes):
-        receiver, sender = context.Pipe(duplex=False)
-        arguments = job, model, sharding, addresses, number, pace, on_failure, sender
-        others.append((context.Process(target=_other_process, args=arguments, daemon=True), receiver))
+        ours, theirs = context.Pipe()
+        arguments = job, addresses, number, pace, on_failure, theirs
+        others.append((context.Process(target=_other_process, args=arguments, daemon=True), ours))
         others[-1][0].start()
-        sender.close()
-    for _, receiver in others:
-        _receive(receiver)
+        theirs.close()
+    for _, connection in others:
+        connection.send((model, sharding))
+    for _, connection in others:
+        _receive(connection)
 
     def stop_all() -> None:
         ends.stop()
@@ -86,38 +89,34 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on
 
     with _stopping(stop_all):
         _run(job, ends, model, sharding, addresses, job.process_id, summary, on_failure)
-        for process, receiver in others:
-            summary.add(_receive(receiver))
+        for process, connection in others:
+            summary.add(_receive(connection))
             process.join()
 
 
-def _receive(receiver: Connection) -> Any:
+def _receive(connection: Connection) -> Any:
     try:
-        return receiver.recv()
-    except EOFError:
+        return connection.recv()
+    except (EOFError, ConnectionError):
         raise ChildProcessError("another process of the job failed") from None
 
 
 def _other_process(
-    job: Job,
-    model: Model,
-    sharding: Sharding,
-    addresses: list[str],
-    number: int,
-    pace: tuple[Any, Any],
-    on_failure: FailureHandler,
-    results: Connection,
+    job: Job, addresses: list[str], number: int, pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection
 ) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The model can be unpickled only once its detector's class exists here.
+    import_plugins(job.plugins)
+    model, sharding = leader.recv()
     ends, summary = Ends.of(job), Summary()
     ends.source.pace_with(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     with serving(job.metrics, number, summary, ends.source):
-        results.send("ready")
+        leader.send("ready")
         time.sleep(_HEAD_START * number)
         _run(job, ends, model, sharding, addresses, number, summary, on_failure)
-    results.send(summary)
+    leader.send(summary)
 
 
 def _run(

@@ -1,36 +1,30 @@
 """Reads the start of an input of graphs or of messages, just as the dataflow will, and fits a model to it."""
 
 import logging
-import math
 import time
 from collections.abc import Iterator
 from itertools import chain
 
-from bytewax_graphcpd.alignment.message_windows import WITNESSES, AnyStation, MessageWindows
+from bytewax_graphcpd.alignment.message_windows import WITNESSES, Admitted, AnyStation, MessageWindows
 from bytewax_graphcpd.alignment.sequencer import Sequencer
-from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.core.clock import Span, parse_span
+from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
-from bytewax_graphcpd.detectors.reception.reception import Reception
-from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.history import HOPELESS, nothing_usable
-from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.model.making import interval_in_ticks
+from bytewax_graphcpd.job.training_plan import Training
+from bytewax_graphcpd.model.histories import graph_history, interval_in_ticks, message_clock, message_history
+from bytewax_graphcpd.model.making import fit_history
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.model.record_fitting import fit_graphs, fit_messages, message_clock
-from bytewax_graphcpd.records.whole_records import Entry
+from bytewax_graphcpd.records.whole_records import Entry, parse_graphs
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_GRAPHS, _DEFAULT_WINDOWS = 1300, 30
 
 
-def _ordered(
-    job: Job, source: ReadingSource, witnesses: int, summary: Summary
-) -> Iterator[tuple[list[Entry], bool, bool]]:
-    """The next records, whether their times are dates, and whether they are the last."""
+def _ordered(training: Training, witnesses: int) -> Iterator[tuple[list[Entry], bool, bool]]:
+    """Yield the next records, whether their times are dates, and whether they are the last."""
+    job, source, summary = training.job, training.source, training.summary
     sequencer, count, waiting = Sequencer(witnesses, parse_span(job.idle_timeout, "idle_timeout")[0]), 0, False
     with read_through(source, keep=True) as batches:
         for batch in batches:
@@ -50,61 +44,38 @@ def _ordered(
         raise nothing_usable(summary)
 
 
-def _enough(wanted: float | None, default: int, source: ReadingSource) -> float:
-    """Reading on shows whether the input is so short that the default would leave little to watch."""
-    return default * (1 if source.is_live else 2) if wanted is None else wanted
+def _check_amount(taken: int, found: int, what: str) -> None:
+    if taken > found:
+        raise InputError(f"cannot train on {taken:,} {what} of an input that has {found:,}")
 
 
-def _taken(wanted: float | None, default: int, found: int, source: ReadingSource, what: str) -> int:
-    if wanted is None:
-        return default if source.is_live else min(default, found // 2)
-    if found < wanted < math.inf:
-        raise InputError(f"cannot train on {wanted:,} {what} of an input that has {found:,}")
-    return int(min(wanted, found))
-
-
-def train_on_graphs(
-    job: Job, detector: GraphStream, source: ReadingSource, summary: Summary, whole: bool, every: Span
-) -> tuple[Model, int]:
-    """The model, and how many records it took."""
-    interval = interval_in_ticks(every, None, "graphs")
-    wanted = math.inf if whole else None
-    if job.train is not None:
-        wanted = math.ceil(interval_in_ticks(job.train, None, "graphs", "train"))
+def train_on_graphs(training: Training) -> tuple[Model, int]:
+    """Return the model, and how many records it took."""
+    interval, wanted, summary = (
+        interval_in_ticks(training.every, None, "graphs"),
+        training.wanted(None),
+        training.summary,
+    )
     entries, dates = [], False
-    for more, dates, _ in _ordered(job, source, 1, summary):  # noqa: B007
+    for more, dates, _ in _ordered(training, 1):  # noqa: B007
         entries += more
-        if len(entries) >= _enough(wanted, _DEFAULT_GRAPHS, source):
+        if len(entries) >= training.enough(wanted, _DEFAULT_GRAPHS):
             break
-    taken, streams, graphs = _taken(wanted, _DEFAULT_GRAPHS, len(entries), source, "graphs"), [], []
-    for entry in entries[:taken]:
-        try:
-            graphs.append(detector.parse(entry.content[1]))
-            streams.append(entry.content[0])
-        except InputError as error:
-            summary.reject([entry.refused("malformed", str(error), dates)])
+    _check_amount(taken := training.taken(wanted, _DEFAULT_GRAPHS, len(entries)), len(entries), "graphs")
+    graphs, rejected = parse_graphs(entries[:taken], training.detector.parse, dates)
+    summary.reject(rejected)
     if summary.rejected and not graphs:
         raise nothing_usable(summary)
     summary.write_batch([("used", len(graphs))])
-    return fit_graphs(detector, streams, graphs, interval), taken
+    return fit_history(training.detector, graph_history(graphs, interval)), taken
 
 
-def train_on_messages(
-    job: Job,
-    detector: Reception,
-    source: ReadingSource,
-    graph: Graph | None,
-    summary: Summary,
-    whole: bool,
-    every: Span,
-) -> tuple[Model, int]:
-    """The model, and the last window that it took."""
-    parts = _ordered(job, source, WITNESSES, summary)
+def train_on_messages(training: Training) -> tuple[Model, int]:
+    """Return the model, and the last window that it took."""
+    job, graph, summary, parts = training.job, training.graph, training.summary, _ordered(training, WITNESSES)
     entries, dates, _ = first = next(parts)
-    clock = message_clock(job.tick, entries[0].time, dates)
-    interval = interval_in_ticks(every, clock)
-    wanted = (math.inf if whole else None) if job.train is None else math.ceil(clock.count(job.train, "train"))
-    index = graph.index if graph else AnyStation()
+    clock, index = message_clock(job.tick, entries[0].time, dates), graph.index if graph else AnyStation()
+    interval, wanted = interval_in_ticks(training.every, clock), training.wanted(clock)
     windows, ticks, messages, closed = MessageWindows(index, clock, job.lateness), [], [], []
     for part in chain([first], parts):
         admitted = windows.push(*part)
@@ -112,12 +83,15 @@ def train_on_messages(
         ticks += admitted.ticks
         messages += admitted.stations
         closed += admitted.closed
-        if len(closed) >= _enough(wanted, _DEFAULT_WINDOWS, source):
+        if len(closed) >= training.enough(wanted, _DEFAULT_WINDOWS):
             break
     if not ticks:
         raise nothing_usable(summary)
-    last = closed[max(_taken(wanted, _DEFAULT_WINDOWS, len(closed), source, "windows"), 1) - 1]
+    _check_amount(taken := training.taken(wanted, _DEFAULT_WINDOWS, len(closed)), len(closed), "windows")
+    last = closed[max(taken, 1) - 1]
     messages = [message for tick, message in zip(ticks, messages, strict=True) if tick <= last]
     summary.write_batch([("used", len(messages))])
-    ticks = [tick for tick in ticks if tick <= last]
-    return fit_messages(detector, ticks, messages, graph or list(index), clock, interval), last
+    history = message_history(
+        Admitted([tick for tick in ticks if tick <= last], messages), graph, index, clock, interval
+    )
+    return fit_history(training.detector, history), last

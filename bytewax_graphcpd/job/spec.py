@@ -10,17 +10,19 @@ from typing import Annotated, Any
 import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
 from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
-from bytewax_graphcpd.detectors.contract import WHOLE_RECORDS, Reads
-from bytewax_graphcpd.detectors.registry import ALL_DETECTORS, detector_named
+from bytewax_graphcpd.detectors.contract import Reads
+from bytewax_graphcpd.detectors.registry import REGISTRY, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
+from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.model.runner import DEFAULT_JOB
 from bytewax_graphcpd.model.storage import detector_in
+from bytewax_graphcpd.records.whole_records import ADDERS
 
 FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5
@@ -65,6 +67,7 @@ class Job(InputFormat, frozen=True, kw_only=True):
     sensors: str | None = None
     topology: str | None = None
     neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
+    plugins: str | list[str] = []
     detector: str | None = None
     false_alarm_every: float | str | None = None
     train: float | str | None = None
@@ -106,6 +109,7 @@ def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None
     if given.keys() & _GRAPH_SOURCES:
         filed = {name: value for name, value in filed.items() if name not in _GRAPH_SOURCES}
     job = parse_settings(Job, filed | given | {name: filed.get(name, {}) | given[name] for name in _TABLES})
+    import_plugins(job.plugins)
     _check(job, path)
     return job
 
@@ -130,8 +134,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
             if is_broken(line.partition("#")[0]):
                 raise InputError(f"line {number} is not UTF-8, as TOML must be")
         keys = _lift(tomllib.loads(_PASTED_SPACES.sub(lambda found: found[0].replace("\u00a0", " "), text)))
-        if isinstance(keys.get("format"), int) and keys["format"] > FORMAT:
-            raise InputError(f"it has format {keys['format']}: upgrade bytewax-graphcpd to read it")
+        if isinstance(keys.get("format"), int):
+            check_format("it", keys["format"], FORMAT)
         parse_settings(Job, keys)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
@@ -143,6 +147,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
 
     if str(keys.get("decoder")).rpartition(":")[0].endswith(".py"):
         keys["decoder"] = beside_file(keys["decoder"])
+    if "plugins" in keys:
+        keys["plugins"] = [beside_file(each) if each.endswith(".py") else each for each in listed(keys["plugins"])]
     return keys | {name: beside_file(keys[name]) for name in _PATHS if name in keys}
 
 
@@ -178,17 +184,17 @@ def _check(job: Job, path: str | Path | None) -> None:
         taken[_identity(address)] = f"the job's {name}"
 
 
-def check_keys_apply(job: Job) -> None:
+def check_keys_apply(job: Job, reads: str) -> None:
     """Refuse a key that the job's kind of record would leave without effect."""
-    if given := [name for name in _NOT_FOR[job.reads] if getattr(job, name) is not None]:
-        raise InputError(f"{given[0]} does not apply when the input is {job.reads}")
-    if job.is_mapped and job.reads in WHOLE_RECORDS:
-        raise InputError(f"fields, filters and decoders are for readings, and the input is {job.reads}")
+    if given := [name for name in _NOT_FOR[reads] if getattr(job, name) is not None]:
+        raise InputError(f"{given[0]} does not apply when the input is {reads}")
+    if job.is_mapped and reads in ADDERS:
+        raise InputError(f"fields, filters and decoders are for readings, and the input is {reads}")
 
 
 def _check_for_slips(job: Job) -> None:
     """A mistyped key of the job's own would otherwise be compared only with the detector's."""
-    settings = {name for detector in ALL_DETECTORS.values() for name in detector.__struct_fields__}
+    settings = {name for detector in REGISTRY.values() for name in detector.__struct_fields__}
     for name in job.set.keys() - settings:
         close = difflib.get_close_matches(name, [*Job.__struct_fields__, *settings], n=1, cutoff=0.75)
         if close and close[0] not in settings:

@@ -11,7 +11,7 @@ import numpy as np
 from bytewax.recovery import RecoveryConfig, init_db_dir
 
 from bytewax_graphcpd.core.arrays import digest
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.graph.shards import Sharding, spread
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
@@ -91,8 +91,7 @@ class StateFolder:
             version, before = saved["format"], saved["job"]
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{manifest} is not a job's state: give --state a folder of its own") from None
-        if version > FORMAT:
-            raise InputError(f"the state in {self._folder} has format {version}: upgrade bytewax-graphcpd to read it")
+        check_format(f"the state in {self._folder}", version, FORMAT)
         differences = [
             f"another {name}"
             if name in ("model", "graph")

@@ -34,7 +34,7 @@ def learn_from(job: Job, method: str | None, summary: Summary) -> Graph:
 
 def segment_from(job: Job, summary: Summary) -> list[Segment]:
     """Nothing is averaged here: the k-th reading of each sensor at one time belongs to that time's k-th vector."""
-    with read_through(open_source(job), keep=False) as batches:
+    with read_through(open_source(job, "binary"), keep=False) as batches:
         whole = concatenate([only_binary(batch) for batch in batches if batch])
     summary.count(whole)
     if not len(whole.times):

@@ -21,7 +21,7 @@ from bytewax_graphcpd.learning import ising, tvi
 from bytewax_graphcpd.learning.changes import confirmed_changes
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS, Method
 from bytewax_graphcpd.learning.outliers import find_outliers
-from bytewax_graphcpd.records.array_input import as_readings, as_spins
+from bytewax_graphcpd.records.array_input import as_readings
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def segment(
         raise InputError(
             f"segment takes 2 to {_MOST_SPINS} sensors, not {len(nodes):,}: the structure detector takes more"
         )
-    vectors = np.nan_to_num(as_spins(as_readings(history, nodes)))
+    vectors = np.nan_to_num(as_readings(history, nodes, binary=True))
     parsed = list(map(parse_time, range(len(vectors)) if times is None else np.asarray(times)))
     if len(parsed) != len(vectors) or len(vectors) < _FEWEST_TICKS:
         raise InputError(f"there are {len(vectors)} vectors and {len(parsed)} times: it takes {_FEWEST_TICKS} of each")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Learned
@@ -40,16 +41,20 @@ class Model:
 
     @cached_property
     def _stages(self) -> list[Stage]:
-        before = self.baseline.stages(self.detector.uses_level) if self.detector.uses_baseline else []
-        return before + self.detector.stages(self._context, self.learned)
+        return self.detector.stages(self.context, self.learned)
+
+    def scorer(self) -> Any:
+        """Return what scores its records, if they are graphs or messages."""
+        return self.detector.scorer(self.context, self.learned)
 
     @cached_property
     def rules(self) -> IncidentRules:
         """How its scores become incidents."""
-        return self.detector.rules(self._context, self.learned)
+        return self.detector.rules(self.context, self.learned)
 
     @property
-    def _context(self) -> Context:
+    def context(self) -> Context:
+        """What its detector sits on."""
         return Context(self.graph, self.baseline, self.clock)
 
     def clock_for(self, tick: Span | Clock | None) -> Clock:
@@ -72,7 +77,7 @@ class Model:
 
     def _on(self, graph: Graph, revision: Revision) -> "Model":
         now = Context(graph, self.baseline.on_live_graph(revision.retired_among(len(graph))), self.clock)
-        learned = self.detector.follow(self._context, self.learned, now)
+        learned = self.detector.follow(self.context, self.learned, now)
         return replace(self, graph=graph, baseline=now.baseline, learned=learned)
 
     def muted(self, through: int) -> "Model":
@@ -80,4 +85,4 @@ class Model:
         return replace(self, muted_through=through)
 
     def __repr__(self) -> str:
-        return f"Model({self.detector.name}{'' if self.detector.reads == 'graphs' else f' on {self.graph}'})"
+        return f"Model({self.detector.name}{f' on {self.graph}' if self.detector.scores_vertices else ''})"

@@ -1,7 +1,7 @@
 """The in-memory runner: a model over an array, with the results that the dataflow gives."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,14 @@ from bytewax_graphcpd.alignment.sequencer import in_memory
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.contract import WHOLE_RECORDS
+from bytewax_graphcpd.detectors.scoring import GraphScoring, MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.model.record_scoring import GraphScorer, MessageScorer
-from bytewax_graphcpd.records.array_input import as_readings, as_spins
-from bytewax_graphcpd.records.whole_records import Entry, insist_on_all
+from bytewax_graphcpd.records.array_input import as_readings
+from bytewax_graphcpd.records.whole_records import ADDERS, Entry, insist_on_all
 from bytewax_graphcpd.steps.chain import Block, stream
 
 DEFAULT_JOB = "graphcpd"
@@ -53,13 +52,12 @@ def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str =
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
-    if model.detector.reads in WHOLE_RECORDS:
+    reads = model.detector.reads
+    if reads in ADDERS:
         if times is not None:
             raise InputError(f"{model.detector.name} takes no times: its records carry their own")
-        entries, dates = in_memory(values, model.detector.reads)
-        return (_run_graphs if model.detector.reads == "graphs" else _run_messages)(model, entries, dates, job)
-    readings = as_readings(values, model.graph)
-    readings = as_spins(readings) if model.detector.reads == "binary" else readings
+        return (_run_graphs if reads == "graphs" else _run_messages)(model, *in_memory(values, reads), job)
+    readings = as_readings(values, model.graph, reads == "binary")
     if times is not None:
         clock, ticks = Clock.of_rows(times, model.clock, len(readings))
     elif model.baseline.is_seasonal:
@@ -70,26 +68,27 @@ def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str =
 
 
 def _run_graphs(model: Model, entries: list[Entry], dates: bool, job: str) -> Result:
-    scorer = GraphScorer(model, job)
+    scorer: GraphScoring = model.scorer()
     points, rejected = scorer.embed(entries, dates)
     insist_on_all(rejected)
-    watches = {name: scorer.watch(name) for name in {point.stream for point in points}}
-    judged = [scorer.judge(watches[point.stream], point) for point in points]
+    states: dict[str, dict[str, Any]] = {}
+    judged = [scorer.score(states.setdefault(point.stream, {}), point, job) for point in points]
     scores = np.array([(each["change"], each["outlier"]) for each, _ in judged], dtype=float).reshape(-1, 2)
     return Result(scores, [event for _, event in judged if event])
 
 
 def _run_messages(model: Model, entries: list[Entry], dates: bool, job: str) -> Result:
-    sharding, clock = Sharding(model.graph, 1), model.clock_for(None)
-    scorer, windows = MessageScorer(model, sharding, clock), MessageWindows(model.graph.index, clock, None)
+    scorer: MessageScoring = model.scorer()
+    sharding, clock = Sharding(model.graph, 1), replace(model.clock_for(None), dates=dates)
+    windows = MessageWindows(model.graph.index, clock, None)
     tallies: dict[int, Ints] = {}
     blocks = []
     for start in range(0, len(entries), _MESSAGES_AT_ONCE):
         stop = start + _MESSAGES_AT_ONCE
         admitted = windows.push(entries[start:stop], dates, is_last=stop >= len(entries))
         insist_on_all(admitted.rejected)
-        for key, share in scorer.shares(admitted).items():
-            blocks += scorer.count(key, tallies, share, admitted.closed, dates)
+        for key, share in scorer.shares(admitted, sharding).items():
+            blocks += scorer.count(tallies, share, admitted.closed, sharding.members[key], clock)
     return _follow(model, stream(model.stages(), Block.concatenate(blocks)) if blocks else (), job)
 
 

@@ -9,21 +9,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Array, Learned, Sparse, digest
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
-from bytewax_graphcpd.detectors.reception.patterns import TRIAL
-from bytewax_graphcpd.detectors.reception.reception import Reception
-from bytewax_graphcpd.detectors.registry import make_detector
+from bytewax_graphcpd.core.errors import InputError, check_format
+from bytewax_graphcpd.detectors.registry import REGISTRY, make_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.steps.chain import Block, through
 
 FORMAT = 1
 _KIND = "bytewax-graphcpd model"
@@ -32,11 +27,14 @@ _CSR = ("data", "indices", "indptr")
 
 def save_model(model: Model, path: str | Path) -> None:
     """Write a model. A reader sees the old file or the new one, never half of one."""
+    name, class_name = model.detector.name, type(model.detector).__qualname__
+    if name not in REGISTRY or REGISTRY[name].__qualname__ != class_name:
+        raise InputError(f"a model of {class_name} could not be loaded: give it a name of its own, and register it")
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "detector": model.detector.name,
-        "settings": msgspec.to_builtins(model.detector),
+        "detector": name,
+        "settings": model.detector.stored_settings(),
         "clock": model.clock and asdict(model.clock),
         "vertices": model.graph.vertices,
         "notes": model.notes,
@@ -86,8 +84,7 @@ def _opened(path: str | Path) -> Iterator[tuple[dict[str, Any], Any]]:
             header = json.loads(archive["header"].tobytes())
             if header["kind"] != _KIND:
                 raise ValueError("its header is of another kind")
-            if header["format"] > FORMAT:
-                raise InputError(f"it has format {header['format']}: upgrade bytewax-graphcpd to read it")
+            check_format("it", header["format"], FORMAT)
             yield header, archive
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -119,21 +116,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
         header["clock"] and Clock(**{"second": 1.0 if header["clock"]["dates"] else None} | header["clock"]),
         tuple(header["notes"]),
         tuple(header["warnings"]),
-        header["muted_through"],
+        header["muted_through"] and int(header["muted_through"]),
     )
-    _try_out(model)
+    model.detector.check_stored(model.context, model.learned)
     return model
-
-
-def _try_out(model: Model) -> None:
-    """One empty tick finds an absent or misshapen array now, and not in the middle of a job."""
-    size, detector = len(model.graph), model.detector
-    block = Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, size), np.nan)}, Clock())
-    if isinstance(detector, Reception):
-        trials = np.zeros(size, TRIAL)
-        trials["station"] = np.arange(size)
-        block = detector.window(0, detector.tally(model.learned, trials, trials["station"], size), Clock())
-    if isinstance(detector, GraphStream):
-        detector.restore(model.learned)
-    else:
-        through(model.stages(), block)

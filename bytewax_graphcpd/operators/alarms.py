@@ -1,7 +1,6 @@
 """The `incidents` operator. Only raised scores travel to the one key that follows incidents."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeAlias
 
 import bytewax.operators as op
@@ -16,7 +15,7 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.threshold import Onset
@@ -25,14 +24,10 @@ _Rules: TypeAlias = Callable[[Revision | None], IncidentRules]
 
 
 class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
-    def __init__(self, sharding: Sharding, rules: _Rules, job: str, snapshot: Snapshot | None) -> None:
-        self._sharding, self._rules, self._job = sharding, rules, job
-        super().__init__(sharding.fingerprint, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
+    def __init__(self, sharding: Sharding, rules: _Rules, job: str, key: str, saved: Any) -> None:
+        self._sharding, self._rules = sharding, rules
         self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
-        incidents = saved and saved["incidents"]
-        self._tracker = IncidentTracker(self._sharding.graph, self._rules(None), self._job, incidents)
+        self._tracker = IncidentTracker(sharding.graph, rules(None), job, saved and saved["incidents"])
         self._revision: Revision | None = None
         self._gauges = Gauges(key)
 
@@ -58,7 +53,7 @@ def track(step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: Any, 
         key, block = item
         return addressed("incidents", (key, Flags.of(block, sharding.under(block.revision).members[key], release)))
 
-    followed = op.stateful_batch("follow", op.map("flags", up, flags), partial(_TrackerLogic, sharding, rules, job))
+    followed = per_key("follow", op.map("flags", up, flags), sharding.fingerprint, _TrackerLogic, sharding, rules, job)
     return op.key_rm("followed", followed)
 
 

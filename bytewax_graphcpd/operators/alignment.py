@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -23,7 +22,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.live_graph import TimelineLogic, to_timeline
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pick
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate, only_binary
 from bytewax_graphcpd.steps.chain import Block
@@ -96,13 +95,9 @@ def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
 
 
 class _GateLogic(KeyLogic[Arrival, Tagged]):
-    def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
-        self._plan = plan
+    def __init__(self, plan: _Plan, key: str, saved: Any) -> None:
+        self._plan, self._key, self._gate = plan, key, Gate(key, plan.sharding.graph, plan.timing, saved)
         self._announced: object = None
-        super().__init__(plan.layout, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        self._gate = Gate(key, self._plan.sharding.graph, self._plan.timing, saved)
 
     def receive(self, payloads: list[Arrival]) -> list[Tagged]:
         out: list[Tagged] = []
@@ -125,23 +120,17 @@ class _GateLogic(KeyLogic[Arrival, Tagged]):
                 yield "progress", [progress]
         yield "shares", [addressed(key, (progress, share)) for key, share in shares.items()]
 
-    def on_eof(self) -> tuple[list[Tagged], bool]:
-        last = Arrival(str(self.key), joined([]), False, "ended", ())
-        return self.receive([last]) if self._plan.close_at_end else [], self.RETAIN
+    def flush(self, at_end: bool) -> list[Tagged]:
+        return self.receive([Arrival(self._key, joined([]), False, "ended", ())]) if self._plan.close_at_end else []
 
     def state(self) -> Any:
         return self._gate.state()
 
 
 class _AlignerLogic(KeyLogic[tuple[Progress, Array] | Ruling, Tagged]):
-    def __init__(self, plan: _Plan, snapshot: Snapshot | None) -> None:
-        self._plan = plan
-        super().__init__(plan.layout, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        kind = LiveAligner if self._plan.live else Aligner
-        self._aligner = kind(self._plan.sharding, key, self._plan.timing, self._plan.partitions, saved)
-        self._gauges = Gauges(key)
+    def __init__(self, plan: _Plan, key: str, saved: Any) -> None:
+        self._plan, self._key, self._gauges = plan, key, Gauges(key)
+        self._aligner = (LiveAligner if plan.live else Aligner)(plan.sharding, key, plan.timing, plan.partitions, saved)
 
     def receive(self, payloads: list[tuple[Progress, Array] | Ruling]) -> list[Tagged]:
         rejected = []
@@ -151,25 +140,19 @@ class _AlignerLogic(KeyLogic[tuple[Progress, Array] | Ruling, Tagged]):
             elif isinstance(self._aligner, LiveAligner):
                 rejected += self._aligner.obey(payload)
         rejected += self._aligner.refuse_wrong_clocks()
-        return self._close() + ([dead_letters(rejected)] if rejected else [])
+        return self.flush(at_end=False) + ([dead_letters(rejected)] if rejected else [])
 
-    def _close(self, everything: bool = False) -> list[Tagged]:
-        blocks = self._aligner.close(time.monotonic(), everything)
+    def flush(self, at_end: bool) -> list[Tagged]:
+        blocks = self._aligner.close(time.monotonic(), at_end and self._plan.close_at_end)
         gauges = self._gauges.news(self._aligner.gauges)
         if not blocks:
             return gauges
         counts = list((+self._aligner.tally).items())
         self._aligner.tally.clear()
-        return [("blocks", [(self.key, block) for block in blocks]), ("counts", counts), *gauges]
+        return [("blocks", [(self._key, block) for block in blocks]), ("counts", counts), *gauges]
 
-    def notify_at(self) -> datetime | None:
-        return wake_at(self._aligner.watermark.next_timeout)
-
-    def on_notify(self) -> tuple[list[Tagged], bool]:
-        return self._close(), self.RETAIN
-
-    def on_eof(self) -> tuple[list[Tagged], bool]:
-        return self._close(everything=self._plan.close_at_end), self.RETAIN
+    def next_timeout(self) -> float | None:
+        return self._aligner.watermark.next_timeout
 
     def state(self) -> Any:
         return self._aligner.state()
@@ -225,13 +208,15 @@ def align_live(
 
 def _aligned(up: Stream[Any], changes: Stream[Any] | None, plan: _Plan) -> AlignOut:
     located = op.flat_map_batch("locate", up, partial(_arrivals, plan))
-    gated = op.key_rm("gated", op.stateful_batch("gate", pick("arrivals", located), partial(_GateLogic, plan)))
+    gated = op.key_rm("gated", per_key("gate", pick("arrivals", located), plan.layout, _GateLogic, plan))
     shares, outputs = pick("shares", gated), [located, gated]
     if changes is not None:
         news = op.map("address", op.merge("news", changes, pick("progress", gated)), to_timeline)
-        logic = partial(TimelineLogic, plan.sharding, plan.timing, plan.partitions, plan.close_at_end)
-        outputs.append(op.key_rm("settled", op.stateful_batch("timeline", news, logic)))
+        arguments = plan.sharding, plan.timing, plan.partitions, plan.close_at_end
+        outputs.append(
+            op.key_rm("settled", per_key("timeline", news, plan.sharding.fingerprint, TimelineLogic, *arguments))
+        )
         shares = op.merge("ruled", shares, pick("rulings", outputs[-1]))
-    closed = op.key_rm("closed", op.stateful_batch("close", shares, partial(_AlignerLogic, plan)))
+    closed = op.key_rm("closed", per_key("close", shares, plan.layout, _AlignerLogic, plan))
     every = op.merge("all", *outputs, closed)
     return AlignOut(pick("blocks", closed), pick("rejected", every), pick("counts", every), pick("gauges", closed))

@@ -83,18 +83,18 @@ def detect(
     [('open', '3')]
     """
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
-    if topology is not None and not model.detector.uses_baseline:
+    if topology is not None and not model.detector.follows_topology:
         raise InputError(f"{model.detector.name} cannot follow a live topology")
-    if model.detector.reads == "graphs":
+    reads = model.detector.reads
+    if reads == "graphs":
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
         return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found))
-    if model.detector.reads == "messages":
+    if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
     elif topology is None:
-        binary = model.detector.reads == "binary"
-        aligned = align("align", up, sharding, model.clock_for(tick), binary=binary, **alignment)
+        aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **alignment)
         scores = run_stages("score", aligned.blocks, sharding, model.stages())
     else:
         aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **alignment)

@@ -6,12 +6,11 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
-from bytewax_graphcpd.core.arrays import digest
+from bytewax_graphcpd.detectors.scoring import GraphScoring, Point
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.model.record_scoring import GraphScorer, Point
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.records.whole_records import Entry, add_graph
 
 _GRAPHS_AT_ONCE = 128
@@ -22,12 +21,9 @@ _Embedded: TypeAlias = tuple[int, list[Point]]
 class _Parcels(SequenceLogic):
     """Numbers parcels of graphs, after passing over those that the model was trained on."""
 
-    def __init__(self, trained_on: int, ordering: Ordering, layout: str, snapshot: Snapshot | None) -> None:
+    def __init__(self, trained_on: int, ordering: Ordering, key: str, saved: Any) -> None:
+        super().__init__(1, ordering, saved)
         self._trained_on = trained_on
-        super().__init__(1, ordering, layout, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        super().begin(key, saved)
         self._graphs: int = saved["counted"][0] if saved else 0
         self._parcels: int = saved["counted"][1] if saved else 0
 
@@ -42,14 +38,14 @@ class _Parcels(SequenceLogic):
         return super().state() | {"counted": [self._graphs, self._parcels]}
 
 
-def _embed(scorer: GraphScorer, parcel: tuple[int, list[Entry], bool]) -> list[Tagged]:
+def _embed(scorer: GraphScoring, parcel: tuple[int, list[Entry], bool]) -> list[Tagged]:
     points, rejected = scorer.embed(*parcel[1:])
     embedded = addressed("order", (parcel[0], points))
     return [("embedded", [embedded]), dead_letters(rejected), ("counts", [("used", len(points))])]
 
 
 class _Reorder(KeyLogic[_Embedded, tuple[str, tuple[str, Point]]]):
-    def begin(self, key: str, saved: Any) -> None:
+    def __init__(self, key: str, saved: Any) -> None:
         self._next: int = saved[0] if saved else 0
         early = saved[1] if saved else {}
         self._early = {number: [Point(*point) for point in points] for number, points in early.items()}
@@ -67,33 +63,29 @@ class _Reorder(KeyLogic[_Embedded, tuple[str, tuple[str, Point]]]):
 
 
 class _WatchLogic(KeyLogic[Point, Tagged]):
-    def __init__(self, scorer: GraphScorer, layout: str, snapshot: Snapshot | None) -> None:
-        self._scorer = scorer
-        super().__init__(layout, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        self._watch = self._scorer.watch(key, saved)
+    def __init__(self, scorer: GraphScoring, job: str, key: str, saved: Any) -> None:
+        self._scorer, self._job, self._key, self._state = scorer, job, key, saved or {}
 
     def receive(self, payloads: list[Point]) -> list[Tagged]:
-        judged = [self._scorer.judge(self._watch, point) for point in payloads]
+        judged = [self._scorer.score(self._state, point, self._job) for point in payloads]
         return [
-            ("scores", [(self.key, scores) for scores, _ in judged]),
+            ("scores", [(self._key, scores) for scores, _ in judged]),
             ("events", [(event["incident"], event) for _, event in judged if event]),
             ("gauges", [("scored", ("streams", payloads[-1].time))]),
         ]
 
     def state(self) -> Any:
-        return self._watch.state
+        return self._state
 
 
 @operator
 def watch_graphs(step_id: str, up: Stream[Any], model: Model, job: str, ordering: Ordering) -> Stream[Tagged]:
     """The streams "events", "scores", "rejected", "counts" and "gauges"."""
-    scorer, layout = GraphScorer(model, job), digest(model.detector, model.learned["described"])
+    scorer: GraphScoring = model.scorer()
     batches = op.flat_map_batch("batches", up, partial(to_sequencer, add_graph))
-    logic = partial(_Parcels, model.muted_through or 0, ordering, layout)
-    ordered = op.key_rm("ordered", op.stateful_batch("order", batches, logic))
+    layout = scorer.fingerprint
+    ordered = op.key_rm("ordered", per_key("order", batches, layout, _Parcels, model.muted_through or 0, ordering))
     embedded = op.flat_map("embed", op.redistribute("spread", pick("parcels", ordered)), partial(_embed, scorer))
-    points = op.key_rm("points", op.stateful_batch("reorder", pick("embedded", embedded), partial(_Reorder, layout)))
-    watched = op.key_rm("watched", op.stateful_batch("watch", points, partial(_WatchLogic, scorer, layout)))
+    points = op.key_rm("points", per_key("reorder", pick("embedded", embedded), layout, _Reorder))
+    watched = op.key_rm("watched", per_key("watch", points, layout, _WatchLogic, scorer, job))
     return op.merge("all", ordered, embedded, watched)

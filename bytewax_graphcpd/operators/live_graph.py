@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from datetime import datetime
 from typing import Any
 
 from bytewax_graphcpd.alignment.gate import Progress
@@ -10,7 +9,7 @@ from bytewax_graphcpd.alignment.timeline import Timeline
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.graph_changes import add_change
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
@@ -32,13 +31,10 @@ class TimelineLogic(KeyLogic[Batch | Progress, Tagged]):
     """Emits the streams "rulings" and "rejected"."""
 
     def __init__(
-        self, sharding: Sharding, timing: Timing, declared: Sequence[str], close_at_end: bool, snapshot: Snapshot | None
+        self, sharding: Sharding, timing: Timing, declared: Sequence[str], close_at_end: bool, key: str, saved: Any
     ) -> None:
-        self._sharding, self._timing, self._declared, self._close_at_end = sharding, timing, declared, close_at_end
-        super().__init__(sharding.fingerprint, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        self._timeline = Timeline(self._sharding.graph, self._timing, self._declared, saved)
+        self._sharding, self._close_at_end = sharding, close_at_end
+        self._timeline = Timeline(sharding.graph, timing, declared, saved)
 
     def receive(self, payloads: list[Batch | Progress]) -> list[Tagged]:
         rejected = []
@@ -48,21 +44,15 @@ class TimelineLogic(KeyLogic[Batch | Progress, Tagged]):
             else:
                 self._timeline.add(payload)
                 rejected += payload.rejected
-        return [dead_letters(rejected), *self._settle()]
+        return [dead_letters(rejected), *self.flush(at_end=False)]
 
-    def _settle(self, everything: bool = False) -> list[Tagged]:
-        ruling, rejected = self._timeline.settle(time.monotonic(), everything)
+    def flush(self, at_end: bool) -> list[Tagged]:
+        ruling, rejected = self._timeline.settle(time.monotonic(), at_end and self._close_at_end)
         rulings = [addressed(key, ruling) for key in self._sharding.keys] if ruling else []
         return [("rulings", rulings), dead_letters(rejected)]
 
-    def notify_at(self) -> datetime | None:
-        return wake_at(self._timeline.watermark.next_timeout)
-
-    def on_notify(self) -> tuple[list[Tagged], bool]:
-        return self._settle(), self.RETAIN
-
-    def on_eof(self) -> tuple[list[Tagged], bool]:
-        return self._settle(everything=self._close_at_end), self.RETAIN
+    def next_timeout(self) -> float | None:
+        return self._timeline.watermark.next_timeout
 
     def state(self) -> Any:
         return self._timeline.state()

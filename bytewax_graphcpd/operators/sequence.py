@@ -4,7 +4,6 @@ import time
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +12,7 @@ from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.core.clock import Span, parse_span
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed, wake_at
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
 from bytewax_graphcpd.records.whole_records import AddRecord, Entry
@@ -48,17 +47,13 @@ def to_sequencer(add: AddRecord, items: Sequence[Any]) -> Iterator[tuple[str, tu
 class SequenceLogic(KeyLogic[Batch, Tagged]):
     """Emits the streams "rejected" and "counts", and whatever `forward` does."""
 
-    def __init__(self, witnesses: int, ordering: Ordering, layout: str, snapshot: Snapshot | None) -> None:
-        self._witnesses, self._ordering = witnesses, ordering
-        super().__init__(layout, snapshot)
+    def __init__(self, witnesses: int, ordering: Ordering, saved: Any) -> None:
+        timeout, _ = parse_span(ordering.idle_timeout, "idle_timeout")
+        self._ordering, self._sequencer = ordering, Sequencer(witnesses, timeout, saved and saved["order"])
 
     @abstractmethod
     def forward(self, entries: list[Entry], dates: bool, is_last: bool) -> list[Tagged]:
         """Pass on the next records."""
-
-    def begin(self, key: str, saved: Any) -> None:
-        timeout, _ = parse_span(self._ordering.idle_timeout, "idle_timeout")
-        self._sequencer = Sequencer(self._witnesses, timeout, saved and saved["order"])
 
     def receive(self, payloads: list[Batch]) -> list[Tagged]:
         rejected = [letter for batch in payloads for letter in self._sequencer.push(batch)]
@@ -69,14 +64,11 @@ class SequenceLogic(KeyLogic[Batch, Tagged]):
         self._sequencer.tally.clear()
         return [("counts", counts), *self.forward(entries, self._sequencer.dates, is_last)]
 
-    def notify_at(self) -> datetime | None:
-        return wake_at(self._sequencer.next_timeout)
+    def next_timeout(self) -> float | None:
+        return self._sequencer.next_timeout
 
-    def on_notify(self) -> tuple[list[Tagged], bool]:
-        return self._release(False), self.RETAIN
-
-    def on_eof(self) -> tuple[list[Tagged], bool]:
-        return self._release(self._ordering.close_at_end), self.RETAIN
+    def flush(self, at_end: bool) -> list[Tagged]:
+        return self._release(at_end and self._ordering.close_at_end)
 
     def state(self) -> Any:
         return {"order": self._sequencer.state()}

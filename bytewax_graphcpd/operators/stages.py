@@ -15,7 +15,7 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
-from bytewax_graphcpd.operators.snapshots import KeyLogic, Snapshot, addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage
 
 _WIDE = 2000
@@ -119,12 +119,8 @@ _Stretches: TypeAlias = Callable[[Revision | None], list[_Stretch]]
 class _StretchLogic(KeyLogic[_Message, Block]):
     """Completes an exchange, then runs the stages that follow it."""
 
-    def __init__(self, stretches: _Stretches, number: int, layout: str, snapshot: Snapshot | None) -> None:
-        self._stretches, self._number = stretches, number
-        super().__init__(layout, snapshot)
-
-    def begin(self, key: str, saved: Any) -> None:
-        self._key, self._states = key, saved and saved["steps"]
+    def __init__(self, stretches: _Stretches, number: int, key: str, saved: Any) -> None:
+        self._stretches, self._number, self._key, self._states = stretches, number, key, saved and saved["steps"]
         senders = self._stretches(None)[self._number][0].senders(key)
         self._waiting: Rendezvous[Block] = Rendezvous(senders, saved and saved["waiting"])
         self._chain: LocalChain | None = None
@@ -190,6 +186,5 @@ def run_stages(
 
     for number in range(len(first)):
         posted = op.flat_map(f"send_{number}", up, partial(_post, stretches, number))
-        logic = partial(_StretchLogic, stretches, number, sharding.fingerprint)
-        up = op.stateful_batch(f"compute_{number}", posted, logic)
+        up = per_key(f"compute_{number}", posted, sharding.fingerprint, _StretchLogic, stretches, number)
     return up

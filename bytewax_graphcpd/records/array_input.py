@@ -23,15 +23,15 @@ def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) 
         raise InputError(f"{name} must be one finite number, or one for each of the {len(graph)} vertices") from None
 
 
-def as_readings(values: ArrayLike, graph: Graph) -> Floats:
-    """An array of ticks × vertices, checked."""
+def as_readings(values: ArrayLike, graph: Graph, binary: bool = False) -> Floats:
+    """Check an array of ticks × vertices. With `binary`, return its values as −1 and 1."""
     readings = np.asarray(values, dtype=np.float64)
     if readings.ndim != 2 or readings.shape[1] != len(graph):
         raise InputError(f"expected an array of ticks × {len(graph)} vertices, not one of shape {readings.shape}")
     if np.isinf(readings).any():
         row, column = np.argwhere(np.isinf(readings))[0]
         raise InputError(f"row {row} is infinite at vertex {graph.vertices[column]!r}: use NaN for a missing reading")
-    return readings
+    return as_spins(readings) if binary else readings
 
 
 def is_binary(values: Floats) -> Mask:

@@ -113,3 +113,16 @@ def insist_on_all(rejected: list[Rejected]) -> None:
     """In memory there is nowhere for a dead letter to go."""
     if rejected:
         raise InputError(f"record {rejected[0]['origin']['position']}: {rejected[0]['detail']}")
+
+
+def parse_graphs(
+    entries: list[Entry], parse: Callable[[str], Any], dates: bool
+) -> tuple[list[tuple[str, float, Any]], list[Rejected]]:
+    """Return (stream, time, graph) for each entry that `parse` accepts, and dead letters for the rest."""
+    parsed, rejected = [], []
+    for entry in entries:
+        try:
+            parsed.append((entry.content[0], entry.time, parse(entry.content[1])))
+        except InputError as error:
+            rejected.append(entry.refused("malformed", str(error), dates))
+    return parsed, rejected

@@ -77,7 +77,7 @@ def _incident(
     start = max(since - _LEAD, found - _LONGEST_TRACE // 2, 0)
     rows = slice(start, min(until, start + _LONGEST_TRACE))
     window, shown = ticks[rows], involved[:_MOST_INVOLVED]
-    if model.detector.uses_baseline:
+    if model.baseline.arrays:
         values = readings["values"][rows]
         expected = expected_readings(model.baseline, window, values, shown, window < onset)
         labels = "Reading", "Expected"

@@ -42,8 +42,8 @@ class Recording(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, 
     """A sink for ("readings", block), ("scores", block) and ("events", event), where a block has every vertex."""
 
     def __init__(self, model: Model) -> None:
-        if model.detector.reads == "graphs":
-            raise InputError("a report shows sensors, and graph-stream has none: use --scores")
+        if not model.detector.scores_vertices:
+            raise InputError(f"a report shows sensors, and {model.detector.name} has none: use --scores")
         if len(model.graph) > MOST_VERTICES:
             raise InputError(f"a report takes up to {MOST_VERTICES:,} sensors, not {len(model.graph):,}: use --scores")
         self.model, self.clock = model, model.clock or Clock()

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from benchmarks import noises
+from benchmarks.common import ON_BASELINE
 from bytewax_graphcpd import Graph, InputError, fit, run
 from bytewax_graphcpd.baseline.residuals import lighten
 from bytewax_graphcpd.baseline.seasons import find_frequencies
-from bytewax_graphcpd.detectors.registry import DETECTORS
 
 RING = Graph.from_networkx(nx.cycle_graph(16))
 
@@ -132,7 +132,7 @@ def test_a_short_history_says_what_it_cannot_support():
 
 @settings(max_examples=100)
 @given(
-    st.integers(0, 10**6), st.integers(10, 130), st.integers(1, 7), st.sampled_from(sorted(DETECTORS)), st.booleans()
+    st.integers(0, 10**6), st.integers(10, 130), st.integers(1, 7), st.sampled_from(sorted(ON_BASELINE)), st.booleans()
 )
 def test_any_small_history_fits_and_runs_or_is_refused(seed, ticks, size, detector, with_graph):
     random = np.random.default_rng(seed)

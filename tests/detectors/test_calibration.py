@@ -6,9 +6,10 @@ from scipy import stats
 
 from benchmarks import batadal, molene
 from benchmarks.calibration import measured_interval
+from benchmarks.common import ON_BASELINE
 from benchmarks.noises import NOISES
 from bytewax_graphcpd.detectors.calibration import tail_threshold
-from bytewax_graphcpd.detectors.registry import DETECTORS
+from flows.own_detector import Contrast
 
 
 def test_the_fitted_tail_finds_a_known_quantile_beyond_the_history():
@@ -18,7 +19,7 @@ def test_the_fitted_tail_finds_a_known_quantile_beyond_the_history():
 
 
 @pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("detector", [*ON_BASELINE, Contrast.name])
 def test_false_incidents_come_about_as_rarely_as_asked(detector, noise):
     # The bounds are the product's. Thirty or so incidents measure the interval to about 20%.
     ratio = measured_interval(detector, noise, seed=1, ticks=40_000 if detector == "scan" else 20_000)

@@ -6,50 +6,24 @@ from functools import cache
 import networkx as nx
 import numpy as np
 import pytest
-from bytewax.testing import TestingSource
 
-from benchmarks import noises
+from benchmarks.common import ON_BASELINE
 from bytewax_graphcpd import Graph, InputError, fit, load_model, run, save_model
 from bytewax_graphcpd.connectors import KafkaSource
-from bytewax_graphcpd.detectors.registry import DETECTORS
 from bytewax_graphcpd.job import job_flow
 from tests.support import scenes
-from tests.support.running import detect, graphcpd, json_lines, recovery
+from tests.support.running import detect, graphcpd, json_lines
 
 GRAPH, TIMES = Graph.from_networkx(scenes.awkward()), np.arange(1000, 1330)
 
 
-def scene():
-    """It needs every part of a baseline: a season, peers, a memory, restless spells and holes."""
-    random = np.random.default_rng(0)
-    noise = noises.correlated(random, GRAPH, 1330) + noises.autoregressive(random, GRAPH, 1330) / 2
-    values = (
-        50 + 3 * np.sin(np.arange(1330) * np.pi / 12)[:, None] + noise * (1 + (np.arange(1330) // 70 % 3 == 0))[:, None]
-    )
-    values[1100:1160, 2:6] += 9
-    values[1270:, 13:16] -= 400
-    values[1200:1240, 8], values[1040:1070, 19] = np.nan, values[1039, 19]
-    values[random.random(values.shape) < 0.01] = np.nan
-    return np.split(values.round(4), [1000])
-
-
-HISTORY, LATER = scene()
+HISTORY, LATER = scenes.intricate()
 
 
 @cache
 def fitted(detector):
     model = fit(HISTORY, GRAPH, detector, false_alarm_every=1000)
     return model, run(model, LATER, times=TIMES)
-
-
-@pytest.mark.parametrize(("shards", "workers"), [(1, 1), (4, 2), ("vertex", 1)])
-@pytest.mark.parametrize("detector", DETECTORS)
-def test_every_runner_gives_the_same_events(detector, shards, workers):
-    model, expected = fitted(detector)
-    assert {event["type"] for event in expected.events} == {"alarm", "silent", "stuck"}
-    found = detect(model, scenes.items(LATER, TIMES.tolist()), 900, workers, shards=shards)
-    assert found.events == expected.events
-    np.testing.assert_allclose(found.scores, expected.scores, atol=1e-9)
 
 
 def test_an_unrolled_consensus_is_the_same_on_shards():
@@ -62,26 +36,8 @@ def test_an_unrolled_consensus_is_the_same_on_shards():
 def test_every_detector_gives_the_same_events_through_kafka(broker):
     topic = broker.topic(4)
     broker.send(topic, [(int(record["vertex"]) % 4, record) for record in scenes.records(LATER, TIMES.tolist())])
-    for model, expected in map(fitted, DETECTORS):
+    for model, expected in map(fitted, ON_BASELINE):
         assert detect(model, KafkaSource(broker.url(topic), until_end=True), shards=4).events == expected.events
-
-
-@pytest.mark.parametrize("detector", DETECTORS)
-def test_every_detector_resumes_from_a_snapshot(detector, tmp_path):
-    (model, expected), readings, config = fitted(detector), scenes.items(LATER, TIMES.tolist()), recovery(tmp_path)
-    readings.insert(3000, TestingSource.EOF())
-    before = detect(model, readings, 2000, recovery=config, shards=3, close_at_end=False)
-    after = detect(model, readings, 2000, recovery=config, shards=3)
-    assert before.events + after.events == expected.events
-
-
-@pytest.mark.parametrize("detector", DETECTORS)
-def test_a_saved_model_is_the_same_model(detector, tmp_path):
-    model, expected = fitted(detector)
-    save_model(model, tmp_path / "model")
-    loaded = load_model(tmp_path / "model")
-    np.testing.assert_array_equal(run(loaded, LATER, times=TIMES).scores, expected.scores)
-    assert (loaded.notes, loaded.detector) == (model.notes, model.detector)
 
 
 def with_format(arrays, number):

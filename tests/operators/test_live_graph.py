@@ -13,13 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.common import ON_BASELINE
 from bytewax_graphcpd import InputError, Sharding, configure, fit, run, save_model
 from bytewax_graphcpd.alignment.gate import Progress
 from bytewax_graphcpd.alignment.timeline import Timeline
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors import TopologySource
 from bytewax_graphcpd.connectors.source import read_through
-from bytewax_graphcpd.detectors.registry import DETECTORS
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.operators.live_graph import to_timeline
 from bytewax_graphcpd.steps.arma import ArmaFilter
@@ -115,7 +115,7 @@ def correlated(seed=0, ticks=420):
     return values + 2 * values[:, :1]
 
 
-@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("detector", ON_BASELINE)
 def test_without_changes_a_live_graph_gives_the_usual_scores(detector):
     values = correlated()[:, :23]
     values[250:, 2:5] += 6
@@ -127,7 +127,7 @@ def test_without_changes_a_live_graph_gives_the_usual_scores(detector):
     assert found.events == expected.events and "alarm" in {event["type"] for event in found.events}
 
 
-@pytest.mark.parametrize("detector", DETECTORS)
+@pytest.mark.parametrize("detector", ON_BASELINE)
 def test_changes_raise_no_alarm_and_a_real_shift_still_does(detector):
     """The added vertices wander, far from zero. The retired one must not be reported as silent."""
     values = correlated()

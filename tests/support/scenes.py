@@ -5,6 +5,9 @@ import json
 import networkx as nx
 import numpy as np
 
+from benchmarks import noises
+from bytewax_graphcpd import Graph
+
 
 def geometric(size=200, radius=0.13, seed=1):
     graph = nx.random_geometric_graph(size, radius, seed=seed)
@@ -52,3 +55,21 @@ def write_edges(path, graph):
     edges = [f"{vertex},," for vertex in graph] + [f"{a},{b},{w}" for a, b, w in graph.edges(data="weight", default=1)]
     path.write_text("\n".join(["source,target,weight", *edges]) + "\n")
     return path
+
+
+def intricate():
+    """A history of 1,000 ticks on `awkward`, and 330 more with changes and faults.
+
+    It needs every part of a baseline: a season, peers, a memory, restless spells and holes.
+    """
+    graph = Graph.from_networkx(awkward())
+    random = np.random.default_rng(0)
+    noise = noises.correlated(random, graph, 1330) + noises.autoregressive(random, graph, 1330) / 2
+    values = (
+        50 + 3 * np.sin(np.arange(1330) * np.pi / 12)[:, None] + noise * (1 + (np.arange(1330) // 70 % 3 == 0))[:, None]
+    )
+    values[1100:1160, 2:6] += 9
+    values[1270:, 13:16] -= 400
+    values[1200:1240, 8], values[1040:1070, 19] = np.nan, values[1039, 19]
+    values[random.random(values.shape) < 0.01] = np.nan
+    return np.split(values.round(4), [1000])

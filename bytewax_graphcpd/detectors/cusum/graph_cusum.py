@@ -11,7 +11,8 @@ from scipy.sparse.linalg import eigsh
 from bytewax_graphcpd.core.arrays import Floats, Learned
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
-from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, UNREACHABLE, Context, Detector, Positive
+from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, UNREACHABLE, Context, Positive
+from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, Gather, Stage, State, Step, stream
@@ -24,7 +25,7 @@ CEILING = 2.0
 """A sum stops at this multiple of its threshold, so that it falls back soon after a change has ended."""
 
 
-class Accumulating(Detector, frozen=True, kw_only=True):
+class Accumulating(BaselineDetector, frozen=True, kw_only=True):
     """What the two CUSUM detectors share."""
 
     local: ClassVar[bool]
@@ -43,14 +44,14 @@ class Accumulating(Detector, frozen=True, kw_only=True):
         """What `sums` needs that is costly to compute."""
         return {}
 
-    def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
+    def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         learned = self.prepare(context.graph)
         if self.threshold:
             return learned | {"threshold": np.array(self.threshold)}
 
         def needed(conditioning: list[Stage], noise: Block) -> float:
             tops = top_scores(stream([*conditioning, *self.sums(context, learned, np.inf)], noise))
-            return tail_threshold(tops, interval, lambda sums: sums, length=24)
+            return tail_threshold(tops, interval, length=24)
 
         # A history holds few excursions of a slow sum, so ideal noise sets a floor.
         plain, settle = context.ideal().baseline, context.settle_ticks(self.settle)
@@ -62,7 +63,7 @@ class Accumulating(Detector, frozen=True, kw_only=True):
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         return learned
 
-    def stages(self, context: Context, learned: Learned) -> list[Stage]:
+    def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         threshold = float(learned["threshold"])
         return [
             *context.baseline.conditioning("value", context.settle_ticks(self.settle)),

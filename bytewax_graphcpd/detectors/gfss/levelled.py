@@ -7,7 +7,8 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Learned
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
-from bytewax_graphcpd.detectors.contract import UNREACHABLE, Context, Detector, Probability
+from bytewax_graphcpd.detectors.contract import UNREACHABLE, Context, Probability
+from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, Gather, Stage, stream
@@ -18,11 +19,15 @@ _RELEASE_LEVEL = 0.05
 _STEP_UP_KNOTS = 9
 
 
-class Levelled(Detector, frozen=True, kw_only=True):
+class Levelled(BaselineDetector, frozen=True, kw_only=True):
     """Limits come from a level for each tick, and a history then raises them as far as it needs."""
 
     alpha: Probability | None = None
     """The chance of any flag at one tick under white Gaussian noise, in place of the false-alarm interval."""
+
+    @property
+    def assumes_white_noise(self) -> bool:
+        return self.alpha is not None
 
     @property
     def local(self) -> bool:
@@ -46,7 +51,7 @@ class Levelled(Detector, frozen=True, kw_only=True):
         """Vertices × levels: what |statistic| exceeds with each probability under unit white noise."""
         raise NotImplementedError
 
-    def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
+    def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         alpha = self.alpha or 1 / interval
         strictest = alpha / len(context.graph) if self.local else alpha
         levels = np.geomspace(strictest, alpha, _STEP_UP_KNOTS if self.steps_up else 1)
@@ -56,8 +61,8 @@ class Levelled(Detector, frozen=True, kw_only=True):
         learned = {"levels": levels, "limits": limits, "release": np.array(release)}
         if residuals is None or self.alpha:
             return learned
-        tops = top_scores(stream(self.stages(context, learned), residuals))
-        ideal = top_scores(stream(self.stages(context.ideal(), learned), context.simulated_residuals(len(tops) / 30)))
+        tops = top_scores(stream(self.scoring(context, learned), residuals))
+        ideal = top_scores(stream(self.scoring(context.ideal(), learned), context.simulated_residuals(len(tops) / 30)))
         # Residuals from peers are not white across the graph, which scales a smooth statistic, often down.
         scale = max(float(np.median(tops) / np.median(ideal)), 0.05)
         # Between the calm level and the strictest, the square of the score is taken as linear in log probability.
@@ -78,7 +83,7 @@ class Levelled(Detector, frozen=True, kw_only=True):
         limits = learned["scale"] * self.limits(now.active, levels.tolist())
         return learned | {"levels": levels, "limits": now.for_every_vertex(limits, UNREACHABLE)}
 
-    def stages(self, context: Context, learned: Learned) -> list[Stage]:
+    def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         limits: list[Stage] = [Threshold(learned["limits"][:, 0])]
         if self.steps_up:
             levels = tuple(learned["levels"].tolist())

@@ -4,16 +4,15 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Learned, digest
-from bytewax_graphcpd.core.clock import format_time
+from bytewax_graphcpd.core.arrays import Learned, digest
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.contract import Count, Detector, Positive, Reads
+from bytewax_graphcpd.detectors.contract import Context, Count, Detector, FitResult, History, Positive, Reads
 from bytewax_graphcpd.detectors.graph_stream.costs import Costs
 from bytewax_graphcpd.detectors.graph_stream.edit_distance import EditDistance
 from bytewax_graphcpd.detectors.graph_stream.embeddings import (
@@ -23,14 +22,14 @@ from bytewax_graphcpd.detectors.graph_stream.embeddings import (
     Embedding,
     frobenius,
 )
+from bytewax_graphcpd.detectors.graph_stream.graph_scorer import GraphScorer
 from bytewax_graphcpd.detectors.graph_stream.prototypes import k_centres
-from bytewax_graphcpd.detectors.graph_stream.watch import Method, Normal, Verdict
-from bytewax_graphcpd.incidents.events import SCHEMA, Event
+from bytewax_graphcpd.detectors.graph_stream.watch import Method, Normal
 from bytewax_graphcpd.records.attributed import Attributed, node_link_lists
 
 log = logging.getLogger(__name__)
 
-FEWEST_GRAPHS = 30
+_FEWEST_GRAPHS, _AMPLE_GRAPHS = 30, 300
 # The paper takes prototypes from 300 graphs, and what is normal from 1,000 more.
 _MOST_CANDIDATES, _CANDIDATE_SHARE = 300, 3 / 13
 # All pairs of candidates are measured, so large graphs allow fewer.
@@ -39,24 +38,13 @@ _OWN_NORMAL, _EDGES_PER_NODE = 100, 100
 _LONGEST_RUN = 1e10
 
 
-@dataclass(frozen=True)
-class StreamModel:
-    """What was learned, ready for use."""
-
-    embedding: Embedding
-    normals: dict[str | None, Normal]
-    """For the streams that have their own. None is for any other."""
-
-    def normal(self, stream: str) -> Normal:
-        return self.normals.get(stream, self.normals[None])
-
-
 class GraphStream(Detector, frozen=True, kw_only=True):
     """Graphs become vectors, and a CUSUM watches the Mahalanobis distance of each window's mean."""
 
     name: ClassVar[str] = "graph-stream"
     reads: ClassVar[Reads] = "graphs"
-    uses_baseline: ClassVar[bool] = False
+    scores_vertices: ClassVar[bool] = False
+    closes_incidents: ClassVar[bool] = False
 
     embedding: Literal["edit-distance", "identified", "density", "spectral-gap"] = "edit-distance"
     prototypes: Annotated[int, msgspec.Meta(ge=1, le=100)] = 8
@@ -87,9 +75,11 @@ class GraphStream(Detector, frozen=True, kw_only=True):
             Costs.inferred(edges, self.edge_cost, self.edge_attributes, "edge"),
         )
 
-    def learn(self, streams: Sequence[str], graphs: Sequence[Attributed], interval: float) -> tuple[Learned, list[str]]:
-        """For a false alarm every `interval` graphs of a stream. Also returns what was learned, in words."""
-        if not 2 <= (run_length := interval / self.window) <= _LONGEST_RUN:
+    def fit(self, history: History) -> FitResult:
+        if len(history.data) < _FEWEST_GRAPHS:
+            raise InputError(f"the history has {len(history.data)} graphs, and a fit needs at least {_FEWEST_GRAPHS}")
+        streams, _, graphs = zip(*history.data, strict=True)
+        if not 2 <= (run_length := history.interval / self.window) <= _LONGEST_RUN:
             raise InputError(f"false_alarm_every must be 2 to {_LONGEST_RUN:g} windows of {self.window} graphs")
         random = np.random.default_rng(0)
         described, rest, notes = self._choose(graphs, random)
@@ -105,7 +95,10 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         for number, part in enumerate([vectors, *(vectors[rows[stream]] for stream in own)]):
             normal = Normal.of(part, self.window, run_length, self.thresholds, random)
             learned |= {f"{name}_{number}": np.array(value) for name, value in vars(normal).items()}
-        return learned, notes
+        sizes = [len(graph.nodes) for graph in graphs]
+        notes.insert(0, f"History: {len(graphs):,} graphs of {min(sizes):,} to {max(sizes):,} nodes")
+        warning = f"under {_AMPLE_GRAPHS} graphs leave what is normal uncertain"
+        return FitResult(history.graph, learned, notes, [warning] if len(graphs) < _AMPLE_GRAPHS else [])
 
     def _choose(
         self, graphs: Sequence[Attributed], random: np.random.Generator
@@ -139,34 +132,18 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         costs = Costs(**described["nodes"]), Costs(**described["edges"])
         return ByEditDistance(EditDistance(described["directed"], *costs), prototypes)
 
-    def restore(self, learned: Learned) -> StreamModel:
-        """From what `learn` returned."""
+    def scorer(self, context: Context, learned: Learned) -> GraphScorer:
         described, names = json.loads(learned["described"].tobytes()), [field.name for field in fields(Normal)]
         normals = {
             stream: Normal(*(learned[f"{name}_{number}"][()] for name in names))
             for number, stream in enumerate([None, *described["streams"]])
         }
-        model = StreamModel(self._embedding(described), normals)
-        # One empty graph finds a misshapen array now, and not in the middle of a job.
-        empty: Floats = model.embedding([Attributed(False, [], [], [])])
-        for normal in normals.values():
-            normal.outlier_scores(normal.tamed(empty))
-        return model
+        # Saved state holds this hash of the repr, so the class's name and fields cannot change without a migration.
+        fingerprint = digest(self, learned["described"])
+        return GraphScorer(self.name, self.parse, self._embedding(described), normals, self.window, fingerprint)
 
-    def alarm(self, job: str, stream: str, time: float, verdict: Verdict, dates: bool) -> Event:
-        """The stream stands where a sensor would."""
-        incident = digest(job, self.name, stream, verdict.number, time)
-        return Event(
-            schema=SCHEMA,
-            id=digest(incident, "open"),
-            type="alarm",
-            incident=incident,
-            state="open",
-            detector=self.name,
-            time=format_time(time, dates),
-            onset=format_time(verdict.onset, dates),
-            vertices=[stream],
-            peak=stream,
-            score=round(verdict.score, 4),
-            direction="up" if verdict.up else "down",
-        )
+    def check_stored(self, context: Context, learned: Learned) -> None:
+        scorer = self.scorer(context, learned)
+        empty = scorer.embedding([Attributed(False, [], [], [])])
+        for normal in scorer.normals.values():
+            normal.outlier_scores(normal.tamed(empty))

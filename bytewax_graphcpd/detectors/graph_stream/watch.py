@@ -109,9 +109,10 @@ class Verdict(NamedTuple):
 class Watch:
     """C = max(0, C + s − q), where s is a window's Mahalanobis distance. An alarm starts it afresh."""
 
-    def __init__(self, normal: Normal, window: int, saved: dict[str, Any] | None = None) -> None:
-        self._normal, self._window = normal, window
-        self.state: dict[str, Any] = saved or {"total": 0.0, "count": 0, "sum": 0.0, "age": 0, "onset": 0.0}
+    def __init__(self, normal: Normal, window: int, state: dict[str, Any]) -> None:
+        self._normal, self._window, self.state = normal, window, state
+        if not state:
+            state.update(total=0.0, count=0, sum=0.0, age=0, onset=0.0)
 
     def push(self, time: float, vector: Floats) -> Verdict | None:
         """Take in the next graph."""

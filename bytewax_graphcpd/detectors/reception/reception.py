@@ -1,25 +1,35 @@
 """Stations that stop hearing: the test of Le Bars and Kalogeratos (2019), on each station and window."""
 
+import logging
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.detectors.contract import Context, Count, Detector, Probability, Reads
-from bytewax_graphcpd.detectors.reception.counts import surprise, tally
-from bytewax_graphcpd.detectors.reception.cross_validation import train
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.contract import Context, Count, Detector, FitResult, History, Probability, Reads
+from bytewax_graphcpd.detectors.reception.cross_validation import FEWEST_TRIALS, train
+from bytewax_graphcpd.detectors.reception.message_scorer import MessageScorer
+from bytewax_graphcpd.detectors.reception.patterns import MOST_PREDICTORS, TRIAL, likeliest_peers, receptions
 from bytewax_graphcpd.detectors.reception.regressions import REGRESSIONS
+from bytewax_graphcpd.detectors.scoring import MessageScoring
+from bytewax_graphcpd.graph.matrices import strongest
+from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, through
 from bytewax_graphcpd.steps.threshold import Onset, Threshold
+
+log = logging.getLogger(__name__)
 
 _RELEASE = 0.6
 # A station's own spread counts against the network's as its windows do against this many.
 _POOLED_WINDOWS = 10
 _TAIL = 0.02
+_AMPLE_WINDOWS, _INCIDENT_LINKS = 10, 3
 # A loss this many deviations large is taken as real, and excuses up to this multiple of its usual effect on others.
 _REAL_LOSS, _ALLOWANCE = 2.0, 1.5
 
@@ -54,7 +64,6 @@ class Reception(Detector, frozen=True, kw_only=True):
 
     name: ClassVar[str] = "reception"
     reads: ClassVar[Reads] = "messages"
-    uses_baseline: ClassVar[bool] = False
 
     hold: Count = 1
     regression: Literal["logistic", "forest"] = "logistic"
@@ -62,8 +71,44 @@ class Reception(Detector, frozen=True, kw_only=True):
     alpha: Probability | None = None
     """The chance that one healthy station is flagged in one window, in place of the false-alarm interval."""
 
-    def learn(self, heard: Sparse, ticks: Ints, predictors: Sparse, interval: float) -> Learned:
-        """From messages × stations. Traffic moves from window to window, so counts stray more than the law says."""
+    def fit(self, history: History) -> FitResult:
+        ticks, messages, graph = history.data.ticks, history.data.stations, history.graph
+        if len(messages) < FEWEST_TRIALS or not len(graph):
+            raise InputError(
+                f"the history has {len(messages)} messages, and a fit needs {FEWEST_TRIALS} that were heard"
+            )
+        order = np.argsort(ticks, kind="stable")
+        heard = receptions(messages, len(graph))[order]
+        if history.has_edges:
+            predictors = strongest(graph.weights, MOST_PREDICTORS)
+        else:
+            by_name = sorted(np.unique(heard.indices).tolist(), key=graph.vertices.__getitem__)
+            predictors = likeliest_peers(heard := sparse.csr_array(heard[:, by_name]))
+            graph = Graph.from_matrix(strongest(predictors, _INCIDENT_LINKS), [graph.vertices[n] for n in by_name])
+        log.debug("Regressing each station on its peers")
+        learned, windows = self._learn(heard, np.array(ticks)[order], predictors, history.interval), len(set(ticks))
+        unwatched = [name for name, trained in zip(graph.vertices, learned["trained"], strict=True) if not trained]
+        if len(unwatched) == len(graph):
+            raise InputError(f"no station has peers that heard {FEWEST_TRIALS} messages of the history")
+        notes = (
+            f"History: {len(messages):,} messages in {windows:,} windows of {history.clock}, "
+            f"at {len(graph):,} stations",
+            f"Held-out counts stray {np.median(learned['spread']):.2f} times as far as chance alone would take them",
+        )
+        warnings = []
+        if windows < _AMPLE_WINDOWS:
+            warnings.append(f"under {_AMPLE_WINDOWS} windows show little of how traffic varies")
+        if unwatched:
+            warnings.append(
+                f"{len(unwatched):,} stations are not watched, such as {unwatched[0]!r}: their peers hear little"
+            )
+        return FitResult(graph, learned, notes, warnings)
+
+    def _learn(self, heard: Sparse, ticks: Ints, predictors: Sparse, interval: float) -> Learned:
+        """Fit regressions and limits to messages × stations.
+
+        Traffic moves from window to window, so counts stray more than their law says.
+        """
         learned, scores = train(heard, ticks, predictors, REGRESSIONS[self.regression])
         level = (self.alpha or 1 / interval / max(learned["trained"].sum(), 1)) / (1 + self.two_sided)
         windows, squares = np.isfinite(scores).sum(axis=0), np.nansum(scores**2, axis=0)
@@ -74,14 +119,14 @@ class Reception(Detector, frozen=True, kw_only=True):
         limits = heavy * spread * np.maximum(-stdtrit(windows + _POOLED_WINDOWS, level), 0.1)
         return learned | {"spread": spread, "limits": limits}
 
-    def tally(self, learned: Learned, trials: Array, columns: Ints, width: int) -> Ints:
-        """Of rows of `TRIAL` in one window, whose stations have these columns."""
-        chances = REGRESSIONS[self.regression].predict(learned, trials["station"], trials["pattern"])
-        return tally(columns, chances, trials["heard"], width)
+    def scorer(self, context: Context, learned: Learned) -> MessageScoring:
+        return MessageScorer(self.regression, learned)
 
-    def window(self, tick: int, tallied: Ints, clock: Clock) -> Block:
-        """What `stages` starts from."""
-        return Block(np.array([tick]), {name: row[None] for name, row in surprise(tallied).items()}, clock)
+    def check_stored(self, context: Context, learned: Learned) -> None:
+        share = np.zeros(len(context.graph), TRIAL)
+        share["station"] = stations = np.arange(len(share))
+        (block,) = self.scorer(context, learned).count({}, share, [0], stations, Clock())
+        through(self.stages(context, learned), block)
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         return [

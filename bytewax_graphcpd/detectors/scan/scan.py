@@ -10,7 +10,8 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, widened
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
-from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count, Detector
+from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
+from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import budget
 from bytewax_graphcpd.detectors.scan.attribution import Regions
 from bytewax_graphcpd.detectors.scan.findings import Search, Test
@@ -41,7 +42,7 @@ class _Squares(Step):
         return block.having(energy=np.where(np.isnan(block.values), 1, np.minimum(block.values**2, _LARGEST_SQUARE)))
 
 
-class Scan(Detector, frozen=True, kw_only=True):
+class Scan(BaselineDetector, frozen=True, kw_only=True):
     """Every test is a z-score over its own limit, and all share one false-alarm budget."""
 
     name: ClassVar[str] = "scan"
@@ -50,7 +51,7 @@ class Scan(Detector, frozen=True, kw_only=True):
     hold: Count = 4
     settle: float | str = DEFAULT_SETTLE
 
-    def fit(self, context: Context, residuals: Block | None, interval: float) -> Learned:
+    def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         history = residuals or context.simulated_residuals(interval, level=True)
 
         def after(stages: list[Stage]) -> Iterator[Block]:
@@ -110,7 +111,7 @@ class Scan(Detector, frozen=True, kw_only=True):
             for name, array in learned.items()
         } | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
 
-    def stages(self, context: Context, learned: Learned) -> list[Stage]:
+    def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         searching = self._searching(context, learned, float(learned["strictness"]))
         return self._conditioning(context) + self._adjusting(context, learned) + searching
 

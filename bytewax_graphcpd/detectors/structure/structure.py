@@ -12,7 +12,7 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.ridge import fold_rows
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
-from bytewax_graphcpd.detectors.contract import Context, Detector, Reads
+from bytewax_graphcpd.detectors.contract import Context, Detector, FitResult, History, Reads
 from bytewax_graphcpd.detectors.structure.dependence import CouplingCusums, Signs
 from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
@@ -26,6 +26,7 @@ from bytewax_graphcpd.steps.threshold import Onset
 _MOST_PARTNERS = 31
 _RELEASE = 0.6
 _FAINT = 2.0
+_AMPLE_VECTORS = 1000
 
 
 class Structure(Detector, frozen=True, kw_only=True):
@@ -33,15 +34,13 @@ class Structure(Detector, frozen=True, kw_only=True):
 
     name: ClassVar[str] = "structure"
     reads: ClassVar[Reads] = "binary"
-    uses_baseline: ClassVar[bool] = False
 
     change: Annotated[float, msgspec.Meta(ge=0.01, le=3)] = 0.4
     """The move of a coupling that it finds soonest."""
 
-    def learn(self, graph: Graph, has_edges: bool, history: Block, interval: float) -> tuple[Graph, Learned]:
-        """Without `has_edges`, the graph comes from the data too."""
-        spins = Signs().update({}, history).values
-        graph = graph if has_edges else _learned_graph(graph, spins)
+    def fit(self, history: History) -> FitResult:
+        spins = Signs().update({}, history.data).values
+        graph = history.graph if history.has_edges else _learned_graph(history.graph, spins)
         partners, neighbours = _partners(graph)
         means = spins.sum(axis=0) / np.maximum(np.abs(spins).sum(axis=0), 1)
         learned = {"partners": partners, "means": means[partners]}
@@ -51,13 +50,16 @@ class Structure(Detector, frozen=True, kw_only=True):
             for rows in fold_rows(len(spins)):
                 fitted = learned | _regressions(np.delete(spins, rows, axis=0), partners, neighbours)
                 chain = LocalChain(self._sums(fitted, np.inf), np.arange(len(graph)), states)
-                yield from map(chain.push, history.rows(rows).pieces())
+                yield from map(chain.push, history.data.rows(rows).pieces())
                 states = chain.states
 
         # With a right model, each sum crosses h about once in e^h ticks ÷ its drift, and two vertices share each edge.
-        floor = math.log(1 + interval * np.count_nonzero(partners >= 0) * self.change**2 / 2)
-        threshold = max(tail_threshold(top_scores(held_out()), interval, lambda sums: sums, length=24), floor, 1)
-        return graph, learned | _regressions(spins, partners, neighbours) | {"threshold": np.array(threshold)}
+        floor = math.log(1 + history.interval * np.count_nonzero(partners >= 0) * self.change**2 / 2)
+        threshold = max(tail_threshold(top_scores(held_out()), history.interval, length=24), floor, 1)
+        learned |= _regressions(spins, partners, neighbours) | {"threshold": np.array(threshold)}
+        note = f"History: {len(spins):,} vectors of {len(graph):,} sensors, with {graph.weights.nnz // 2:,} edges"
+        warning = f"under {_AMPLE_VECTORS:,} vectors leave the couplings uncertain"
+        return FitResult(graph, learned, [note], [warning] if len(spins) < _AMPLE_VECTORS else [])
 
     def _sums(self, learned: Learned, threshold: float) -> list[Stage]:
         partners = learned["partners"]

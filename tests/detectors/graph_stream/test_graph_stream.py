@@ -37,7 +37,7 @@ def test_resampled_thresholds_hold_where_heavy_tails_defeat_the_chi_square_ones(
     for _ in range(4):
         history, later = random.lognormal(size=(1000, 4)), random.lognormal(size=(25_000, 4))
         for method in alarms:
-            watch = Watch(normal := Normal.of(history, 5, 200, method, random), window=1)
+            watch = Watch(normal := Normal.of(history, 5, 200, method, random), window=1, state={})
             means = normal.tamed(later).reshape(-1, 5, 4).mean(axis=1)
             alarms[method] += sum(watch.push(0, mean).score >= 1 for mean in means)
     # 100 are due, and an ARL0 of 140 would give 143.

@@ -1,0 +1,91 @@
+"""Turns what a caller or a job has read into the `History` that a detector is fitted to."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bytewax_graphcpd.alignment.message_windows import Admitted, AnyStation, MessageWindows
+from bytewax_graphcpd.alignment.sequencer import in_memory
+from bytewax_graphcpd.core.clock import Clock, Span, parse_span, unit_of
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.detectors.contract import Detector, History
+from bytewax_graphcpd.graph.topology import Graph, edgeless
+from bytewax_graphcpd.records.array_input import as_readings
+from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, insist_on_all, parse_graphs
+from bytewax_graphcpd.steps.chain import Block
+
+FEWEST_TICKS = 10
+
+
+def interval_in_ticks(span: Span, clock: Clock | None, unit: str = "ticks", name: str = "false_alarm_every") -> float:
+    """A span, checked. With another `unit`, it can only be a count."""
+    if unit != "ticks" and parse_span(span, name)[1]:
+        raise InputError(f"{name} counts {unit} here, so it cannot be a duration")
+    count = Clock.count_on(clock, span, name)
+    if not 1 < count < math.inf:
+        raise InputError(f"{name} must be more than one {unit[:-1]}, and {span!r} is {count:g}")
+    return count
+
+
+def history_for(
+    detector: Detector,
+    data: Any,
+    graph: Graph | None,
+    vertices: Iterable[object] | None,
+    times: ArrayLike | None,
+    tick: Span | Clock | None,
+    every: Span,
+) -> History:
+    """Read the arguments of `fit` as the kind of record that the detector takes."""
+    reads = detector.reads
+    if reads not in ADDERS:
+        nodes = graph or edgeless(data, vertices)
+        values, clock = as_readings(data, nodes, reads == "binary"), None if tick is None else Clock.every(tick)
+        clock, ticks = (clock, np.arange(len(values))) if times is None else Clock.of_rows(times, clock, len(values))
+        if len(ticks) < FEWEST_TICKS:
+            raise InputError(f"the history has {len(ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
+        block = Block(ticks, {"value": values}, clock or Clock())
+        return History(block, nodes, graph is not None, clock, interval_in_ticks(every, clock))
+    if vertices is not None or times is not None:
+        raise InputError(f"{detector.name} takes no vertices and no times: its records carry their own")
+    entries, dates = in_memory(data, reads)
+    if reads == "graphs":
+        if graph or tick is not None:
+            raise InputError(
+                f"{detector.name} takes no graph and no tick: each record is a graph, and windows count those"
+            )
+        graphs, rejected = parse_graphs(entries, detector.parse, dates)
+        insist_on_all(rejected)
+        return graph_history(graphs, interval_in_ticks(every, None, "graphs"))
+    if not entries:
+        raise InputError("the history has no messages")
+    clock, index = message_clock(tick, entries[0].time, dates), graph.index if graph else AnyStation()
+    admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
+    insist_on_all(admitted.rejected)
+    return message_history(admitted, graph, index, clock, interval_in_ticks(every, clock))
+
+
+def graph_history(graphs: list[tuple[str, float, Any]], interval: float) -> History:
+    """Wrap parsed graphs. The model's own graph is a placeholder, since each record brings one."""
+    return History(graphs, Graph.from_edges([], [DEFAULT_STREAM]), False, None, interval)
+
+
+def message_history(
+    admitted: Admitted, graph: Graph | None, index: dict[str, int], clock: Clock, interval: float
+) -> History:
+    """Wrap messages, whose stations are numbered by `index`."""
+    nodes = graph or Graph(tuple(index), sparse.csr_array((len(index),) * 2))
+    return History(admitted, nodes, graph is not None, clock, interval)
+
+
+def message_clock(tick: Span | Clock | None, time: float, dates: bool) -> Clock:
+    """Return the clock for messages that start at `time`. They keep no tick, so a window is a day unless stated."""
+    second = unit_of(np.array([time]), dates)
+    if tick is None and not second:
+        raise InputError("the times are neither dates nor epoch seconds, so give the length of a window as the tick")
+    return replace(Clock.every("1d" if tick is None else tick, second), dates=dates)
