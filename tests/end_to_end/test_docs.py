@@ -82,11 +82,18 @@ def demo(tmp_path_factory):
 @pytest.mark.xdist_group("docs")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
 def test_examples_work_in_the_order_of_their_page(page, demo, tmp_path):
-    """Each page starts from the demo's files alone, so none can rely on what another left behind."""
+    """Each page starts from the demo's files and the flows, so none can rely on what another left behind."""
+    shutil.copytree(ROOT / "flows", tmp_path / "flows")
     shutil.copytree(demo, tmp_path / "demo")
     for language, code, printed in examples(page):
         assert language in CHECKS, f"nothing checks a block marked {language!r}"
         CHECKS[language](code, printed, tmp_path)
+
+
+def test_the_manual_shows_the_example_detector_as_it_is():
+    _, shown, _ = examples(ROOT / "docs/how-to/write-a-detector.md")[0]
+    _, _, after_docstring = (ROOT / "flows/own_detector.py").read_text().partition('"""\n\n')
+    assert shown == after_docstring
 
 
 def test_examples_of_every_kind_are_found():
