@@ -2,13 +2,20 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint api
 
 demo: $(VENV)/.product
 	$(BIN)/graphcpd demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -m quick
+
+api: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env .ci/api build/api
+	@echo "Open build/api/index.html"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -11,10 +11,9 @@ import numpy as np
 
 from benchmarks.common import DATA, print_table, run_parts
 from bytewax_graphcpd.detectors.graph_stream import density
-from bytewax_graphcpd.detectors.graph_stream.embeddings import ByEditDistance, ByFeature
+from bytewax_graphcpd.detectors.graph_stream.embeddings import ByEditDistance, ByFeature, k_centres
 from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
-from bytewax_graphcpd.detectors.graph_stream.prototypes import k_centres
-from bytewax_graphcpd.detectors.graph_stream.watch import Normal, Watch
+from bytewax_graphcpd.detectors.graph_stream.window_cusum import Normal, WindowCusum
 from bytewax_graphcpd.records.attributed import Attributed
 
 RUN_LENGTH = 200
@@ -68,7 +67,7 @@ def gaps(vectors, nominal, window, method, seed):
     """The mean gap between alarms before the change and after it, in windows."""
     random = np.random.default_rng(seed)
     normal = Normal.of(vectors[random.integers(nominal, size=1000)], window, RUN_LENGTH, method, random)
-    watch, found, vectors = Watch(normal, window=1, state={}), [], normal.tamed(vectors)
+    watch, found, vectors = WindowCusum(normal, window=1, state={}), [], normal.clipped(vectors)
     for low, high, windows in [(0, nominal, 20 * RUN_LENGTH), (nominal, len(vectors), 12 * RUN_LENGTH)]:
         means = vectors[random.integers(low, high, size=(windows, window))].mean(axis=1)
         alarms = [number for number, mean in enumerate(means, 1) if watch.push(number, mean).score >= 1]
@@ -163,7 +162,7 @@ def outlier_aucs(inliers, outliers, seed):
     normal = Normal.of(sample, 5, RUN_LENGTH, "chi-square", random)
     tests = [each[:400] for each in (new_inliers, new_outliers)]
     plain = [
-        auc(*(density.remoteness(each, sample[None], factor * normal.bandwidth) for each in tests))
+        auc(*(density.outlyingness(each, sample[None], factor * normal.bandwidth) for each in tests))
         for factor in (0.25, 0.5, 1, 2, 4)
     ]
     return auc(*(normal.outlier_scores(each[:400]) for each in (new_inliers, new_outliers))), plain[2], max(plain)

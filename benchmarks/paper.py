@@ -47,7 +47,9 @@ def top_scores_of(model):
 def share_located(model, trials):
     """Of the detections at 5% false alarms, those whose first event has its peak in the changed vertices."""
     threshold = trials.threshold(0.05)
-    model = replace(model, learned=model.learned | {"limits": model.learned["limits"] * threshold}).muted(CHANGE - 1)
+    model = replace(
+        model, learned=model.learned | {"limits": model.learned["limits"] * threshold}, muted_through=CHANGE - 1
+    )
     runs = (run(model, trials.values(n)).events for n in range(len(trials.after)))
     return np.mean([trials.changed[model.graph.index[events[0]["peak"]]] for events in runs if events])
 

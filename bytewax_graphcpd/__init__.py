@@ -9,9 +9,8 @@ from bytewax_graphcpd.detectors.contract import Detector
 from bytewax_graphcpd.detectors.custom import CustomDetector
 from bytewax_graphcpd.detectors.cusum.consensus_cusum import ConsensusCusum
 from bytewax_graphcpd.detectors.cusum.graph_cusum import GraphCusum
-from bytewax_graphcpd.detectors.gfss.agfss import Agfss
 from bytewax_graphcpd.detectors.gfss.dagfss import Dagfss
-from bytewax_graphcpd.detectors.gfss.gfss import Gfss
+from bytewax_graphcpd.detectors.gfss.gfss import Agfss, Gfss
 from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
 from bytewax_graphcpd.detectors.reception.reception import Reception
 from bytewax_graphcpd.detectors.registry import register_detector

@@ -14,16 +14,20 @@ from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.records.readings import Rejected, Strangers, joined, refuse
+from bytewax_graphcpd.records.readings import Reason, Rejected, UnknownIds, dead_letters_for, joined
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.products import LANES
 
 _SINGLE_TICKS_TO_TRUST = 20
 _WIDE = 2000
+WRONG_CLOCK = "it is over a year ahead of the other partitions and of this machine's clock"
 
 
 class Aligner:
-    """Several readings of a vertex in one tick give their mean, and a repeat of one counts once."""
+    """Aligns one key's readings.
+
+    Several readings of a vertex in one tick give their mean, and a repeat of one counts once.
+    """
 
     def __init__(
         self,
@@ -35,12 +39,12 @@ class Aligner:
     ) -> None:
         saved = saved or {}
         self._sharding, self._timing, self._width = sharding, timing, len(sharding.members[key])
-        self._key, self._excused = key, np.empty(0, dtype=np.int64)
+        self._key, self._retired_columns = key, np.empty(0, dtype=np.int64)
         """Columns that no tick waits for."""
-        self.watermark = Watermark(timing, declared, saved.get("watermark"))
+        self.watermark = Watermark(timing, declared, saved)
         self._closed: int = saved.get("closed", NEVER)
-        self._open_ticks: set[int] = set(saved.get("open_ticks", ()))
         self._pending = Pending(saved.get("pending", []))
+        self._unknown_ids: UnknownIds = saved.get("strangers", {})
         self._dates: bool = saved.get("dates", False)
         self._single_ticks: int = saved.get("single_ticks", 0)
         """Ticks closed since a vertex last reported twice in one."""
@@ -49,11 +53,10 @@ class Aligner:
         """Readings that were "used", "missing" or a "duplicate", since the caller last cleared it."""
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         return {
-            "watermark": self.watermark.state(),
+            **self.watermark.state(),
             "closed": self._closed,
-            "open_ticks": sorted(self._open_ticks),
             "pending": self._pending.state(),
             "dates": self._dates,
             "single_ticks": self._single_ticks,
@@ -61,9 +64,8 @@ class Aligner:
 
     def push(self, progress: Progress, readings: Array) -> list[Rejected]:
         """Take in a partition's news and this key's share of its readings. Returns those whose tick has closed."""
-        self.watermark.hear(progress)
+        self.watermark.observe(progress, self._closed)
         self._dates |= progress.dates
-        self._open_ticks.update(progress.ticks[progress.ticks > self._closed].tolist())
         return self._admit(progress.partition, readings) if len(readings) else []
 
     def _admit(self, partition: str, readings: Array) -> list[Rejected]:
@@ -75,32 +77,34 @@ class Aligner:
             return []
         self._single_ticks = 0
         detail = "its tick had closed, because every vertex had reported or its partition was idle"
-        return refuse(joined(late), "late", detail, partition, self._sharding.graph, self._dates, {})
+        return self._reject(joined(late), "late", detail, partition)
 
-    def refuse_wrong_clocks(self) -> list[Rejected]:
-        """A gate believes a wrong clock that has a partition to itself. Only beside the others does it show."""
-        if not (wrong := self.watermark.wrong_clocks(self._open_ticks)):
+    def reject_wrong_clocks(self) -> list[Rejected]:
+        """Reject the readings of partitions whose clock is far ahead.
+
+        A gate believes a wrong clock that has a partition to itself. Only beside the others does it show.
+        """
+        if (first_wrong := self.watermark.drop_wrong_clocks()) is None:
             return []
-        self._open_ticks -= wrong
-        near = self._pending.take(min(wrong) - 1)
+        near = self._pending.take(first_wrong - 1)
         far, self._pending.chunks = joined(self._pending.state()), near
-        return self._from_the_future(far, " or ".join(self.watermark.astray), {})
+        return self._reject(far, "future", WRONG_CLOCK, " or ".join(self.watermark.far_ahead))
 
-    def _from_the_future(self, readings: Array, source: str, strangers: Strangers) -> list[Rejected]:
-        detail = "it is over a year ahead of the other partitions and of this machine's clock"
-        return refuse(readings, "future", detail, source, self._sharding.graph, self._dates, strangers)
+    def _reject(self, readings: Array, reason: Reason, detail: str, source: str) -> list[Rejected]:
+        return dead_letters_for(readings, reason, detail, source, self._sharding.graph, self._dates, self._unknown_ids)
 
     def close(self, now: float, everything: bool = False, through: int | None = None) -> list[Block]:
-        """The blocks of the ticks, at most `through` one, that can close at wall time `now`."""
+        """Close the ticks that can close at wall time `now`, at most `through` one, and return their blocks."""
         through = FOREVER if through is None else through
-        first_open = FOREVER if everything else self.watermark.at(now, self._closed, self._open_ticks)
-        closing = sorted(tick for tick in self._open_ticks if tick < min(first_open, through + 1))
-        if self._width >= _WIDE and first_open < through and not self.watermark.caught_up(on_their_word=False):
+        first_open = FOREVER if everything else self.watermark.at(now, self._closed)
+        closing = sorted(tick for tick in self.watermark.open_ticks if tick < min(first_open, through + 1))
+        if self._width >= _WIDE and first_open < through and not self.watermark.caught_up(each_said_so=False):
             # More is on its way, and whole blocks compute faster.
             del closing[len(closing) - len(closing) % LANES :]
         blocks = self._close_ticks(closing)
-        if self._in_next_tick >= self._width - len(self._excused) and self._may_close_early():
-            blocks += self._close_ticks(self._complete_ticks(min(len(self._open_ticks), through - self._closed)))
+        if self._in_next_tick >= self._width - len(self._retired_columns) and self._may_close_early():
+            span = min(len(self.watermark.open_ticks), through - self._closed)
+            blocks += self._close_ticks(self._complete_ticks(span))
         return blocks
 
     @property
@@ -108,29 +112,32 @@ class Aligner:
         """How many ticks are waiting, and the time at which the last closed one ended."""
         clock = self._timing.clock
         ended = {} if self._closed == NEVER else {"watermark": clock.in_seconds(clock.start_of(self._closed + 1))}
-        return {"buffered_ticks": float(len(self._open_ticks))} | ended
+        return {"buffered_ticks": float(len(self.watermark.open_ticks))} | ended
 
     def _may_close_early(self) -> bool:
-        """In a backlog, waiting for the watermark costs nothing, and keeps the result free of timing."""
+        """Say whether a tick may close as soon as every vertex has reported.
+
+        In a backlog, waiting for the watermark costs nothing, and keeps the result free of timing.
+        """
         if self._timing.once_per_tick is None:
-            return self._single_ticks >= _SINGLE_TICKS_TO_TRUST and self.watermark.caught_up(on_their_word=True)
-        return self._timing.once_per_tick and self.watermark.caught_up(on_their_word=False)
+            return self._single_ticks >= _SINGLE_TICKS_TO_TRUST and self.watermark.caught_up(each_said_so=True)
+        return self._timing.once_per_tick and self.watermark.caught_up(each_said_so=False)
 
     def _complete_ticks(self, span: int) -> list[int]:
-        """The unbroken run of up to `span` ticks after the last closed one in which every vertex has reported."""
+        """Return the run of up to `span` ticks after the last closed one in which every vertex has reported."""
         reported = np.zeros((max(span, 0) + 1, self._width), dtype=bool)
         near = self._pending.take(self._closed + span)
         self._pending.chunks += near
         for first, last, rows in near:
             ticks = first if first == last else rows["tick"]
             reported[ticks - self._closed - 1, self._columns(rows)] = True
-        reported[:-1, self._excused] = reported[:-1].any(axis=1, keepdims=True)
+        reported[:-1, self._retired_columns] = reported[:-1].any(axis=1, keepdims=True)
         return list(range(self._closed + 1, self._closed + 1 + int(reported.all(axis=1).argmin())))
 
     def _close_ticks(self, closing: list[int]) -> list[Block]:
         if not closing:
             return []
-        self._open_ticks.difference_update(closing)
+        self.watermark.open_ticks.difference_update(closing)
         self._closed = closing[-1]
         ticks = np.array(closing)
         values = self._lay_out(ticks, self._pending.take(self._closed))

@@ -4,7 +4,7 @@ The verdicts depend only on the order of the partition's own readings. Batch siz
 pace of other partitions play no part, so a replay gives the same ones.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,24 @@ from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.core.arrays import Array, Ints, Mask, groups, run_starts
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.records.readings import Arrival, Rejected, Status, Strangers, joined, refuse, strangers_among
+from bytewax_graphcpd.records.readings import (
+    Arrival,
+    Rejected,
+    Status,
+    UnknownIds,
+    dead_letters_for,
+    joined,
+    unknown_ids_among,
+)
 
-# A tick is solid once it has more than 1/3 of the usual number of readings, which a few wrong clocks do not give it.
-_SOLID_SHARE = 3
-# Solid ticks that must follow a gap before it is believed.
+# A tick is confirmed by over 1/3 of the usual number of readings, which a few wrong clocks do not give it.
+_QUORUM_SHARE = 3
+# Confirmed ticks that must follow a gap before it is believed.
 _TICKS_TO_JUMP = 3
 # Thin ticks in a row, beyond the lateness, after which thin is the new usual.
-_PATIENCE = 5
+_MOST_THIN_TICKS = 5
 _MOST_HELD_TICKS = 1000
-_FEW_RUNS, _SKIMMED = 32, 4096
+_FEW_RUNS, _IN_BULK = 32, 4096
 _NO_VERTEX, _SEVERAL = -1, -2
 
 
@@ -39,7 +47,7 @@ class Progress:
     dates: bool
     status: Status
     siblings: tuple[str, ...]
-    strangers: Strangers = field(default_factory=dict)
+    unknown_ids: UnknownIds = field(default_factory=dict)
 
 
 @dataclass
@@ -48,15 +56,19 @@ class _Memory:
     usual: int = 0
     counts: dict[int, int] = field(default_factory=dict)
     """Readings in each tick that can still take more."""
-    fresh: list[int] = field(default_factory=list)
+    new_ticks: list[int] = field(default_factory=list)
     """The ticks first seen since `reached` last moved."""
     held: list[Array] = field(default_factory=list)
     """Readings beyond the horizon, until what follows shows whether they are real."""
     only_vertex: int = _NO_VERTEX
     dates: bool = False
-    strangers: Strangers = field(default_factory=dict)
+    unknown_ids: UnknownIds = field(default_factory=dict)
     returning: list[int] = field(default_factory=list)
     """Ticks of the present that have come in a row, while `reached` is far ahead of it."""
+
+
+# The key under which snapshots hold each field.
+_STORED = {each.name: each.name for each in fields(_Memory)} | {"new_ticks": "fresh", "unknown_ids": "strangers"}
 
 
 class Gate:
@@ -64,45 +76,45 @@ class Gate:
 
     def __init__(self, partition: str, graph: Graph, timing: Timing, saved: dict[str, Any] | None = None) -> None:
         self._partition, self._graph, self._timing = partition, graph, timing
-        self._memory = _Memory(**(saved or {}))
+        self._memory = _Memory(**{name: saved[key] for name, key in _STORED.items() if saved and key in saved})
         self._released: list[Array] = []
         self._future: list[Array] = []
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
-        return vars(self._memory)
+        """Return what to pass as `saved` to go on from here."""
+        return {key: getattr(self._memory, name) for name, key in _STORED.items()}
 
     def push(self, arrival: Arrival) -> tuple[Progress, Array, list[Rejected]]:
-        """The partition's progress, the readings that may go on, and the dead letters."""
+        """Take in an arrival. Return the partition's progress, the readings that may go on, and the dead letters."""
         memory, readings = self._memory, arrival.readings
         memory.dates |= arrival.dates
-        strangers = memory.strangers | arrival.strangers
+        unknown_ids = memory.unknown_ids | arrival.unknown_ids
         ticks = np.ascontiguousarray(readings["tick"])
         starts = run_starts(ticks)
         late, held = np.zeros(len(readings), dtype=bool), np.zeros(len(readings), dtype=bool)
         bounds, start = np.append(starts, len(readings)), 0
         while start < len(readings):
             if len(starts) > len(readings) / _FEW_RUNS:
-                start += self._skim(ticks[start : start + _SKIMMED], late[start:])
+                start += self._classify_in_bulk(ticks[start : start + _IN_BULK], late[start:])
             following = int(np.searchsorted(bounds, start, side="right"))
             for stop in bounds[following : following + _FEW_RUNS].tolist():
-                self._judge(int(ticks[start]), readings[start:stop], late[start:stop], held[start:stop])
+                self._classify(int(ticks[start]), readings[start:stop], late[start:stop], held[start:stop])
                 start = stop
         if arrival.status == "ended":
-            self._settle()
+            self._finish()
         stopped = late | held
         if self._released or stopped.any():
             passed = joined([*self._released, readings.compress(~stopped)])
             passing = passed["tick"][run_starts(passed["tick"])]
         else:
             passed, passing = readings, ticks[starts]
-        rejected = self._refuse(readings.compress(late), joined(self._future), strangers)
-        memory.strangers = strangers_among(joined(memory.held), strangers) if strangers else {}
+        rejected = self._dead_letters(readings.compress(late), joined(self._future), unknown_ids)
+        memory.unknown_ids = unknown_ids_among(joined(memory.held), unknown_ids) if unknown_ids else {}
         self._released, self._future = [], []
-        about = memory.usual, memory.dates, arrival.status, arrival.siblings, strangers
+        about = memory.usual, memory.dates, arrival.status, arrival.siblings, unknown_ids
         return Progress(self._partition, memory.reached, np.unique(passing), *about), passed, rejected
 
-    def _judge(self, tick: int, run: Array, late: Mask, held: Mask) -> None:
+    def _classify(self, tick: int, run: Array, late: Mask, held: Mask) -> None:
         """Count successive readings of one tick, and mark those that cannot go on."""
         memory, start = self._memory, 0
         if tick < memory.reached - self._timing.lateness and not self._comes_back(tick):
@@ -117,10 +129,10 @@ class Gate:
             self._count(tick, run, piece)
             start = piece.stop
 
-    def _skim(self, ticks: Ints, late: Mask) -> int:
-        """`_judge` at once for as many readings of mingled ticks as call for no decision. Returns how many."""
+    def _classify_in_bulk(self, ticks: Ints, late: Mask) -> int:
+        """Classify at once as many readings of mixed ticks as call for no decision, and return how many."""
         memory, quorum = self._memory, self._quorum
-        if memory.usual < _SKIMMED / 16 or memory.only_vertex != _SEVERAL or self._timing.is_far_ahead(memory.reached):
+        if memory.usual < _IN_BULK / 16 or memory.only_vertex != _SEVERAL or self._timing.is_far_ahead(memory.reached):
             return 0
         is_late = ticks < memory.reached - self._timing.lateness
         by_tick = [(tick, rows) for tick, rows in groups(ticks) if not is_late[rows[0]]]
@@ -140,25 +152,26 @@ class Gate:
         return count
 
     def _comes_back(self, tick: int) -> bool:
-        """A partition that held only a wrong clock starts afresh once that has been put right."""
+        """Start the partition afresh if it held only a wrong clock that has been put right, and say whether it did."""
         memory = self._memory
         if not (self._timing.is_far_ahead(memory.reached) and self._timing.is_present(tick)):
             return False
-        memory.returning += [] if tick in memory.returning else [tick]
+        if tick not in memory.returning:
+            memory.returning.append(tick)
         if len(memory.returning) < _TICKS_TO_JUMP:
             return False
         self._drop_held()
-        memory.reached, memory.counts, memory.fresh = NEVER, {}, []
+        memory.reached, memory.counts, memory.new_ticks = NEVER, {}, []
         return True
 
     def _until_next_decision(self, tick: int, available: int) -> int:
-        """Progress is reconsidered at a tick's first reading and at the one that makes it solid, however batched."""
+        """Count the readings up to a tick's first, or to the one that confirms it, where progress is reconsidered."""
         seen = self._memory.counts.get(tick, 0)
         return 1 if not seen else self._quorum - seen if seen < self._quorum else available
 
     @property
     def _quorum(self) -> int:
-        return self._memory.usual // _SOLID_SHARE + 1
+        return self._memory.usual // _QUORUM_SHARE + 1
 
     def _count(self, tick: int, readings: Array, piece: slice) -> None:
         memory = self._memory
@@ -171,50 +184,53 @@ class Gate:
         if tick <= memory.reached:
             return
         if not before:
-            memory.fresh.append(tick)
+            memory.new_ticks.append(tick)
         if not before or before < quorum <= after:
             self._reconsider(tick)
 
     def _reconsider(self, tick: int) -> None:
         memory = self._memory
-        stalled = len(memory.fresh) > _PATIENCE + self._timing.lateness
+        stalled = len(memory.new_ticks) > _MOST_THIN_TICKS + self._timing.lateness
         if stalled:
-            memory.usual = max(memory.counts[fresh] for fresh in memory.fresh)
-        solid = self._solid_ticks()
+            memory.usual = max(memory.counts[new_ticks] for new_ticks in memory.new_ticks)
+        confirmed = self._confirmed_ticks()
         stride = max(1, self._timing.lateness)
-        if solid and solid[0] <= memory.reached + stride:
+        if confirmed and confirmed[0] <= memory.reached + stride:
             # The present goes on, so what was held as a possible end of a gap was a wrong clock.
             present_goes_on = tick <= memory.reached + stride
-        elif len(solid) >= _TICKS_TO_JUMP and self._believable(solid[0], alone=stalled):
+        elif len(confirmed) >= _TICKS_TO_JUMP and self._is_credible(confirmed[0], alone=stalled):
             present_goes_on = False
         else:
-            if len(memory.fresh) > _MOST_HELD_TICKS:
+            if len(memory.new_ticks) > _MOST_HELD_TICKS:
                 self._drop_held()
             return
-        reached = solid[0]
-        for following in solid[1:]:
+        reached = confirmed[0]
+        for following in confirmed[1:]:
             if following <= reached + stride:
                 reached = following
         self._move_to(reached)
         if present_goes_on or len(memory.counts) > _MOST_HELD_TICKS + 2 * self._timing.horizon:
             self._drop_held()
 
-    def _solid_ticks(self) -> list[int]:
+    def _confirmed_ticks(self) -> list[int]:
         reached, quorum = self._memory.reached, self._quorum
         return sorted(tick for tick, count in self._memory.counts.items() if tick > reached and count >= quorum)
 
-    def _believable(self, tick: int, alone: bool) -> bool:
-        """One vertex cannot carry its partition across a gap, unless it is `alone` there."""
+    def _is_credible(self, tick: int, alone: bool) -> bool:
+        """Say whether the partition may move on to a tick.
+
+        One vertex cannot carry its partition across a gap, unless it is `alone` there.
+        """
         memory = self._memory
         if tick <= memory.reached + self._timing.horizon:
             return True
         held = joined(memory.held)
-        witnesses = held["vertex"][held["tick"] <= tick + self._timing.horizon]
-        return bool((witnesses != witnesses[0]).any()) or (alone and memory.only_vertex != _SEVERAL)
+        vertices = held["vertex"][held["tick"] <= tick + self._timing.horizon]
+        return bool((vertices != vertices[0]).any()) or (alone and memory.only_vertex != _SEVERAL)
 
     def _move_to(self, reached: int) -> None:
         memory = self._memory
-        memory.reached, memory.fresh = reached, []
+        memory.reached, memory.new_ticks = reached, []
         memory.usual = max(memory.counts.values())
         memory.counts = {tick: n for tick, n in memory.counts.items() if tick >= reached - self._timing.lateness}
         if memory.held:
@@ -227,20 +243,20 @@ class Gate:
         memory = self._memory
         if memory.held:
             self._future += memory.held
-            memory.held, memory.fresh = [], []
+            memory.held, memory.new_ticks = [], []
             memory.counts = {t: n for t, n in memory.counts.items() if t <= memory.reached + self._timing.horizon}
 
-    def _settle(self) -> None:
-        """Nothing will follow, so judge what is held on its own evidence."""
+    def _finish(self) -> None:
+        """Decide on the held readings from their own evidence, since nothing will follow."""
         memory = self._memory
         if memory.reached == NEVER and memory.held:
-            self._move_to(self._solid_ticks()[0])
-        while memory.held and (solid := self._solid_ticks()) and self._believable(solid[0], alone=True):
-            self._move_to(solid[0])
+            self._move_to(self._confirmed_ticks()[0])
+        while memory.held and (confirmed := self._confirmed_ticks()) and self._is_credible(confirmed[0], alone=True):
+            self._move_to(confirmed[0])
         self._drop_held()
 
-    def _refuse(self, late: Array, future: Array, strangers: Strangers) -> list[Rejected]:
-        where = (self._partition, self._graph, self._memory.dates, strangers)
+    def _dead_letters(self, late: Array, future: Array, unknown_ids: UnknownIds) -> list[Rejected]:
+        where = (self._partition, self._graph, self._memory.dates, unknown_ids)
         behind = f"its partition had already moved on by more than the lateness of {self._timing.lateness} ticks"
         ahead = f"it is over {self._timing.horizon} ticks ahead of its partition"
-        return refuse(late, "late", behind, *where) + refuse(future, "future", ahead, *where)
+        return dead_letters_for(late, "late", behind, *where) + dead_letters_for(future, "future", ahead, *where)

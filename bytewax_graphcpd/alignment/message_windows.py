@@ -1,6 +1,7 @@
 """Sorts an ordered stream of messages into windows, and says when each is over."""
 
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from bytewax_graphcpd.core.clock import NEVER, Clock, Span
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
 
-WITNESSES = 4
+MESSAGE_QUORUM = 4
 _DEFAULT_LATENESS = 0.05
 
 
@@ -46,7 +47,7 @@ class MessageWindows:
         self._open: set[int] = set(saved["open"] if saved else ())
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         return {"first_open": self._first_open, "open": sorted(self._open)}
 
     @property
@@ -55,20 +56,19 @@ class MessageWindows:
         return {"buffered_ticks": float(len(self._open))} | ended
 
     def push(self, entries: list[Entry], dates: bool, is_last: bool) -> Admitted:
-        """An unknown station costs a message only itself."""
+        """Put messages into their windows. An unknown station is rejected, and the rest of its message is kept."""
         admitted, index = Admitted(), self._index
         progress, times = np.array([(entry.progress, entry.time) for entry in entries]).reshape(-1, 2).T
-        first_open = np.where(
-            np.isfinite(progress), self._clock.ticks_of(np.nan_to_num(progress) - self._lateness), NEVER
-        )
+        reached = self._clock.ticks_of(np.nan_to_num(progress) - self._lateness)
+        first_open = np.where(np.isfinite(progress), reached, NEVER)
         for entry, tick, first in zip(entries, self._clock.ticks_of(times).tolist(), first_open.tolist(), strict=True):
             self._first_open = max(self._first_open, first)
             if tick < self._first_open:
                 admitted.rejected.append(entry.refused("late", "its window had closed", dates))
                 continue
             known = [index[name] for name in entry.content if name in index]
-            for name in entry.content if len(known) < len(entry.content) else ():
-                if name not in index:
+            if len(known) < len(entry.content):
+                for name in filterfalse(index.__contains__, entry.content):
                     detail = f"station {name!r:.80} is not in the model"
                     admitted.rejected.append(entry.refused("unknown_vertex", detail, dates))
             if known or not entry.content:

@@ -21,7 +21,7 @@ class Chunk(NamedTuple):
 
 
 def _chunks(rows: Array) -> list[Chunk]:
-    """One for each tick, without copying, if the ticks come in long runs."""
+    """Cut rows into a chunk for each tick, without copying, if the ticks come in long runs."""
     if not len(rows):
         return []
     ticks = np.ascontiguousarray(rows["tick"])
@@ -33,17 +33,20 @@ def _chunks(rows: Array) -> list[Chunk]:
 
 
 class Pending:
-    """Closing some ticks leaves the chunks of the others untouched, however long a backlog is."""
+    """A buffer of readings, in chunks.
+
+    Closing some ticks leaves the chunks of the others untouched, however long a backlog is.
+    """
 
     def __init__(self, arrays: Iterable[Array]) -> None:
         self.chunks = [chunk for rows in arrays for chunk in _chunks(rows)]
 
     def state(self) -> list[Array]:
-        """What to make a new one from."""
+        """Return what a new one can be made from."""
         return [joined([chunk.rows for chunk in self.chunks])]
 
     def count(self, tick: int) -> int:
-        """How many readings a tick has."""
+        """Return how many readings a tick has."""
         spanning = (chunk for chunk in self.chunks if chunk.first <= tick <= chunk.last)
         return sum(len(rows) if a == b else int(np.count_nonzero(rows["tick"] == tick)) for a, b, rows in spanning)
 

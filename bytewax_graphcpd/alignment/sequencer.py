@@ -6,33 +6,33 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bytewax_graphcpd.alignment.partition import Partition
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.records.columns import Columns
-from bytewax_graphcpd.records.readings import Batch, Rejected, Status
-from bytewax_graphcpd.records.whole_records import ADDERS, Entry, insist_on_all
+from bytewax_graphcpd.records.readings import Batch, Rejected
+from bytewax_graphcpd.records.whole_records import ADDERS, Entry, raise_if_rejected
 
 _REMEMBERED = 10_000
 
 
 @dataclass
-class _Partition:
+class _Partition(Partition):
     reached: float = -math.inf
     recent: list[float] = field(default_factory=list)
     queue: list[Entry] = field(default_factory=list)
-    # Not saved: after a restart each partition must say again that it has nothing to read.
-    status: Status = "backlog"
-    blocking_since: float | None = None
 
 
 class Sequencer:
-    """Each partition keeps its own order, and between them the earlier progress goes first.
+    """Merges the records of several partitions.
 
-    A partition has reached a time once its last `witnesses` records all have, so fewer wrong clocks cannot move it.
+    Each partition keeps its own order, and between them the earlier progress goes first.
+
+    A partition has reached a time once its last `quorum` records all have, so fewer wrong clocks cannot move it.
     """
 
-    def __init__(self, witnesses: int, idle_timeout: float, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, quorum: int, idle_timeout: float, saved: dict[str, Any] | None = None) -> None:
         saved = saved or {"partitions": {}, "seen": [], "dates": False}
-        self._witnesses, self._idle_timeout = witnesses, idle_timeout
+        self._quorum, self._idle_timeout = quorum, idle_timeout
         self._partitions = {
             name: _Partition(reached, recent, [Entry(*entry) for entry in queue])
             for name, (reached, recent, queue) in saved["partitions"].items()
@@ -45,7 +45,7 @@ class Sequencer:
         """When a partition that holds up the others goes idle."""
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         partitions = {name: [each.reached, each.recent, each.queue] for name, each in self._partitions.items()}
         return {"partitions": partitions, "seen": list(self._seen), "dates": self.dates}
 
@@ -62,18 +62,17 @@ class Sequencer:
         for time, position, record in zip(batch.times.tolist(), batch.positions.tolist(), batch.records, strict=True):
             if own.recent and is_far_ahead(time) and is_present(own.recent[-1]):
                 detail = "it is over a year ahead of its partition and of this machine's clock"
-                rejected.append(
-                    Entry(0, batch.partition, position, time, *record).refused("future", detail, self.dates)
-                )
+                entry = Entry(0, batch.partition, position, time, *record)
+                rejected.append(entry.refused("future", detail, self.dates))
                 continue
-            own.recent, own.blocking_since = [*own.recent, time][-self._witnesses :], None
-            if len(own.recent) == self._witnesses:
+            own.recent, own.behind_since = [*own.recent, time][-self._quorum :], None
+            if len(own.recent) == self._quorum:
                 own.reached = max(own.reached, min(own.recent))
             own.queue.append(Entry(own.reached, batch.partition, position, time, *record))
         return rejected
 
     def release(self, now: float, everything: bool = False) -> list[Entry]:
-        """The records that no partition can still get ahead of at wall time `now`, less repeats."""
+        """Remove and return the records that no partition can still get ahead of at wall time `now`, less repeats."""
         limit = (math.inf, "") if everything else self._limit(now)
         ready: list[Entry] = []
         for partition in self._partitions.values():
@@ -89,10 +88,10 @@ class Sequencer:
             if each.status == "ended" or waiting is None or (each.reached, name) >= waiting:
                 continue
             if each.status != "backlog":
-                each.blocking_since = now if each.blocking_since is None else each.blocking_since
-                if now - each.blocking_since >= self._idle_timeout:
+                idle_from = each.wait(now, self._idle_timeout)
+                if each.idle:
                     continue
-                timeouts.append(each.blocking_since + self._idle_timeout)
+                timeouts.append(idle_from)
             limits.append((each.reached, name))
         self.next_timeout = min(timeouts, default=None)
         return min(limits)
@@ -109,7 +108,7 @@ class Sequencer:
 
 
 def in_memory(records: Iterable[Any], reads: str) -> tuple[list[Entry], bool]:
-    """A Python caller's records, and whether their times are dates. A graph on its own gets its position as its time.
+    """Return a Python caller's records, and whether their times are dates. A bare graph's time is its position.
 
     Graphs keep their order, and messages are sorted by time.
     """
@@ -117,8 +116,8 @@ def in_memory(records: Iterable[Any], reads: str) -> tuple[list[Entry], bool]:
     for position, record in enumerate(records):
         is_bare = hasattr(record, "is_directed") or (isinstance(record, Mapping) and "nodes" in record)
         ADDERS[reads]({"time": position, "graph": record} if is_bare else record, position, columns)
-    sequencer = Sequencer(witnesses=1, idle_timeout=0)
-    insist_on_all(sequencer.push(columns.batch()))
+    sequencer = Sequencer(quorum=1, idle_timeout=0)
+    raise_if_rejected(sequencer.push(columns.batch()))
     entries = sequencer.release(0, everything=True)
     if reads == "messages":
         entries = [entry._replace(progress=entry.time) for entry in sorted(entries, key=lambda entry: entry.time)]

@@ -12,8 +12,8 @@ from bytewax_graphcpd.alignment.watermark import FOREVER, Watermark
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.records.graph_changes import Change
 from bytewax_graphcpd.records.readings import Batch, Reason, Rejected, dead_letter
+from bytewax_graphcpd.records.whole_records import Change
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +21,8 @@ _FEWEST_VERTICES = 2
 
 
 @dataclass(frozen=True)
-class Ruling:
-    """The graph is settled up to and including a tick, so keys may close that far."""
+class GraphDecision:
+    """The graph is decided up to and including a tick, so keys may close that far."""
 
     through: int
     revisions: list[tuple[int, Revision]]
@@ -30,14 +30,13 @@ class Ruling:
 
 
 class Timeline:
-    """A tick is settled when the readings reach it, provided that no change is waiting to be read."""
+    """A tick is decided when the readings reach it, provided that no change is waiting to be read."""
 
     def __init__(self, graph: Graph, timing: Timing, declared: Iterable[str], saved: dict[str, Any] | None) -> None:
         saved = saved or {}
         self._timing, self._editor = timing, _Editor(graph, saved.get("revision") or Revision.of())
-        self.watermark = Watermark(timing, declared, saved.get("watermark"))
+        self.watermark = Watermark(timing, declared, saved)
         self._through: int = saved.get("through", NEVER)
-        self._open_ticks: set[int] = set(saved.get("open_ticks", ()))
         self._waiting: list[tuple[int, str, int, Change]] = [
             (tick, source, position, Change(*change)) for tick, source, position, change in saved.get("waiting", ())
         ]
@@ -45,21 +44,19 @@ class Timeline:
         """The status of each partition of changes."""
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         return {
             "revision": self._editor.revision,
-            "watermark": self.watermark.state(),
+            **self.watermark.state(),
             "through": self._through,
-            "open_ticks": sorted(self._open_ticks),
             "waiting": [[*place, astuple(change)] for *place, change in self._waiting],
             # A feed that can tell must say again, after a restart, that it has been read to its end.
             "feeds": {name: status if status == "unknown" else "backlog" for name, status in self._feeds.items()},
         }
 
-    def hear(self, progress: Progress) -> None:
+    def observe(self, progress: Progress) -> None:
         """Take in the news of a partition of readings."""
-        self.watermark.hear(progress)
-        self._open_ticks.update(progress.ticks[progress.ticks > self._through].tolist())
+        self.watermark.observe(progress, self._through)
 
     def add(self, batch: Batch) -> None:
         """Take in changes."""
@@ -74,19 +71,19 @@ class Timeline:
                 )
             self._waiting.append((tick, batch.partition, position, change))
 
-    def settle(self, now: float, everything: bool = False) -> tuple[Ruling | None, list[Rejected]]:
-        """What can be settled at wall time `now`, and the changes that turned out to be impossible."""
+    def decide(self, now: float, everything: bool = False) -> tuple[GraphDecision | None, list[Rejected]]:
+        """Decide what can be decided at wall time `now`, and reject the changes that turn out to be impossible."""
         if not everything and (not self._feeds or "backlog" in self._feeds.values()):
             return None, []
-        self._open_ticks -= self.watermark.wrong_clocks(self._open_ticks)
-        reached = self.watermark.at(now, self._through, self._open_ticks) + self._timing.lateness
-        ticks = sorted(tick for tick in self._open_ticks if tick <= (FOREVER if everything else reached))
+        self.watermark.drop_wrong_clocks()
+        reached = self.watermark.at(now, self._through) + self._timing.lateness
+        ticks = sorted(tick for tick in self.watermark.open_ticks if tick <= (FOREVER if everything else reached))
         if not ticks:
             return None, []
         # Changes from before the first readings are one revision, however many they are.
         earliest = ticks[0] - self._timing.horizon if self._through == NEVER else self._through + 1
         self._through = ticks[-1]
-        self._open_ticks.difference_update(ticks)
+        self.watermark.open_ticks.difference_update(ticks)
         due = [waiting for waiting in self._waiting if waiting[0] <= self._through]
         self._waiting = [waiting for waiting in self._waiting if waiting[0] > self._through]
         # Partitions have no order among them, so within a tick a vertex is added before any edge needs it.
@@ -97,7 +94,7 @@ class Timeline:
                 if refusal := self._editor.apply(change):
                     rejected.append(dead_letter(*refusal, source, position, change.text))
             revisions.append((start, self._editor.commit()))
-        return Ruling(self._through, revisions), rejected
+        return GraphDecision(self._through, revisions), rejected
 
 
 class _Editor:
@@ -115,7 +112,7 @@ class _Editor:
         return self.revision
 
     def apply(self, change: Change) -> tuple[Reason, str] | None:
-        """Returns why not, if the graph does not allow it."""
+        """Apply a change, or return the reason why the graph does not allow it."""
         numbers = [self._original.index.get(name, self._added.get(name, -1)) for name in change.vertices]
         size = len(self._original) + len(self._added)
         if change.action == "add_vertex":
@@ -144,7 +141,10 @@ class _Editor:
             self._link(pair, 0.0)
 
     def _link(self, pair: tuple[int, int], weight: float) -> None:
-        """An edge that is back as it was takes no room, so switching to and fro does not grow the state."""
+        """Set an edge's weight.
+
+        An edge that is back as it was takes no room, so switching to and fro does not grow the state.
+        """
         self._links[pair] = weight
         if weight == self._original_weight(pair):
             del self._links[pair]

@@ -12,12 +12,12 @@ _DAY, _YEAR = 86_400, 31_536_000
 
 
 def is_present(moment: float) -> bool:
-    """Whether a time, read as epoch seconds, has come or is within a day of this machine's clock."""
+    """Say whether a time, read as epoch seconds, has come or is within a day of this machine's clock."""
     return moment < time.time() + _DAY
 
 
 def is_far_ahead(moment: float) -> bool:
-    """Whether a time, read so, is over a year ahead of this machine's clock."""
+    """Say whether a time, read so, is over a year ahead of this machine's clock."""
     return moment > time.time() + _YEAR
 
 
@@ -41,7 +41,7 @@ class Timing:
         idle_timeout: Span = DEFAULT_IDLE_TIMEOUT,
         once_per_tick: bool | None = None,
     ) -> "Timing":
-        """From settings as users give them."""
+        """Build one from settings as users give them."""
         clock = Clock.every(tick)
         timeout, _ = parse_span(idle_timeout, "idle_timeout")
         return cls(clock, math.ceil(clock.count(lateness, "lateness")), timeout, once_per_tick)

@@ -6,7 +6,7 @@ from scipy import fft
 
 from bytewax_graphcpd.baseline.season import sinusoids
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
-from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.clock import Clock, epoch_units
 
 FEWEST_CYCLES = 2.5
 _MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS = 80, 5, 200
@@ -17,7 +17,7 @@ _CHANCE = 0.01
 def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
     """Human cycles in ticks, if the times at this tick are dates or look like epoch seconds."""
     length = clock.in_seconds(clock.length)
-    if not (clock.dates or 1e8 < tick * length < 1e10):
+    if not (clock.dates or epoch_units(tick * length) == 1):
         return {}
     cycles = {"daily": 86_400, "weekly": 604_800, "hourly": 3600}
     return {name: seconds / length for name, seconds in cycles.items() if seconds >= 2 * length}

@@ -29,7 +29,7 @@ from bytewax_graphcpd.job.checking import check_job
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.rejections import check_rejections
-from bytewax_graphcpd.job.replay import Shape, replay_file
+from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
 from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED, Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.tables import learn_from, segment_from
@@ -46,11 +46,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-def _say_all(*lines: str) -> None:
-    for line in lines:
-        say(line)
 
 
 @app.command()
@@ -83,7 +78,7 @@ def fit(
         model = fit_model(job, open_source(job), summary)
     check_rejections(summary, job.most_rejected)
     save_model(model, out)
-    _say_all(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
+    say(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
 
 
 @app.command()
@@ -102,7 +97,7 @@ def learn(
         graph = learn_from(job, method, summary)
     check_rejections(summary, job.most_rejected)
     write_edge_list(graph, out)
-    _say_all(summary.accounts(), *summary.reasons(), f"Wrote {graph} to {out}")
+    say(summary.accounts(), *summary.reasons(), f"Wrote {graph} to {out}")
 
 
 @app.command()
@@ -113,8 +108,8 @@ def segment(inputs: options.History, settings: options.Settings = None) -> None:
         segments = segment_from(job, summary)
     check_rejections(summary, job.most_rejected)
     print(json.dumps({"changes": [each.start for each in segments[1:]], "segments": list(map(asdict, segments))}))
-    _say_all(summary.accounts(), *summary.reasons())
-    _say_all(*(f"From {each.start} to {each.end}: {len(each.edges):,} edges" for each in segments))
+    say(summary.accounts(), *summary.reasons())
+    say(*(f"From {each.start} to {each.end}: {len(each.edges):,} edges" for each in segments))
 
 
 @app.command()
@@ -151,7 +146,9 @@ def _watch(job: Job) -> None:
     summary = Summary(job.reads)
     with progress(summary.headline):
         was_stopped = run_job(job, summary, abandon, end_phases)
-    _say_all(summary.headline(), *summary.reasons(), *[f"Wrote the report to {job.report}"] * bool(job.report))
+    say(summary.headline(), *summary.reasons())
+    if job.report:
+        say(f"Wrote the report to {job.report}")
     if not was_stopped:
         check_rejections(summary, job.most_rejected)
 
@@ -215,21 +212,13 @@ def replay(
     def status() -> str:
         filtered = summary.readings["filtered"]
         sent = f"{summary.readings.total() - filtered:,} readings sent and confirmed"
-        return f"{sent}, {summary.rejected.total():,} rejected" + f", {filtered:,} filtered out" * bool(filtered)
+        return f"{sent}, {summary.rejected.total():,} rejected" + (f", {filtered:,} filtered out" if filtered else "")
 
     shape: Shape = "compact" if compact else "frames" if frames else "readings"
     with progress(status):
-        replay_file(
-            file,
-            Topic.at(to, resolve_options(client)),
-            summary,
-            shape=shape,
-            rate=rate,
-            partitions=partitions,
-            binary=binary,
-            reading=reading,
-        )
-    _say_all(status(), *summary.reasons())
+        topic = Topic.at(to, resolve_options(client))
+        replay_file(open_file(file, binary, reading), topic, summary, shape, rate, partitions)
+    say(status(), *summary.reasons())
     check_rejections(summary, DEFAULT_MOST_REJECTED)
 
 

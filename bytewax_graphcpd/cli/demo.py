@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
-from bytewax_graphcpd.cli.scenarios import SCENARIOS, Staged
+from bytewax_graphcpd.cli.scenarios import SCENARIOS, Scenario
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.incidents.events import Event
@@ -34,10 +34,10 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        staged = SCENARIOS[scenario](seed, folder)
-        say(f"Simulated {staged.title}")
-        (folder / "job.toml").write_text(_JOB.format(**staged.files))
-        job = load_job(None, {name: folder / path for name, path in staged.files.items()} | staged.settings)
+        scene = SCENARIOS[scenario](seed, folder)
+        say(f"Simulated {scene.title}")
+        (folder / "job.toml").write_text(_JOB.format(**scene.files))
+        job = load_job(None, {name: folder / path for name, path in scene.files.items()} | scene.settings)
         summary = Summary(job.reads)
         with progress(summary.headline):
             save_model(model := fit_model(job, open_source(job), Summary()), folder / "model.npz")
@@ -45,7 +45,7 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
             run_job(load_job(folder / "job.toml", {"report": report}), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
-    _compare(staged, events)
+    _compare(scene, events)
     if keep:
         say(f"The input, the model, the job file and the alarms are in {keep}")
     if report:
@@ -58,22 +58,22 @@ def _report_path(keep: Path | None) -> Path | None:
     return Path("graphcpd-demo.html") if os.access(Path.cwd(), os.W_OK) else None
 
 
-def _compare(staged: Staged, events: list[Event]) -> None:
+def _compare(scene: Scenario, events: list[Event]) -> None:
     opened = [event for event in events if event["state"] == "open"]
     latest = {event["incident"]: event for event in events}
     table = Table("Planted", "Change", "Sensors", "Found", "Delay", "Peak", "Sensors named")
     explained = set()
-    for change in staged.changes:
+    for change in scene.changes:
         near = [
             event
             for event in opened
-            if 0 <= staged.tick_of(event["time"]) - change.tick <= staged.longest_delay
+            if 0 <= scene.tick_of(event["time"]) - change.tick <= scene.longest_delay
             and set(event["vertices"]) & set(change.vertices)
         ]
         explained |= {event["incident"] for event in near}
         row = [str(change.tick), change.what, str(len(change.vertices))]
         if near:
-            last, found = latest[near[0]["incident"]], staged.tick_of(near[0]["time"])
+            last, found = latest[near[0]["incident"]], scene.tick_of(near[0]["time"])
             named = f"{len(last['vertices'])} ({len(set(last['vertices']) & set(change.vertices))} planted)"
             row += [str(found), str(found - change.tick), f"{last['peak']} {last['direction']}", named]
         table.add_row(*row, *([] if near else ["missed"]))

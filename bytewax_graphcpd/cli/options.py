@@ -11,6 +11,7 @@ from bytewax_graphcpd.job.spec import Job, load_job
 
 
 def text(metavar: str, description: str, *names: str) -> Any:
+    """Declare a flag whose value is shown as `metavar`."""
     return Option(*names, metavar=metavar, help=description, show_default=False)
 
 
@@ -28,6 +29,7 @@ Settings = Annotated[list[str] | None, text("NAME=VALUE", "Any other setting; re
 
 
 def assignments(pairs: list[str] | None) -> dict[str, str]:
+    """Parse the NAME=VALUE pairs of `--set`."""
     for pair in pairs or []:
         if "=" not in pair:
             raise InputError(f"--set takes NAME=VALUE, not {pair!r}")
@@ -35,7 +37,10 @@ def assignments(pairs: list[str] | None) -> dict[str, str]:
 
 
 def job_of(arguments: dict[str, Any], **fixed: Any) -> Job:
-    """From a command's arguments. Those that are named as a job's keys override its file, if they were given."""
+    """Build a job from a command's arguments.
+
+    Those that are named as a job's keys override its file, if they were given.
+    """
     keys = {name: value for name, value in arguments.items() if name in Job.__struct_fields__ and value not in ([], ())}
     keys |= {"input": arguments["inputs"] or None, "until_end": arguments.get("until_end") or None}
     return load_job(arguments.get("job_file"), keys | {"set": assignments(arguments["settings"])} | fixed)

@@ -11,26 +11,19 @@ import numpy as np
 
 from bytewax_graphcpd.cli.simulation.call_graphs import call_graphs
 from bytewax_graphcpd.cli.simulation.radio import DAY, FIRST_DAY, RadioNetwork
-from bytewax_graphcpd.cli.simulation.sensors import pressure_network
+from bytewax_graphcpd.cli.simulation.sensors import Planted, pressure_network
 from bytewax_graphcpd.cli.simulation.spins import regular_couplings, sample_spins
 from bytewax_graphcpd.core.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Change:
-    tick: int
-    vertices: tuple[str, ...]
-    what: str
-
-
-@dataclass(frozen=True)
-class Staged:
+class Scenario:
     """Files are named relative to the demo's folder."""
 
     title: str
     files: dict[str, str]
     settings: dict[str, Any]
-    changes: list[Change]
+    changes: list[Planted]
     longest_delay: int
     tick_of: Callable[[Any], int] = int
 
@@ -49,47 +42,51 @@ def _write_records(path: Path, records: Iterable[dict[str, Any]]) -> None:
     path.write_text("".join(json.dumps(record) + "\n" for record in records))
 
 
-def sensors(seed: int, folder: Path) -> Staged:
-    scene = pressure_network(seed)
-    _write_points(folder / "sensors.csv", scene.graph.vertices, scene.points)
-    cells = np.where(np.isnan(scene.values), "", scene.values.round(2).astype(str))
-    _write_table(folder / "readings.csv", scene.graph.vertices, cells.tolist())
-    return Staged(
-        f"{len(scene.graph)} pressure sensors for {len(scene.values):,} ticks",
+def sensors(seed: int, folder: Path) -> Scenario:
+    """Simulate pressure sensors, of which three districts shift."""
+    graph, values, planted = pressure_network(seed)
+    _write_points(folder / "sensors.csv", graph.vertices, np.asarray(graph.points))
+    cells = np.where(np.isnan(values), "", values.round(2).astype(str))
+    _write_table(folder / "readings.csv", graph.vertices, cells.tolist())
+    return Scenario(
+        f"{len(graph)} pressure sensors for {len(values):,} ticks",
         {"input": "readings.csv", "coordinates": "sensors.csv"},
         {"train": 600, "false_alarm_every": 20_000},
-        [Change(each.tick, each.vertices, f"{each.size:+g} σ") for each in scene.planted],
+        planted,
         longest_delay=100,
     )
 
 
-def graphs(seed: int, folder: Path) -> Staged:
+def graphs(seed: int, folder: Path) -> Scenario:
+    """Simulate call graphs whose requests begin to miss a cache."""
     _write_records(folder / "graphs.jsonl", call_graphs(seed, 2100, change_at=2000))
-    return Staged(
+    return Scenario(
         "the call graphs of 2,100 requests",
         {"input": "graphs.jsonl"},
         {"detector": "graph-stream", "train": 1300, "false_alarm_every": 20_000},
-        [Change(2000, ("checkout",), "cache misses")],
+        [Planted(2000, ("checkout",), "cache misses")],
         longest_delay=100,
     )
 
 
-def stations(seed: int, folder: Path) -> Staged:
+def stations(seed: int, folder: Path) -> Scenario:
+    """Simulate base stations, of which one begins to lose messages."""
     network = RadioNetwork(seed)
     _write_points(folder / "stations.csv", network.names, network.points)
     failing = network.messages(range(32, 36), {"bs7": 0.4})
     _write_records(folder / "messages.jsonl", chain(network.messages(range(32)), failing))
-    return Staged(
+    return Scenario(
         f"{len(network.names)} base stations for 36 days",
         {"input": "messages.jsonl"},
         {"detector": "reception", "train": 22, "false_alarm_every": "1y"},
-        [Change(32, ("bs7",), "40% lost")],
+        [Planted(32, ("bs7",), "40% lost")],
         longest_delay=3,
         tick_of=lambda time: int(time) // DAY - FIRST_DAY,
     )
 
 
-def switches(seed: int, folder: Path) -> Staged:
+def switches(seed: int, folder: Path) -> Scenario:
+    """Simulate binary switches, of which two trade places."""
     random, names = np.random.default_rng(seed), [f"switch{number}" for number in range(20)]
     before = regular_couplings(random, len(names), degree=3, weakest=0.3)
     # Two sensors trade places, so every sensor is still on for half of the time.
@@ -97,16 +94,16 @@ def switches(seed: int, folder: Path) -> Staged:
     spins = np.vstack([sample_spins(random, before, 3500), sample_spins(random, before[traded][:, traded], 300)])
     _write_table(folder / "switches.csv", names, np.where(spins > 0, "1", "0").tolist())
     moved = np.flatnonzero((before != before[traded][:, traded]).any(axis=0))
-    return Staged(
+    return Scenario(
         f"{len(names)} switches that depend on each other, for {len(spins):,} ticks",
         {"input": "switches.csv"},
         {"detector": "structure", "train": 3000, "false_alarm_every": 20_000},
-        [Change(3500, tuple(names[vertex] for vertex in moved), "rewired")],
+        [Planted(3500, tuple(names[vertex] for vertex in moved), "rewired")],
         longest_delay=300,
     )
 
 
-SCENARIOS: dict[str, Callable[[int, Path], Staged]] = {
+SCENARIOS: dict[str, Callable[[int, Path], Scenario]] = {
     "sensors": sensors,
     "graph-stream": graphs,
     "reception": stations,

@@ -18,17 +18,18 @@ from bytewax_graphcpd.core.errors import InputError
 
 
 def printable(message: str) -> str:
-    """Control characters from a user's data are shown, not sent to the terminal."""
+    """Escape the control characters in a user's data, so that the terminal shows them and does not obey them."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
 
 
-def say(message: str, level: str = "info") -> None:
-    """Print to standard error."""
-    if os.environ.get("GRAPHCPD_LOG_FORMAT") == "json":
-        line = json.dumps({"time": datetime.now(UTC).isoformat(), "level": level, "message": message.strip()})
-    else:
-        line = printable(message if level == "info" else f"{level}: {message}")
-    print(line, file=sys.stderr, flush=True)
+def say(*messages: str, severity: str = "info") -> None:
+    """Print each message to standard error."""
+    for message in messages:
+        if os.environ.get("GRAPHCPD_LOG_FORMAT") == "json":
+            line = json.dumps({"time": datetime.now(UTC).isoformat(), "level": severity, "message": message.strip()})
+        else:
+            line = printable(message if severity == "info" else f"{severity}: {message}")
+        print(line, file=sys.stderr, flush=True)
 
 
 class _Handler(logging.Handler):
@@ -40,7 +41,7 @@ class _Handler(logging.Handler):
         if record.levelno == logging.DEBUG:
             self.phase = record.getMessage()
         else:
-            say(record.getMessage(), record.levelname.lower())
+            say(record.getMessage(), severity=record.levelname.lower())
 
 
 _handler = _Handler()
@@ -78,7 +79,7 @@ def progress(status: Callable[[], str]) -> Iterator[None]:
 def report_failure(error: Exception) -> int:
     """Say what went wrong, and return the exit status for it."""
     if not isinstance(error, BrokenPipeError):
-        say(str(error), "error")
+        say(str(error), severity="error")
     return 2 if isinstance(error, InputError) else 1
 
 

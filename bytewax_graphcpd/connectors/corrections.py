@@ -38,7 +38,7 @@ class Corrected(Reader):
         return batch
 
     def _overlaps(self, times: Floats) -> Floats:
-        """How much later each local time comes again, or without a zone, where it might."""
+        """Return how much later each local time comes again, or without a zone, where it might."""
         if not (zone := self._reader.stamps and self._reader.stamps.zone):
             months = times.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
             return _HOUR * ((times // _DAY % 7 == _SUNDAY) & (times % _DAY < 4 * _HOUR) & np.isin(months, _AUTUMN))
@@ -51,7 +51,7 @@ class Corrected(Reader):
         batch.times, sign = batch.times.copy(), -1 if self._descending else 1
         for row in np.flatnonzero(overlaps).tolist():
             name, overlap = batch.vertices[row] if len(batch.values) else "", float(overlaps[row])
-            stamped = time = float(batch.times[row]) + overlap * self._descending
+            stamped = time = float(batch.times[row]) + (overlap if self._descending else 0)
             # Records other than readings often share a time, or are a little out of order.
             least = 0 if name else overlap / 2
             if least <= sign * (self._last.get(name, -np.inf) - time) < 2 * overlap:

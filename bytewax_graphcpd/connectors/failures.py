@@ -13,7 +13,7 @@ _handlers: list[FailureHandler] = []
 
 @contextmanager
 def handled_by(handler: FailureHandler) -> Iterator[None]:
-    """Meanwhile, failures go to `handler`. It must end the process, so that no snapshot can pass what was lost."""
+    """Send connectors' failures to `handler`, which must end the process so that no snapshot passes what was lost."""
     _handlers.append(handler)
     try:
         yield
@@ -23,7 +23,7 @@ def handled_by(handler: FailureHandler) -> Iterator[None]:
 
 @contextmanager
 def fatal() -> Iterator[None]:
-    """Decorates what Bytewax calls on a connector."""
+    """Pass an expected failure to the handler. This decorates what Bytewax calls on a connector."""
     try:
         yield
     except EXPECTED as error:

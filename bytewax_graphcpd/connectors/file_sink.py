@@ -69,7 +69,10 @@ class _Lines(StatefulSinkPartition[Any, dict[str, int]]):
 
 
 class JsonLinesSink(LineSink):
-    """Writes the values of a keyed stream, such as alarms or dead letters, as JSON Lines. "-" is standard output."""
+    """A sink that writes the values of a keyed stream, such as alarms or dead letters, as JSON Lines.
+
+    :arg path: The file, or "-" for standard output.
+    """
 
     def __init__(self, path: str | Path) -> None:
         super().__init__(path, lambda record: encode(record) + b"\n")

@@ -47,17 +47,32 @@ class _File:
         return sorting.read_sorted(Corrected(self.reader(None), self.given, None, self.descending), self.descending)
 
     def open(self, position: dict[str, Any] | None) -> Reader:
-        """A job goes on in the way that it began."""
+        """Open a reader, sorted or not as it was when the job began."""
         if "sorted" in position if position else self.unsorted:
             return sorting.SortedReader(self._sorted, position)
         return Corrected(self.reader(position), self.given, position)
 
 
 class FileSource(ReadingSource):
-    """Readings from JSON Lines, CSV or Parquet files, each a partition. "-" is standard input.
+    """A source of readings in JSON Lines, CSV or Parquet files, for `detect` and `align`.
 
+    :arg paths: One file or several, each of which is a partition. "-" is standard input.
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
-    :arg settings: Those of docs/input.md, such as `timezone` or `value_field`.
+    :arg settings: Those below, for input that does not speak for itself. A list may be text with commas.
+    :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.
+    :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
+    :arg missing: Further words, or numbers such as -9999, that stand for a missing value.
+    :arg ignore: Columns that are no sensors.
+    :arg sort: Whether to sort the file by time first, in memory. The default goes by a sample of it.
+    :arg timezone: The zone, such as "Europe/Paris", of dates that have no offset. The default is UTC.
+    :arg time_format: "day-first", "month-first", "spreadsheet" or a `strptime` pattern.
+    :arg time_field: The column or dotted path of the time. "@timestamp" is a Kafka record's own.
+    :arg vertex_field: The columns or paths whose values, joined by dots, make an id. "@key" is a Kafka record's key.
+    :arg value_field: The columns or paths of the values. With several, each name ends an id.
+    :arg where: FIELD=VALUE, or a dict whose values may be lists. Other records are counted as filtered.
+    :arg schema_registry: The URL of a Confluent registry, for Avro. It needs the `avro` extra.
+    :arg decoder: A function, "module:function" or "file.py:function", which turns the bytes of a record into a dict, a
+        list of them, or None to filter it out.
     """
 
     def __init__(self, paths: str | Path | Iterable[str | Path], *, reads: str = "readings", **settings: Any) -> None:
@@ -96,9 +111,8 @@ class FileSource(ReadingSource):
         with self._lock:
             if name not in self._files:
                 is_parquet = name not in self._pipes and self._has_readings and parquet.is_parquet(name)
-                self._files[name] = self._judged(
-                    name, *(self._sample_parquet if is_parquet else self._sample_text)(name)
-                )
+                sample = self._sample_parquet if is_parquet else self._sample_text
+                self._files[name] = self._judged(name, *sample(name))
             return self._files[name]
 
     def _sample_parquet(self, name: str) -> tuple[Callable[..., Reader], str, Batch, list[Floats]]:
@@ -131,15 +145,16 @@ class FileSource(ReadingSource):
             unsorted = descending or (self.reads != "graphs" and sorting.is_unsorted(head, probes))
         if unsorted:
             log.info("%s is read in order of time, which takes memory for all of it", name)
-        if not head.dates and (likely := _disguise(np.unique(head.times)[:500])):
+            description += "; sorted by time first"
+        if not head.dates and (likely := _likely_date_format(np.unique(head.times)[:500])):
             warn_once(
                 f"{name}: its times are read as plain numbers. If they are dates, give --set time_format={likely}"
             )
-        return _File(self._given, reader, description + "; sorted by time first" * unsorted, descending, unsorted)
+        return _File(self._given, reader, description, descending, unsorted)
 
 
-def _disguise(times: Floats) -> str | None:
-    """The `time_format` of dates that these numbers look like."""
+def _likely_date_format(times: Floats) -> str | None:
+    """Return the `time_format` of dates that these numbers look like."""
     if len(times) < 3:
         return None
     if 32_000 < times[0] < times[-1] < 55_000 and (times % 1).any():

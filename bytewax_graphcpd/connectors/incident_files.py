@@ -19,7 +19,7 @@ from bytewax_graphcpd.records.timestamps import DateOrder
 
 
 def read_events(path: str) -> Iterator[Event]:
-    """From JSON Lines. "-" is standard input."""
+    """Read events from JSON Lines. "-" is standard input."""
     with sys.stdin.buffer if path == "-" else io.BytesIO(Text(path).whole()) as file:
         for number, line in enumerate(file, 1):
             if not line.strip():
@@ -36,7 +36,7 @@ def read_events(path: str) -> Iterator[Event]:
 
 
 def read_known(path: str, given: InputFormat = PLAIN_FORMAT) -> tuple[list[Known], bool]:
-    """From a CSV of `start[,end][,vertices][,id]`, and whether its times are dates."""
+    """Read a CSV of `start[,end][,vertices][,id]`. Also return whether its times are dates."""
     table = Table(path, ("start", "onset", "time", "end", "vertices"), given)
     start, end = table.column("start", "onset", "time"), table.column("end")
     name, vertices = table.column("id", "name"), table.column("vertices", "vertex")

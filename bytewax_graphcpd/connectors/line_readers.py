@@ -26,10 +26,13 @@ _CHUNK = 2**22
 
 
 def with_line_end(text: bytes) -> bytes:
+    """Return the text with a newline at its end, unless it is empty."""
     return text if not text or text.endswith(b"\n") else text + b"\n"
 
 
 class FileReader(Reader):
+    """Reads a file from a saved position."""
+
     def __init__(self, text: Text, layout: Layout, position: dict[str, Any] | None) -> None:
         self._text, self._decoder = text, layout.decoder()
         self.stamps = self._decoder.stamps
@@ -48,9 +51,6 @@ class FileReader(Reader):
     def position(self) -> dict[str, Any]:
         return {"bytes": self._bytes, "lines": self._lines}
 
-    def close(self) -> None:
-        """The text stays open for the next reader."""
-
 
 class Pipe:
     """A stream that can be read only once, so what training took is kept for the dataflow."""
@@ -62,12 +62,12 @@ class Pipe:
         self._converted: Iterator[bytes] | None = None
 
     def as_text(self) -> Text:
-        """All of it, once it has ended."""
+        """Read all of it, waiting until it has ended."""
         rest = iter(lambda: os.read(self._stream.fileno(), _CHUNK), b"")
         return Text(self.name, self._encoding, spooled(piece for part in ([self._unfinished], rest) for piece in part))
 
     def read(self) -> bytes | None:
-        """Whole lines that are ready: None if there are none yet, and empty at the end."""
+        """Read whole lines that are ready: None if there are none yet, and empty at the end."""
         if self._converted:
             return with_line_end(next(self._converted, b""))
         if (chunk := self._ready()) is None:
@@ -97,7 +97,10 @@ class Pipe:
 
 
 class PipeReader(Reader):
-    """Its layout, and the order of day and month, can come only from the first lines."""
+    """Reads a pipe.
+
+    Its layout, and the order of day and month, can come only from the first lines.
+    """
 
     def __init__(self, pipe: Pipe, given: InputFormat, reads: str, keep: bool) -> None:
         self._pipe, self._given, self._reads, self._keep = pipe, given, reads, keep
@@ -130,6 +133,3 @@ class PipeReader(Reader):
 
     def position(self) -> dict[str, Any]:
         return {"lines": self._lines}
-
-    def close(self) -> None:
-        """The pipe stays open for the next reader."""

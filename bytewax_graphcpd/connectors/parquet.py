@@ -24,6 +24,7 @@ _PROBED_GROUPS = 12
 
 
 def is_parquet(name: str) -> bool:
+    """Say whether a file begins as Parquet does."""
     with open_for_reading(name) as file:
         return file.read(4) == b"PAR1"
 
@@ -100,7 +101,7 @@ class ParquetReader(Reader):
         if (ids := ids.dictionary_encode()).null_count:
             raise ValueError("a vertex is absent")
         if self._dictionary is None or not ids.dictionary.equals(self._dictionary):
-            self._vocabulary = Vocabulary() if self._vocabulary.is_cluttered else self._vocabulary
+            self._vocabulary = Vocabulary() if self._vocabulary.is_mostly_unknown else self._vocabulary
             self._dictionary, self._entries = ids.dictionary, self._vocabulary.code(ids.dictionary.to_pylist())
         return self._entries[ids.indices.to_numpy()]
 
@@ -113,23 +114,14 @@ class ParquetReader(Reader):
         return stamps.to_numpy() if self._is_number(stamps.type) else stamps.cast(self._arrow.string()).to_pylist()
 
     def _row_by_row(self, arrays: list[Any], positions: Ints) -> Batch:
-        header, columns = self.header, Columns(self._name, self._binary, self.stamps)
+        columns = Columns(self._name, self._binary, self.stamps)
         arrays = [array.cast(self._arrow.string()) if self._is_date(array.type) else array for array in arrays]
         for position, *row in zip(positions.tolist(), *(array.to_pylist() for array in arrays), strict=True):
-            if not header.passes(row):
-                columns.filtered += 1
-                continue
-            try:
-                names = header.ids(row)
-            except ValueError as error:
-                columns.reject("malformed", str(error), position, row)
-                continue
-            values = (None if row[number] != row[number] else row[number] for number in header.values)
-            columns.add(header.stamp(row), zip(names, values, strict=True), position, row)
+            self.header.add(row, lambda cell: None if cell != cell else cell, position, row, columns)
         return columns.batch()
 
     def probes(self) -> list[Floats]:
-        """The times of a few rows at places all through the file."""
+        """Return the times of a few rows at places all through the file."""
         found, groups = [], probe_places(self._file.num_row_groups, _PROBED_GROUPS) if self._file.num_row_groups else []
         with suppress(ValueError, self._arrow.ArrowException, OSError):
             for group in groups:

@@ -12,7 +12,7 @@ from bytewax_graphcpd.steps.chain import Block
 
 
 def scores_sink(path: str | Path, graph: Graph) -> LineSink:
-    """A sink for blocks that hold every vertex. One that a live graph gains has no column."""
+    """Return a sink for blocks that hold every vertex. One that a live graph gains has no column."""
     header = io.StringIO()
     csv.writer(header).writerow(["time", *map(as_text, graph.vertices)])
     template = ",%.7g" * len(graph)
@@ -26,7 +26,7 @@ def scores_sink(path: str | Path, graph: Graph) -> LineSink:
 
 
 def graph_scores_sink(path: str | Path) -> LineSink:
-    """A sink for the scores of `graph-stream`."""
+    """Return a sink for the scores of `graph-stream`."""
 
     def render(scores: dict[str, Any]) -> bytes:
         line, change = io.StringIO(), "" if scores["change"] is None else f"{scores['change']:.7g}"

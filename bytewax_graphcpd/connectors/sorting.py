@@ -22,24 +22,28 @@ _ROWS_AT_ONCE = 2**17
 
 
 def probe_places(size: int, count: int = PROBES) -> list[int]:
-    """Uneven, since even steps could meet each sensor's block of rows at the same time."""
+    """Pick places at uneven steps, since even ones could meet each sensor's block of rows at the same time."""
     return np.unique((np.arange(count) + np.random.default_rng(0).random(count)) * size // count).astype(int).tolist()
 
 
-def _steadied(times: Floats) -> Floats:
-    """A running median, which a stray time cannot move."""
+def _running_median(times: Floats) -> Floats:
+    """Return a running median, which a stray time cannot move."""
     width = 5 if len(times) >= 60 else 3 if len(times) >= 6 else 1
     return np.median(sliding_window_view(times, width), axis=1) if len(times) else times
 
 
 def is_descending(head: Batch) -> bool:
-    steps = np.sign(np.diff(_steadied(head.times)))
+    """Say whether a file's first records run backward in time."""
+    steps = np.sign(np.diff(_running_median(head.times)))
     return bool(steps.sum() < -np.count_nonzero(steps) / 2)
 
 
 def is_unsorted(head: Batch, probes: list[Floats]) -> bool:
-    """`probes` are the times of a few records at places all through the file. Without any, `head` is the whole."""
-    steady = _steadied(head.times)
+    """Say whether a file is too far out of order to be read as it is.
+
+    `probes` are the times of a few records at places all through the file. Without any, `head` is the whole.
+    """
+    steady = _running_median(head.times)
     marks = np.array([np.median(each[:5]) for each in probes if len(each)])
     marks = marks if probes else steady[probe_places(len(steady))] if len(steady) else steady
     if any(map(is_present, marks)):
@@ -50,7 +54,10 @@ def is_unsorted(head: Batch, probes: list[Floats]) -> bool:
 
 
 def _is_in_blocks(head: Batch, steady: Floats) -> bool:
-    """As when each day's rows are sorted by sensor: then a sensor's rows follow each other, and time often restarts."""
+    """Say whether a file is sorted by sensor within stretches of time.
+
+    As when each day's rows are sorted by sensor: then a sensor's rows follow each other, and time often restarts.
+    """
     codes = _coded(head).codes
     if np.mean(np.diff(codes, prepend=-1) == 0) < 0.5:
         return False
@@ -68,7 +75,7 @@ def _coded(batch: Batch) -> Coded:
 
 
 def read_sorted(reader: Reader, descending: bool) -> Batch:
-    """Everything, by time. Records of one time keep their order, or get it back if the file is `descending`."""
+    """Read everything, by time. Records of one time keep their order, or get it back if the file is `descending`."""
     with closing(reader):
         batches = [reader.read()]
         while batches[-1].status != "ended":
@@ -105,6 +112,3 @@ class SortedReader(Reader):
 
     def position(self) -> dict[str, Any]:
         return {"sorted": self._row, "of": len(self._whole.times), "begun": self._has_begun}
-
-    def close(self) -> None:
-        """Nothing is open."""

@@ -32,15 +32,14 @@ class Reader(ABC):
 
     @abstractmethod
     def read(self) -> Batch:
-        """What can be read without waiting, which may be nothing, with the partition's status after it."""
+        """Read what can be read without waiting, which may be nothing, with the partition's status after it."""
 
     @abstractmethod
     def position(self) -> dict[str, Any]:
-        """Plain data from which a new reader goes on."""
+        """Return plain data from which a new reader goes on."""
 
-    @abstractmethod
-    def close(self) -> None:
-        """Let go of files and connections."""
+    def close(self) -> None:  # noqa: B027
+        """Let go of any files and connections that the next reader will not need."""
 
 
 @dataclass
@@ -54,22 +53,22 @@ class _Shared:
     read: Counter[str] = field(default_factory=Counter)
     stopped: bool = False
     last_news: Any = None
-    """If the source may nap: one float, for when any partition last had something."""
+    """If the source may sleep: one float, for when any partition last had something."""
 
 
 class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     """A Bytewax source of batches for `align` and `detect`."""
 
-    def __init__(self, partitions: list[str], is_live: bool = False, reads: str = "readings") -> None:
+    def __init__(self, partitions: list[str], is_unbounded: bool = False, reads: str = "readings") -> None:
         self.reads = reads
-        self.is_live = is_live
+        self.is_unbounded = is_unbounded
         """Whether it never ends."""
         self._shared = _Shared(tuple(partitions), [math.inf] * len(partitions))
 
     @property
     def is_at_hand(self) -> bool:
         """Whether a look at its first records cannot keep a job waiting."""
-        return not self.is_live
+        return not self.is_unbounded
 
     @property
     def is_stopped(self) -> bool:
@@ -81,7 +80,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         return sum(self._shared.read.copy().values())
 
     def describe(self) -> list[str]:
-        """What it has understood of its input, in words."""
+        """Return what it has understood of its input, in words."""
         return [f"{len(self._shared.partitions):,} partitions, from {self._shared.partitions[0]}"]
 
     @property
@@ -92,7 +91,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
     def pace_with(self, backlogs: Any, last_news: Any) -> None:
         """Keep in step with the job's other processes, through shared floats: one for each partition, and one more.
 
-        While none has news, the source naps in its worker's thread, which Bytewax would wake a thousand times a second.
+        While none has news, the source sleeps in its worker's thread, which Bytewax would wake 1,000 times a second.
         """
         if len(backlogs) != len(self._shared.partitions):
             raise DeliveryError("the input gained partitions while the job was starting: start it again")
@@ -104,7 +103,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
 
     @abstractmethod
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
-        """A reader at `position`, or at the start."""
+        """Return a reader at `position`, or at the start."""
 
     def list_parts(self) -> list[str]:
         return list(self._shared.partitions)
@@ -131,7 +130,7 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
 
 
 def read_through(source: ReadingSource, keep: bool) -> "closing[Generator[Batch | None, None, None]]":
-    """A source's batches from its start, outside any dataflow, with None when there is nothing for now.
+    """Yield a source's batches from its start, outside any dataflow, with None when there is nothing for now.
 
     With `keep`, even a pipe can be read again afterwards.
     """
@@ -177,7 +176,7 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         is_news = len(batch.times) or batch.rejected or batch.filtered or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
         if not is_news:
-            if self._naps():
+            if self._may_sleep():
                 time.sleep(_PAUSE_WHEN_QUIET / max(len(self._shared.polled), 1))
             return []
         self._last_news = time.monotonic()
@@ -185,12 +184,12 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
             self._shared.last_news.value = self._last_news
         return [batch]
 
-    def _naps(self) -> bool:
+    def _may_sleep(self) -> bool:
         last = self._shared.last_news
         return self._status == "drained" and last is not None and time.monotonic() - last.value > _QUIET_SECONDS
 
     def next_awake(self) -> datetime | None:
-        if self._status != "drained" or self._naps():
+        if self._status != "drained" or self._may_sleep():
             return None
         quiet = time.monotonic() - self._last_news > _QUIET_SECONDS
         return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_QUIET if quiet else _PAUSE_WHEN_DRAINED)

@@ -3,28 +3,31 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.decoding import RecordDecoder
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
-from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
+from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
 from bytewax_graphcpd.connectors.kafka.topic_source import TopicReaders
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.core.arrays import digest
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.columns import Columns
-from bytewax_graphcpd.records.graph_changes import add_change
 from bytewax_graphcpd.records.readings import Batch
+from bytewax_graphcpd.records.whole_records import add_change
 
 
 class TopologySource(ReadingSource):
-    """Changes for `detect`, from their start: a file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
+    """A source of changes to the graph, from their start, for the `topology` of `detect`.
 
-    :arg until_end: Stop at the present end. Otherwise a file, too, is watched for further lines.
-    :arg options: As for `KafkaSource`, like `client`.
+    :arg address: A file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
+    :arg until_end: Whether to stop at the present end. Otherwise a file, too, is watched for further lines.
+    :arg options: For a topic, settings for the client's consumer.
+    :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
     """
 
     def __init__(
@@ -37,27 +40,28 @@ class TopologySource(ReadingSource):
     ) -> None:
         self._topic = None
         if is_kafka(address):
-            self._topic = TopicReaders([Topic.at(str(address), options)], _decoder, client, until_end=until_end)
+            decoder = partial(RecordDecoder, add=add_change, skip_blank=False)
+            self._topic = TopicReaders([Topic.at(str(address), options)], decoder, client, until_end=until_end)
         else:
             _read_changes(str(address), finished=until_end)
-        super().__init__(self._topic.partitions if self._topic else [str(address)], is_live=not until_end)
+        super().__init__(self._topic.partitions if self._topic else [str(address)], is_unbounded=not until_end)
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         if self._topic:
             return self._topic.open(partition, position, group=None)
-        return _WatchedFile(partition, position, self.is_live)
-
-
-def _decoder(partition: str) -> RecordDecoder:
-    return RecordDecoder(partition, add_change, skip_blank=False)
+        return _WatchedFile(partition, position, self.is_unbounded)
 
 
 def _read_changes(path: str, finished: bool) -> list[tuple[int, Any]]:
-    """Each record with its line. Unless the file is `finished`, a last line without its end may be half written."""
+    """Return each record with its line.
+
+    Unless the file is `finished`, a last line without its end may be half written.
+    """
     text = read_text(path)
     if not text.strip() or text.lstrip().startswith("{"):
         *lines, last = text.split("\n")
-        lines += [last] if finished or isinstance(_parsed(last), dict) else []
+        if finished or isinstance(_parsed(last), dict):
+            lines.append(last)
         return [(number, _parsed(line)) for number, line in enumerate(lines, 1) if line.strip()]
     table = Table(path, ("time", "action"), text=text if finished or "\n" not in text else text[: text.rfind("\n")])
     if not {"time", "action"} <= set(table.header):
@@ -77,21 +81,21 @@ def _parsed(line: str) -> Any:
 class _WatchedFile(Reader):
     """Reads the whole file again whenever it changes, since editors replace a file and do not append to it."""
 
-    def __init__(self, name: str, position: dict[str, Any] | None, is_live: bool) -> None:
-        self._name, self._is_live = name, is_live
+    def __init__(self, name: str, position: dict[str, Any] | None, is_unbounded: bool) -> None:
+        self._name, self._is_unbounded = name, is_unbounded
         self._count: int = position["records"] if position else 0
         self._digest: str = position["digest"] if position else digest()
         self._version: object = None
 
     def read(self) -> Batch:
         columns = Columns(self._name)
-        if self._has_changed() and (records := _read_changes(self._name, finished=not self._is_live)):
+        if self._has_changed() and (records := _read_changes(self._name, finished=not self._is_unbounded)):
             if digest(*(record for _, record in records[: self._count])) != self._digest:
                 raise InputError(f"{self._name} no longer begins with the changes already read: only add to its end")
             for line, record in records[self._count :]:
                 add_change(record, line, columns)
             self._count, self._digest = len(records), digest(*(record for _, record in records))
-        return replace(columns.batch(), status="drained" if self._is_live else "ended")
+        return replace(columns.batch(), status="drained" if self._is_unbounded else "ended")
 
     def _has_changed(self) -> bool:
         try:
@@ -103,6 +107,3 @@ class _WatchedFile(Reader):
 
     def position(self) -> dict[str, Any]:
         return {"records": self._count, "digest": self._digest}
-
-    def close(self) -> None:
-        """Nothing stays open."""

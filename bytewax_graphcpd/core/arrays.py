@@ -22,7 +22,7 @@ _MOST_THREADS = 4
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
-    """Each distinct label, ascending, with the ascending positions that hold it."""
+    """Yield each distinct label, ascending, with the ascending positions that hold it."""
     if len(labels):
         order = np.argsort(labels, kind="stable")
         for positions in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
@@ -30,14 +30,14 @@ def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
 
 
 def run_starts(labels: Array) -> Ints:
-    """The positions at which a run of equal labels begins."""
+    """Return the positions at which a run of equal labels begins."""
     changed = np.ones(len(labels), dtype=bool)
     changed[1:] = labels[1:] != labels[:-1]
     return np.flatnonzero(changed)
 
 
 def joined_rows(chunks: Sequence[Array], dtype: np.dtype[Any]) -> Array:
-    """Structured arrays end to end. NumPy copies them field by field, and opaque rows several times faster."""
+    """Join structured arrays end to end. NumPy copies them field by field, and opaque rows several times faster."""
     if len(chunks) == 1:
         return chunks[0]
     opaque = np.dtype((np.void, dtype.itemsize))
@@ -45,17 +45,17 @@ def joined_rows(chunks: Sequence[Array], dtype: np.dtype[Any]) -> Array:
 
 
 def cells_of(mask: Mask) -> tuple[Ints, Ints]:
-    """`np.nonzero` of a matrix, several times faster."""
+    """Return `np.nonzero` of a matrix, several times faster."""
     return np.divmod(np.flatnonzero(mask), mask.shape[1])
 
 
 def is_wide(array: Array) -> bool:
-    """Whether a Python loop over its rows beats NumPy's own accumulation, which goes column by column."""
+    """Say whether a Python loop over its rows beats NumPy's own accumulation, which goes column by column."""
     return array.shape[1] >= 512
 
 
 def count_since(counted: Mask, reset: Mask, carried: Ints) -> Ints:
-    """Down each column, how many rows were `counted` since the last `reset`, going on from `carried`."""
+    """Count down each column the rows `counted` since the last `reset`, going on from `carried`."""
     if is_wide(counted):
         counts = np.empty(counted.shape, dtype=np.int64)
         for row in range(len(counts)):
@@ -66,13 +66,13 @@ def count_since(counted: Mask, reset: Mask, carried: Ints) -> Ints:
 
 
 def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]:
-    """Slices of the columns of a ticks × vertices array, small enough to make copies of."""
+    """Yield slices of the columns of a ticks × vertices array, small enough to make copies of."""
     width = max(1, cells // shape[0])
     return (slice(start, start + width) for start in range(0, shape[1], width))
 
 
 def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
-    """`work` on each chunk, in a few threads. NumPy lets go of Python's lock, and the results keep their order."""
+    """Do `work` on each chunk, in a few threads. NumPy lets go of Python's lock, and the results keep their order."""
     if len(chunks := list(chunks)) < 2:
         return list(map(work, chunks))
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
@@ -80,7 +80,10 @@ def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
 
 
 def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:
-    """With rows of `fill` for further vertices. A sparse matrix of vertices × vertices gets empty columns too."""
+    """Return an array with rows of `fill` for further vertices.
+
+    A sparse matrix of vertices × vertices gets empty columns too.
+    """
     if isinstance(array, np.ndarray):
         return np.concatenate([array, np.full((size - len(array), *array.shape[1:]), fill, array.dtype)])
     matrix = array.copy()
@@ -89,7 +92,7 @@ def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:
 
 
 def digest(*parts: object) -> str:
-    """A short hash of arrays and of plain values, the same in every process."""
+    """Return a short hash of arrays and of plain values, the same in every process."""
     hasher = hashlib.blake2b(digest_size=8)
     for part in parts:
         hasher.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode(errors="replace"))

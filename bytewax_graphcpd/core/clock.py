@@ -31,7 +31,10 @@ _TICK_LIMIT = 2**52
 
 
 def parse_time(stamp: object) -> tuple[float, bool]:
-    """A timestamp as a number, and whether it was a date. Dates become epoch seconds, and are UTC unless marked."""
+    """Parse a timestamp as a number, and whether it was a date.
+
+    Dates become epoch seconds, and are UTC unless marked.
+    """
     given = stamp
     if isinstance(stamp, np.datetime64):
         stamp = str(stamp.astype("datetime64[us]"))
@@ -51,14 +54,14 @@ def parse_time(stamp: object) -> tuple[float, bool]:
 
 
 def format_time(time: float, dates: bool) -> str | float:
-    """A time as records show it: ISO 8601 in UTC, or a number."""
+    """Format a time as records show it: ISO 8601 in UTC, or a number."""
     if dates and _FIRST_DATE <= time <= _LAST_DATE:
         return (_EPOCH + timedelta(seconds=time)).isoformat().replace("+00:00", "Z")
     return int(time) if time == int(time) else float(f"{time:.15g}")
 
 
 def parse_span(span: Span, name: str) -> tuple[float, bool]:
-    """The size of a span, and whether it had a unit; with one, the size is in seconds."""
+    """Return the size of a span, and whether it had a unit; with one, the size is in seconds."""
     try:
         if isinstance(span, timedelta):
             size, has_unit = span.total_seconds(), True
@@ -74,21 +77,24 @@ def parse_span(span: Span, name: str) -> tuple[float, bool]:
 
 
 def epoch_units(times: ArrayLike) -> Floats:
-    """How many make a second, for times that look like seconds to nanoseconds since the epoch. NaN for any other."""
+    """Return how many units make a second, for times that look like seconds to nanoseconds since the epoch, or NaN."""
     times, units = np.asarray(times), [1.0, 1e3, 1e6, 1e9]
     fitting = [(_EPOCH_SECONDS[0] * unit < times) & (times < _EPOCH_SECONDS[1] * unit) for unit in units]
     return np.select(fitting, units, np.nan)
 
 
 def unit_of(times: Floats, dates: bool) -> float | None:
-    """`Clock.second` for a sample of times."""
+    """Return `Clock.second` for a sample of times."""
     unit = 1.0 if dates else float(epoch_units(np.median(times))) if len(times) else math.nan
     return None if math.isnan(unit) else unit
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Tick k covers the times from `offset + k * length` up to the start of the next."""
+    """The grid of ticks.
+
+    Tick k covers the times from `offset + k * length` up to the start of the next.
+    """
 
     length: float = 1.0
     offset: float = 0.0
@@ -98,7 +104,7 @@ class Clock:
 
     @classmethod
     def every(cls, tick: "Span | Clock", second: float | None = None) -> "Clock":
-        """The clock whose ticks last `tick`, for times of which `second` make one."""
+        """Return the clock whose ticks last `tick`, for times of which `second` make one."""
         if isinstance(tick, Clock):
             return tick
         length, has_unit = parse_span(tick, "tick")
@@ -107,13 +113,8 @@ class Clock:
         return cls(length * (second or 1), second=second or 1.0) if has_unit else cls(length, second=second)
 
     @classmethod
-    def for_times(cls, tick: Span, times: Floats, dates: bool) -> "Clock":
-        """`every`, in the unit of a sample of times."""
-        return cls.every(tick, unit_of(times, dates))
-
-    @classmethod
     def inferred(cls, vertices: Ints, times: Floats, dates: bool) -> "Clock":
-        """The clock on which these readings come once a tick."""
+        """Return the clock on which these readings come once a tick."""
         if (second := unit_of(times, dates)) and second > 1:
             in_seconds = cls.inferred(vertices, times / second, dates)
             return cls(round(in_seconds.length * second, 3), round(in_seconds.offset * second, 3), dates, second)
@@ -129,7 +130,7 @@ class Clock:
 
     @classmethod
     def of_rows(cls, stamps: ArrayLike, clock: "Clock | None", rows: int) -> tuple["Clock", Ints]:
-        """The tick of each row of an array, from its timestamps. The clock is inferred if there is none."""
+        """Return the tick of each row of an array, from its timestamps. The clock is inferred if there is none."""
         parsed = [parse_time(stamp) for stamp in np.asarray(stamps)]
         if len(parsed) != rows:
             raise InputError(f"there are {len(parsed)} times for {rows} rows")
@@ -141,7 +142,7 @@ class Clock:
         return replace(clock, dates=any(dated for _, dated in parsed)), ticks
 
     def ticks_of(self, times: Floats) -> Ints:
-        """The tick of each time."""
+        """Return the tick of each time."""
         if self.second and len(times) and times.max() > _EPOCH_SECONDS[0 if self.second > 1 else 1]:
             units = np.nan_to_num(epoch_units(times), nan=self.second)
             times = np.where(units == self.second, times, times / units * self.second)
@@ -151,25 +152,25 @@ class Clock:
         return np.floor(position + np.abs(position) * 4e-16).astype(np.int64)
 
     def start_of(self, tick: int) -> float:
-        """The time at which a tick starts."""
+        """Return the time at which a tick starts."""
         return self.offset + tick * self.length
 
     def time_of(self, tick: int) -> str | float:
-        """The start of a tick, as records show it."""
+        """Return the start of a tick, as records show it."""
         return format_time(self.in_seconds(self.start_of(tick)) if self.dates else self.start_of(tick), self.dates)
 
     def in_seconds(self, time: float) -> float:
-        """Numbers of no known unit count as seconds."""
+        """Convert a time to seconds. Numbers of no known unit count as seconds."""
         return time / (self.second or 1)
 
     def count(self, span: Span, name: str) -> float:
-        """A span in ticks. A bare number is in ticks already."""
+        """Return a span in ticks. A bare number is in ticks already."""
         size, has_unit = parse_span(span, name)
         return round(size / self.in_seconds(self.length), 9) if has_unit else size
 
     @staticmethod
     def count_on(clock: "Clock | None", span: Span, name: str) -> float:
-        """`count`, where the tick length may not be known."""
+        """Do `count` where the tick length may not be known."""
         if clock is None and parse_span(span, name)[1]:
             raise InputError(f"{name} is a duration, so the tick length is needed too")
         return (clock or Clock()).count(span, name)
@@ -183,7 +184,7 @@ class Clock:
 
 
 def _round_length(steps: Floats) -> float:
-    """The period behind steps that may carry jitter."""
+    """Return the period behind steps that may carry jitter."""
     low = np.quantile(steps, 0.25, method="lower")
     near = steps[(steps > low / 1.5) & (steps < low * 1.5)]
     typical = float(np.quantile(near, 0.5, method="lower"))

@@ -22,7 +22,12 @@ def check_format(what: str, found: int, newest: int) -> None:
         raise InputError(f"{what} has format {found}: upgrade bytewax-graphcpd to read it")
 
 
+def first_few(names: list[str], most: int) -> str:
+    """Quote the first names for a message, with an ellipsis if there are more."""
+    return ", ".join(map(repr, names[:most])) + (", …" if len(names) > most else "")
+
+
 @cache
 def warn_once(message: str) -> None:
-    """An input is read several times before and during a job."""
+    """Log a warning, unless the same one was logged before."""
     logging.getLogger(__name__).warning("%s", message)

@@ -7,7 +7,7 @@ from bytewax_graphcpd.core.errors import InputError
 
 
 def require(module: str, extra: str, feature: str) -> Any:
-    """A module that an extra of this package installs."""
+    """Import a module that an extra of this package installs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -15,7 +15,7 @@ S = TypeVar("S", bound=msgspec.Struct)
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str], otherwise: str | None = None) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one if it looks like a slip."""
+    """Return the error for a name that is not among `known`, with the nearest one if it looks like a slip."""
     known = sorted(known)
     close = difflib.get_close_matches(name, known, n=1)
     hint = f"did you mean {close[0]!r}?" if close else otherwise or f"choose from {', '.join(known)}"
@@ -37,7 +37,7 @@ def parse_settings(schema: type[S], given: Mapping[str, Any], kind: str = "setti
 
 
 def _plain(value: Any) -> Any:
-    """A Python caller's paths, durations and NumPy numbers, as a job file would have them."""
+    """Return a Python caller's paths, durations and NumPy numbers, as a job file would have them."""
     match value:
         case np.ndarray() | np.generic():
             return value.tolist()

@@ -16,7 +16,7 @@ _SIMULATED_CELLS = 4_000_000
 
 
 def top_scores(blocks: Iterable[Block]) -> Floats:
-    """The largest score of each tick, or 0 if that one is the echo of a change that has ended."""
+    """Return the largest score of each tick, or 0 if that one is the echo of a change that has ended."""
     tops = []
     for block in blocks:
         scores = np.nan_to_num(block.values)
@@ -24,15 +24,14 @@ def top_scores(blocks: Iterable[Block]) -> Floats:
         tops.append(scores[top])
         if "echo" in block.fields:
             echo = top[0], block.fields["echo"].argmax(axis=1)
-            explained = (block.fields["echo"][echo] > tops[-1]) & (
-                block.fields["onset"][top] <= block.fields["echo_end"][echo]
-            )
+            began_before_its_end = block.fields["onset"][top] <= block.fields["echo_end"][echo]
+            explained = (block.fields["echo"][echo] > tops[-1]) & began_before_its_end
             tops[-1][explained] = 0
     return np.concatenate(tops)
 
 
 def white_noise(size: int, interval: float) -> Block:
-    """As much of it as is worth its cost."""
+    """Simulate as many ticks of white noise as are worth their cost."""
     ticks = int(np.clip(min(30 * interval, _SIMULATED_CELLS / size), 300, 30_000))
     return Block(np.arange(ticks), {"value": np.random.default_rng(0).normal(size=(ticks, size))}, Clock())
 
@@ -57,20 +56,20 @@ def tail_threshold(
     rates = -np.log1p(-(np.arange(count) + 0.5) / count)
     # The very largest may be outliers in the history, and the smaller half is not yet the tail.
     used = slice(min(count // 40, 8), max(count // 2, min(count, 2)))
-    depth, level = -np.log(rates[used]), maxima[used]
-    spread = max(float(np.polyfit(depth, level, 1)[0]) if len(level) > 1 else 0.0, 1 / steepest)
-    fitted = level.mean() + spread * (np.log(_MARGIN * interval / length) - depth.mean())
+    depth, height = -np.log(rates[used]), maxima[used]
+    spread = max(float(np.polyfit(depth, height, 1)[0]) if len(height) > 1 else 0.0, 1 / steepest)
+    fitted = height.mean() + spread * (np.log(_MARGIN * interval / length) - depth.mean())
     return float(np.clip(fitted, *_plausible(in_time, len(tops) / interval)))
 
 
 def _plausible(maxima: Floats, expected: float) -> tuple[float, float]:
-    """The thresholds at which the history itself has about the `expected` number of incidents.
+    """Return the thresholds at which the history itself has about the `expected` number of incidents.
 
     A long excursion is many blocks but one incident, which misleads the fitted line where excursions are long.
     """
     padded = np.concatenate([[-np.inf], maxima, [-np.inf]])
     peaks = np.sort(maxima[(maxima >= padded[:-2]) & (maxima > padded[2:])])[::-1]
-    # Above a level there is a run for each peak, less one for each valley that joins two of them.
+    # Above a height there is a run for each peak, less one for each valley that joins two of them.
     valleys = np.sort(maxima[(maxima < padded[:-2]) & (maxima <= padded[2:])])
     runs = np.maximum.accumulate(np.arange(1, len(peaks) + 1) - (len(valleys) - np.searchsorted(valleys, peaks)))
     fewest, most = scipy.stats.poisson.interval(0.9, expected / _MARGIN)

@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, ClassVar, Literal, TypeAlias
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import numpy as np
 
+from bytewax_graphcpd.alignment.message_windows import Admitted
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.core.arrays import Floats, Learned
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.calibration import white_noise
+from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, subgraph
+from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.records.readings import Rejected
+from bytewax_graphcpd.records.whole_records import Entry
 from bytewax_graphcpd.steps.chain import Block, Stage, through
 
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
@@ -25,6 +30,41 @@ DEFAULT_SETTLE = 320
 UNREACHABLE = 1e200
 """The limit of a retired vertex. Unlike infinity, it can be interpolated."""
 _SHORTEST_SETTLE = 50
+
+
+class Point(NamedTuple):
+    """A graph, embedded as a vector."""
+
+    stream: str
+    time: float
+    dates: bool
+    vector: Floats
+    outlier: float
+
+
+class GraphScoring(Protocol):
+    """Scores streams of graphs."""
+
+    fingerprint: str
+    """A hash of all that saved state depends on."""
+
+    def embed(self, entries: list[Entry], dates: bool) -> tuple[list[Point], list[Rejected]]:
+        """Turn graphs into points. This needs no state, so any worker can do it."""
+
+    def score(self, state: dict[str, Any], point: Point, job: str) -> tuple[dict[str, Any], Event | None]:
+        """Advance the `state` of a point's stream, which starts empty. Return its scores, and any alarm."""
+
+
+class MessageScoring(Protocol):
+    """Turns messages into the blocks that the detector's stages start from."""
+
+    def shares(self, admitted: Admitted, sharding: Sharding) -> dict[str, Array]:
+        """Divide messages among the keys. Every key gets a share, if only an empty one, when a window closes."""
+
+    def count(
+        self, tallies: dict[int, Ints], share: Array, closed: list[int], members: Ints, clock: Clock
+    ) -> list[Block]:
+        """Add a share to the `tallies` of the key that has these `members`, and return its windows that `closed`."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +81,13 @@ class Context:
         return subgraph(self.graph, ~self.baseline.retired)
 
     def for_every_vertex(self, rows: Floats, fill: float) -> Floats:
-        """From a row for each active vertex."""
+        """Expand a row for each active vertex to one for every vertex, with `fill` at the retired ones."""
         full = np.full((len(self.graph), *rows.shape[1:]), fill)
         full[~self.baseline.retired] = rows
         return full
 
     def settle_ticks(self, settle: float | str) -> int | None:
-        """After how many ticks a lasting shift is the new normal. "never" keeps the fitted level."""
+        """Return after how many ticks a lasting shift is the new normal. "never" keeps the fitted level."""
         if settle == "never":
             return None
         ticks = round(Clock.count_on(self.clock, settle, "settle"))
@@ -56,11 +96,11 @@ class Context:
         return ticks
 
     def ideal(self) -> "Context":
-        """The same graph under white Gaussian noise of unit variance."""
+        """Return the same graph under white Gaussian noise of unit variance."""
         return replace(self, baseline=Baseline.plain(np.zeros(len(self.graph)), np.ones(len(self.graph))))
 
     def simulated_residuals(self, interval: float, level: bool = False) -> Block:
-        """The residuals of the `ideal` context."""
+        """Return the residuals of the `ideal` context."""
         return through(self.ideal().baseline.stages(level), white_noise(len(self.graph), interval))
 
 
@@ -126,8 +166,8 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
         """Set thresholds for the white noise that the context's baseline states."""
         raise InputError(f"{self.name} must learn from a history, and takes no sigma")
 
-    def scorer(self, context: Context, learned: Learned) -> Any:
-        """Return a `GraphScoring` or a `MessageScoring`. Only a detector that reads such records is asked."""
+    def scorer(self, context: Context, learned: Learned) -> GraphScoring | MessageScoring:
+        """Return what scores its records. Only a detector that reads graphs or messages is asked."""
         raise NotImplementedError
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:

@@ -29,8 +29,11 @@ class CustomDetector(BaselineDetector, frozen=True, kw_only=True):
     `matrix` and a `learn`. The package fits the baseline, sets the threshold for the false-alarm interval, and runs
     the detector on any sharding, across restarts and on a live graph.
 
-    :arg settle: The ticks, or a duration, after which a lasting shift is the new normal. "never" keeps the fitted one.
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    :arg baseline: What is learned about each sensor: "full" by default, "no-season" or "plain", as for `Scan`.
+    :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
 
+    >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
     >>> class Spike(gcpd.CustomDetector):
     ...     name = "spike"
     ...     def statistic(self, values, state):

@@ -19,9 +19,7 @@ _FAULT_SHARE = 0.05
 class BaselineDetector(Detector, frozen=True, kw_only=True):
     """Fits the baseline and runs its stages. A subclass writes `calibrate`, `scoring`, `rules` and `follow`.
 
-    :arg baseline: What is learned about each sensor. "full" is its level, noise, season, peers and past,
-        "no-season" leaves out the season, and "plain" is a mean and a deviation. The default is "full",
-        or "plain" where `alpha` is given.
+    The baseline's settings are fields here, so that every subclass has them.
     """
 
     follows_topology: ClassVar[bool] = True

@@ -10,9 +10,8 @@ from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.detectors.contract import Detector
 from bytewax_graphcpd.detectors.cusum.consensus_cusum import ConsensusCusum
 from bytewax_graphcpd.detectors.cusum.graph_cusum import GraphCusum
-from bytewax_graphcpd.detectors.gfss.agfss import Agfss
 from bytewax_graphcpd.detectors.gfss.dagfss import Dagfss
-from bytewax_graphcpd.detectors.gfss.gfss import Gfss
+from bytewax_graphcpd.detectors.gfss.gfss import Agfss, Gfss
 from bytewax_graphcpd.detectors.graph_stream.graph_stream import GraphStream
 from bytewax_graphcpd.detectors.reception.reception import Reception
 from bytewax_graphcpd.detectors.scan.scan import Scan
@@ -34,13 +33,14 @@ def register_detector(detector: D) -> D:
     :arg detector: A subclass of `CustomDetector`. It replaces an earlier definition of the same class.
     :returns: The class, so that this can decorate it.
 
+    >>> import networkx as nx, bytewax_graphcpd as gcpd
     >>> @gcpd.register_detector
-    ... class Spike(gcpd.CustomDetector):
-    ...     name = "spike"
+    ... class Outlier(gcpd.CustomDetector):
+    ...     name = "outlier"
     ...     def statistic(self, values, state):
     ...         return values
-    >>> gcpd.configure(nx.path_graph(5), "spike", sigma=1)
-    Model(spike on Graph(5 vertices, 4 edges))
+    >>> gcpd.configure(nx.path_graph(5), "outlier", sigma=1)
+    Model(outlier on Graph(5 vertices, 4 edges))
     """
     if not (isinstance(detector, type) and issubclass(detector, Detector) and hasattr(detector, "name")):
         raise InputError(f"cannot register {detector!r}: it must be a subclass of CustomDetector that has a name")

@@ -8,7 +8,7 @@ from bytewax_graphcpd.graph.topology import Graph
 
 
 def shift(graph: Graph) -> Sparse:
-    """S = L − I for the normalised Laplacian L. The spectrum lies in [−1, 1], and smooth signals sit at −1."""
+    """Return S = L − I for the normalised Laplacian L. Its spectrum lies in [−1, 1], with smooth signals at −1."""
     degree = graph.weights.sum(axis=1)
     isolated = degree == 0
     scale, scaled = 1 / np.sqrt(np.where(isolated, 1, degree)), canonical(graph.weights)
@@ -17,24 +17,24 @@ def shift(graph: Graph) -> Sparse:
 
 
 def neighbourhoods(graph: Graph) -> Sparse:
-    """Row i is 1 at vertex i and at its neighbours."""
+    """Return the matrix whose row i is 1 at vertex i and at its neighbours."""
     return canonical(graph.weights.astype(bool) + sparse.eye_array(len(graph)))
 
 
 def metropolis(graph: Graph) -> Sparse:
-    """Averaging weights: 1 / (1 + the larger degree) on each edge, and the rest of 1 on the vertex itself."""
+    """Return averaging weights: 1 / (1 + the larger degree) on each edge, and the rest of 1 on the vertex itself."""
     edges, degree = graph.weights.tocoo(), np.diff(graph.weights.indptr)
     between = sparse.csr_array((1 / (1 + np.maximum(degree[edges.row], degree[edges.col])), edges.coords), edges.shape)
     return canonical(between + sparse.diags_array(1 - between.sum(axis=1)))
 
 
 def random_walk(weights: Sparse) -> Sparse:
-    """D⁻¹W: each row divided by its sum. An empty row stays empty."""
+    """Return D⁻¹W, in which each row is divided by its sum. An empty row stays empty."""
     return sparse.diags_array(1 / np.maximum(weights.sum(axis=1), 1e-300)) @ weights
 
 
 def canonical(matrix: Sparse) -> Sparse:
-    """A CSR copy with ascending columns, so that a row sums in the same order however the graph is sharded."""
+    """Return a CSR copy with ascending columns, so that a row sums in the same order however the graph is sharded."""
     matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -44,7 +44,7 @@ def canonical(matrix: Sparse) -> Sparse:
 
 
 def strongest(matrix: Sparse, count: int) -> Sparse:
-    """The `count` largest entries of each row."""
+    """Return the `count` largest entries of each row."""
     matrix = canonical(matrix)
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     order = np.lexsort((-matrix.data, rows))

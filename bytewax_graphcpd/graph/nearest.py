@@ -14,7 +14,7 @@ _LEAST_WEIGHT = 1e-3
 
 
 def nearest_neighbour_weights(points: Floats, neighbours: int, geographic: bool) -> Sparse:
-    """Weights exp(−d² / (r_i r_j)) to each point's nearest, where r is the distance to the last of them.
+    """Return weights exp(−d² / (r_i r_j)) to each point's nearest, where r is the distance to the last of them.
 
     The local scale r gives dense and sparse parts of a network comparable weights.
     """
@@ -29,7 +29,7 @@ def nearest_neighbour_weights(points: Floats, neighbours: int, geographic: bool)
 
 
 def weights_along_paths(lengths: Sparse, places: Ints, neighbours: int) -> Sparse:
-    """The same, among some `places` of a network, by the shortest paths between them."""
+    """Return `nearest_neighbour_weights` among some `places` of a network, by the shortest paths between them."""
     neighbours, found = _possible(neighbours, len(places)), []
     for rows in column_chunks((lengths.shape[0], len(places)), 2**22):
         paths = dijkstra(lengths, directed=False, indices=places[rows])[:, places]
@@ -45,7 +45,10 @@ def _possible(neighbours: int, count: int) -> int:
 
 
 def _weights(distances: Floats, nearest: Ints) -> Sparse:
-    """Each row has one more than the neighbours, in order. An infinite distance is no edge."""
+    """Turn each point's nearest others into weights.
+
+    Each row has one more than the neighbours, in order. An infinite distance is no edge.
+    """
     count, neighbours = len(nearest), nearest.shape[1] - 1
     # A point comes first in its own list, unless others share its place.
     keep = np.argsort(nearest == np.arange(count)[:, None], axis=1, kind="stable")[:, :neighbours]
@@ -58,7 +61,7 @@ def _weights(distances: Floats, nearest: Ints) -> Sparse:
 
 
 def on_a_map(points: Floats, geographic: bool) -> Floats:
-    """East and north, in one unit."""
+    """Project points to east and north, in one unit."""
     if not geographic:
         return np.column_stack([points, np.zeros(len(points))])[:, :2].copy()
     latitude, longitude = points.T
@@ -67,7 +70,7 @@ def on_a_map(points: Floats, geographic: bool) -> Floats:
 
 
 def _on_unit_sphere(points: Floats) -> Floats:
-    """Chords between these order pairs as great circles do."""
+    """Place points on the unit sphere, where chords order pairs as great circles do."""
     if points.shape[1] != 2 or (np.abs(points) > (90, 360)).any():
         raise InputError("geographic coordinates are latitude (−90 to 90) and then longitude, in degrees")
     latitude, longitude = np.radians(points).T

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Array, Ints, Mask, digest, widened
+from bytewax_graphcpd.core.arrays import Array, Ints, digest, widened
 from bytewax_graphcpd.graph.topology import Graph
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Revision:
 
     @staticmethod
     def of(added: Any = (), retired: Any = (), links: Any = None) -> "Revision":
-        """With no arguments, the graph as it was."""
+        """Return the one object for this revision. With no arguments, it is the graph as it was."""
         links = np.array([] if links is None else links, dtype=LINK)
         made = Revision(tuple(added), np.array(retired, dtype=np.int64), links)
         return _in_use.setdefault(digest(*made.parts), made)
@@ -45,18 +45,14 @@ class Revision:
         return Revision.of, self.parts
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` returned the first time that this key was asked for."""
+        """Return what `make` returned the first time that this key was asked for."""
         if key not in self._derived:
             self._derived.setdefault(key, make())
         return self._derived[key]
 
     def graph(self, original: Graph) -> Graph:
-        """The graph under this revision."""
+        """Return the graph under this revision."""
         return self.derived(original, lambda: self._applied(original))
-
-    def retired_among(self, size: int) -> Mask:
-        """Which of all the vertices are retired."""
-        return np.isin(np.arange(size), self.retired)
 
     def _applied(self, original: Graph) -> Graph:
         if not any(map(len, self.parts)):

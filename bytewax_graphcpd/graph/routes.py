@@ -15,7 +15,10 @@ class Routes:
     """The exchange behind some matrices. A vertex goes once to each other key that has a row with an entry for it."""
 
     def __init__(self, matrices: dict[int, Sparse], sharding: Sharding, everyone: bool = False) -> None:
-        """With `everyone`, each key hears from every other, if only of its ticks. Its senders then never change."""
+        """Work out the routes.
+
+        With `everyone`, each key hears from every other, if only of its ticks. Its senders then never change.
+        """
         self._matrices, self._sharding = matrices, sharding
         keys, owner = sharding.keys, sharding.owner
         self.sends: dict[str, dict[str, Ints]] = {key: {} for key in keys}
@@ -42,7 +45,7 @@ class Routes:
         return any(self.sends.values())
 
     def plan(self, key: str) -> tuple[dict[int, Sparse], dict[str, slice]]:
-        """A key's rows of the matrices, cut to the columns that they need, and each sender's place among those."""
+        """Return a key's rows of the matrices, cut to the columns they need, and each sender's place among those."""
         if key not in self._plans:
             own = self._sharding.members[key]
             sources = self._borrowed[key] | {key: own}
@@ -54,7 +57,7 @@ class Routes:
 
 
 def _renumbered(rows: Sparse, needed: Ints) -> Sparse:
-    """`rows[:, needed]`. Entries keep their order, so that a row sums alike however the graph is sharded."""
+    """Return `rows[:, needed]`. Entries keep their order, so that a row sums alike however the graph is sharded."""
     order = np.argsort(needed)
     among_sorted = rows[:, needed[order]]
     columns = order.astype(among_sorted.indices.dtype)[among_sorted.indices]

@@ -21,13 +21,14 @@ _ENDINGS = 689, 891, 343, 629, 427, 88, 2971, 11, 1703, 9741, 3979, 1872, 1042, 
 
 
 class Sharding:
-    """A graph divided among keys.
+    """A graph divided among the keys of a dataflow. It changes speed, and never results.
 
-    `shards` is "vertex" for a key per vertex, named by its id; a number of pieces with few edges
-    between them; "auto" for a piece per 100,000 vertices; or an array with a label for each vertex.
-    It changes speed, never results.
+    :arg graph: A `Graph`, a networkx graph or an adjacency matrix.
+    :arg shards: "vertex" for a key per vertex, named by its id. A number gives that many pieces with few edges between
+        them, and "auto" a piece for each 100,000 vertices. An array gives each vertex a label.
 
-    >>> Sharding(Graph.from_edges([("a", "b"), ("b", "c")]), "vertex").keys
+    >>> import bytewax_graphcpd as gcpd
+    >>> gcpd.Sharding(gcpd.Graph.from_edges([("a", "b"), ("b", "c")]), "vertex").keys
     ('a', 'b', 'c')
     """
 
@@ -55,11 +56,14 @@ class Sharding:
         return int(shards)
 
     def under(self, revision: Revision | None) -> "Sharding":
-        """These keys for the graph under a revision. An added vertex goes by its id, since its edges come later."""
+        """Return these keys for the graph under a revision.
+
+        An added vertex goes by its id, since its edges come later.
+        """
         return self if revision is None else revision.derived(self, lambda: self._revised(revision))
 
     def _revised(self, revision: Revision) -> "Sharding":
-        added = np.array([stranger_number(name) for name in revision.added], dtype=np.int64)
+        added = np.array([placeholder_number(name) for name in revision.added], dtype=np.int64)
         revised = copy.copy(self)
         vars(revised).pop("column", None)
         revised.graph, revised.owner = revision.graph(self.graph), np.append(self.owner, self.owners_of(added))
@@ -67,7 +71,7 @@ class Sharding:
         return revised
 
     def owners_of(self, vertices: Ints) -> Ints:
-        """`owner`, also for the numbers of strangers."""
+        """Return each vertex's `owner`, also for the placeholders of unknown ids."""
         if vertices.min(initial=0) >= 0:
             return self.owner[vertices]
         return np.where(vertices < 0, vertices % len(self.keys), self.owner[np.maximum(vertices, 0)])
@@ -86,8 +90,8 @@ class Sharding:
         return column
 
 
-def spread(sharding: Sharding) -> Sharding:
-    """The same shards, under keys that Bytewax deals evenly among its workers. State is filed under the keys."""
+def balanced(sharding: Sharding) -> Sharding:
+    """Return the same shards, under keys that Bytewax deals evenly among its workers. State is filed under the keys."""
     if len(sharding.keys) == 1 or sharding.keys is sharding.graph.vertices:
         return sharding
     dealt = copy.copy(sharding)
@@ -97,8 +101,8 @@ def spread(sharding: Sharding) -> Sharding:
     return dealt
 
 
-def stranger_number(name: str) -> int:
-    """Stands for an id that the graph does not have. It is below −2, and the same in every process."""
+def placeholder_number(name: str) -> int:
+    """Return the number that stands for an id outside the graph. It is below −2, and the same in every process."""
     return -3 - int(digest(name.encode(errors="surrogatepass")), 16) // 4
 
 

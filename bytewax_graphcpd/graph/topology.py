@@ -25,23 +25,30 @@ MOST_VERTICES = 20_000_000
 class Graph:
     """Sensors and the links between them. Build one with a `from_` method.
 
-    An edge given more than once, in either direction, keeps its largest weight.
-    Self-loops are dropped: a vertex is part of its own neighbourhood anyway.
+    An edge that is given more than once, in either direction, keeps its largest weight. Self-loops are dropped, since a
+    vertex is part of its own neighbourhood anyway.
 
-    >>> Graph.from_edges([("a", "b"), ("b", "a"), ("b", "c", 0.5)], vertices=["alone"])
-    Graph(4 vertices, 2 edges)
+    :arg vertices: The ids, in the order of the columns of every array.
+    :arg weights: The symmetric adjacency matrix, as a SciPy CSR array.
+    :arg points: Vertices × 2: where a report draws each vertex, if that is known.
     """
 
     vertices: tuple[str, ...]
-    """The ids, in the order of the columns of every array."""
     weights: Sparse
-    """The symmetric adjacency matrix, as CSR."""
     points: Floats | None = None
-    """Where a report draws each vertex, if that is known."""
 
     @classmethod
     def from_matrix(cls, matrix: Any, vertices: Iterable[object] | None = None) -> "Graph":
-        """From a sparse or dense adjacency matrix. The ids default to "0", "1" and so on."""
+        """Build a graph from an adjacency matrix.
+
+        :arg matrix: Square, sparse or dense, with finite weights that are not negative.
+        :arg vertices: The id of each row. The default is "0", "1" and so on.
+        :returns: The graph.
+
+        >>> import bytewax_graphcpd as gcpd
+        >>> gcpd.Graph.from_matrix([[0, 2], [0, 0]], ["a", "b"])
+        Graph(2 vertices, 1 edges)
+        """
         weights = sparse.csr_array(matrix, dtype=np.float64)
         check_vertex_count(weights.shape[0], "the graph")
         ids = tuple(map(str, range(weights.shape[0]) if vertices is None else vertices))
@@ -61,7 +68,16 @@ class Graph:
 
     @classmethod
     def from_edges(cls, edges: Iterable[Sequence[Any]], vertices: Iterable[object] = ()) -> "Graph":
-        """From (source, target) or (source, target, weight). `vertices` fixes the order, and adds isolated ones."""
+        """Build a graph from a list of edges.
+
+        :arg edges: (source, target) or (source, target, weight). The default weight is 1.
+        :arg vertices: Ids that come first, in this order. They need not have edges.
+        :returns: The graph.
+
+        >>> import bytewax_graphcpd as gcpd
+        >>> gcpd.Graph.from_edges([("a", "b"), ("b", "a"), ("b", "c", 0.5)], vertices=["alone"])
+        Graph(4 vertices, 2 edges)
+        """
         index = {name: number for number, name in enumerate(dict.fromkeys(map(str, vertices)))}
         ends, weights = array("q"), array("d")
         for source, target, *rest in edges:
@@ -78,7 +94,16 @@ class Graph:
 
     @classmethod
     def from_networkx(cls, graph: Any, weight: str = "weight") -> "Graph":
-        """From any networkx graph, directed and multi-edged ones too."""
+        """Build a graph from a networkx graph, whose nodes become ids as text.
+
+        :arg graph: Any networkx graph, directed and multi-edged ones too.
+        :arg weight: The attribute that holds an edge's weight. An edge without it has weight 1.
+        :returns: The graph.
+
+        >>> import networkx as nx, bytewax_graphcpd as gcpd
+        >>> gcpd.Graph.from_networkx(nx.path_graph(3)).vertices
+        ('0', '1', '2')
+        """
         if len(set(map(str, graph.nodes))) < len(graph):
             raise InputError("two nodes of the graph have the same id once written as text")
         return cls.from_edges(graph.edges(data=weight, default=1.0), graph.nodes)
@@ -92,7 +117,18 @@ class Graph:
         neighbours: int = DEFAULT_NEIGHBOURS,
         geographic: bool = False,
     ) -> "Graph":
-        """Link each point to its nearest. With `geographic`, points are (latitude, longitude) in degrees."""
+        """Build a graph that links each point to its nearest.
+
+        :arg vertices: The id of each point.
+        :arg points: A row of coordinates for each.
+        :arg neighbours: How many of the nearest others each is linked to.
+        :arg geographic: Whether the points are (latitude, longitude) in degrees.
+        :returns: The graph.
+
+        >>> import bytewax_graphcpd as gcpd
+        >>> gcpd.Graph.from_coordinates("abc", [(0, 0), (1, 0), (5, 0)], neighbours=1)
+        Graph(3 vertices, 2 edges)
+        """
         places = np.asarray(points, dtype=np.float64)
         graph = cls.from_matrix(nearest_neighbour_weights(places, neighbours, geographic), vertices)
         return replace(graph, points=on_a_map(places, geographic))
@@ -120,12 +156,12 @@ class Graph:
 
 
 def folded_id(name: str) -> str:
-    """The same for ids that differ only by padding, or by how an accent is stored."""
+    """Return a form that is the same for ids that differ only by padding, or by how an accent is stored."""
     return unicodedata.normalize("NFC", name.strip())
 
 
 def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
-    """A vertex for each column of an array."""
+    """Return a graph without edges, with a vertex for each column of an array."""
     width = np.shape(history)[-1] if np.ndim(history) else 0
     names = None if vertices is None else list(vertices)
     if names is not None and len(names) != width:
@@ -134,7 +170,7 @@ def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
 
 
 def subgraph(graph: Graph, kept: Mask) -> Graph:
-    """Some of the vertices, and the edges among them."""
+    """Return some of the vertices, and the edges among them."""
     if kept.all():
         return graph
     points = None if graph.points is None else graph.points[kept]
@@ -142,12 +178,13 @@ def subgraph(graph: Graph, kept: Mask) -> Graph:
 
 
 def check_vertex_count(count: int, where: str) -> None:
+    """Refuse more vertices than one job can take."""
     if count > MOST_VERTICES:
         raise InputError(f"{where} has over {MOST_VERTICES:,} vertices, the limit for one job: divide it among several")
 
 
 def edge_weight(source: object, target: object, given: Any) -> float:
-    """The weight of an edge as a number, or an error that names the edge."""
+    """Return the weight of an edge as a number, or an error that names the edge."""
     try:
         weight = float(given)
     except (TypeError, ValueError):

@@ -32,14 +32,17 @@ class Reported:
     first_named: dict[str, float] = field(default_factory=dict)
 
     def found(self, known: Known, grace: float) -> float | None:
-        """When it first pointed at a known incident, if it ever did."""
+        """Return when it first pointed at a known incident, if it ever did."""
         named = [time for vertex, time in self.first_named.items() if vertex in known.vertices]
         since = max(min(named, default=math.inf) if known.vertices else self.opened, known.start)
         return since if since < self.closed and since <= known.end + grace else None
 
 
 def reported_incidents(events: Iterable[Event], second: float | None, momentary: Collection[str]) -> list[Reported]:
-    """The order of the events, and repeats among them, make no difference. Epoch times get the unit `second`."""
+    """Put incidents together from their events.
+
+    The order of the events, and repeats among them, make no difference. Epoch times get the unit `second`.
+    """
     incidents: dict[str, Reported] = {}
     for event in events:
         incident = incidents.setdefault(event["incident"], Reported(event["incident"], event["type"]))
@@ -57,7 +60,7 @@ def reported_incidents(events: Iterable[Event], second: float | None, momentary:
 
 
 def second_of(known: list[Known]) -> float:
-    """A second in the unit of their times."""
+    """Return a second in the unit of their times."""
     return unit_of(np.array([each.start for each in known]), dates=False) or 1.0
 
 
@@ -72,9 +75,8 @@ def evaluate(
     alarms = [incident for incident in incidents if incident.kind == "alarm"]
     rows, matched = [], set()
     for real in known:
-        hits = sorted(
-            (time, alarm.opened, alarm.name) for alarm in alarms if (time := alarm.found(real, grace)) is not None
-        )
+        times = [(alarm.found(real, grace), alarm.opened, alarm.name) for alarm in alarms]
+        hits = sorted((time, opened, name) for time, opened, name in times if time is not None)
         matched |= {name for _, _, name in hits}
         row = {"id": real.name, "start": format_time(real.start, dates), "detected": bool(hits)}
         if hits:

@@ -7,7 +7,23 @@ Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
 
 
 class Event(TypedDict):
-    """One change in the life of an incident. It is a plain dict, ready for JSON."""
+    """One change in the life of an incident. It is a plain dict, ready for JSON.
+
+    :arg schema: The version of this format.
+    :arg id: The same in every replay, so that repeats can be dropped.
+    :arg type: "alarm" for a change, or "silent" or "stuck" for a fault of a sensor.
+    :arg incident: The id that all events of one incident share.
+    :arg state: Whether the incident has opened, has changed, or has closed.
+    :arg detector: The detector's name.
+    :arg time: The start of the tick at which this happened: ISO 8601 in UTC, or a number.
+    :arg onset: When the change is estimated to have begun.
+    :arg vertices: The sensors that are held responsible.
+    :arg peak: The sensor at which it is strongest.
+    :arg score: Its highest statistic ÷ threshold so far.
+    :arg direction: Which way the peak moved. It is None for a sensor that is silent or stuck.
+    :arg merged_into: Only on a close: the older incident that this one has joined, if any.
+    :arg edges: Only from `structure`: the pairs of sensors whose dependence changed.
+    """
 
     schema: int
     id: str
@@ -21,7 +37,5 @@ class Event(TypedDict):
     peak: str
     score: float
     direction: Literal["up", "down"] | None
-    """None for a sensor that is silent or stuck."""
     merged_into: NotRequired[str]
     edges: NotRequired[list[list[str]]]
-    """From `structure`: the pairs of sensors whose dependence changed."""

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.arrays import Array, Ints
-from bytewax_graphcpd.core.clock import Clock, format_time
+from bytewax_graphcpd.core.clock import Clock, format_time, unit_of
+from bytewax_graphcpd.core.errors import first_few
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
@@ -26,7 +27,7 @@ _NAMED = 8
 
 
 def check_job(job: Job, summary: Summary) -> Iterator[str]:
-    """Lines for the user, as they become known. The sample's fate goes to `summary`."""
+    """Yield lines for the user, as they become known. The sample's fate goes to `summary`."""
     model, source = load_model(job.model) if job.model else None, open_source(job)
     choose_detector(job.detector, job.set)
     yield from (f"Input: {line}" for line in source.describe())
@@ -46,7 +47,7 @@ def check_job(job: Job, summary: Summary) -> Iterator[str]:
     if model and model.clock:
         clock, origin = model.clock_for(job.tick), "the model's"
     elif job.tick is not None:
-        clock, origin = Clock.for_times(job.tick, sample.times, sample.dates), "as stated"
+        clock, origin = Clock.every(job.tick, unit_of(sample.times, sample.dates)), "as stated"
     else:
         clock, origin = Clock.inferred(look_up(sample.vertices, heard), sample.times, sample.dates), "inferred"
     yield f"Tick: {clock}, {origin}"
@@ -75,8 +76,7 @@ def _sample(source: ReadingSource) -> tuple[Batch, bool]:
 
 
 def _some(names: Collection[str]) -> str:
-    listed = ", ".join(map(repr, sorted(names)[:_NAMED])) + ", …" * (len(names) > _NAMED)
-    return f"{len(names):,} ({listed})" if names else "none"
+    return f"{len(names):,} ({first_few(sorted(names), _NAMED)})" if names else "none"
 
 
 def _compared(heard: Graph, graph: Graph | None) -> Iterator[str]:
@@ -87,17 +87,17 @@ def _compared(heard: Graph, graph: Graph | None) -> Iterator[str]:
     parts, lone = connected_components(graph.weights)[0], int((np.diff(graph.weights.indptr) == 0).sum())
     yield f"Graph: {len(graph):,} sensors, {graph.weights.nnz // 2:,} edges, {parts:,} components, {lone:,} isolated"
     numbers = look_up(heard.vertices, graph)
-    strangers = [heard.vertices[row] for row in np.flatnonzero(numbers < 0)]
+    unknown = [heard.vertices[row] for row in np.flatnonzero(numbers < 0)]
     unheard = [graph.vertices[row] for row in np.setdiff1d(np.arange(len(graph)), numbers)]
-    yield f"In the input but not in the graph: {_some(strangers)}"
+    yield f"In the input but not in the graph: {_some(unknown)}"
     yield f"In the graph but not in the input: {_some(unheard)}"
     loosely = {_loose(name): name for name in unheard}
-    if alike := next((name for name in strangers if _loose(name) in loosely), None):
+    if alike := next((name for name in unknown if _loose(name) in loosely), None):
         yield f"Ids must match exactly, and the input has {alike!r} where the graph has {loosely[_loose(alike)]!r}"
 
 
 def _loose(name: str) -> str:
-    """What survives a spreadsheet or a hurried typist."""
+    """Reduce an id to what survives a spreadsheet or a hurried typist."""
     return "".join(filter(str.isalnum, name.casefold().removesuffix(".0"))).lstrip("0")
 
 

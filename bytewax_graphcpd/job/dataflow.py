@@ -1,6 +1,5 @@
 """Builds a job's dataflow."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
-from bytewax_graphcpd.connectors.formats.input_format import format_keys
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
@@ -29,16 +28,32 @@ from bytewax_graphcpd.steps.chain import Gather
 
 
 def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
-    """The dataflow of a job file, for `python -m bytewax.run`. Keywords are a job file's keys, and override it.
+    r"""Build the dataflow of a job, for `python -m bytewax.run`.
 
     Workers, processes and recovery are then up to that runner's own flags.
+
+    :arg path: A job file. Without one, the keywords are the whole job.
+    :arg keys: A job file's keys, such as `input` or `model`, which override the file's. The manual's reference lists
+        them.
+    :returns: The dataflow. Its model has been loaded or trained already.
+
+    >>> import json, pathlib, tempfile
+    >>> from bytewax.testing import run_main
+    >>> from bytewax_graphcpd.job import job_flow
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     edges, readings, events = (pathlib.Path(folder, name) for name in ("edges.csv", "in.csv", "out"))
+    ...     _ = edges.write_text("source,target\na,b")
+    ...     _ = readings.write_text("time,a,b\n" + "".join(f"{t},0,{9 * (t >= 150)}\n" for t in range(160)))
+    ...     run_main(job_flow(input=readings, graph=edges, output=events, detector="gfss", sigma=1))
+    ...     json.loads(events.read_text().splitlines()[0])["time"]
+    150
     """
     job = load_job(path, keys)
     if job.state:
         raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
     if job.report:
         raise InputError("a report is written by `graphcpd run` or `graphcpd report`, not under Bytewax's runner")
-    ends = Ends.of(job)
+    ends = Endpoints(job)
     model = prepare_model(job, ends.source, given_graph(job))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
@@ -50,38 +65,24 @@ def _kafka(job: Job) -> dict[str, Any]:
 def open_source(job: Job, reads: str | None = None) -> ReadingSource:
     """Open the job's input, for the kind of record that its detector takes unless another is given."""
     check_keys_apply(job, reads := reads or job.reads)
+    shared: dict[str, Any] = {"reads": reads, **{name: getattr(job, name) for name in InputFormat.__struct_fields__}}
     if not is_kafka(job.inputs[0]):
-        return FileSource(job.inputs, reads=reads, **format_keys(job))
-    return KafkaSource(
-        job.inputs,
-        start=job.start,
-        until_end=job.until_end,
-        group=job.group or (job.name if job.state else None),
-        skip_deleted=job.skip_deleted,
-        reads=reads,
-        **format_keys(job),
-        **_kafka(job),
-    )
+        return FileSource(job.inputs, **shared)
+    shared |= _kafka(job) | {"group": job.group or (job.name if job.state else None)}
+    return KafkaSource(job.inputs, start=job.start, until_end=job.until_end, skip_deleted=job.skip_deleted, **shared)
 
 
-@dataclass(frozen=True)
-class Ends:
-    """A job's source and sinks. Opening them checks them, before any time goes into training."""
+class Endpoints:
+    """A job's sources and sinks. Opening them checks them, before any time goes into training."""
 
-    source: ReadingSource
-    output: Sink[Any]
-    dead_letters: Sink[Any] | None
-    topology: TopologySource | None
-
-    @classmethod
-    def of(cls, job: Job) -> "Ends":
+    def __init__(self, job: Job) -> None:
         def sink(address: str) -> Sink[Any]:
             return KafkaSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
-        source, topology = open_source(job), None
+        self.source, self.topology = open_source(job), None
         if job.topology:
-            topology = TopologySource(job.topology, until_end=not source.is_live, **_kafka(job))
-        return cls(source, sink(job.output), sink(job.dead_letters) if job.dead_letters else None, topology)
+            self.topology = TopologySource(job.topology, until_end=not self.source.is_unbounded, **_kafka(job))
+        self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
 
     def stop(self) -> None:
         """End the sources where they are."""
@@ -94,9 +95,9 @@ def _tagged(kind: str, item: tuple[str, Any]) -> tuple[str, Any]:
 
 
 def build_flow(
-    job: Job, ends: Ends, model: Model, sharding: Sharding, summary: Summary, recording: Recording | None = None
+    job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, recording: Recording | None = None
 ) -> Dataflow:
-    """The ids of these steps are part of saved state."""
+    """Build a job's dataflow. The ids of its steps are part of saved state."""
     flow = Dataflow("graphcpd")
     found = detect(
         "detect",

@@ -16,14 +16,15 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from bytewax.run import cli_main
 
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.graph.shards import Sharding, spread
-from bytewax_graphcpd.job.dataflow import Ends, build_flow
+from bytewax_graphcpd.graph.shards import Sharding, balanced
+from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.metrics import serving
 from bytewax_graphcpd.job.plugins import import_plugins
@@ -43,7 +44,9 @@ _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
 
 
 def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> bool:
-    """`on_failure` must end the process, and be picklable, since other processes of the job use it too.
+    """Run a job to its end.
+
+    `on_failure` must end the process, and be picklable, since other processes of the job use it too.
 
     `on_ready` is called when any training is over. Returns whether a signal stopped the job.
     """
@@ -51,29 +54,32 @@ def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Ca
         if job.processes > 1 or job.hosts:
             raise InputError("a report needs the whole job in one process: use `graphcpd report` beside a cluster")
         check_writable(Path(job.report))
-    ends = Ends.of(job)
+    ends = Endpoints(job)
     with serving(job.metrics, 0, summary, ends.source):
         _lead(job, ends, summary, on_failure, on_ready)
     return ends.source.is_stopped
 
 
-def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> None:
+def _lead(
+    job: Job, ends: Endpoints, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]
+) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
         model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
     else:
         model = prepare_model(job, ends.source, given_graph(job))
-        sharding = spread(Sharding(model.graph, job.shards))
+        sharding = balanced(Sharding(model.graph, job.shards))
     on_ready()
-    addresses = job.hosts or _loopback_addresses(job.processes)
     context = multiprocessing.get_context("spawn")
     pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
     if not job.hosts:
         ends.source.pace_with(*pace)
+    if job.processes > 1:
+        job = msgspec.structs.replace(job, hosts=_loopback_addresses(job.processes))
     others = []
     for number in range(1, job.processes):
         ours, theirs = context.Pipe()
-        arguments = job, addresses, number, pace, on_failure, theirs
+        arguments = msgspec.structs.replace(job, process_id=number), pace, on_failure, theirs
         others.append((context.Process(target=_other_process, args=arguments, daemon=True), ours))
         others[-1][0].start()
         theirs.close()
@@ -88,7 +94,7 @@ def _lead(job: Job, ends: Ends, summary: Summary, on_failure: FailureHandler, on
             process.terminate()
 
     with _stopping(stop_all):
-        _run(job, ends, model, sharding, addresses, job.process_id, summary, on_failure)
+        _run(job, ends, model, sharding, summary, on_failure)
         for process, connection in others:
             summary.add(_receive(connection))
             process.join()
@@ -101,56 +107,45 @@ def _receive(connection: Connection) -> Any:
         raise ChildProcessError("another process of the job failed") from None
 
 
-def _other_process(
-    job: Job, addresses: list[str], number: int, pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection
-) -> None:
+def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # The model can be unpickled only once its detector's class exists here.
     import_plugins(job.plugins)
     model, sharding = leader.recv()
-    ends, summary = Ends.of(job), Summary()
+    ends, summary = Endpoints(job), Summary()
     ends.source.pace_with(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
-    with serving(job.metrics, number, summary, ends.source):
+    with serving(job.metrics, job.process_id, summary, ends.source):
         leader.send("ready")
-        time.sleep(_HEAD_START * number)
-        _run(job, ends, model, sharding, addresses, number, summary, on_failure)
+        time.sleep(_HEAD_START * job.process_id)
+        _run(job, ends, model, sharding, summary, on_failure)
     leader.send(summary)
 
 
 def _run(
-    job: Job,
-    ends: Ends,
-    model: Model,
-    sharding: Sharding,
-    addresses: list[str],
-    number: int,
-    summary: Summary,
-    on_failure: FailureHandler,
+    job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, on_failure: FailureHandler
 ) -> None:
+    """Run one process of the cluster that the job's `hosts` and `process_id` describe."""
     recording = Recording(model) if job.report else None
     flow = build_flow(job, ends, model, sharding, summary, recording)
-    cluster = {"process_id": number, "addresses": addresses} if len(addresses) > 1 else {}
+    cluster = {"process_id": job.process_id, "addresses": job.hosts} if len(job.hosts) > 1 else {}
     if cluster:
         _keep_stdout_for_events()
     # A full collection would otherwise walk every imported module and the model, in the middle of a tick.
     gc.freeze()
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
-        cli_main(
-            flow,
-            workers_per_process=job.workers,
-            epoch_interval=_epoch(job, model),
-            recovery_config=recovery_of(job),
-            **cluster,
-        )
+        recovery = {"epoch_interval": _epoch(job, model), "recovery_config": recovery_of(job)}
+        cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     if recording and job.report:
         write_report(recording, summary.headline(), Path(job.report))
 
 
 def _epoch(job: Job, model: Model) -> timedelta:
-    """A snapshot is taken at each epoch, so a large state makes them longer.
+    """Return the length of Bytewax's epochs.
+
+    A snapshot is taken at each epoch, so a large state makes them longer.
 
     Bytewax holds a source back only between epochs, so this also bounds what is in flight between workers.
     """
@@ -160,15 +155,16 @@ def _epoch(job: Job, model: Model) -> timedelta:
 
 
 def _keep_stdout_for_events() -> None:
-    """While a cluster connects, Bytewax's runtime prints its retries to standard output."""
+    """Send all other output to standard error.
+
+    While a cluster connects, Bytewax's runtime prints its retries to standard output.
+    """
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
 
 
 def _loopback_addresses(count: int) -> list[str]:
-    if count == 1:
-        return []
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
@@ -176,7 +172,10 @@ def _loopback_addresses(count: int) -> list[str]:
 
 @contextmanager
 def _stopping(stop: Callable[[], None]) -> Iterator[None]:
-    """Bytewax takes no last snapshot on a signal, but it does when its sources end. A second signal does not wait."""
+    """Call `stop` at the first signal.
+
+    Bytewax takes no last snapshot on a signal, but it does when its sources end. A second signal does not wait.
+    """
 
     def handle(number: int, _: object) -> None:
         for each in _STOP_SIGNALS:

@@ -6,29 +6,32 @@ import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
+from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.clock import Clock, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
+from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.records.readings import Arrival, joined, locate, only_binary
 from bytewax_graphcpd.records.vocabulary import distinct_ids
+from bytewax_graphcpd.records.whole_records import Entry
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
 
-# Readings of each vertex that settle the tick length, and the fewest to go by when no more are coming.
+# Readings of each vertex that fix the tick length, and the fewest to go by when no more are coming.
 _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
-HOPELESS = 100_000
+_MOST_REJECTED_AT_START = 100_000
 
 
 def nothing_usable(summary: Summary) -> InputError:
+    """Return the error for an input with no record that can be used."""
     if not summary.rejected and summary.readings["filtered"]:
         return InputError(f"the filter passes none of the input's {summary.readings['filtered']:,} records")
     if not summary.rejected:
@@ -37,7 +40,7 @@ def nothing_usable(summary: Summary) -> InputError:
 
 
 def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summary) -> Iterator[Arrival | None]:
-    """From the start, with None when there is nothing for now. If no record can be used, it says why."""
+    """Yield arrivals from the start, with None when there is nothing for now. If no record can be used, it says why."""
     usable = 0
     with read_through(source, keep=True) as batches:
         for batch in batches:
@@ -48,7 +51,7 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
             usable += len(arrival.readings)
             summary.reject(rejected)
             summary.write_batch([("filtered", batch.filtered)])
-            if not usable and summary.rejected.total() >= HOPELESS:
+            if not usable and summary.rejected.total() >= _MOST_REJECTED_AT_START:
                 break
             yield arrival
     if not usable:
@@ -56,7 +59,7 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
 
 
 def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
-    """A graph without edges, of the vertices in about the first `ticks` ticks."""
+    """Return a graph without edges, of the vertices in about the first `ticks` ticks."""
     names: set[str] = set()
     readings, summary = 0, Summary()
     with read_through(source, keep=True) as batches:
@@ -74,16 +77,15 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
 
 
 def nodes_named(names: set[str]) -> Graph:
-    """A graph without edges. Of ids that differ only in how they are stored, the plainest stands for all."""
+    """Return a graph without edges. Of ids that differ only in how they are stored, the plainest stands for all."""
     distinct = {folded_id(name): name for name in sorted(names, key=lambda name: (-len(name), name))}
-    warn_of_twins(
-        nodes := Graph.from_matrix(sparse.csr_array((len(distinct),) * 2), sorted(distinct.values())), "the input"
-    )
+    nodes = Graph.from_edges([], sorted(distinct.values()))
+    warn_of_near_duplicates(nodes, "the input")
     return nodes
 
 
-def warn_of_twins(graph: Graph, where: str) -> None:
-    """Ids that differ by no more than a slip are two sensors all the same."""
+def warn_of_near_duplicates(graph: Graph, where: str) -> None:
+    """Warn of two ids that differ by no more than a slip, which count as two sensors all the same."""
     first: dict[str, str] = {}
     for name in graph.vertices:
         if (twin := first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
@@ -91,18 +93,8 @@ def warn_of_twins(graph: Graph, where: str) -> None:
             return
 
 
-def stated_clock(source: ReadingSource, tick: Span) -> Clock:
-    """In the unit of the input's times, if a look at them costs no wait."""
-    if source.is_at_hand:
-        with read_through(source, keep=True) as batches:
-            for batch in filter(None, batches):
-                if len(batch.times) or batch.rejected:
-                    return Clock.for_times(tick, batch.times, batch.dates)
-    return Clock.every(tick)
-
-
-def infer_clock(source: ReadingSource, graph: Graph) -> Clock:
-    """The clock that the first readings keep."""
+def _inferred_clock(source: ReadingSource, graph: Graph) -> Clock:
+    """Return the clock that the first readings keep."""
     chunks, dates, distinct = [], False, np.empty(0, dtype=np.complex128)
     heard = np.zeros(len(graph), dtype=bool)
     backlogs = set(source.list_parts())
@@ -121,7 +113,7 @@ def infer_clock(source: ReadingSource, graph: Graph) -> Clock:
 
 
 def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary) -> Block:
-    """At least the first `wanted` ticks, if there are that many, aligned just as the dataflow will align them."""
+    """Read at least the first `wanted` ticks, if there are that many, aligned just as the dataflow will align them."""
     sharding = Sharding(graph, 1)
     gates = {name: Gate(name, graph, timing) for name in source.list_parts()}
     aligner = Aligner(sharding, sharding.keys[0], timing)
@@ -130,8 +122,8 @@ def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: fl
     for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
             progress, readings, rejected = gates[arrival.partition].push(arrival)
-            summary.reject(rejected + aligner.push(progress, readings) + aligner.refuse_wrong_clocks())
-        elif source.is_live and count and not waiting and aligner.watermark.caught_up(on_their_word=True):
+            summary.reject(rejected + aligner.push(progress, readings) + aligner.reject_wrong_clocks())
+        elif source.is_unbounded and count and not waiting and aligner.watermark.caught_up(each_said_so=True):
             waiting = True
             log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far")
         for block in aligner.close(time.monotonic()):
@@ -142,3 +134,40 @@ def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: fl
         if count >= wanted:
             break
     return Block.concatenate(blocks)
+
+
+def read_records(
+    job: Job, source: ReadingSource, quorum: int, summary: Summary
+) -> Iterator[tuple[list[Entry], bool, bool]]:
+    """Yield the next records, whether their times are dates, and whether they are the last."""
+    sequencer, count, waiting = Sequencer(quorum, parse_span(job.idle_timeout, "idle_timeout")[0]), 0, False
+    with read_through(source, keep=True) as batches:
+        for batch in batches:
+            if batch:
+                summary.reject(sequencer.push(batch))
+            elif count and not waiting:
+                waiting = True
+                log.info(f"Waiting for more to train on; the input has {count:,} records so far")
+            count += len(entries := sequencer.release(time.monotonic()))
+            if not count and summary.rejected.total() >= _MOST_REJECTED_AT_START:
+                break
+            if count and (entries or sequencer.has_ended):
+                summary.write_batch(list(sequencer.tally.items()))
+                sequencer.tally.clear()
+                yield entries, sequencer.dates, sequencer.has_ended
+    if not count:
+        raise nothing_usable(summary)
+
+
+def clock_of(job: Job, source: ReadingSource, graph: Graph) -> Clock:
+    """Return the stated tick, or else the inferred one."""
+    if job.tick is None:
+        log.info("Tick: %s, inferred from the input", clock := _inferred_clock(source, graph))
+        return clock
+    if source.is_at_hand:
+        # A look at the input's times costs no wait, and shows their unit.
+        with read_through(source, keep=True) as batches:
+            for batch in filter(None, batches):
+                if len(batch.times) or batch.rejected:
+                    return Clock.every(job.tick, unit_of(batch.times, batch.dates))
+    return Clock.every(job.tick)

@@ -38,12 +38,9 @@ class _JobCollector(Collector):
         for name, by_key in summary.gauges.copy().items():
             values = list(by_key.copy().values())
             if name == "watermark":
-                yield GaugeMetricFamily(
-                    "graphcpd_watermark", "The end of the last tick that all keys closed", min(values)
-                )
-                yield GaugeMetricFamily(
-                    "graphcpd_watermark_lag_seconds", "Wall time less that", time.time() - min(values)
-                )
+                ended = min(values)
+                yield GaugeMetricFamily("graphcpd_watermark", "The end of the last tick that all keys closed", ended)
+                yield GaugeMetricFamily("graphcpd_watermark_lag_seconds", "Wall time less that", time.time() - ended)
             elif name == "scored":
                 yield GaugeMetricFamily("graphcpd_scored", "The end of the last tick whose events are out", max(values))
             else:
@@ -77,7 +74,7 @@ def serving(address: str | int | None, offset: int, summary: Summary, source: Re
             self.wfile.write(body)
 
         def log_message(self, *_: Any) -> None:
-            """A probe every few seconds is no news."""
+            """Log nothing, since probes come every few seconds."""
 
     host, _, port = str(address).rpartition(":")
     try:

@@ -9,8 +9,8 @@ from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.job.summary import Summary
 
-# A live job may begin with a burst of bad records, so it must have this many, at this many looks in a row.
-_FEWEST_LIVE, _LOOKS, _SECONDS_BETWEEN = 1000, 5, 2
+# A job on a feed may begin with a burst of bad records, so it must have this many, at this many looks in a row.
+_FEWEST_REJECTED, _LOOKS, _SECONDS_BETWEEN = 1000, 5, 2
 _ADVICE = {
     "late": "Sort the input by time, with --set sort=true, or raise lateness",
     "unknown_vertex": "`graphcpd check` compares the ids",
@@ -26,7 +26,7 @@ def _failure(summary: Summary, records: int) -> InputError:
 
 
 def check_rejections(summary: Summary, most: float) -> None:
-    """When all the input has been read."""
+    """Fail if more than the share `most` of the records were rejected, once all the input has been read."""
     rejected = summary.rejected.total()
     records = rejected + summary.readings.total() - summary.readings["filtered"]
     if rejected > most * records:
@@ -35,14 +35,17 @@ def check_rejections(summary: Summary, most: float) -> None:
 
 @contextmanager
 def watching_rejections(summary: Summary, source: ReadingSource, most: float, fail: FailureHandler) -> Iterator[None]:
-    """For a job in one process. It asks the source, since readings count as used only once their tick closes."""
+    """Fail a running job if it keeps rejecting most of its records.
+
+    For a job in one process. It asks the source, since readings count as used only once their tick closes.
+    """
     done = threading.Event()
 
     def watch() -> None:
         looks = 0
         while not done.wait(_SECONDS_BETWEEN):
             rejected, records = summary.rejected.copy().total(), source.records_read
-            looks = looks + 1 if rejected > max(most * records, _FEWEST_LIVE) else 0
+            looks = looks + 1 if rejected > max(most * records, _FEWEST_REJECTED) else 0
             if looks == _LOOKS:
                 fail(_failure(summary, records))
 

@@ -26,21 +26,16 @@ _FRAME_READINGS = 5000
 Shape: TypeAlias = Literal["readings", "frames", "compact"]
 
 
-def replay_file(
-    path: str,
-    topic: Topic,
-    summary: Summary,
-    *,
-    shape: Shape,
-    rate: float | None,
-    partitions: int | None,
-    binary: bool,
-    reading: dict[str, str],
-) -> None:
-    """Readings are keyed by vertex. `rate` is in timestamps a second, and `reading` has settings for the file."""
+def open_file(path: str, binary: bool, settings: dict[str, str]) -> FileSource:
+    """Open a file of any kind of record. True and false become 1 and 0 only with `binary`."""
     reads = _kind_of_record(path)
-    # True and false become 1 and 0 only where they are asked for.
-    source = FileSource(path, reads="binary" if binary and reads == "readings" else reads, **reading)
+    return FileSource(path, reads="binary" if binary and reads == "readings" else reads, **settings)
+
+
+def replay_file(
+    source: FileSource, topic: Topic, summary: Summary, shape: Shape, rate: float | None, partitions: int | None
+) -> None:
+    """Send a file's records to a topic. Readings are keyed by vertex, and `rate` is in timestamps a second."""
     if partitions:
         from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
 
@@ -48,7 +43,7 @@ def replay_file(
     started, sent_times = time.monotonic(), 0
     with closing(TopicWriter(topic)) as writer, read_through(source, keep=False) as batches:
         for batch in filter(None, batches):
-            moments = list(_moments(batch, shape) if reads == "readings" else _whole_records(batch, reads))
+            moments = list(_whole_records(batch, source.reads) if batch.records else _moments(batch, shape))
             if rate:
                 for records in moments:
                     time.sleep(max(0, started + sent_times / rate - time.monotonic()))
@@ -60,7 +55,7 @@ def replay_file(
 
 
 def _kind_of_record(path: str) -> str:
-    """Of a regular file, by its first record. Anything else could not be read a second time."""
+    """Tell what a regular file holds by its first record. Anything else could not be read a second time."""
     if Path(path).is_file() and not is_parquet(path):
         start = Text(path).bytes_at(0, 2**20).lstrip(b"\xef\xbb\xbf \r\n").partition(b"\n")[0]
         for field, reads in {b'"heard_by"': "messages", b'"nodes"': "graphs"}.items():
@@ -70,7 +65,7 @@ def _kind_of_record(path: str) -> str:
 
 
 def _whole_records(batch: Batch, reads: str) -> Iterator[list[tuple[str | None, Any]]]:
-    """Graphs are keyed by stream, which keeps each in order."""
+    """Yield graphs or messages to send. Graphs are keyed by stream, which keeps each in order."""
     for time_, (identity, content) in zip(batch.times.tolist(), batch.records, strict=True):
         stamp = {"time": format_time(time_, batch.dates)}
         if reads == "graphs":
@@ -80,7 +75,7 @@ def _whole_records(batch: Batch, reads: str) -> Iterator[list[tuple[str | None, 
 
 
 def _moments(batch: Batch, shape: Shape) -> Iterator[list[tuple[str | None, Any]]]:
-    """The keyed records of each run of readings that share a time."""
+    """Yield the keyed records of each run of readings that share a time."""
     columns = zip(batch.vertices, batch.times.tolist(), batch.values.tolist(), strict=True)
     readings = [reading_record(*reading, batch.dates) for reading in columns]
     starts = run_starts(batch.times).tolist()

@@ -12,7 +12,7 @@ import msgspec
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
-from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT
+from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
@@ -103,7 +103,7 @@ class Job(InputFormat, frozen=True, kw_only=True):
 
 
 def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Job:
-    """A checked job. An override of None leaves the file's value."""
+    """Load and check a job. An override of None leaves the file's value."""
     filed = _read_job_file(Path(path)) if path else {}
     given = _lift({name: value for name, value in (overrides or {}).items() if value is not None})
     if given.keys() & _GRAPH_SOURCES:
@@ -115,15 +115,17 @@ def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None
 
 
 def _lift(keys: dict[str, Any]) -> dict[str, Any]:
-    """`set` may hold any of the job's keys, so that those without a flag can be given on the command line."""
+    """Move the job's own keys out of `set`.
+
+    `set` may hold any of the job's keys, so that those without a flag can be given on the command line.
+    """
     settings, kafka = (keys.get(name, {}) for name in _TABLES)
     if not (isinstance(settings, dict) and isinstance(kafka, dict)):
         raise InputError("set and kafka must be tables")
     settings = {name.replace("-", "_"): value for name, value in settings.items()}
     lifted = {name: settings.pop(name) for name in Job.__struct_fields__ if name in settings}
-    kafka = kafka | {
-        name.removeprefix("kafka."): settings.pop(name) for name in list(settings) if name.startswith("kafka.")
-    }
+    for name in [name for name in settings if name.startswith("kafka.")]:
+        kafka = kafka | {name.removeprefix("kafka."): settings.pop(name)}
     return {name.replace("-", "_"): value for name, value in keys.items()} | lifted | {"set": settings, "kafka": kafka}
 
 
@@ -193,7 +195,7 @@ def check_keys_apply(job: Job, reads: str) -> None:
 
 
 def _check_for_slips(job: Job) -> None:
-    """A mistyped key of the job's own would otherwise be compared only with the detector's."""
+    """Catch a mistyped key of the job's own, which would otherwise be compared only with the detector's."""
     settings = {name for detector in REGISTRY.values() for name in detector.__struct_fields__}
     for name in job.set.keys() - settings:
         close = difflib.get_close_matches(name, [*Job.__struct_fields__, *settings], n=1, cutoff=0.75)

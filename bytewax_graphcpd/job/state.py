@@ -12,7 +12,7 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 
 from bytewax_graphcpd.core.arrays import digest
 from bytewax_graphcpd.core.errors import InputError, check_format
-from bytewax_graphcpd.graph.shards import Sharding, spread
+from bytewax_graphcpd.graph.shards import Sharding, balanced
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job
@@ -24,7 +24,7 @@ _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", 
 
 
 def _describe(job: Job, graph: Graph | None) -> dict[str, Any]:
-    """All that saved state depends on. Files count by their content, and brokers may move."""
+    """Return all that saved state depends on. Files count by their content, and brokers may move."""
     return {
         "input": sorted(map(_without_brokers, job.inputs)),
         "topology": job.topology and _without_brokers(job.topology),
@@ -41,7 +41,7 @@ def _without_brokers(address: str) -> str:
 
 
 def _as_number(value: Any) -> Any:
-    """A flag's "500" is a job file's 500."""
+    """Turn text into a number where it is one, since a flag's "500" is a job file's 500."""
     try:
         return float(value)
     except (TypeError, ValueError):
@@ -49,7 +49,10 @@ def _as_number(value: Any) -> Any:
 
 
 class StateFolder:
-    """Held by one job at a time."""
+    """A job's state on disk.
+
+    Held by one job at a time.
+    """
 
     def __init__(self, path: str) -> None:
         self._folder = Path(path)
@@ -63,7 +66,7 @@ class StateFolder:
             raise InputError(f"cannot keep state in {path}: {error.strerror}") from None
 
     def resume_or_begin(self, job: Job, make_model: Callable[[Graph | None], Model]) -> tuple[Model, Sharding]:
-        """What the job began with, so that it neither trains again nor depends on how METIS cuts today."""
+        """Return what the job began with, so that it neither trains again nor depends on how METIS cuts today."""
         graph = given_graph(job)
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
@@ -83,7 +86,7 @@ class StateFolder:
         owner = np.load(self._folder / "shards.npy", allow_pickle=False)
         sharding = Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)
         # A folder that does not say so has its state under the plain keys.
-        return model, spread(sharding) if json.loads(manifest.read_text()).get("spread") else sharding
+        return model, balanced(sharding) if json.loads(manifest.read_text()).get("spread") else sharding
 
     def _check(self, manifest: Path, now: dict[str, Any]) -> None:
         try:
@@ -106,7 +109,7 @@ class StateFolder:
             )
 
     def _create_snapshots(self, job: Job) -> None:
-        """Across hosts, each keeps one of Bytewax's recovery partitions."""
+        """Create Bytewax's recovery partitions. Across hosts, each keeps one."""
         folder = self._folder / "snapshots"
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
@@ -120,5 +123,5 @@ def _shown(value: Any) -> str:
 
 
 def recovery_of(job: Job) -> RecoveryConfig | None:
-    """Bytewax's view of the job's state folder."""
+    """Return Bytewax's view of the job's state folder."""
     return RecoveryConfig(Path(job.state) / "snapshots") if job.state else None

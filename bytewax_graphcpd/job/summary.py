@@ -23,7 +23,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self._examples: dict[str, str] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Enough for `add`, in another process."""
+        """Keep enough for `add`, in another process."""
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def add(self, other: "Summary") -> None:
@@ -61,7 +61,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self.reject(batch.rejected)
 
     def accounts(self) -> str:
-        """What became of the readings so far."""
+        """Return what became of the readings so far."""
         with self._lock:
             return (
                 f"{self.readings['used']:,} {self.noun} used, {self.readings['missing']:,} missing, "
@@ -70,10 +70,10 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
             )
 
     def headline(self) -> str:
-        """The accounts, and the incidents."""
+        """Return the accounts, and the incidents."""
         return f"{self.accounts()}; {self.events['open']:,} incidents, {self.events.total():,} events"
 
     def reasons(self) -> list[str]:
-        """Each reason for rejection, with its first case."""
+        """Return each reason for rejection, with its first case."""
         reasons = self.rejected.most_common()
         return [f"  {count:,} {reason}, first at {self._examples[reason]}" for reason, count in reasons]

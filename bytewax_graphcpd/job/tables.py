@@ -10,17 +10,16 @@ from bytewax_graphcpd.core.arrays import run_starts
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
-from bytewax_graphcpd.job.history import discover_vertices, nothing_usable, read_history
+from bytewax_graphcpd.job.history import clock_of, discover_vertices, nothing_usable, read_history
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import clock_of
 from bytewax_graphcpd.learning.discovery import Segment, learn, learning_method, segment
 from bytewax_graphcpd.records.columns import concatenate
 from bytewax_graphcpd.records.readings import only_binary
 
 
 def learn_from(job: Job, method: str | None, summary: Summary) -> Graph:
-    """The graph of the whole input, or of its first `train` ticks."""
+    """Return the graph of the whole input, or of its first `train` ticks."""
     chosen, source = learning_method(method, job.set), open_source(job)
     chosen.check_size(len(first := discover_vertices(source, 10)))
     clock = clock_of(job, source, first)
@@ -33,7 +32,10 @@ def learn_from(job: Job, method: str | None, summary: Summary) -> Graph:
 
 
 def segment_from(job: Job, summary: Summary) -> list[Segment]:
-    """Nothing is averaged here: the k-th reading of each sensor at one time belongs to that time's k-th vector."""
+    """Segment the whole input.
+
+    Nothing is averaged here: the k-th reading of each sensor at one time belongs to that time's k-th vector.
+    """
     with read_through(open_source(job, "binary"), keep=False) as batches:
         whole = concatenate([only_binary(batch) for batch in batches if batch])
     summary.count(whole)

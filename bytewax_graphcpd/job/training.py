@@ -1,34 +1,79 @@
-"""From a job's settings and the start of its input to a model."""
+"""Makes a job's model: loads it, or reads the start of the input just as the dataflow will, and fits it."""
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
+from bytewax_graphcpd.alignment.message_windows import MESSAGE_QUORUM, Admitted, AnyStation, MessageWindows
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.clock import Clock, Span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.contract import History
+from bytewax_graphcpd.detectors.contract import Detector, History
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
-from bytewax_graphcpd.job.history import discover_vertices, infer_clock, read_history, stated_clock
-from bytewax_graphcpd.job.record_history import train_on_graphs, train_on_messages
+from bytewax_graphcpd.job.history import (
+    clock_of,
+    discover_vertices,
+    nothing_usable,
+    read_history,
+    read_records,
+)
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training_plan import Training
+from bytewax_graphcpd.model import histories
 from bytewax_graphcpd.model.histories import FEWEST_TICKS, interval_in_ticks
-from bytewax_graphcpd.model.making import configure, fit_history
+from bytewax_graphcpd.model.making import DEFAULT_FALSE_ALARM_EVERY, configure, fit_history
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import load_model
+from bytewax_graphcpd.records.whole_records import parse_graphs
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
 
 _DEFAULT_TICKS = 500
 _SEARCH_FOR_SENSORS = 100
+_DEFAULT_GRAPHS, _DEFAULT_WINDOWS = 1300, 30
+
+
+@dataclass(frozen=True)
+class _Training:
+    """One training of a job's detector. Amounts are in ticks, or in graphs."""
+
+    job: Job
+    detector: Detector
+    source: ReadingSource
+    graph: Graph | None
+    summary: Summary
+    whole: bool
+    """Whether to take all of the input unless the job says how much."""
+
+    @property
+    def every(self) -> Span:
+        """The false-alarm interval."""
+        return DEFAULT_FALSE_ALARM_EVERY if self.job.false_alarm_every is None else self.job.false_alarm_every
+
+    def wanted(self, clock: Clock | None) -> float | None:
+        """Return the amount that was asked for, or None for the default. Graphs have no clock."""
+        if (train := self.job.train) is None:
+            return math.inf if self.whole else None
+        return math.ceil(clock.count(train, "train") if clock else interval_in_ticks(train, None, "graphs", "train"))
+
+    def enough(self, wanted: float | None, default: int) -> float:
+        """Return the amount to read. Twice the default shows whether that would leave little of the input to watch."""
+        return default * (1 if self.source.is_unbounded else 2) if wanted is None else wanted
+
+    def taken(self, wanted: float | None, default: int, found: int, what: str | None = None) -> int:
+        """Return the amount to train on, which must have been `found` if `what` names its unit."""
+        if wanted is None:
+            return default if self.source.is_unbounded else min(default, found // 2)
+        if what and found < wanted < math.inf:
+            raise InputError(f"cannot train on {wanted:,} {what} of an input that has {found:,}")
+        return found if wanted == math.inf else int(wanted)
 
 
 def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model:
@@ -46,11 +91,11 @@ def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model
         model.clock_for(job.tick)
         return model
     model, last_tick = _make_model(job, source, given, Summary(), whole=False)
-    return model if last_tick is None else model.muted(last_tick)
+    return replace(model, muted_through=last_tick)
 
 
 def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
-    """A model of the whole input, or of its first `train` ticks."""
+    """Return a model of the whole input, or of its first `train` ticks."""
     return _make_model(job, source, given_graph(job), summary, whole=True)[0]
 
 
@@ -58,8 +103,8 @@ def _make_model(
     job: Job, source: ReadingSource, given: Graph | None, summary: Summary, whole: bool
 ) -> tuple[Model, int | None]:
     detector = choose_detector(job.detector, job.set)  # A slip in a setting should not wait for the training.
-    train = {"graphs": train_on_graphs, "messages": train_on_messages}.get(source.reads, _train_on_readings)
-    model, last = train(Training(job, detector, source, given, summary, whole))
+    train = {"graphs": _train_on_graphs, "messages": _train_on_messages}.get(source.reads, _train_on_readings)
+    model, last = train(_Training(job, detector, source, given, summary, whole))
     for note in model.notes:
         log.info("%s", note)
     for warning in model.warnings:
@@ -67,7 +112,7 @@ def _make_model(
     return model, last
 
 
-def _train_on_readings(training: Training) -> tuple[Model, int | None]:
+def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     job, source, detector = training.job, training.source, training.detector
     given = with_sensors_placed(job, training.graph, lambda: discover_vertices(source, _SEARCH_FOR_SENSORS))
     graph = given or discover_vertices(source, FEWEST_TICKS)
@@ -88,16 +133,7 @@ def _train_on_readings(training: Training) -> tuple[Model, int | None]:
     return fit_history(detector, history), int(block.ticks[-1])
 
 
-def clock_of(job: Job, source: ReadingSource, graph: Graph) -> Clock:
-    """The stated tick, or else the inferred one."""
-    if job.tick is not None:
-        return stated_clock(source, job.tick)
-    clock = infer_clock(source, graph)
-    log.info("Tick: %s, inferred from the input", clock)
-    return clock
-
-
-def _history(training: Training, graph: Graph, clock: Clock) -> Block:
+def _history(training: _Training, graph: Graph, clock: Clock) -> Block:
     wanted, timing = training.wanted(clock), Timing.of(clock, **training.job.timing)
     enough = max(training.enough(wanted, _DEFAULT_TICKS), 1)
     history = read_history(training.source, graph, timing, enough, training.summary)
@@ -109,3 +145,50 @@ def _history(training: Training, graph: Graph, clock: Clock) -> Block:
         )
     training.summary.write_batch([("used", -int(np.isfinite(history.values[count:]).sum()))])
     return history.rows(slice(count))
+
+
+def _train_on_graphs(training: _Training) -> tuple[Model, int]:
+    """Return the model, and how many records it took."""
+    interval, wanted, summary = (
+        interval_in_ticks(training.every, None, "graphs"),
+        training.wanted(None),
+        training.summary,
+    )
+    entries, dates = [], False
+    for more, dates, _ in read_records(training.job, training.source, 1, summary):  # noqa: B007
+        entries += more
+        if len(entries) >= training.enough(wanted, _DEFAULT_GRAPHS):
+            break
+    taken = training.taken(wanted, _DEFAULT_GRAPHS, len(entries), "graphs")
+    graphs, rejected = parse_graphs(entries[:taken], training.detector.parse, dates)
+    summary.reject(rejected)
+    if summary.rejected and not graphs:
+        raise nothing_usable(summary)
+    summary.write_batch([("used", len(graphs))])
+    return fit_history(training.detector, histories.graph_history(graphs, interval)), taken
+
+
+def _train_on_messages(training: _Training) -> tuple[Model, int]:
+    """Return the model, and the last window that it took."""
+    job, graph, summary = training.job, training.graph, training.summary
+    parts = read_records(job, training.source, MESSAGE_QUORUM, summary)
+    entries, dates, _ = first = next(parts)
+    clock, index = histories.message_clock(job.tick, entries[0].time, dates), graph.index if graph else AnyStation()
+    interval, wanted = interval_in_ticks(training.every, clock), training.wanted(clock)
+    windows, ticks, messages, closed = MessageWindows(index, clock, job.lateness), [], [], []
+    for part in chain([first], parts):
+        admitted = windows.push(*part)
+        summary.reject(admitted.rejected)
+        ticks += admitted.ticks
+        messages += admitted.stations
+        closed += admitted.closed
+        if len(closed) >= training.enough(wanted, _DEFAULT_WINDOWS):
+            break
+    if not ticks:
+        raise nothing_usable(summary)
+    last = closed[max(training.taken(wanted, _DEFAULT_WINDOWS, len(closed), "windows"), 1) - 1]
+    messages = [message for tick, message in zip(ticks, messages, strict=True) if tick <= last]
+    summary.write_batch([("used", len(messages))])
+    taken = Admitted([tick for tick in ticks if tick <= last], messages)
+    history = histories.message_history(taken, graph, index, clock, interval)
+    return fit_history(training.detector, history), last

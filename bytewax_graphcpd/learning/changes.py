@@ -7,13 +7,16 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.learning.ising import couplings
 
-_PERMUTATIONS, _LEVEL = 399, 0.005
+_PERMUTATIONS, _ALPHA = 399, 0.005
 # Each coupling's squared score counts only beyond this, so that a few that changed are not drowned by the rest.
 _ORDINARY = 3.0
 
 
 def confirmed_changes(spins: Floats, linked: Mask, candidates: Mask) -> list[int]:
-    """The first time of each new segment. `linked` is times × vertices × vertices, and `candidates` has a time each."""
+    """Return the first time of each new segment.
+
+    `linked` is times × vertices × vertices, and `candidates` has a time each.
+    """
 
     def split(start: int, stop: int) -> int | None:
         found = _best_split(spins[start:stop], np.asarray(linked[start:stop].any(axis=0)), candidates[start + 1 : stop])
@@ -28,12 +31,13 @@ def confirmed_changes(spins: Floats, linked: Mask, candidates: Mask) -> list[int
     # A cut that was made between two changes may be off, or no change at all.
     kept = [0]
     for _, stop in pairwise([*sorted(changes), len(spins)]):
-        kept += [time] if (time := split(kept[-1], stop)) is not None else []
+        if (time := split(kept[-1], stop)) is not None:
+            kept.append(time)
     return kept[1:]
 
 
 def _best_split(spins: Floats, linked: Mask, candidates: Mask) -> int | None:
-    """Where the scores of one model for the whole span drift furthest, unless times in any order would do as much."""
+    """Find where the scores of one model for the span drift furthest, unless shuffled times would do as much."""
     if not candidates.any():
         return None
     times, _, size = spins.shape
@@ -55,6 +59,6 @@ def _best_split(spins: Floats, linked: Mask, candidates: Mask) -> int | None:
     found, random, beaten = np.where(candidates, strengths(scores), 0), np.random.default_rng(0), 0
     for _ in range(_PERMUTATIONS):
         beaten += strengths(random.permutation(scores)).max() >= found.max()
-        if beaten + 1 > _LEVEL * (_PERMUTATIONS + 1):
+        if beaten + 1 > _ALPHA * (_PERMUTATIONS + 1):
             return None
     return int(found.argmax()) + 1

@@ -31,7 +31,7 @@ _Penalty = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
 
 
 def learning_method(name: str | None, settings: Mapping[str, Any]) -> Method:
-    """The named method with these settings, checked."""
+    """Return the named method with these settings, checked."""
     if (name := name or DEFAULT_METHOD) not in METHODS:
         raise unknown_name("method", name, METHODS)
     return parse_settings(METHODS[name], settings, f"{name} setting")
@@ -40,10 +40,26 @@ def learning_method(name: str | None, settings: Mapping[str, Any]) -> Method:
 def learn(
     history: ArrayLike, method: str | None = None, *, vertices: Iterable[object] | None = None, **settings: Any
 ) -> Graph:
-    """The graph of `history`: ticks × vertices, NaN where missing. A sensor that never moves gets no edge.
+    """Learn from a history which sensors belong together. A sensor that never moves gets no edge.
 
-    :arg method: "smoothness", the default, or "regression", "fgl-3sr" or "igl-3sr".
-    :arg vertices: The columns' ids.
+    :arg history: Ticks × vertices, with NaN where a reading is missing.
+    :arg method: "smoothness", the default, links sensors that read alike. "regression" links those that predict each
+        other. "fgl-3sr" and "igl-3sr" are spectral methods for up to 150 and 300 sensors.
+    :arg vertices: The columns' ids. The default is "0", "1" and so on.
+    :arg settings: Those below. A number that is left out is picked from the data.
+    :arg degree: For "smoothness", the mean number of neighbours.
+    :arg penalty: For the spectral methods, "l21" or "l20": how graph frequencies that the signals use are penalised.
+    :arg alpha: For the spectral methods, the weight of the signals' smoothness.
+    :arg beta: For the spectral methods, the weight of `penalty`.
+    :arg edges: For the spectral methods, how many edges to keep.
+    :returns: The graph.
+
+    >>> import numpy as np, bytewax_graphcpd as gcpd
+    >>> random = np.random.default_rng(0)
+    >>> history = random.normal(size=(400, 2)).repeat(2, axis=1) + random.normal(0, 0.3, (400, 4))
+    >>> graph = gcpd.learn(history, "regression", vertices="abcd")
+    >>> [graph.vertices[peer] for peer in graph.weights.argmax(axis=1)]
+    ['b', 'a', 'd', 'c']
     """
     chosen, nodes = learning_method(method, settings), edgeless(history, vertices)
     chosen.check_size(len(nodes))
@@ -63,7 +79,10 @@ def learn(
 
 
 def _centred(values: Floats) -> Floats:
-    """A hole gets what the whole network was doing, or it would look like a move of the sensor's own."""
+    """Centre each column, and fill its holes.
+
+    A hole gets what the whole network was doing, or it would look like a move of the sensor's own.
+    """
     values, spread = values - np.nanmean(values, axis=0), np.nanstd(values, axis=0)
     if (holes := np.isnan(values)).any():
         common = np.nansum(values / spread, axis=1) / np.maximum((~holes).sum(axis=1), 1)
@@ -74,13 +93,17 @@ def _centred(values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Segment:
-    """A stretch of time with one Ising model."""
+    """A stretch of time in which binary sensors depend on each other in one way.
+
+    :arg start: Its first time.
+    :arg end: Its last time.
+    :arg edges: (sensor, sensor, coupling). A coupling is positive where the two tend to agree, and negative where they
+        tend to differ.
+    """
 
     start: str | float
     end: str | float
-    """Its last time."""
     edges: list[tuple[str, str, float]]
-    """With their couplings: positive where two sensors tend to agree, and negative where they tend to differ."""
 
 
 class _SegmentSettings(msgspec.Struct, frozen=True):
@@ -93,10 +116,26 @@ class _SegmentSettings(msgspec.Struct, frozen=True):
 def segment(
     history: ArrayLike, *, times: ArrayLike | None = None, vertices: Iterable[object] | None = None, **settings: Any
 ) -> list[Segment]:
-    """Cut a history of binary vectors wherever their dependence changes. NaN is a missing value.
+    """Cut a history of binary vectors wherever the dependence between the sensors changes.
 
-    :arg history: Vectors × vertices, of 0 and 1, −1 and 1, or booleans.
+    :arg history: Vectors × vertices, of 0 and 1, −1 and 1, or booleans. NaN is a missing value.
     :arg times: Each row's time, which rows may share. Without them, rows are times 0, 1, 2 and so on.
+    :arg vertices: The columns' ids. The default is "0", "1" and so on.
+    :arg settings: Those below.
+    :arg penalty: "tvi-fl", the default, makes the couplings of a sensor jump together. "tesla" lets each jump alone.
+    :arg fused: λ₁, the penalty on jumps. The default is picked by AIC.
+    :arg sparse: λ₂, the penalty on edges. The default is picked by AIC.
+    :arg confirm: Whether to keep only the jumps that a permutation test confirms, which is the default.
+    :returns: The segments, in order of time.
+
+    >>> import numpy as np, bytewax_graphcpd as gcpd
+    >>> random = np.random.default_rng(0)
+    >>> history = random.random((400, 3)) < 0.5
+    >>> history[:, 0] = np.append(history[:200, 1], history[200:, 2]) ^ (random.random(400) < 0.1)
+    >>> for each in gcpd.segment(history, times=np.arange(400) // 10, vertices="abc"):
+    ...     print(each.start, each.end, [edge[:2] for edge in each.edges])
+    0 19 [('a', 'b')]
+    20 39 [('a', 'c')]
     """
     chosen, nodes = parse_settings(_SegmentSettings, settings, "segment setting"), edgeless(history, vertices)
     if not 2 <= len(nodes) <= _MOST_SPINS:
@@ -124,7 +163,7 @@ def segment(
 
 
 def _stacked(vectors: Floats, times: Ints) -> Floats:
-    """Times × vectors × vertices, padded with missing ones."""
+    """Return times × vectors × vertices, padded with missing ones."""
     order, counts = np.argsort(times, kind="stable"), np.bincount(times)
     stacked = np.zeros((len(counts), counts.max(), vectors.shape[1]))
     stacked[times[order], np.arange(len(order)) - (counts.cumsum() - counts).repeat(counts)] = vectors[order]
@@ -132,7 +171,7 @@ def _stacked(vectors: Floats, times: Ints) -> Floats:
 
 
 def _edges(spins: Floats, linked: Mask, nodes: Graph) -> list[tuple[str, str, float]]:
-    """Fitted again without the penalties' shrinkage, and kept where chance would give about half a false edge."""
+    """Refit the edges without the penalties' shrinkage, and keep those of which chance would give about half a one."""
     least, linked = -ndtri(0.5 / len(nodes) / (len(nodes) - 1)), linked | linked.T
     for needed in (least / 2, max(least, 2)):
         found, scores = ising.couplings(spins, linked)

@@ -12,7 +12,7 @@ _RIDGE = 0.25
 
 
 def conditional(spins: Floats, vertex: int, others: Ints) -> tuple[Floats, Floats]:
-    """The field of a vertex and its couplings to `others`, and their standard errors."""
+    """Return the field of a vertex and its couplings to `others`, and their standard errors."""
     rows = spins[spins[:, vertex] != 0]
     features = 2 * np.column_stack([np.ones(len(rows)), rows[:, others]])
     weights, curvature = fit_logistic(features, (rows[:, vertex] + 1) / 2, np.ones(len(rows)), 4 * _RIDGE)
@@ -20,7 +20,7 @@ def conditional(spins: Floats, vertex: int, others: Ints) -> tuple[Floats, Float
 
 
 def couplings(spins: Floats, allowed: Mask) -> tuple[Floats, Floats]:
-    """Row j holds vertex j's regression on the `allowed` others. Also returns each coefficient ÷ its error."""
+    """Regress each vertex on the `allowed` others, a row each. Also return each coefficient ÷ its error."""
     found, scores = np.zeros(allowed.shape), np.zeros(allowed.shape)
     for vertex, row in enumerate(allowed & ~np.eye(len(allowed), dtype=bool)):
         weights, errors = conditional(spins, vertex, others := np.flatnonzero(row))

@@ -7,7 +7,10 @@ from bytewax_graphcpd.core.arrays import Floats
 
 
 def fit_logistic(features: Floats, hits: Floats, trials: Floats, ridge: float) -> tuple[Floats, Floats]:
-    """The coefficients, and the curvature of the loss there. Each row of `features` had `hits` out of `trials`."""
+    """Return the coefficients, and the curvature of the loss there.
+
+    Each row of `features` had `hits` out of `trials`.
+    """
     weights = np.zeros(features.shape[1])
     for _ in range(30):
         chance = expit(features @ weights)

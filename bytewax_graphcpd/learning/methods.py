@@ -9,34 +9,36 @@ from scipy import sparse
 
 from bytewax_graphcpd.core.arrays import Floats, Sparse
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.learning import sparse_regression, spectral
+from bytewax_graphcpd.learning import spectral
 from bytewax_graphcpd.learning.selection import Candidate, best_graph
 from bytewax_graphcpd.learning.smoothness import smooth_graph
+from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES, select_peers
 
 _Weight = Annotated[float, msgspec.Meta(ge=1e-6, le=1e6)]
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True):
-    """Its fields are its settings, and one that is None is picked from the data."""
+    """A way to learn a graph.
+
+    Its fields are its settings, and one that is None is picked from the data.
+    """
 
     name: ClassVar[str]
-    most_vertices: ClassVar[int] = sparse_regression.MOST_VERTICES
+    most_vertices: ClassVar[int] = MOST_VERTICES
 
     def check_size(self, vertices: int) -> None:
         if vertices > self.most_vertices:
-            way = (
-                "use smoothness"
-                if vertices <= sparse_regression.MOST_VERTICES
-                else "no method takes more, so give coordinates"
-            )
+            way = "use smoothness" if vertices <= MOST_VERTICES else "no method takes more, so give coordinates"
             raise InputError(f"{self.name} takes up to {self.most_vertices:,} sensors, not {vertices:,}: {way}")
 
     def weights(self, values: Floats) -> Sparse:
-        """From ticks × vertices, centred, with no holes and no constant column."""
+        """Learn edge weights from ticks × vertices, centred, with no holes and no constant column."""
         raise NotImplementedError
 
 
 class Smoothness(Method, frozen=True, kw_only=True):
+    """The smoothness prior, for sensors that read like their neighbours."""
+
     name: ClassVar[str] = "smoothness"
 
     degree: Annotated[float, msgspec.Meta(ge=1, le=200)] | None = None
@@ -52,11 +54,14 @@ class Regression(Method, frozen=True, kw_only=True):
 
     def weights(self, values: Floats) -> Sparse:
         every = np.ones(values.shape[1])
-        return sparse_regression.select_peers(values / values.std(axis=0), every > 0, every)
+        return select_peers(values / values.std(axis=0), every > 0, every)
 
 
 class Spectral(Method, frozen=True, kw_only=True):
-    """Each of `trials` is an α, the share of frequencies that β removes, and a barrier."""
+    """What the two spectral methods share.
+
+    Each of `trials` is an α, the share of frequencies that β removes, and a barrier.
+    """
 
     trials: ClassVar[tuple[tuple[float, float, float], ...]]
 
@@ -69,8 +74,9 @@ class Spectral(Method, frozen=True, kw_only=True):
         raise NotImplementedError
 
     def candidates(self) -> list[Candidate]:
-        """What the settings leave to be tried."""
-        trials = ((self.alpha or alpha, share * (self.beta is None), barrier) for alpha, share, barrier in self.trials)
+        """Return what the settings leave to be tried."""
+        free = self.beta is None
+        trials = ((self.alpha or alpha, share if free else 0, barrier) for alpha, share, barrier in self.trials)
         return [partial(self._attempt, *trial) for trial in dict.fromkeys(trials)]
 
     def _attempt(self, alpha: float, share: float, barrier: float, scatter: Floats) -> Floats:
@@ -85,6 +91,8 @@ class Spectral(Method, frozen=True, kw_only=True):
 
 
 class Fgl(Spectral, frozen=True, kw_only=True):
+    """FGL-3SR, the fast spectral method."""
+
     name: ClassVar[str] = "fgl-3sr"
     most_vertices: ClassVar[int] = 150
     trials = (0.001, 0, 0), (0.1, 0, 0), (0.001, 0.05, 0)
@@ -94,6 +102,8 @@ class Fgl(Spectral, frozen=True, kw_only=True):
 
 
 class Igl(Spectral, frozen=True, kw_only=True):
+    """IGL-3SR, the iterative spectral method."""
+
     name: ClassVar[str] = "igl-3sr"
     most_vertices: ClassVar[int] = 300
     trials = (0.01, 0, 0.1), (0.01, 0, 0.3), (0.01, 0, 1), (0.1, 0, 0.1), (0.3, 0, 0.3), (0.01, 0.05, 0.3)

@@ -6,7 +6,7 @@ from bytewax_graphcpd.core.arrays import Floats, Mask
 
 
 def find_outliers(values: Floats) -> Mask:
-    """Readings so far outside their sensor's range that they would ruin a least-squares fit.
+    """Mark readings so far outside their sensor's range that they would ruin a least-squares fit.
 
     The rare states of an on/off or nearly constant channel are not among them.
     """

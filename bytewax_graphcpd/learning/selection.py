@@ -21,23 +21,23 @@ _NOISE_SHARES = np.append(0, np.geomspace(1e-3, 30, 25))
 
 
 def held_out_rows(count: int) -> Mask:
-    """A quarter, in stretches, since the rows may be a series."""
+    """Hold out a quarter of the rows, in stretches, since they may be a series."""
     return np.arange(count) * _HELD_OUT_STRETCHES // count % 4 == 1
 
 
 def sparsest_good(misfits: Floats) -> int:
-    """Faint edges go on helping a little, so this is the first graph that has nearly all of the gain over the first."""
+    """Pick the first graph that has nearly all of the gain over the first, since faint edges go on helping a little."""
     return int(np.argmax(misfits <= misfits.min() + _SLACK * (misfits[0] - misfits.min())))
 
 
 def scatter_of(signals: Floats) -> Floats:
-    """YYᵀ, scaled so that the mean of its diagonal is 1 without the network's common level."""
+    """Return YYᵀ, scaled so that the mean of its diagonal is 1 without the network's common level."""
     signals = signals - signals.mean(axis=1, keepdims=True)
     return signals.T @ signals * signals.shape[1] / max((signals**2).sum(), 1e-300)
 
 
 def ranked(weights: Floats) -> Ints:
-    """The pairs, strongest first, after those of a strongest spanning tree: both methods assume a connected graph."""
+    """Rank the pairs by strength, after those of a strongest spanning tree: both methods assume a connected graph."""
     order = np.argsort(-weights, kind="stable")
     ranks = np.argsort(order) + 1.0
     tree = np.sort(minimum_spanning_tree(scipy.spatial.distance.squareform(ranks)).data).astype(int) - 1
@@ -45,7 +45,7 @@ def ranked(weights: Floats) -> Ints:
 
 
 def strongest_pairs(weights: Floats, count: int) -> Floats:
-    """The matrix of the first `count` pairs, whose Laplacian has trace N."""
+    """Return the matrix of the first `count` pairs, whose Laplacian has trace N."""
     kept, chosen = np.zeros(len(weights)), ranked(weights)[:count]
     kept[chosen] = np.maximum(weights[chosen], 1e-6 * weights.max())
     matrix = scipy.spatial.distance.squareform(kept)
@@ -53,7 +53,7 @@ def strongest_pairs(weights: Floats, count: int) -> Floats:
 
 
 def misfit(matrix: Floats, scatter: Floats) -> float:
-    """−2 log-likelihood of a signal whose covariance is a L⁺ + b I, at the best a and b, up to a constant."""
+    """Return −2 log-likelihood of a signal whose covariance is a L⁺ + b I, at the best a and b, up to a constant."""
     spectrum, axes = np.linalg.eigh(np.diag(matrix.sum(axis=1)) - matrix)
     energies = ((scatter @ axes) * axes).sum(axis=0)[1:]
     shapes = 1 / np.maximum(spectrum[1:], 1e-12) + _NOISE_SHARES[:, None]
@@ -61,7 +61,7 @@ def misfit(matrix: Floats, scatter: Floats) -> float:
 
 
 def best_graph(signals: Floats, candidates: Sequence[Candidate], edges: int | None) -> Floats:
-    """The weights of the best candidate, cut to `edges` or to the best number."""
+    """Return the weights of the best candidate, cut to `edges` or to the best number."""
     size = signals.shape[1]
     held = held_out_rows(len(signals))
     counts = [edges] if edges else np.unique(np.geomspace(size - 1, size * (size - 1) // 2, _CUTS).round().astype(int))

@@ -21,7 +21,7 @@ _MOST_HELD_OUT = 2000
 
 
 def smooth_graph(values: Floats, degree: float | None) -> Sparse:
-    """Of about that mean degree, or else the sparsest whose neighbours predict held-out ticks nearly best."""
+    """Learn a graph of about that mean degree, or else the sparsest that predicts held-out ticks nearly best."""
     degrees = [degree] if degree else [each for each in _DEGREES if each < 0.8 * values.shape[1]]
     if len(degrees) > 1:
         held, errors = held_out_rows(len(values)), []
@@ -36,7 +36,7 @@ def smooth_graph(values: Floats, degree: float | None) -> Sparse:
 
 
 def _misfit(weights: Sparse, unseen: Array) -> float:
-    """The mean log of the variance that is left by the neighbours' mean, beyond the whole network's."""
+    """Return the mean log of the variance that is left by the neighbours' mean, beyond the whole network's."""
     common = unit_columns(unseen.mean(axis=1, keepdims=True))
     own, said = (unit_columns(each - common * (common.T @ each)) for each in (unseen, (weights @ unseen.T).T))
     return float(np.log(1.001 - np.maximum((own * said).sum(axis=0), 0) ** 2).mean())
@@ -60,7 +60,7 @@ class _Pairs:
         self._distances -= (nearest[self._ends[0]] + nearest[self._ends[1]]) / 2
 
     def graph(self, degree: float) -> Sparse:
-        """θ is found by bisection."""
+        """Return the graph of a given mean degree, finding θ by bisection."""
         low, high, weights = -2.0, 12.0, self._distances
         for _ in range(10 if len(weights) else 0):
             weights = self._solve(np.exp(middle := (low + high) / 2))
@@ -69,7 +69,10 @@ class _Pairs:
         return sparse.csr_array(upper + upper.T)
 
     def _solve(self, theta: float) -> Floats:
-        """The dual has one unknown u for each vertex, and w_ij = (u_i + u_j − θ z_ij)₊ / 2."""
+        """Solve for the weights at one θ.
+
+        The dual has one unknown u for each vertex, and w_ij = (u_i + u_j − θ z_ij)₊ / 2.
+        """
         (first, second), costs = self._ends, theta * self._distances
         linked = np.bincount(np.concatenate(self._ends), minlength=self._size) > 0
 

@@ -18,11 +18,14 @@ _LEAST_SHARE = 0.003
 
 
 def affordable_peers(ticks: int, most: int) -> int:
+    """Return how many peers a history of this length can support."""
     return int(np.clip(ticks // _TICKS_PER_PEER, 3, most))
 
 
 def select_peers(values: Floats, usable: Mask, variation: Floats) -> Sparse:
-    """Forward selection: add the sensor whose present and last values best explain what is left, while that is real.
+    """Pick each sensor's peers.
+
+    Forward selection: add the sensor whose present and last values best explain what is left, while that is real.
 
     An entry is the share of the remaining variance that the peer explained. `variation` is deviation ÷ |mean|.
     A sensor that varies only in its last digits is the first to be lost to rounding, so it predicts only its like.
@@ -33,9 +36,8 @@ def select_peers(values: Floats, usable: Mask, variation: Floats) -> Sparse:
     rows, columns, shares = [], [], []
     for vertex, candidates in enumerate(_candidates(values, usable)):
         candidates = candidates[variation[candidates] >= min(_LAST_DIGITS, variation[vertex] / 10)]
-        design = np.column_stack(
-            [values[1:, candidates], values[:-1, candidates], values[:-1, vertex], values[1:, vertex]]
-        )
+        now, before = values[1:], values[:-1]
+        design = np.column_stack([now[:, candidates], before[:, candidates], before[:, vertex], now[:, vertex]])
         # Two more coefficients explain about 2 log(size) / ticks by luck, at the best of the sensors.
         for position, share in _select(
             design.T @ design, (2 * np.log(size) + 12) / ticks, affordable_peers(ticks, _MOST_PEERS)
@@ -47,12 +49,12 @@ def select_peers(values: Floats, usable: Mask, variation: Floats) -> Sparse:
 
 
 def unit_columns(values: Floats) -> Array:
-    """In single precision, so that all pairs' correlations cost little."""
+    """Scale columns to unit length, in single precision, so that all pairs' correlations cost little."""
     return (values / np.maximum(np.linalg.norm(values, axis=0), 1e-12)).astype(np.float32)
 
 
 def most_alike(size: int, likeness: Callable[[slice], Array], count: int) -> list[Ints]:
-    """For each sensor, the `count` others of greatest `likeness`, which gives some rows of that matrix at a time."""
+    """Return each sensor's `count` others of greatest `likeness`, which gives some rows of that matrix at a time."""
     found = []
     for chunk in column_chunks((size, size)):
         for vertex, row in enumerate(likeness(chunk), chunk.start):
@@ -63,7 +65,7 @@ def most_alike(size: int, likeness: Callable[[slice], Array], count: int) -> lis
 
 
 def _candidates(values: Floats, usable: Mask) -> list[Ints]:
-    """The sensors most correlated with each, in level or in steps."""
+    """Return the sensors most correlated with each, in level or in steps."""
     views = unit_columns(values), unit_columns(np.diff(values, axis=0))
 
     def likeness(chunk: slice) -> Array:
@@ -74,7 +76,10 @@ def _candidates(values: Floats, usable: Mask) -> list[Ints]:
 
 
 def _select(gram: Floats, least_share: float, most: int) -> list[tuple[int, float]]:
-    """`gram` is of the candidates now, the candidates a tick back, the vertex a tick back, and the vertex."""
+    """Select one vertex's peers.
+
+    `gram` is of the candidates now, the candidates a tick back, the vertex a tick back, and the vertex.
+    """
     count, floor = len(gram) // 2 - 1, 1e-6 * gram.diagonal().max() + 1e-300
 
     def sweep(column: int) -> Floats:
@@ -86,9 +91,8 @@ def _select(gram: Floats, least_share: float, most: int) -> list[tuple[int, floa
     while len(chosen) < min(most, count) and gram[-1, -1] > 20 * floor:
         first, cross, second = gram[now, now] + floor, gram[now, back], gram[back, back] + floor
         explained = gram[now, -1] ** 2 / first
-        explained += (gram[back, -1] - cross * gram[now, -1] / first) ** 2 / np.maximum(
-            second - cross**2 / first, floor
-        )
+        left = np.maximum(second - cross**2 / first, floor)
+        explained += (gram[back, -1] - cross * gram[now, -1] / first) ** 2 / left
         explained[[position for position, _ in chosen]] = 0
         best = int(explained.argmax())
         if (share := explained[best] / gram[-1, -1]) < max(least_share, _LEAST_SHARE):

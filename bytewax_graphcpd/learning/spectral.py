@@ -20,7 +20,10 @@ _DESCENTS = 3
 
 @dataclass(frozen=True)
 class Problem:
-    """`scatter` is YYᵀ, scaled to a mean of 1 on its diagonal. The constant eigenvector is left out throughout."""
+    """The objective of the spectral methods.
+
+    `scatter` is YYᵀ, scaled to a mean of 1 on its diagonal. The constant eigenvector is left out throughout.
+    """
 
     scatter: Floats
     alpha: float
@@ -28,17 +31,17 @@ class Problem:
     penalty: Penalty
 
     def start(self) -> tuple[Floats, Floats]:
-        """The data's principal axes, and the spectrum of the complete graph, which any axes allow."""
+        """Return the data's principal axes, and the spectrum of the complete graph, which any axes allow."""
         size = len(self.scatter)
         others = scipy.linalg.null_space(np.ones((1, size)))
         return others @ np.linalg.eigh(others.T @ self.scatter @ others)[1], np.full(size - 1, size / (size - 1))
 
     def energies(self, axes: Floats) -> Floats:
-        """‖g_i‖², for each row of XᵀY."""
+        """Return ‖g_i‖² for each row of XᵀY."""
         return np.maximum(((self.scatter @ axes) * axes).sum(axis=0), 1e-12)
 
     def gains(self, axes: Floats, spectrum: Floats) -> Floats:
-        """The H-step: H_i = gain_i × g_i."""
+        """Return the gains of the H-step: H_i = gain_i × g_i."""
         energies, damping = self.energies(axes), 1 + self.alpha * spectrum
         if self.penalty == "l21":
             return np.maximum(1 - self.beta / (2 * np.sqrt(energies)), 0) / damping
@@ -46,7 +49,7 @@ class Problem:
 
 
 def edge_weights(axes: Floats, spectrum: Floats) -> Floats:
-    """Above the diagonal of −XΛXᵀ, row by row."""
+    """Return the entries above the diagonal of −XΛXᵀ, row by row."""
     return -((axes * spectrum) @ axes.T)[np.triu_indices(len(axes), 1)]
 
 
@@ -56,11 +59,14 @@ def _weights_per_eigenvalue(axes: Floats) -> Floats:
 
 
 def fgl(problem: Problem) -> Floats:
-    """Edge weights. X is a Procrustes rotation that ignores their signs, and Λ a linear programme that does not."""
+    """Learn edge weights.
+
+    X is a Procrustes rotation that ignores their signs, and Λ a linear programme that does not.
+    """
     axes, spectrum = problem.start()
     for _ in range(_ROUNDS):
         gains, before = problem.gains(axes, spectrum), spectrum
-        # The slight pull toward X itself settles the columns whose rows of H are zero.
+        # The slight pull toward X itself fixes the columns whose rows of H are zero.
         target = problem.scatter @ axes * gains + 1e-9 * axes
         left, _, right = np.linalg.svd(target - target.mean(axis=0), full_matrices=False)
         axes = left @ right
@@ -71,7 +77,10 @@ def fgl(problem: Problem) -> Floats:
 
 
 def _cheapest_spectrum(costs: Floats, weights: Floats) -> Floats:
-    """Few of the N²/2 constraints bind, so they are added as they are broken."""
+    """Solve the linear programme for the spectrum.
+
+    Few of the N²/2 constraints bind, so they are added as they are broken.
+    """
     size, needed = len(costs) + 1, np.zeros(len(weights), dtype=bool)
     while True:
         bounds = {"A_ub": -size * weights[needed], "b_ub": np.zeros(needed.sum())}
@@ -84,7 +93,7 @@ def _cheapest_spectrum(costs: Floats, weights: Floats) -> Floats:
 
 
 def igl(problem: Problem, barrier: float, rounds: int = _ROUNDS) -> Floats:
-    """Edge weights. A log-barrier keeps them positive, while Λ takes Newton steps and X descends on its manifold.
+    """Learn edge weights. A log-barrier keeps them positive, while Λ takes Newton steps and X descends on its manifold.
 
     `barrier` is the weight of the mean log of the edge weights, against the smoothness term for each vertex.
     """
@@ -104,7 +113,7 @@ def _log_sum(weights: Floats) -> float:
 
 
 def _central_spectrum(costs: Floats, weights: Floats, spectrum: Floats) -> Floats:
-    """Minimises costs·λ − Σ log(weights·λ), at a fixed trace."""
+    """Minimise costs·λ − Σ log(weights·λ), at a fixed trace."""
     for _ in range(60):
         scaled = weights / (weights @ spectrum)[:, None]
         gradient = costs - scaled.sum(axis=0)
@@ -120,7 +129,7 @@ def _central_spectrum(costs: Floats, weights: Floats, spectrum: Floats) -> Float
 
 
 def _descend(problem: Problem, axes: Floats, spectrum: Floats, gains: Floats, weight: float) -> Floats:
-    """One step of a Cayley rotation, with H fixed."""
+    """Take one step of a Cayley rotation, with H fixed."""
     target, weights = problem.scatter @ axes * gains, edge_weights(axes, spectrum)
     pull = 2 * target - weight * scipy.spatial.distance.squareform(1 / weights) @ axes * spectrum
     turn, identity = (axes.T @ pull - pull.T @ axes) / 2, np.eye(len(spectrum))

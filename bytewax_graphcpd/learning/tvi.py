@@ -20,7 +20,10 @@ _RELAXATION = 1.6
 
 @dataclass(frozen=True)
 class Estimate:
-    """Its arrays are times × vertices × vertices, and row j of each time is vertex j's regression."""
+    """A solution of TVI-FL.
+
+    Its arrays are times × vertices × vertices, and row j of each time is vertex j's regression.
+    """
 
     couplings: Array
     """With exact zeros."""
@@ -30,7 +33,9 @@ class Estimate:
 
 
 class Problem:
-    """Σ [log 2cosh(ω·x) − x_j ω·x] + fused Σ ‖ω_i − ω_{i−1}‖ + sparse Σ ‖ω_i‖₁, over each vertex j.
+    """The objective of TVI-FL.
+
+    Σ [log 2cosh(ω·x) − x_j ω·x] + fused Σ ‖ω_i − ω_{i−1}‖ + sparse Σ ‖ω_i‖₁, over each vertex j.
 
     `spins` is times × vectors × vertices, and 0 where missing. With `fields`, the diagonal is an intercept.
     """
@@ -69,7 +74,7 @@ class Problem:
         return jumps * (1 - amount / np.maximum(lengths, amount))
 
     def solve(self, fused: float, sparse: float, start: Estimate | None = None, tolerance: float = 1e-5) -> Estimate:
-        """Until the objective moves by under `tolerance` of itself in ten rounds."""
+        """Iterate until the objective moves by under `tolerance` of itself in ten rounds."""
         times, _, size = self._spins.shape
         fused, pull, hold = max(fused, 1e-9), float(max(15 * fused, self._vectors)), float(max(10 * sparse, 0.1))
         differences = np.diff(np.eye(times), axis=0)
@@ -102,14 +107,17 @@ class Problem:
         return Estimate(links, jumps, (link_dual * hold, jump_dual * pull))
 
     def aic(self, estimate: Estimate) -> float:
-        """Each run of one non-zero value counts as a parameter."""
+        """Return the AIC, in which each run of one non-zero value counts as a parameter."""
         fresh: Any = np.concatenate([np.ones_like(estimate.couplings[:1], bool), estimate.jumps != 0])
         if self._fusion == "tvi-fl":
             fresh = fresh.any(axis=2, keepdims=True)
         return 2 * self.loss(estimate.couplings) + 2 * np.count_nonzero(fresh & (estimate.couplings != 0))
 
     def by_aic(self, fused: float | None, sparse: float | None) -> Estimate:
-        """Penalties that are None are searched for, in units of the noise in the loss's gradient."""
+        """Solve with the penalties that give the best AIC.
+
+        Penalties that are None are searched for, in units of the noise in the loss's gradient.
+        """
         times, _, size = self._spins.shape
         noise = np.sqrt(self._vectors * times)
         unit = noise * (np.sqrt(size) / 3 if self._fusion == "tvi-fl" else 1)

@@ -16,14 +16,14 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import Detector, History
 from bytewax_graphcpd.graph.topology import Graph, edgeless
 from bytewax_graphcpd.records.array_input import as_readings
-from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, insist_on_all, parse_graphs
+from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, parse_graphs, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 
 FEWEST_TICKS = 10
 
 
 def interval_in_ticks(span: Span, clock: Clock | None, unit: str = "ticks", name: str = "false_alarm_every") -> float:
-    """A span, checked. With another `unit`, it can only be a count."""
+    """Convert a span to ticks, and check it. With another `unit`, it can only be a count."""
     if unit != "ticks" and parse_span(span, name)[1]:
         raise InputError(f"{name} counts {unit} here, so it cannot be a duration")
     count = Clock.count_on(clock, span, name)
@@ -60,13 +60,13 @@ def history_for(
                 f"{detector.name} takes no graph and no tick: each record is a graph, and windows count those"
             )
         graphs, rejected = parse_graphs(entries, detector.parse, dates)
-        insist_on_all(rejected)
+        raise_if_rejected(rejected)
         return graph_history(graphs, interval_in_ticks(every, None, "graphs"))
     if not entries:
         raise InputError("the history has no messages")
     clock, index = message_clock(tick, entries[0].time, dates), graph.index if graph else AnyStation()
     admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
-    insist_on_all(admitted.rejected)
+    raise_if_rejected(admitted.rejected)
     return message_history(admitted, graph, index, clock, interval_in_ticks(every, clock))
 
 

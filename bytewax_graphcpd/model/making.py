@@ -29,14 +29,29 @@ def configure(
     false_alarm_every: Span = DEFAULT_FALSE_ALARM_EVERY,
     **settings: Any,
 ) -> Model:
-    """A model for white Gaussian noise of a stated deviation. Without `mean`, each vertex learns its own."""
+    """Make a model for white Gaussian noise of a stated deviation, without a history.
+
+    :arg graph: A `Graph`, a networkx graph or an adjacency matrix.
+    :arg detector: A name such as "dagfss", or an object such as `Dagfss(gamma=0.2)`. The default is "scan", or "dagfss"
+        if `alpha` is given.
+    :arg sigma: The noise's standard deviation: one number, one for each vertex in order, or a mapping by id.
+    :arg mean: The normal level, in the same forms. Without it, each vertex learns its own from its first 100 readings.
+    :arg tick: The length of a tick: a duration such as "15m", or a number in the unit of the times. Without it, the
+        tick is given when the model runs.
+    :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
+    :arg settings: The detector's settings, as its class describes them. They override an object's.
+    :returns: A model for `run`, `detect` or `save_model`.
+
+    >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
+    >>> gcpd.configure(nx.path_graph(30), gcpd.Dagfss(gamma=0.2), sigma=1.5)
+    Model(dagfss on Graph(30 vertices, 29 edges))
+    """
     graph, clock = as_graph(graph), None if tick is None else Clock.every(tick)
     chosen, deviation = choose_detector(detector, settings), per_vertex(sigma, graph, "sigma")
     if not (deviation > 0).all():
         raise InputError("sigma must be above zero")
-    baseline = Baseline.plain(
-        np.full(len(graph), np.nan) if mean is None else per_vertex(mean, graph, "mean"), deviation
-    )
+    means = np.full(len(graph), np.nan) if mean is None else per_vertex(mean, graph, "mean")
+    baseline = Baseline.plain(means, deviation)
     learned = chosen.configure(Context(graph, baseline, clock), interval_in_ticks(false_alarm_every, clock))
     return Model(graph, chosen, baseline, learned, clock)
 
@@ -52,14 +67,27 @@ def fit(
     false_alarm_every: Span = DEFAULT_FALSE_ALARM_EVERY,
     **settings: Any,
 ) -> Model:
-    """Learn each vertex's baseline, and thresholds, from `history`: ticks × vertices, NaN where missing.
+    """Learn what is normal from a history, and set thresholds for a false-alarm interval.
 
-    For `graph-stream` and `reception`, the history is an iterable of their records.
-
-    :arg graph: If None, each vertex's peers are picked from the data, and they make the graph.
+    :arg history: Ticks × vertices, with NaN where a reading is missing. For `graph-stream` and `reception`, it is an
+        iterable of their records.
+    :arg graph: A `Graph`, a networkx graph or an adjacency matrix. If None, each vertex's peers are picked from the
+        data, and they make the graph.
+    :arg detector: A name such as "dagfss", or an object such as `Dagfss(gamma=0.2)`. The default is "scan", or "dagfss"
+        if `alpha` is given.
     :arg vertices: The columns' ids, when there is no graph to give them.
-    :arg times: Each row's time. Without them, rows are ticks 0, 1, 2 and so on.
+    :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on.
+    :arg tick: The length of a tick: a duration such as "15m", or a number in the unit of the times. The default is
+        inferred from `times`.
     :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
+    :arg settings: The detector's settings, as its class describes them. They override an object's.
+    :returns: A model, whose `notes` and `warnings` say what was learned.
+
+    >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
+    >>> history = np.random.default_rng(0).normal(size=(500, 8))
+    >>> model = gcpd.fit(history, nx.cycle_graph(8), gcpd.Dagfss(gamma=0.2))
+    >>> model.notes[0]
+    'History: 500 ticks of 8 sensors, 0.0% missing'
     """
     chosen, given = choose_detector(detector, settings), None if graph is None else as_graph(graph)
     return fit_history(chosen, history_for(chosen, history, given, vertices, times, tick, false_alarm_every))

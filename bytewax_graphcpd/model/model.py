@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Learned
 from bytewax_graphcpd.core.clock import Clock, Span
@@ -18,9 +20,18 @@ from bytewax_graphcpd.steps.threshold import Mute
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A graph, a baseline, a detector and its thresholds. `fit`, `configure` and `load_model` make one.
+    """A detector that is ready to run on one graph.
 
-    Only `graph`, `notes` and `warnings` are public.
+    `fit`, `configure` and `load_model` make one. Only `graph`, `notes` and `warnings` are public.
+
+    :arg graph: The graph that was given or learned.
+    :arg detector: The detector, with its settings.
+    :arg baseline: What is normal at each vertex.
+    :arg learned: The detector's own arrays, such as thresholds.
+    :arg clock: The grid of ticks, if it is known.
+    :arg notes: What was learned, in words.
+    :arg warnings: What the history could not support, in words.
+    :arg muted_through: The last tick that a job trained it on, through which it stays silent.
     """
 
     graph: Graph
@@ -29,15 +40,12 @@ class Model:
     learned: Learned
     clock: Clock | None = None
     notes: tuple[str, ...] = ()
-    """What was learned, in words."""
     warnings: tuple[str, ...] = ()
-    """What the history could not support."""
     muted_through: int | None = None
 
     def stages(self) -> list[Stage]:
-        """The chain from raw readings to scores."""
-        mute: list[Stage] = [] if self.muted_through is None else [Mute(self.muted_through)]
-        return self._stages + mute
+        """Return the chain from raw readings to scores."""
+        return self._stages if self.muted_through is None else [*self._stages, Mute(self.muted_through)]
 
     @cached_property
     def _stages(self) -> list[Stage]:
@@ -58,7 +66,7 @@ class Model:
         return Context(self.graph, self.baseline, self.clock)
 
     def clock_for(self, tick: Span | Clock | None) -> Clock:
-        """The clock to run on, given what a user says of the tick."""
+        """Return the clock to run on, given what a user says of the tick."""
         stated = None if tick is None else Clock.every(tick, self.clock.second if self.clock else None)
         if self.clock and stated and stated.length != self.clock.length:
             raise InputError(f"the model was made for ticks of {self.clock}, not {tick}")
@@ -67,7 +75,7 @@ class Model:
         return clock
 
     def under(self, revision: Revision) -> "Model":
-        """This model on a live graph. Every revision gives a chain of the same shape, so state carries over."""
+        """Return this model on a live graph. Every revision gives a chain of the same shape, so state carries over."""
         return revision.derived(self, lambda: self._unrevised._on(revision.graph(self.graph), revision))
 
     @cached_property
@@ -76,13 +84,9 @@ class Model:
         return replace(self, learned=self._on(self.graph, Revision.of()).learned)
 
     def _on(self, graph: Graph, revision: Revision) -> "Model":
-        now = Context(graph, self.baseline.on_live_graph(revision.retired_among(len(graph))), self.clock)
+        now = Context(graph, self.baseline.on_live_graph(np.isin(np.arange(len(graph)), revision.retired)), self.clock)
         learned = self.detector.follow(self.context, self.learned, now)
         return replace(self, graph=graph, baseline=now.baseline, learned=learned)
-
-    def muted(self, through: int) -> "Model":
-        """This model, silent up to and including a tick."""
-        return replace(self, muted_through=through)
 
     def __repr__(self) -> str:
         return f"Model({self.detector.name}{f' on {self.graph}' if self.detector.scores_vertices else ''})"

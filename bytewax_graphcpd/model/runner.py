@@ -12,14 +12,14 @@ from bytewax_graphcpd.alignment.sequencer import in_memory
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.scoring import GraphScoring, MessageScoring
+from bytewax_graphcpd.detectors.contract import GraphScoring, MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.records.array_input import as_readings
-from bytewax_graphcpd.records.whole_records import ADDERS, Entry, insist_on_all
+from bytewax_graphcpd.records.whole_records import ADDERS, Entry, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block, stream
 
 DEFAULT_JOB = "graphcpd"
@@ -28,27 +28,33 @@ _MESSAGES_AT_ONCE = 20_000
 
 @dataclass(frozen=True)
 class Result:
-    """What `run` found."""
+    """What `run` found.
+
+    :arg scores: Ticks × vertices of statistic ÷ threshold, so that 1 or more is a flag. They are NaN during a warm-up.
+        For `graph-stream` there is a row for each graph: the score of the window that it completes, and its own as an
+        outlier.
+    :arg events: The events, in order of time.
+    """
 
     scores: Floats
-    """Ticks × vertices: statistic ÷ threshold, so that 1 or more is a flag. NaN while warming up.
-
-    For `graph-stream`, a row for each graph: the score of the window that it completes, and its own as an outlier.
-    """
     events: list[Event]
 
 
 def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str = DEFAULT_JOB) -> Result:
-    """Run a model over ticks × vertices, with NaN for a missing reading.
+    """Run a model over an array in memory, with the results that a dataflow gives.
 
-    `times` gives each row's time, as numbers or dates. Without it, rows are ticks 0, 1, 2 and so on.
-    For `graph-stream` and `reception`, `values` is an iterable of their records.
+    :arg model: From `fit`, `configure` or `load_model`.
+    :arg values: Ticks × vertices, with NaN where a reading is missing. For `graph-stream` and `reception`, it is an
+        iterable of their records.
+    :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on. A model with a
+        season needs them.
+    :arg job: A name that goes into the ids of events, to tell jobs apart.
+    :returns: The scores and the events.
 
-    >>> import networkx as nx
-    >>> from bytewax_graphcpd import configure
+    >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
     >>> values = np.random.default_rng(0).normal(size=(300, 30))
     >>> values[200:, 10:15] += 2
-    >>> first = run(configure(nx.path_graph(30), "dagfss", sigma=1), values).events[0]
+    >>> first = gcpd.run(gcpd.configure(nx.path_graph(30), "dagfss", sigma=1), values).events[0]
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
@@ -70,7 +76,7 @@ def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str =
 def _run_graphs(model: Model, entries: list[Entry], dates: bool, job: str) -> Result:
     scorer: GraphScoring = model.scorer()
     points, rejected = scorer.embed(entries, dates)
-    insist_on_all(rejected)
+    raise_if_rejected(rejected)
     states: dict[str, dict[str, Any]] = {}
     judged = [scorer.score(states.setdefault(point.stream, {}), point, job) for point in points]
     scores = np.array([(each["change"], each["outlier"]) for each, _ in judged], dtype=float).reshape(-1, 2)
@@ -86,7 +92,7 @@ def _run_messages(model: Model, entries: list[Entry], dates: bool, job: str) -> 
     for start in range(0, len(entries), _MESSAGES_AT_ONCE):
         stop = start + _MESSAGES_AT_ONCE
         admitted = windows.push(entries[start:stop], dates, is_last=stop >= len(entries))
-        insist_on_all(admitted.rejected)
+        raise_if_rejected(admitted.rejected)
         for key, share in scorer.shares(admitted, sharding).items():
             blocks += scorer.count(tallies, share, admitted.closed, sharding.members[key], clock)
     return _follow(model, stream(model.stages(), Block.concatenate(blocks)) if blocks else (), job)

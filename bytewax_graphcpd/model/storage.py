@@ -26,7 +26,18 @@ _CSR = ("data", "indices", "indptr")
 
 
 def save_model(model: Model, path: str | Path) -> None:
-    """Write a model. A reader sees the old file or the new one, never half of one."""
+    """Write a model to a file. A reader sees the old file or the new one, never half of one.
+
+    :arg model: The model. A detector of your own must have been registered.
+    :arg path: Where to write it. The file is a NumPy .npz, whatever its name.
+    :returns: None.
+
+    >>> import os, tempfile, networkx as nx, bytewax_graphcpd as gcpd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gcpd.save_model(gcpd.configure(nx.path_graph(3), "gfss", sigma=1), f"{folder}/model.npz")
+    ...     os.listdir(folder)
+    ['model.npz']
+    """
     name, class_name = model.detector.name, type(model.detector).__qualname__
     if name not in REGISTRY or REGISTRY[name].__qualname__ != class_name:
         raise InputError(f"a model of {class_name} could not be loaded: give it a name of its own, and register it")
@@ -60,19 +71,29 @@ def save_model(model: Model, path: str | Path) -> None:
 
 
 def load_model(path: str | Path) -> Model:
-    """Read a model that this or any earlier version saved."""
+    """Read a model that this or any earlier version saved. Nothing in the file is run or imported.
+
+    :arg path: The file. If it holds a detector of your own, register that first.
+    :returns: The model.
+
+    >>> import tempfile, networkx as nx, bytewax_graphcpd as gcpd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gcpd.save_model(gcpd.configure(nx.path_graph(3), "gfss", sigma=1), f"{folder}/model.npz")
+    ...     gcpd.load_model(f"{folder}/model.npz")
+    Model(gfss on Graph(3 vertices, 2 edges))
+    """
     with _opened(path) as (header, archive):
         return _assemble(header, dict(archive))
 
 
 def detector_in(path: str | Path) -> str:
-    """The name of a model's detector, without loading the rest."""
+    """Return the name of a model's detector, without loading the rest."""
     with _opened(path) as (header, _):
         return header["detector"]
 
 
 def content_digest(path: str | Path) -> str:
-    """A hash of what a model file holds, whenever it was written."""
+    """Return a hash of what a model file holds, whenever it was written."""
     with _opened(path) as (_, archive):
         return digest(*(archive[name] for name in sorted(archive)))
 

@@ -38,7 +38,10 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
                 self._tracker.follow(self._sharding.under(revision).graph, self._rules(revision))
                 self._revision = revision
             events += self._tracker.push(Flags.combine([part for sent in parts.values() for part in sent]))
-        return [("events", [(event["incident"], event) for event in events]), *self._gauges.news(self._tracker.gauges)]
+        return [
+            ("events", [(event["incident"], event) for event in events]),
+            *self._gauges.changes(self._tracker.gauges),
+        ]
 
     def state(self) -> Any:
         return {"waiting": self._waiting.queues, "incidents": self._tracker.state()}
@@ -46,7 +49,7 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
 
 @operator
 def track(step_id: str, up: KeyedStream[Block], sharding: Sharding, rules: Any, job: str) -> Stream[Tagged]:
-    """The streams "events" and "gauges", from scores that already carry their onsets. `rules` go by revision."""
+    """Return the streams "events" and "gauges", from scores that already carry their onsets. `rules` go by revision."""
     release = rules(None).release
 
     def flags(item: tuple[str, Block]) -> tuple[str, tuple[str, tuple[str, Flags]]]:
@@ -68,11 +71,28 @@ def incidents(
     hold: int = 10,
     job: str | None = None,
 ) -> KeyedStream[Event]:
-    """Group the scores from `threshold` into incidents, and emit their events keyed by incident.
+    """Group flagged vertices into incidents, and report each as it opens, changes and closes.
 
+    :arg step_id: A name for this step, unique in its dataflow.
+    :arg up: Scores from `threshold`.
+    :arg sharding: The `Sharding` that `align` was given.
     :arg detector: The name that the events carry.
-    :arg release: A vertex enters an incident at a score of 1, and leaves after `hold` ticks in a row below this.
-    :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
+    :arg release: A vertex enters an incident at a score of 1, and is calm below this score.
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    :arg job: A name that goes into the ids of events, to tell jobs apart. The default is this step's full id.
+    :returns: Events, keyed by incident.
+
+    >>> import bytewax.operators as op, bytewax_graphcpd as gcpd, bytewax_graphcpd.operators as gop
+    >>> from bytewax.dataflow import Dataflow
+    >>> from bytewax.testing import TestingSink, TestingSource, run_main
+    >>> flow, out, sharding = Dataflow("example"), [], gcpd.Sharding(gcpd.Graph.from_edges([], ["a"]))
+    >>> readings = op.input("in", flow, TestingSource([("a", (0, 0)), ("a", (1, 9)), ("a", (2, 0))]))
+    >>> blocks = gop.align("align", readings, sharding, tick=1).blocks
+    >>> scores = gop.threshold("score", blocks, sharding, limit=4)
+    >>> op.output("out", gop.incidents("incidents", scores, sharding, hold=1), TestingSink(out))
+    >>> run_main(flow)
+    >>> [(event["state"], event["time"]) for _, event in out]
+    [('open', 1), ('close', 2)]
     """
     rules = IncidentRules(detector, release, hold)
     scores = run_stages("onsets", up, sharding, [Onset(release)])

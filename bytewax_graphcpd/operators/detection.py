@@ -28,22 +28,25 @@ _GRAPH_STREAMS = "events", "rejected", "counts", "gauges", "scores"
 
 @dataclass(frozen=True)
 class DetectOut:
-    """What `detect` returns."""
+    """The streams that `detect` returns.
+
+    :arg alarms: Events, keyed by incident.
+    :arg rejected: Dead letters, keyed by reason.
+    :arg counts: Increments, keyed by "used", "missing", "duplicate" or "filtered". With `rejected`, they account for
+        every reading.
+    :arg gauges: As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices".
+    :arg scores: Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph.
+    :arg sharding: What operators on `scores` need.
+    :arg readings: The aligned blocks that were scored. Only a model of readings gives any meaning to them.
+    """
 
     alarms: KeyedStream[Event]
-    """Events, keyed by incident."""
     rejected: KeyedStream[Rejected]
-    """Dead letters, keyed by reason."""
     counts: KeyedStream[int]
-    """As from `align`."""
     gauges: KeyedStream[tuple[str, float]]
-    """As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices"."""
     scores: KeyedStream[Any]
-    """Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph."""
     sharding: Sharding
-    """What operators on `scores` need."""
     readings: KeyedStream[Any]
-    """The aligned blocks that were scored. Only a model of readings gives any meaning to them."""
 
 
 @operator
@@ -60,23 +63,33 @@ def detect(
 ) -> DetectOut:
     """Align readings, run a model on them, and report incidents.
 
-    :arg up: As for `align`, which also gets any further keyword, such as `lateness`.
-        For `graph-stream` it has `(stream, (time, graph))` items, and for `reception` `(time, heard_by)`.
-        Their records as dicts do as well.
-    :arg tick: Needed if the model has none.
+    :arg step_id: A name for this step, unique in its dataflow.
+    :arg up: As for `align`. For `graph-stream` it has `(stream, (time, graph))` items, and for `reception` `(time,
+        heard_by)`. Their records as dicts do as well.
+    :arg model: From `fit`, `configure` or `load_model`.
+    :arg tick: The length of a tick: a duration such as "15m", or a number in the unit of the times. It is needed if the
+        model has none.
     :arg shards: A `Sharding` of the model's graph, or what one takes.
-    :arg job: Goes into the ids, to tell jobs apart. The default is this step's full id.
-    :arg topology: Changes of the graph, from a `TopologySource` or as lists of dicts. No tick closes before the
-        first list has come, which may be empty.
+    :arg job: A name that goes into the ids of events, to tell jobs apart. The default is this step's full id.
+    :arg topology: Changes of the graph, from a `TopologySource` or as lists of dicts. No tick closes before the first
+        list has come, which may be empty.
+    :arg alignment: Those below, as for `align`. Graphs and messages have no `partitions` or `once_per_tick`.
+    :arg lateness: How far a reading may trail its partition, in ticks or as a duration.
+    :arg idle_timeout: How long a quiet partition may hold up the others, in seconds or as a duration.
+    :arg partitions: The partitions of your own source, so that ticks wait for those not yet heard from.
+    :arg once_per_tick: True closes a tick as soon as every vertex has reported, and False waits for the watermark. The
+        default goes by what the readings show.
+    :arg close_at_end: Whether the end of the input closes all ticks. Pass False if the flow will be resumed.
+    :returns: The events, with dead letters, counts, gauges and scores.
 
-    >>> import bytewax.operators as op, networkx as nx, numpy as np
+    >>> import bytewax.operators as op, bytewax_graphcpd.operators as gop, networkx as nx
     >>> from bytewax.dataflow import Dataflow
     >>> from bytewax.testing import TestingSink, TestingSource, run_main
     >>> from bytewax_graphcpd import configure
     >>> readings = [(v, (t, 5.0 * (t >= 20 and v == 3))) for t in range(30) for v in range(8)]
     >>> model = configure(nx.cycle_graph(8), "dagfss", sigma=1, mean=0, statistic="independent")
     >>> flow, alarms = Dataflow("example"), []
-    >>> found = detect("detect", op.input("in", flow, TestingSource(readings)), model, tick=1)
+    >>> found = gop.detect("detect", op.input("in", flow, TestingSource(readings)), model, tick=1)
     >>> op.output("out", found.alarms, TestingSink(alarms))
     >>> run_main(flow)
     >>> [(event["state"], event["peak"]) for _, event in alarms]
@@ -92,19 +105,16 @@ def detect(
         return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found))
     if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
-        scores = run_stages("score", aligned.blocks, sharding, model.stages())
     elif topology is None:
         aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **alignment)
-        scores = run_stages("score", aligned.blocks, sharding, model.stages())
     else:
         aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **alignment)
-        scores = run_stages("score", aligned.blocks, sharding, lambda revision: model.under(revision).stages())
+    stages = model.stages() if topology is None else lambda revision: model.under(revision).stages()
+    scores = run_stages("score", aligned.blocks, sharding, stages)
 
     def rules(revision: Revision | None) -> IncidentRules:
         return (model if revision is None else model.under(revision)).rules
 
     tracked = track("incidents", scores, sharding, rules, job or step_id)
-    gauges = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked))
-    return DetectOut(
-        pick("events", tracked), aligned.rejected, aligned.counts, gauges, scores, sharding, aligned.blocks
-    )
+    gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
+    return DetectOut(events, aligned.rejected, aligned.counts, gauges, scores, sharding, aligned.blocks)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
-from bytewax_graphcpd.detectors.scoring import GraphScoring, Point
+from bytewax_graphcpd.detectors.contract import GraphScoring, Point
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
@@ -14,33 +14,35 @@ from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.records.whole_records import Entry, add_graph
 
 _GRAPHS_AT_ONCE = 128
+# The stream of numbered batches. Its name is part of a step id.
+_BATCHES = "parcels"
 _Embedded: TypeAlias = tuple[int, list[Point]]
-"""The number of a parcel, and what came of it."""
+"""The number of a batch, and what came of it."""
 
 
-class _Parcels(SequenceLogic):
-    """Numbers parcels of graphs, after passing over those that the model was trained on."""
+class _NumberingLogic(SequenceLogic):
+    """Numbers batches of graphs, after passing over those that the model was trained on."""
 
     def __init__(self, trained_on: int, ordering: Ordering, key: str, saved: Any) -> None:
         super().__init__(1, ordering, saved)
         self._trained_on = trained_on
         self._graphs: int = saved["counted"][0] if saved else 0
-        self._parcels: int = saved["counted"][1] if saved else 0
+        self._batches: int = saved["counted"][1] if saved else 0
 
     def forward(self, entries: list[Entry], dates: bool, is_last: bool) -> list[Tagged]:
         skipped = min(max(self._trained_on - self._graphs, 0), len(entries))
-        starts = enumerate(range(skipped, len(entries), _GRAPHS_AT_ONCE), self._parcels)
-        parcels = [(number, entries[start : start + _GRAPHS_AT_ONCE], dates) for number, start in starts]
-        self._graphs, self._parcels = self._graphs + len(entries), self._parcels + len(parcels)
-        return [("parcels", parcels), ("counts", [("used", skipped)] if skipped else [])]
+        starts = enumerate(range(skipped, len(entries), _GRAPHS_AT_ONCE), self._batches)
+        batches = [(number, entries[start : start + _GRAPHS_AT_ONCE], dates) for number, start in starts]
+        self._graphs, self._batches = self._graphs + len(entries), self._batches + len(batches)
+        return [(_BATCHES, batches), ("counts", [("used", skipped)] if skipped else [])]
 
     def state(self) -> Any:
-        return super().state() | {"counted": [self._graphs, self._parcels]}
+        return super().state() | {"counted": [self._graphs, self._batches]}
 
 
-def _embed(scorer: GraphScoring, parcel: tuple[int, list[Entry], bool]) -> list[Tagged]:
-    points, rejected = scorer.embed(*parcel[1:])
-    embedded = addressed("order", (parcel[0], points))
+def _embed(scorer: GraphScoring, batch: tuple[int, list[Entry], bool]) -> list[Tagged]:
+    points, rejected = scorer.embed(*batch[1:])
+    embedded = addressed("order", (batch[0], points))
     return [("embedded", [embedded]), dead_letters(rejected), ("counts", [("used", len(points))])]
 
 
@@ -80,12 +82,13 @@ class _WatchLogic(KeyLogic[Point, Tagged]):
 
 @operator
 def watch_graphs(step_id: str, up: Stream[Any], model: Model, job: str, ordering: Ordering) -> Stream[Tagged]:
-    """The streams "events", "scores", "rejected", "counts" and "gauges"."""
+    """Return the streams "events", "scores", "rejected", "counts" and "gauges"."""
     scorer: GraphScoring = model.scorer()
     batches = op.flat_map_batch("batches", up, partial(to_sequencer, add_graph))
     layout = scorer.fingerprint
-    ordered = op.key_rm("ordered", per_key("order", batches, layout, _Parcels, model.muted_through or 0, ordering))
-    embedded = op.flat_map("embed", op.redistribute("spread", pick("parcels", ordered)), partial(_embed, scorer))
+    trained_on = model.muted_through or 0
+    ordered = op.key_rm("ordered", per_key("order", batches, layout, _NumberingLogic, trained_on, ordering))
+    embedded = op.flat_map("embed", op.redistribute("spread", pick(_BATCHES, ordered)), partial(_embed, scorer))
     points = op.key_rm("points", per_key("reorder", pick("embedded", embedded), layout, _Reorder))
     watched = op.key_rm("watched", per_key("watch", points, layout, _WatchLogic, scorer, job))
     return op.merge("all", ordered, embedded, watched)

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
-from bytewax_graphcpd.alignment.message_windows import WITNESSES, MessageWindows
+from bytewax_graphcpd.alignment.message_windows import MESSAGE_QUORUM, MessageWindows
 from bytewax_graphcpd.core.arrays import Array, digest
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.detectors.scoring import MessageScoring
+from bytewax_graphcpd.detectors.contract import MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.alignment import AlignOut
@@ -28,7 +28,7 @@ class _WindowLogic(SequenceLogic):
     def __init__(
         self, scorer: MessageScoring, sharding: Sharding, clock: Clock, ordering: Ordering, key: str, saved: Any
     ) -> None:
-        super().__init__(WITNESSES, ordering, saved)
+        super().__init__(MESSAGE_QUORUM, ordering, saved)
         self._scorer, self._sharding, self._gauges = scorer, sharding, Gauges(key)
         self._windows = MessageWindows(sharding.graph.index, clock, ordering.lateness, saved and saved["windows"])
 
@@ -39,7 +39,7 @@ class _WindowLogic(SequenceLogic):
             ("shares", [addressed(key, (share, admitted.closed, dates)) for key, share in shares.items()]),
             ("counts", [("used", len(admitted.ticks))] if admitted.ticks else []),
             dead_letters(admitted.rejected),
-            *self._gauges.news(self._windows.gauges),
+            *self._gauges.changes(self._windows.gauges),
         ]
 
     def state(self) -> Any:
@@ -64,7 +64,7 @@ class _CountLogic(KeyLogic[_Share, Block]):
 def count_messages(
     step_id: str, up: Stream[Any], model: Model, sharding: Sharding, clock: Clock, ordering: Ordering
 ) -> AlignOut:
-    """What `align` is for readings."""
+    """Lay messages out in blocks, as `align` does for readings."""
     scorer, layout = model.scorer(), digest(sharding.fingerprint, float(clock.length))
     batches = op.flat_map_batch("batches", up, partial(to_sequencer, add_message))
     ordered = op.key_rm("ordered", per_key("order", batches, layout, _WindowLogic, scorer, sharding, clock, ordering))

@@ -12,12 +12,12 @@ Tagged: TypeAlias = tuple[str, list[Any]]
 
 
 def pick(name: str, tagged: Stream[Tagged]) -> Stream[Any]:
-    """One of the streams."""
+    """Pick one of the streams out of a tagged one."""
     return op.flat_map(f"pick_{name}", tagged, lambda item: item[1] if item[0] == name else ())
 
 
 def dead_letters(rejected: list[Rejected]) -> Tagged:
-    """For the stream "rejected"."""
+    """Tag dead letters for the stream "rejected"."""
     return "rejected", [(letter["reason"], letter) for letter in rejected]
 
 
@@ -28,7 +28,7 @@ class Gauges:
         self._key = key
         self._reported: dict[str, float] = {}
 
-    def news(self, now: dict[str, float]) -> list[Tagged]:
+    def changes(self, now: dict[str, float]) -> list[Tagged]:
         changed = [(name, (self._key, value)) for name, value in now.items() - self._reported.items()]
         self._reported = now
         return [("gauges", changed)] if changed else []

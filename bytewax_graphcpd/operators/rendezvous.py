@@ -31,7 +31,7 @@ class Rendezvous(Generic[P]):
 
 
 def by_revision(parts: dict[str, list[P]]) -> list[tuple[Revision | None, dict[str, list[P]]]]:
-    """What `exchange` returned, cut wherever a live graph changed."""
+    """Return what `exchange` returned, cut wherever a live graph changed."""
     every = [part for sent in parts.values() for part in sent]
     if all(part.revision is every[0].revision for part in every):
         return [(every[0].revision, parts)] if every else []

@@ -30,7 +30,7 @@ class Ordering:
 
 
 def to_sequencer(add: AddRecord, items: Sequence[Any]) -> Iterator[tuple[str, tuple[str, Batch]]]:
-    """Our sources' batches pass through. A user's items become one."""
+    """Address batches to the key that orders records. A user's items become a batch first."""
     for are_batches, run in groupby(items, lambda item: isinstance(item, Batch)):
         columns = Columns(_KEY)
         for item in run:
@@ -47,9 +47,9 @@ def to_sequencer(add: AddRecord, items: Sequence[Any]) -> Iterator[tuple[str, tu
 class SequenceLogic(KeyLogic[Batch, Tagged]):
     """Emits the streams "rejected" and "counts", and whatever `forward` does."""
 
-    def __init__(self, witnesses: int, ordering: Ordering, saved: Any) -> None:
+    def __init__(self, quorum: int, ordering: Ordering, saved: Any) -> None:
         timeout, _ = parse_span(ordering.idle_timeout, "idle_timeout")
-        self._ordering, self._sequencer = ordering, Sequencer(witnesses, timeout, saved and saved["order"])
+        self._ordering, self._sequencer = ordering, Sequencer(quorum, timeout, saved and saved["order"])
 
     @abstractmethod
     def forward(self, entries: list[Entry], dates: bool, is_last: bool) -> list[Tagged]:

@@ -27,7 +27,7 @@ W = TypeVar("W")
 
 
 def freeze(value: Any) -> Any:
-    """A deep copy in built-in types alone. Whatever is not one becomes a tuple that starts with its kind."""
+    """Return a deep copy in built-in types alone. Whatever is not one becomes a tuple that starts with its kind."""
     match value:
         case np.ndarray():
             return "array", np.lib.format.dtype_to_descr(value.dtype), list(value.shape), value.tobytes()
@@ -47,7 +47,7 @@ def freeze(value: Any) -> Any:
 
 
 def thaw(value: Any) -> Any:
-    """The reverse of `freeze`."""
+    """Undo `freeze`."""
     match value:
         case tuple(("array", dtype, shape, content)):
             return np.frombuffer(content, np.lib.format.descr_to_dtype(dtype)).reshape(shape).copy()
@@ -124,5 +124,5 @@ def per_key(step_id: str, up: Stream[Any], layout: str, logic: Callable[..., Any
 
 
 def addressed(key: str, payload: V) -> tuple[str, tuple[str, V]]:
-    """An item for the `KeyLogic` of `key`."""
+    """Return an item for the `KeyLogic` of `key`."""
     return key, (key, payload)

@@ -41,7 +41,7 @@ class _Exchange:
         return self.sharding.members[key]
 
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
-        """In pieces that compute well."""
+        """Put the senders' parts together, in pieces that compute well."""
         return Block.concatenate(parts[key]).pieces()
 
 

@@ -11,7 +11,7 @@ from bytewax_graphcpd.graph.topology import Graph
 
 
 def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) -> Floats:
-    """A finite number for each vertex, from one number, a sequence in the graph's order, or a mapping by id."""
+    """Return a finite number for each vertex, from one number, a sequence in the graph's order, or a mapping by id."""
     if isinstance(given, Mapping):
         by_id = {str(vertex): value for vertex, value in given.items()}
         if absent := [vertex for vertex in graph.vertices if vertex not in by_id]:
@@ -35,12 +35,12 @@ def as_readings(values: ArrayLike, graph: Graph, binary: bool = False) -> Floats
 
 
 def is_binary(values: Floats) -> Mask:
-    """Missing values pass too."""
+    """Mark the values that are 0, 1, −1 or missing."""
     return np.isnan(values) | np.isin(values, (-1, 0, 1))
 
 
 def as_spins(values: Floats) -> Floats:
-    """From 0 and 1, or −1 and 1. NaN stays."""
+    """Convert 0 and 1, or −1 and 1, to −1 and 1. NaN stays."""
     if not (fits := is_binary(values)).all():
         raise InputError(f"values must be 0 and 1, −1 and 1, or true and false, and one is {values[~fits][0]:g}")
     return np.where(values == 0, -1.0, values)

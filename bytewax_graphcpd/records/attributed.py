@@ -23,7 +23,7 @@ class Attributed:
 
     @classmethod
     def parse(cls, given: Any) -> "Attributed":
-        """From `{"nodes": [...], "edges": [...]}`, where "links" may stand for "edges"."""
+        """Parse `{"nodes": [...], "edges": [...]}`, where "links" may stand for "edges"."""
         nodes, edges = node_link_lists(given)
         try:
             index = {str(node["id"]): number for number, node in enumerate(nodes)}
@@ -38,14 +38,14 @@ class Attributed:
         return cls(given.get("directed") is True, list(index), [_flat(node, _NODE_FIELDS) for node in nodes], links)
 
     def arcs(self, directed: bool) -> dict[tuple[int, int], Attributes]:
-        """Each edge once, as a model that is `directed` or not sees it. Of parallel edges, the last counts."""
+        """Return each edge once, as a model that is `directed` or not sees it. Of parallel edges, the last counts."""
         if not directed:
             return {(a, b) if a < b else (b, a): attributes for a, b, attributes in self.edges}
         back = {} if self.directed else {(b, a): attributes for a, b, attributes in self.edges}
         return back | {(a, b): attributes for a, b, attributes in self.edges}
 
     def node_link(self) -> dict[str, Any]:
-        """What `parse` reads."""
+        """Return what `parse` reads."""
         return {
             "directed": self.directed,
             "nodes": [node | {"id": name} for name, node in zip(self.ids, self.nodes, strict=True)],
@@ -54,7 +54,7 @@ class Attributed:
 
 
 def node_link_lists(given: Any) -> tuple[list[Any], list[Any]]:
-    """The nodes and the edges, unchecked."""
+    """Return the nodes and the edges, unchecked."""
     if isinstance(given, dict):
         nodes, edges = given.get("nodes"), given.get("edges", given.get("links", []))
         if isinstance(nodes, list) and isinstance(edges, list):
@@ -63,7 +63,7 @@ def node_link_lists(given: Any) -> tuple[list[Any], list[Any]]:
 
 
 def from_networkx(graph: Any) -> dict[str, Any]:
-    """The node-link form of any networkx graph."""
+    """Return the node-link form of any networkx graph."""
     return {
         "directed": graph.is_directed(),
         "nodes": [attributes | {"id": str(node)} for node, attributes in graph.nodes(data=True)],
@@ -72,7 +72,7 @@ def from_networkx(graph: Any) -> dict[str, Any]:
 
 
 def is_number(value: Any) -> bool:
-    """True and false are categories."""
+    """Say whether an attribute is a number. True and false are categories."""
     return type(value) in (int, float)
 
 

@@ -22,7 +22,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 def as_floats(numbers: Sequence[float | None]) -> Floats:
-    """None becomes NaN."""
+    """Convert numbers to an array, in which None becomes NaN."""
     try:
         return np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers))
     except struct.error:
@@ -38,7 +38,7 @@ def clean_batch(
     positions: Ints,
     sizes: Sequence[int] | int = 1,
 ) -> Batch:
-    """The fast path. Each stamp and position serves `sizes` readings. Raises ValueError if anything is amiss.
+    """Build a batch from whole columns, or raise ValueError. Each stamp and position serves `sizes` readings.
 
     A missing value is None in a list, and NaN in an array.
     """
@@ -60,7 +60,7 @@ def clean_batch(
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
-    """Successive batches of a partition as one."""
+    """Join successive batches of a partition as one."""
     if len(batches) == 1:
         return batches[0]
     known = next((batch.vertices.vocabulary for batch in batches if isinstance(batch.vertices, Coded)), None)
@@ -88,7 +88,7 @@ class Columns:
     """The careful path, for records of unknown quality."""
 
     def __init__(self, partition: str, binary: bool = False, stamps: Stamps = PLAIN_STAMPS) -> None:
-        """With `binary`, true and false are values."""
+        """Start an empty batch. With `binary`, true and false are values."""
         self._partition, self._binary, self.stamps = partition, binary, stamps
         self.filtered = 0
         self._vertices: list[str] = []
@@ -133,7 +133,7 @@ class Columns:
         self._positions.append(position)
 
     def batch(self) -> Batch:
-        """All that was added."""
+        """Return all that was added."""
         times, values = np.array(self._times, dtype=np.float64), np.array(self._values, dtype=np.float64)
         positions = np.array(self._positions, dtype=np.int64)
         batch = Batch(self._partition, self._vertices, times, values, positions, self._dates, self._rejected)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, joined_rows, run_starts
 from bytewax_graphcpd.core.clock import Clock, format_time
-from bytewax_graphcpd.graph.shards import stranger_number
+from bytewax_graphcpd.graph.shards import placeholder_number
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.records.array_input import as_spins, is_binary
 from bytewax_graphcpd.records.vocabulary import look_up
@@ -23,7 +23,7 @@ NO_POSITION = -1
 # Squares and sums of values up to this size cannot overflow.
 LARGEST_VALUE = 1e100
 
-Strangers: TypeAlias = dict[int, str]
+UnknownIds: TypeAlias = dict[int, str]
 """Ids that a live graph may yet gain, by the negative numbers that stand for them until that is known."""
 
 
@@ -48,13 +48,13 @@ class Rejected(TypedDict):
 def dead_letter(
     reason: Reason, detail: str, source: str, position: int, record: str | dict[str, str | float | None]
 ) -> Rejected:
-    """The dead letter for one record."""
+    """Return the dead letter for one record."""
     origin = Origin(source=source, position=None if position == NO_POSITION else int(position))
     return Rejected(schema=1, reason=reason, detail=detail, origin=origin, record=record)
 
 
 def reading_record(vertex: str, time: float, value: float, dates: bool) -> dict[str, str | float | None]:
-    """A reading in its wire format."""
+    """Return a reading in its wire format."""
     return {"vertex": vertex, "time": format_time(time, dates), "value": None if np.isnan(value) else value}
 
 
@@ -88,11 +88,11 @@ class Arrival:
     dates: bool
     status: Status
     siblings: tuple[str, ...]
-    strangers: Strangers = field(default_factory=dict)
+    unknown_ids: UnknownIds = field(default_factory=dict)
 
 
 def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tuple[Arrival, list[Rejected]]:
-    """Number a batch's vertices and ticks. Unknown vertices add to its dead letters, unless the graph is `live`."""
+    """Look up a batch's vertices and ticks. Unknown vertices add to its dead letters, unless the graph is `live`."""
     readings = np.empty(len(batch.times), dtype=READING)
     readings["vertex"] = vertices = look_up(batch.vertices, graph)
     starts = run_starts(batch.times)
@@ -100,59 +100,52 @@ def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tupl
     readings["time"] = batch.times
     readings["value"], readings["position"] = batch.values, batch.positions
     unknown = np.flatnonzero(vertices < 0)
+    arrival = Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings)
     if live:
         names = [batch.vertices[row] for row in unknown.tolist()]
-        readings["vertex"][unknown] = numbers = [stranger_number(name) for name in names]
-        strangers = dict(zip(numbers, names, strict=True))
-        return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings, strangers), batch.rejected
-    rejected = batch.rejected + [
-        dead_letter(
-            "unknown_vertex",
-            f"vertex {batch.vertices[row]!r:.80} is not in the graph",
-            batch.partition,
-            position,
-            reading_record(batch.vertices[row], time, value, batch.dates),
-        )
-        for row, (_, _, time, value, position) in zip(unknown.tolist(), readings[unknown].tolist(), strict=True)
-    ]
-    if len(unknown):
-        readings = np.delete(readings, unknown)
-    return Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings), rejected
+        readings["vertex"][unknown] = numbers = [placeholder_number(name) for name in names]
+        return replace(arrival, unknown_ids=dict(zip(numbers, names, strict=True))), batch.rejected
+    if not len(unknown):
+        return arrival, list(batch.rejected)
+    rejected = _with_rejected(batch, unknown, "unknown_vertex", "vertex {vertex!r:.80} is not in the graph")
+    return replace(arrival, readings=np.delete(readings, unknown)), rejected
+
+
+def _with_rejected(batch: Batch, rows: Ints, reason: Reason, detail: str) -> list[Rejected]:
+    """Return the batch's dead letters, and one for each of `rows`. `detail` may refer to {vertex} and {value}."""
+    letters = list(batch.rejected)
+    for row in rows.tolist():
+        record = reading_record(batch.vertices[row], batch.times[row].item(), batch.values[row].item(), batch.dates)
+        letters.append(dead_letter(reason, detail.format(**record), batch.partition, batch.positions[row], record))
+    return letters
 
 
 def only_binary(batch: Batch) -> Batch:
-    """With values of ±1. Any that is not binary adds to the dead letters."""
+    """Return the batch with values of ±1. Any that is not binary adds to the dead letters."""
     if (fits := is_binary(batch.values)).all():
         return replace(batch, values=as_spins(batch.values))
-    rejected = list(batch.rejected)
-    for row in np.flatnonzero(~fits).tolist():
-        record = reading_record(batch.vertices[row], batch.times[row].item(), batch.values[row].item(), batch.dates)
-        detail = f"value {batch.values[row]:g} is not 0, 1, −1, true or false"
-        rejected.append(dead_letter("malformed", detail, batch.partition, batch.positions[row], record))
-    kept: dict[str, Any] = {
-        "times": batch.times[fits],
-        "values": as_spins(batch.values[fits]),
-        "positions": batch.positions[fits],
-    }
-    return replace(batch, vertices=list(compress(batch.vertices, fits)), rejected=rejected, **kept)
+    detail = "value {value:g} is not 0, 1, −1, true or false"
+    rejected = _with_rejected(batch, np.flatnonzero(~fits), "malformed", detail)
+    kept = replace(batch, times=batch.times[fits], values=as_spins(batch.values[fits]), positions=batch.positions[fits])
+    return replace(kept, vertices=list(compress(batch.vertices, fits)), rejected=rejected)
 
 
-def strangers_among(readings: Array, known: Strangers) -> Strangers:
-    """Those that these readings need."""
+def unknown_ids_among(readings: Array, known: UnknownIds) -> UnknownIds:
+    """Return the unknown ids that these readings refer to."""
     return {number: known[number] for number in readings["vertex"][readings["vertex"] < 0].tolist()} if known else {}
 
 
-def refuse(
-    readings: Array, reason: Reason, detail: str, source: str, graph: Graph, dates: bool, strangers: Strangers
+def dead_letters_for(
+    readings: Array, reason: Reason, detail: str, source: str, graph: Graph, dates: bool, unknown_ids: UnknownIds
 ) -> list[Rejected]:
-    """Dead letters for rows of `READING`."""
+    """Return dead letters for rows of `READING`."""
     letters = []
     for _, vertex, time, value, position in readings.tolist():
-        name = strangers[vertex] if vertex < 0 else graph.vertices[vertex]
+        name = unknown_ids[vertex] if vertex < 0 else graph.vertices[vertex]
         letters.append(dead_letter(reason, detail, source, position, reading_record(name, time, value, dates)))
     return letters
 
 
 def joined(chunks: Sequence[Array]) -> Array:
-    """Chunks of `READING` as one."""
+    """Join chunks of `READING` as one."""
     return joined_rows(chunks, READING)

@@ -25,7 +25,10 @@ _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 
 
 class Stamps:
-    """`parse` is `parse_time` for other spellings too. A date without an offset is in `timezone`, or else UTC."""
+    """Parses timestamps.
+
+    `parse` is `parse_time` for other spellings too. A date without an offset is in `timezone`, or else UTC.
+    """
 
     def __init__(self, time_format: str | None = None, timezone: str | None = None) -> None:
         if time_format and "%" not in time_format and time_format not in (DAY_FIRST, MONTH_FIRST, SPREADSHEET):
@@ -81,17 +84,20 @@ class Stamps:
             month, day, year = first, second, third
         century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
         hour = int(found["hour"] or 0)
-        hour = hour % 12 + 12 * (found["half"] == "pm") if found["half"] else hour
+        hour = hour % 12 + {"am": 0, "pm": 12}[found["half"]] if found["half"] else hour
         number = _MONTH_NUMBERS[month] if month.isalpha() else int(month)
         # The end of a day is sometimes written 24:00.
-        moment = datetime(century + int(year), number, int(day), hour * (hour != 24), int(found["minute"] or 0))
-        moment += timedelta(days=hour == 24, seconds=float((found["seconds"] or "0").replace(",", ".")))
+        moment = datetime(century + int(year), number, int(day), 0 if hour == 24 else hour, int(found["minute"] or 0))
+        moment += timedelta(days=hour // 24, seconds=float((found["seconds"] or "0").replace(",", ".")))
         if not (zone := found["zone"]):
             return moment
         return moment.replace(tzinfo=UTC if zone.isalpha() else datetime.strptime(zone, "%z").tzinfo)
 
     def _is_day_first(self, found: re.Match[str]) -> bool:
-        """A stream that took 13/01 for granted would work for weeks, and then fail on 01/02."""
+        """Say whether the day comes first, which the user must have stated.
+
+        A stream that took 13/01 for granted would work for weeks, and then fail on 01/02.
+        """
         if self.time_format is None:
             raise InputError(f"time {found[0]!r:.60} could have the day or the month first: {ASK_FOR_ORDER}")
         return self.time_format == DAY_FIRST
@@ -111,35 +117,35 @@ class DateOrder(Stamps):
         self._dates.setdefault((int(found["first"]), int(found["second"]), int(found["third"])), found)
         return int(found["second"]) <= 12
 
-    def _witnesses(self) -> dict[str, str]:
+    def _examples(self) -> dict[str, str]:
         dates = self._dates.items()
         return {DAY_FIRST if a > 12 else MONTH_FIRST: found[0] for (a, b, _), found in dates if (a > 12) != (b > 12)}
 
     @property
     def is_open(self) -> bool:
         """Whether more of the column could tell."""
-        return bool(self._dates) and not self._witnesses()
+        return bool(self._dates) and not self._examples()
 
     def verdict(self, where: str) -> str | None:
-        """The `time_format` that the dates so far imply, or None if they need none."""
+        """Return the `time_format` that the dates so far imply, or None if they need none."""
         if not self._dates:
             return None
-        witnesses, example = self._witnesses(), next(iter(self._dates.values()))
+        examples, example = self._examples(), next(iter(self._dates.values()))
         firsts, _, lasts = map(set, zip(*self._dates, strict=True))
-        if len(witnesses) == 2:
-            raise InputError(f"{where} has both {' and '.join(map(repr, witnesses.values()))}: {ASK_FOR_ORDER}")
+        if len(examples) == 2:
+            raise InputError(f"{where} has both {' and '.join(map(repr, examples.values()))}: {ASK_FOR_ORDER}")
         if len(example["third"]) < 4 and len(lasts) > len(firsts):
             raise InputError(f"{where}: dates such as {example[0]!r} may have the year first: {ASK_FOR_ORDER}")
         # No country writes month.day.year.
-        if witnesses or example["mark"] == "." or all(a == b for a, b, _ in self._dates):
-            return next(iter(witnesses), DAY_FIRST)
+        if examples or example["mark"] == "." or all(a == b for a, b, _ in self._dates):
+            return next(iter(examples), DAY_FIRST)
         raise InputError(
             f"{where}: dates such as {example[0]!r} are ambiguous, with the day or the month first: {ASK_FOR_ORDER}"
         )
 
 
 def resembles_time(cell: str, time_format: str | None) -> bool:
-    """Whether a cell could be a time, in either order of day and month."""
+    """Say whether a cell could be a time, in either order of day and month."""
     with suppress(InputError):
         return bool(DateOrder(time_format).parse(cell))
     return False

@@ -9,11 +9,11 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.graph.topology import Graph, folded_id
 
-_TOLERATED_STRANGERS = 5000
+_MOST_UNKNOWN_IDS = 5000
 
 
 def look_up(names: Sequence[str], graph: Graph) -> Ints:
-    """The graph's number for each id, or −1."""
+    """Return the graph's number for each id, or −1."""
     if isinstance(names, Coded):
         return names.vocabulary.numbers(graph)[names.codes]
     numbers = np.fromiter(map(graph.index.get, names, repeat(-1)), np.int64, len(names))
@@ -32,15 +32,18 @@ class Vocabulary:
         self._lists: dict[Hashable, Ints] = {}
         self._listed = 0
         self._graph: Graph | None = None
-        self._numbers, self._strangers = np.empty(0, dtype=np.int64), 0
+        self._numbers, self._unknown = np.empty(0, dtype=np.int64), 0
 
     @property
-    def is_cluttered(self) -> bool:
+    def is_mostly_unknown(self) -> bool:
         """Whether so many of its ids are in no graph that a new one should take its place."""
-        return self._strangers > max(_TOLERATED_STRANGERS, len(self.ids) / 2)
+        return self._unknown > max(_MOST_UNKNOWN_IDS, len(self.ids) / 2)
 
     def code(self, ids: list[Any]) -> Ints:
-        """Most feeds go round in the same order, and comparing lists costs a fifth of looking each id up."""
+        """Return each id's code, giving new ids new ones.
+
+        Most feeds go round in the same order, and comparing lists costs a fifth of looking each id up.
+        """
         if ids and (first := self._codes.get(ids[0])) is not None:
             expected = self.ids[first : first + len(ids)]
             rounds, rest = divmod(len(ids) - len(expected), len(self.ids))
@@ -56,7 +59,7 @@ class Vocabulary:
         return codes
 
     def code_list(self, key: Hashable, ids: Callable[[], list[Any]]) -> Ints:
-        """`code` for a list that comes again and again, and that `key` stands for."""
+        """Do `code` for a list that comes again and again, and that `key` stands for."""
         if key not in self._lists:
             if self._listed > 4 * len(self.ids):
                 self._lists, self._listed = {}, 0
@@ -65,12 +68,12 @@ class Vocabulary:
         return self._lists[key]
 
     def numbers(self, graph: Graph) -> Ints:
-        """For each code, the graph's number or −1."""
+        """Return the graph's number for each code, or −1."""
         if graph is not self._graph:
-            self._graph, self._numbers, self._strangers = graph, self._numbers[:0], 0
+            self._graph, self._numbers, self._unknown = graph, self._numbers[:0], 0
         if fresh := self.ids[len(self._numbers) :]:
             found = look_up(list(map(str, fresh)), graph)
-            self._numbers, self._strangers = np.append(self._numbers, found), self._strangers + int((found < 0).sum())
+            self._numbers, self._unknown = np.append(self._numbers, found), self._unknown + int((found < 0).sum())
         return self._numbers
 
 
@@ -94,7 +97,7 @@ class Coded(Sequence[str]):
 
 
 def distinct_ids(names: Sequence[str]) -> set[str]:
-    """Each id once."""
+    """Return each id once."""
     if isinstance(names, Coded):
         names = Coded(names.vocabulary, np.flatnonzero(np.bincount(names.codes)))
     return set(names)

@@ -1,15 +1,18 @@
-"""The records that are not readings: whole graphs, and messages that stations heard."""
+"""The records that are not readings: whole graphs, messages that stations heard, and changes of a live graph."""
 
 import json
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import digest
-from bytewax_graphcpd.core.clock import format_time
+from bytewax_graphcpd.core.clock import format_time, parse_time
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.graph.topology import edge_weight
 from bytewax_graphcpd.records.attributed import from_networkx, node_link_lists
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import Rejected, dead_letter
@@ -20,6 +23,14 @@ AddRecord: TypeAlias = Callable[[Any, int, Columns], None]
 
 Two records with one identity are a repeat. An empty identity matches none.
 """
+ACTIONS = {
+    "add_vertex": ("vertex",),
+    "retire_vertex": ("vertex",),
+    "add_edge": ("source", "target"),
+    "reweight_edge": ("source", "target"),
+    "remove_edge": ("source", "target"),
+}
+"""Each with the fields that name its vertices."""
 
 
 class Entry(NamedTuple):
@@ -63,7 +74,7 @@ def _name(value: Any, what: str) -> str:
 
 
 def add_graph(record: Any, position: int, columns: Columns) -> None:
-    """`{"time", "graph"}` with an optional "stream", or in Python `(stream, (time, graph))`.
+    """Add `{"time", "graph"}` with an optional "stream", or in Python `(stream, (time, graph))`.
 
     The content is [stream, the graph as JSON]. Its nodes and edges are checked later, by whichever worker embeds it.
     """
@@ -74,17 +85,18 @@ def add_graph(record: Any, position: int, columns: Columns) -> None:
         graph = _field(record, "graph")
         graph = from_networkx(graph) if hasattr(graph, "is_directed") else graph
         node_link_lists(graph)
-        time, stream = (
-            columns.stamps.parse(_field(record, "time")),
-            _name(record.get("stream", DEFAULT_STREAM), "a stream"),
-        )
+        time = columns.stamps.parse(_field(record, "time"))
+        stream = _name(record.get("stream", DEFAULT_STREAM), "a stream")
         columns.add_record(time, [digest(stream, time[0], text := _text(graph)), [stream, text]], position)
     except (InputError, RecursionError) as error:
         columns.reject("malformed", f"not a graph record: {error}", position, _quoted(record))
 
 
 def add_message(record: Any, position: int, columns: Columns) -> None:
-    """`{"time", "heard_by"}` with an optional "id", or in Python `(time, heard_by)`. The content is the stations."""
+    """Add `{"time", "heard_by"}` with an optional "id", or in Python `(time, heard_by)`.
+
+    Its content is the stations.
+    """
     match record:
         case tuple((time, heard_by)):
             record = {"time": time, "heard_by": heard_by}
@@ -109,8 +121,8 @@ def _quoted(record: Any) -> str:
 ADDERS: dict[str, AddRecord] = {"graphs": add_graph, "messages": add_message}
 
 
-def insist_on_all(rejected: list[Rejected]) -> None:
-    """In memory there is nowhere for a dead letter to go."""
+def raise_if_rejected(rejected: list[Rejected]) -> None:
+    """Raise an error for the first dead letter, since in memory there is nowhere for one to go."""
     if rejected:
         raise InputError(f"record {rejected[0]['origin']['position']}: {rejected[0]['detail']}")
 
@@ -126,3 +138,42 @@ def parse_graphs(
         except InputError as error:
             rejected.append(entry.refused("malformed", str(error), dates))
     return parsed, rejected
+
+
+@dataclass(frozen=True)
+class Change:
+    """A record that is well formed. Whether the graph allows it is known only when its tick comes."""
+
+    action: str
+    vertices: list[str]
+    weight: float
+    text: str
+
+
+def add_change(record: Any, position: int, columns: Columns) -> None:
+    """Add a parsed record to a batch, or its reason for rejection."""
+    text = json.dumps(record, default=str, skipkeys=True)
+    try:
+        change = _as_change(record, text)
+        columns.add_record(parse_time(record["time"]), change, position)
+    except InputError as error:
+        columns.reject("malformed", f"not a change of the graph: {error}", position, text)
+
+
+def _as_change(record: Any, text: str) -> Change:
+    if not isinstance(record, dict):
+        raise InputError("not a JSON object")
+    action = str(record.get("action"))
+    if "action" in record and action not in ACTIONS:
+        raise unknown_name("action", action[:80], ACTIONS)
+    for name in ("time", "action", *ACTIONS.get(action, ()), *(["weight"] if action == "reweight_edge" else [])):
+        _field(record, name)
+    if any(type(record[name]) not in (str, int) for name in ACTIONS[action]):
+        raise InputError("a vertex must be a string")
+    vertices = [str(record[name]) for name in ACTIONS[action]]
+    if len(vertices) == 1:
+        return Change(action, vertices, 0.0, text)
+    if vertices[0] == vertices[1]:
+        raise InputError("an edge needs two vertices")
+    weight = 0.0 if action == "remove_edge" else edge_weight(vertices[0], vertices[1], record.get("weight", 1))
+    return Change(action, vertices, weight, text)

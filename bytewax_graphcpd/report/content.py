@@ -22,6 +22,7 @@ _PER_UNIT, _NO_SCORE = 100, 255
 
 
 def content_of(recording: Recording, summary: str) -> dict[str, Any]:
+    """Return all that the page shows."""
     model, clock = recording.model, recording.clock
     readings, scores = (recording.tracks[name].finish() for name in ("readings", "scores"))
     graph, ticks, points = model.graph, np.array(scores["tick"]), positions(model.graph)
@@ -51,7 +52,7 @@ def content_of(recording: Recording, summary: str) -> dict[str, Any]:
 
 
 def _pooled(scores: Floats, starts: Ints) -> Array:
-    """The highest of each stretch of ticks, so that no flag is lost between two steps."""
+    """Return the highest of each stretch of ticks, so that no flag is lost between two steps."""
     pooled = np.full((len(starts), scores.shape[1]), np.nan)
     for row, stretch in zip(pooled, np.split(scores, starts[1:]), strict=False):
         for rows in column_chunks(stretch.shape[::-1]):
@@ -60,7 +61,7 @@ def _pooled(scores: Floats, starts: Ints) -> Array:
 
 
 def _tick(clock: Clock, stamp: object) -> int:
-    """Events give the start of a tick, perhaps rounded."""
+    """Return the tick of an event's time, which is the start of one, perhaps rounded."""
     time, is_date = parse_time(stamp)
     return round((time * ((clock.second or 1) if is_date else 1) - clock.offset) / clock.length)
 
@@ -101,7 +102,7 @@ def _incident(
 
 
 def _most_telling(departures: Floats, before: Mask) -> list[int]:
-    """The peak, which comes first, and then those that depart furthest for their usual noise."""
+    """Return the peak, which comes first, and then those that depart furthest for their usual noise."""
     squares = np.nan_to_num(departures) ** 2
     growth = squares[~before].sum(axis=0) / (squares[before].sum(axis=0) + 1e-12)
     growth[:1] = np.inf

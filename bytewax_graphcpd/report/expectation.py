@@ -13,7 +13,7 @@ _UNDETERMINED = 0.02
 
 
 def expected_readings(baseline: Baseline, ticks: Ints, readings: Floats, involved: Ints, before: Mask) -> Floats:
-    """Ticks × `involved`: their season, and what the sensors outside the incident say.
+    """Return ticks × `involved`: their season, and what the sensors outside the incident say.
 
     Detectors follow a level that moves slowly, so each line is set to agree with the readings `before` the onset.
     """

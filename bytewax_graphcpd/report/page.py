@@ -11,6 +11,7 @@ from bytewax_graphcpd.report.recording import Recording
 
 
 def write_report(recording: Recording, summary: str, path: Path) -> None:
+    """Write the report of a recording."""
     from plotly.offline import get_plotlyjs  # Slow to import, and only needed here.
 
     own = files(__package__)

@@ -11,14 +11,14 @@ _PIVOTS, _MOST_SPRUNG = 30, 300
 
 
 def positions(graph: Graph) -> Floats:
-    """Its coordinates if it has any, or else a layout, scaled into the unit square."""
+    """Return a graph's coordinates if it has any, or else a layout, scaled into the unit square."""
     has_points = graph.points is not None and np.ptp(graph.points, axis=0).any()
     points = graph.points if has_points and graph.points is not None else _layout(graph)
     return (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
 
 
 def _layout(graph: Graph) -> Floats:
-    """Components side by side, each with room for its size."""
+    """Lay out components side by side, each with room for its size."""
     labels = csgraph.connected_components(graph.weights)[1]
     parts = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
     points, left, top, height = np.zeros((len(graph), 2)), 0.0, 0.0, 0.0
@@ -34,7 +34,7 @@ def _layout(graph: Graph) -> Floats:
 
 
 def _connected_layout(graph: Graph, members: Ints) -> Floats:
-    """Classical scaling of the hops to a few far-flung pivots, which springs then refine if the graph is small."""
+    """Lay out by classical scaling of the hops to a few far-flung pivots, refined by springs if the graph is small."""
     links, hops, nearest = graph.weights[members][:, members].astype(bool), [], np.full(len(members), np.inf)
     for _ in range(min(_PIVOTS, len(members))):
         hops.append(csgraph.shortest_path(links, unweighted=True, indices=int(nearest.argmax())))
@@ -48,12 +48,11 @@ def _connected_layout(graph: Graph, members: Ints) -> Floats:
     import networkx  # Slow to import, and only needed here.
 
     points = points / np.abs(points).max() + np.random.default_rng(0).normal(0, 0.01, points.shape)
-    sprung = networkx.spring_layout(
-        networkx.from_scipy_sparse_array(links), pos=dict(enumerate(points)), weight=None, seed=0
-    )
+    plain = networkx.from_scipy_sparse_array(links)
+    sprung = networkx.spring_layout(plain, pos=dict(enumerate(points)), weight=None, seed=0)
     return np.array([sprung[number] for number in range(len(members))])
 
 
 def listing_order(points: Floats) -> Ints:
-    """Near ones together, so that a change is one patch of a heat map."""
+    """Order points with near ones together, so that a change is one patch of a heat map."""
     return KDTree(points, leafsize=1).indices

@@ -25,14 +25,14 @@ class Track:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
 
     def add(self, block: Block) -> None:
-        """A vertex that a live graph has gained is left out."""
+        """Append a block. A vertex that a live graph has gained is left out."""
         rows = np.empty(len(block.ticks), self._row)
         with np.errstate(over="ignore"):
             rows["tick"], rows["values"] = block.ticks, block.values[:, : rows["values"].shape[1]]
         self._file.write(rows.tobytes())
 
     def finish(self) -> Array:
-        """Rows of "tick" and "values"."""
+        """Close the file, and return rows of "tick" and "values"."""
         with self._file as file:
             file.flush()
             return np.memmap(file, self._row, "r") if file.tell() else np.empty(0, self._row)

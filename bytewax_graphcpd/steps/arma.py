@@ -15,7 +15,7 @@ _MOST_JOINS = 500
 
 
 def gfss_response(frequency: Floats, gamma: float) -> Floats:
-    """min(1, √(γ/μ)) at eigenvalues μ of the normalised Laplacian."""
+    """Return min(1, √(γ/μ)) at eigenvalues μ of the normalised Laplacian."""
     return np.sqrt(gamma / np.maximum(frequency, gamma))
 
 
@@ -45,11 +45,11 @@ class ArmaFilter:
 
     @property
     def largest_pole(self) -> float:
-        """max |ψ| in the partial fractions c + Σ φ / (1 − ψ s)."""
+        """Max |ψ| in the partial fractions c + Σ φ / (1 − ψ s)."""
         return float(np.abs(np.roots(self.denominator)).max(initial=0))
 
     def taps(self, tolerance: float = 1e-4) -> Floats:
-        """a_0 … a_H of z_t = Σ a_k S^k y_{t−k}, stopping where the rest add up to less than `tolerance`."""
+        """Return a_0 … a_H of z_t = Σ a_k S^k y_{t−k}, stopping where the rest add up to less than `tolerance`."""
         # a_k = Σ φ ψ^k is the power series of B/A, which long division gives even with repeated poles.
         order, length = len(self.denominator) - 1, 20 * _MOST_JOINS
         division = np.tile(self.denominator[:, None], length)
@@ -111,7 +111,7 @@ class _Tap(Step):
 
 
 def arma_stages(shift: Sparse, taps: Floats, centred: bool, field: str = "value") -> list[Stage]:
-    """z_t = Σ a_k u_{k,t}, with u_{0,t} = y_t and u_{k,t} = S u_{k−1,t−1}: the recursion without its cycle.
+    """Unroll the recursion as z_t = Σ a_k u_{k,t}, with u_{0,t} = y_t and u_{k,t} = S u_{k−1,t−1}.
 
     A centred signal starts from zero. Any other starts as if its first value had always been there.
     """

@@ -37,21 +37,21 @@ class Block:
         return self.fields["value"]
 
     def having(self, **fields: Array) -> "Block":
-        """This block with fields added or replaced."""
+        """Return this block with fields added or replaced."""
         return Block(self.ticks, self.fields | fields, self.clock, self.revision)
 
     def without(self, *names: str) -> "Block":
-        """This block less some fields."""
+        """Return this block less some fields."""
         kept = {name: array for name, array in self.fields.items() if name not in names}
         return Block(self.ticks, kept, self.clock, self.revision)
 
     def rows(self, which: slice) -> "Block":
-        """Some of the ticks."""
+        """Return some of the ticks."""
         cut = {name: array[which] for name, array in self.fields.items()}
         return Block(self.ticks[which], cut, self.clock, self.revision)
 
     def columns(self, which: Ints) -> "Block":
-        """Some of the vertices."""
+        """Return some of the vertices."""
         cut = {
             # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
             name: array.T.take(which, axis=0).T if array.flags.f_contiguous else array[:, which]
@@ -60,13 +60,13 @@ class Block:
         return Block(self.ticks, cut, self.clock, self.revision)
 
     def pieces(self) -> Iterator["Block"]:
-        """This block, cut to lengths that compute well."""
+        """Return this block, cut to lengths that compute well."""
         length = LANES * max(1, _BLOCK_CELLS // LANES // self.values.shape[1])
         return (self.rows(slice(start, start + length)) for start in range(0, len(self.ticks), length))
 
     @staticmethod
     def concatenate(blocks: Sequence["Block"]) -> "Block":
-        """Successive blocks as one."""
+        """Join successive blocks as one."""
         if len(blocks) == 1:
             return blocks[0]
         merged = {name: np.concatenate([block.fields[name] for block in blocks]) for name in blocks[0].fields}
@@ -78,11 +78,10 @@ class PerVertex:
     """Parameters, among which any array has a row per vertex."""
 
     def restricted(self, vertices: Ints) -> Self:
-        """These for some of the vertices."""
+        """Return these parameters for some of the vertices."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(
-            self, **{name: array[vertices] for name, array in given.items() if isinstance(array, np.ndarray)}
-        )
+        rows = {name: array[vertices] for name, array in given.items() if isinstance(array, np.ndarray)}
+        return replace(self, **rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ class Step(PerVertex, ABC):
     """
 
     def start(self, width: int) -> State:
-        """The state of `width` vertices before the first tick."""
+        """Return the state of `width` vertices before the first tick."""
         return {}
 
     def widen(self, state: State, width: int) -> None:
@@ -131,17 +130,17 @@ class Join:
         return {id(product.matrix): product.matrix for product in self.products}
 
     def using(self, matrices: dict[int, Sparse]) -> "Join":
-        """This join with a stand-in for each of its matrices."""
+        """Return this join with a stand-in for each of its matrices."""
         return Join(*(product._replace(matrix=matrices[id(product.matrix)]) for product in self.products))
 
     def restricted(self, vertices: Ints) -> "Join":
-        """This join among some vertices, whose rows need no others."""
+        """Return this join among some vertices, whose rows need no others."""
         if len(vertices) == self.products[0].matrix.shape[0]:
             return self
         return self.using({key: matrix[vertices][:, vertices] for key, matrix in self.matrices.items()})
 
     def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
-        """`block` with the products of `inputs`, which have a column for each of the matrices'."""
+        """Return `block` with the products of `inputs`, which have a column for each of the matrices'."""
         columns = {source: _as_columns(inputs[source]) for source in self.sources}
         sums: dict[str, Floats] = {}
         for matrix, source, target in self.products:
@@ -153,7 +152,7 @@ class Join:
 
 
 def _as_columns(values: Floats) -> Floats | None:
-    """Vertices × ticks with no NaN, as SciPy multiplies fastest. None if all are zero, as doubts mostly are."""
+    """Return vertices × ticks with no NaN, as SciPy multiplies fastest, or None if all are zero, as is common."""
     total = values.max(initial=0)
     if np.isnan(total):
         values = np.where(np.isnan(values), 0, values)
@@ -197,12 +196,12 @@ def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
 
 
 def through(stages: Sequence[Stage], block: Block) -> Block:
-    """The whole output of `stream`."""
+    """Return the whole output of `stream`."""
     return collected(stream(stages, block), block)
 
 
 def collected(pieces: Iterable[Block], like: Block, order: Literal["C", "F"] = "C") -> Block:
-    """`Block.concatenate` for pieces that add up to the ticks of `like`, without holding them all.
+    """Do `Block.concatenate` for pieces that add up to the ticks of `like`, without holding them all.
 
     A field that stays zero is never written, and so takes no memory.
     """

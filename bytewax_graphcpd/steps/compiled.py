@@ -14,7 +14,7 @@ _LANES = 8
 
 @intrinsic
 def _sum_row(typing_context: Any, weights: Any, indices: Any, columns: Any, product: Any, row: Any, span: Any) -> Any:
-    """product[row] = Σ weights[e] × columns[indices[e]] over a span of entries, in one vector register.
+    """Compute product[row] = Σ weights[e] × columns[indices[e]] over a span of entries, in one vector register.
 
     Numba's own optimiser leaves such a sum scalar, which takes three times as long.
     """

@@ -8,12 +8,15 @@ from bytewax_graphcpd.core.arrays import count_since
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
-_PACE_RATE, _STRONG = 0.1, 2.5
+_GAIN_RATE, _STRONG = 0.1, 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Cusum(Step):
-    """C_t = max(0, C_{t−1} + y_t − drift). A missing y leaves C as it is."""
+    """Accumulates each vertex's values beyond a drift.
+
+    C_t = max(0, C_{t−1} + y_t − drift). A missing y leaves C as it is.
+    """
 
     drift: float = 0.0
     ceiling: float = np.inf
@@ -30,7 +33,6 @@ class Cusum(Step):
         return block.having(value=sums)
 
 
-@dataclass(frozen=True, eq=False)
 class RestartingCusum(Cusum):
     """Goes back to zero once a strong change has ended, where the sum would take thousands of ticks to drain.
 
@@ -41,7 +43,7 @@ class RestartingCusum(Cusum):
         return super().start(width) | {"pace": np.zeros(width), "was_strong": np.zeros(width, dtype=bool)}
 
     def update(self, state: State, block: Block) -> Block:
-        pace = moving_average(block.values - self.drift, _PACE_RATE, state["pace"])
+        pace = moving_average(block.values - self.drift, _GAIN_RATE, state["pace"])
         strong = count_since(pace > _STRONG, pace < 0, state["was_strong"].astype(np.int64)) > 0
         ended = np.vstack([state["was_strong"], strong[:-1]]) & ~strong
         state.update(pace=pace[-1], was_strong=strong[-1])

@@ -1,4 +1,4 @@
-"""Exponentially weighted moving averages."""
+"""Exponentially weighted moving averages, and filling holes with one."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from bytewax_graphcpd.steps.chain import Block, State, Step
 
 
 def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
-    """a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
+    """Return a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
     has_holes = np.isnan(values.sum() + previous.sum())
     if not (has_holes or is_wide(values) or len(values) < 8):
         # SciPy loads `signal` here, at its first use, which takes longer than all our other imports.
@@ -68,7 +68,7 @@ class DualEwma(Step):
         return block.having(value=fast - slow)
 
     def autocovariance(self, lags: int) -> Floats:
-        """Of the output under unit white noise, at lags 0 to `lags` − 1."""
+        """Return the autocovariance of the output under unit white noise, at lags 0 to `lags` − 1."""
         lag = np.arange(lags)
 
         def cross(first: float, second: float) -> Floats:
@@ -76,3 +76,22 @@ class DualEwma(Step):
 
         slow, fast = self.slow_rate, self.fast_rate
         return cross(slow, slow) + cross(fast, fast) - cross(slow, fast) - cross(fast, slow)
+
+
+@dataclass(frozen=True, eq=False)
+class FillMissing(Step):
+    """Stands the vertex's moving average in for a missing value, which is then no evidence of change."""
+
+    rate: float
+    """1 repeats the last value."""
+    initial: float = np.nan
+    """What stands in before the first value."""
+
+    def start(self, width: int) -> State:
+        return {"level": np.full(width, self.initial)}
+
+    def update(self, state: State, block: Block) -> Block:
+        level = moving_average(block.values, self.rate, state["level"])
+        state["level"] = level[-1]
+        holes = np.isnan(block.values)
+        return block.having(value=np.where(holes, level, block.values)) if holes.any() else block

@@ -17,7 +17,7 @@ _FEWEST_ENTRIES = 30_000
 
 
 def multiply(matrix: Sparse, columns: Floats) -> Floats:
-    """`matrix @ columns`, for contiguous columns."""
+    """Return `matrix @ columns`, for contiguous columns."""
     count = columns.shape[1]
     if not 1 < count <= LANES or matrix.nnz < _FEWEST_ENTRIES or (kernel := _compiled()) is None:
         return matrix @ columns

@@ -13,7 +13,7 @@ _CALM = np.iinfo(np.int64).max
 
 
 def _scored(block: Block, limit: Floats) -> Block:
-    """|statistic| ÷ limit, missing where a vertex is not ready. The sign becomes the field "direction"."""
+    """Return |statistic| ÷ limit, missing where a vertex is not ready. The sign becomes the field "direction"."""
     scores = np.abs(block.values, order="C")
     scores /= limit
     if "ready" in block.fields and not block.fields["ready"].all():
@@ -37,17 +37,17 @@ class Threshold(Step):
 
 @dataclass(frozen=True, eq=False)
 class BenjaminiHochberg(Step):
-    """Limits that follow each tick's discoveries: with k of them, the level is k α / p. It needs all vertices."""
+    """Sets each tick's limits at the tail probability k α / p, for k discoveries. It needs all vertices."""
 
     alpha: float
-    levels: tuple[float, ...]
+    alphas: tuple[float, ...]
     """Tail probabilities that ascend from α / p to α."""
     limits: Floats
-    """Vertices × levels: what each statistic exceeds with those probabilities."""
+    """Vertices × alphas: what each statistic exceeds with those probabilities."""
 
     def update(self, state: State, block: Block) -> Block:
         size = np.where(block.fields["ready"] == 1, np.abs(block.values), 0)
-        # Stepping down from k = p to the number of discoveries at level k ends at the largest k that holds.
+        # Stepping down from k = p to the number of discoveries at k α / p ends at the largest k that holds.
         found = np.full(len(size), size.shape[1])
         while True:
             limit = self._limit_at(self.alpha * found / size.shape[1])
@@ -56,10 +56,10 @@ class BenjaminiHochberg(Step):
                 return _scored(block, limit)
             found = np.minimum(now, found)
 
-    def _limit_at(self, levels: Floats) -> Floats:
-        """Linear in the normal quantile of the level, which is exact for a Gaussian statistic."""
-        knots = ndtri(np.array(self.levels) / 2)
-        position = np.interp(ndtri(levels / 2), knots, np.arange(len(knots)))
+    def _limit_at(self, alphas: Floats) -> Floats:
+        """Interpolate the limits in the normal quantile of the probability, which is exact for a Gaussian statistic."""
+        knots = ndtri(np.array(self.alphas) / 2)
+        position = np.interp(ndtri(alphas / 2), knots, np.arange(len(knots)))
         below = np.minimum(position.astype(int), len(knots) - 2)
         share = (position - below)[:, None]
         return (1 - share) * self.limits.T[below] + share * self.limits.T[below + 1]
@@ -67,15 +67,15 @@ class BenjaminiHochberg(Step):
 
 @dataclass(frozen=True, eq=False)
 class Onset(Step):
-    """Adds the field "onset": the tick since which the score has stayed at or above `level`."""
+    """Adds the field "onset": the tick since which the score has stayed at or above `floor`."""
 
-    level: float
+    floor: float
 
     def start(self, width: int) -> State:
         return {"since": np.full(width, _CALM)}
 
     def update(self, state: State, block: Block) -> Block:
-        raised = block.values >= self.level
+        raised = block.values >= self.floor
         if is_wide(raised):
             onset, since = np.full(raised.shape, _CALM), state["since"]
             for row, tick in enumerate(block.ticks):

@@ -31,7 +31,7 @@ class Rig:
         progress, passed, rejected = self.gates[partition].push(
             locate(batch, self.sharding.graph, self.timing.clock)[0]
         )
-        self.rejected += rejected + self.aligner.push(progress, passed) + self.aligner.refuse_wrong_clocks()
+        self.rejected += rejected + self.aligner.push(progress, passed) + self.aligner.reject_wrong_clocks()
         return self.wait(now)
 
     def wait(self, now):

@@ -3,6 +3,8 @@
 import gzip
 import json
 import os
+import subprocess
+import sys
 import threading
 import unicodedata
 from contextlib import nullcontext
@@ -244,3 +246,13 @@ def test_a_damaged_file_is_read_or_refused_in_words(kind, data, tmp_path_factory
         assert path.name in str(error) or "coordinates" in str(error) or "more than once" in str(error)
     else:
         assert json.dumps([first, second], allow_nan=False)
+
+
+def test_long_cells_are_read_and_the_limit_of_the_process_is_left_alone(tmp_path):
+    name = "n" * 200_000
+    (tmp_path / "edges.csv").write_text(f'source,target\n"{name}",b\n')
+    (tmp_path / "in.csv").write_text(f'time,vertex,value\n0,"{name}",1\n')
+    assert read_graph(tmp_path / "edges.csv").vertices == (name, "b")
+    assert list(read(tmp_path / "in.csv").vertices) == [name]
+    code = "from csv import field_size_limit as f; n = f(); import bytewax_graphcpd.connectors; print(f() - n)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0\n"

@@ -15,7 +15,7 @@ from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder, encode
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.job import job_flow
-from bytewax_graphcpd.records.columns import Columns, concatenate
+from bytewax_graphcpd.records.columns import concatenate
 from tests.support import scenes
 from tests.support.running import detect, read, rows
 
@@ -87,9 +87,7 @@ def test_the_fast_path_agrees_with_the_careful_one(records):
     decoders = [CsvDecoder("p", Header(names.split(","), "p"), ",", Numbers(mark)) for names, mark in tables]
     for decoder in (JsonDecoder("p"), *decoders):
         for record in filter(bytes.strip, records):
-            careful = Columns("p")
-            decoder.decode_one(record, 0, careful)
-            batch, expected = decoder.decode([record], np.zeros(1, int)), careful.batch()
+            batch, expected = (way([record], np.zeros(1, int)) for way in (decoder.decode, decoder._one_by_one))
             assert (rows(batch), encode(batch.rejected)) == (rows(expected), encode(expected.rejected))
             assert len(batch.times) + len(batch.rejected) >= 1 or not record.decode().replace(",", "").strip('" ')
 

@@ -21,9 +21,10 @@ def test_the_fitted_tail_finds_a_known_quantile_beyond_the_history():
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("detector", [*ON_BASELINE, Contrast.name])
 def test_false_incidents_come_about_as_rarely_as_asked(detector, noise):
-    # The bounds are the product's. Thirty or so incidents measure the interval to about 20%.
+    # The most that the benchmark has measured is 3.5, on runs three times as long. A ratio of 2 leaves ten incidents
+    # to count here, so chance adds about a third, and a ratio over 5 means that the detector has gone deaf.
     ratio = measured_interval(detector, noise, seed=1, ticks=40_000 if detector == "scan" else 20_000)
-    assert 0.7 <= ratio <= 3 if detector == "scan" else 0.5 <= ratio < 20
+    assert 0.7 <= ratio <= 3 if detector == "scan" else 0.5 <= ratio <= 5
 
 
 def test_molene(data):

@@ -16,7 +16,7 @@ from tests.support.running import validate
 
 
 def events_of(*rows, job="job"):
-    """Each row is a tick on a path: # is flagged, + is above the release level, and . is calm."""
+    """Each row is a tick on a path: # is flagged, + is above the release score, and . is calm."""
     scores = np.array([[{"#": 1.5, "+": 0.7, ".": 0.1}[mark] for mark in row] for row in rows])
     vertices = np.arange(scores.shape[1])
     block = LocalChain([Onset(0.5)], vertices).push(Block(np.arange(len(rows)), {"value": scores}, Clock()))

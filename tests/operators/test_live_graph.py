@@ -21,7 +21,7 @@ from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors import TopologySource
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.graph.revision import Revision
-from bytewax_graphcpd.operators.live_graph import to_timeline
+from bytewax_graphcpd.operators.alignment import to_timeline
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense, scenes
 from tests.support.running import GRAPHCPD, background, detect, eventually, graphcpd, json_lines, recovery, validate
@@ -202,8 +202,8 @@ def test_a_late_change_takes_effect_at_the_next_tick(caplog):
     timeline = Timeline(Sharding(scenes.awkward()).graph, Timing.of(1), (), None)
 
     def reach(tick):
-        timeline.hear(Progress("readings", tick, np.array([tick]), 23, False, "drained", ()))
-        return timeline.settle(0)[0]
+        timeline.observe(Progress("readings", tick, np.array([tick]), 23, False, "drained", ()))
+        return timeline.decide(0)[0]
 
     assert reach(49) is None, "nothing is settled before the changes have been heard from"
     timeline.add(to_timeline([])[1][1])
@@ -225,8 +225,8 @@ def test_revisions_give_the_graph_that_networkx_does(steps):
     original = Sharding(scenes.awkward()).graph
     timeline = Timeline(original, Timing.of(1), (), None)
     timeline.add(to_timeline(changes)[1][1])
-    timeline.hear(Progress("readings", 5, np.arange(6), 23, False, "ended", ()))
-    for start, revision in [(-1, Revision.of()), *timeline.settle(0)[0].revisions]:
+    timeline.observe(Progress("readings", 5, np.arange(6), 23, False, "ended", ()))
+    for start, revision in [(-1, Revision.of()), *timeline.decide(0)[0].revisions]:
         graph, expected = revision.graph(original), graph_at(start, changes)
         active = [int(name) for number, name in enumerate(graph.vertices) if number not in revision.retired]
         assert sorted(active) == sorted(expected)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import InputError, Sharding, configure, run
-from bytewax_graphcpd.graph.shards import spread
+from bytewax_graphcpd.graph.shards import balanced
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense, scenes
 from tests.support.running import as_array, collect, detect, recovery, validate
@@ -186,7 +186,7 @@ def test_state_from_another_sharding_is_refused(tmp_path):
 
 @pytest.mark.parametrize("workers", [2, 3])
 def test_a_jobs_shards_go_round_the_workers(workers):
-    keys, flow, found = spread(Sharding(nx.path_graph(64), 16)).keys, Dataflow("dealt"), {}
+    keys, flow, found = balanced(Sharding(nx.path_graph(64), 16)).keys, Dataflow("dealt"), {}
     kept = op.stateful_map("keep", op.input("in", flow, TestingSource([(key, 0) for key in keys])), lambda *pair: pair)
     op.inspect_debug("where", kept, lambda _, item, epoch, worker: found.update({item[0]: worker}))
     cluster_main(flow, [], 0, worker_count_per_proc=workers)

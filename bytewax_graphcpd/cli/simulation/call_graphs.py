@@ -10,7 +10,7 @@ _SHARES = {False: [0.35, 0.4, 0.15, 0.1], True: [0.3, 0.1, 0.5, 0.1]}
 
 
 def call_graphs(seed: int, count: int, change_at: int, stream: str = "checkout") -> Iterator[dict[str, Any]]:
-    """Graph records. From `change_at` on, most calls miss the cache and go to the database, which is slower."""
+    """Yield graph records. From `change_at` on, most calls miss the cache and go to the database, which is slower."""
     random = np.random.default_rng(seed)
     for time in range(count):
         kinds = ["gateway", *random.choice(_KINDS, 2 + random.poisson(4), p=_SHARES[time >= change_at]).tolist()]

@@ -26,7 +26,10 @@ class RadioNetwork:
         self._daily, self._tree = daily_messages or 51.0 * stations, KDTree(self.points)
 
     def messages(self, days: range, losses: Mapping[str, float] | None = None) -> Iterator[dict[str, Any]]:
-        """In order of time. `losses` gives the share of its receptions that a station loses on these days."""
+        """Yield messages in order of time.
+
+        `losses` gives the share of its receptions that a station loses on these days.
+        """
         kept = np.array([1 - (losses or {}).get(name, 0.0) for name in self.names])
         for day in days:
             random = np.random.default_rng([self._seed, 1, day])

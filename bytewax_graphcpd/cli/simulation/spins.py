@@ -6,18 +6,20 @@ from bytewax_graphcpd.core.arrays import Floats
 
 
 def regular_couplings(random: np.random.Generator, size: int, degree: int, weakest: float = 0.5) -> Floats:
-    """On a random regular graph, with either sign and a strength from `weakest` to twice that."""
+    """Draw couplings on a random regular graph, with either sign and a strength from `weakest` to twice that."""
     import networkx  # Slow to import, and only needed here.
 
-    links = networkx.to_numpy_array(
-        networkx.random_regular_graph(degree, size, int(random.integers(2**31))), range(size)
-    )
+    graph = networkx.random_regular_graph(degree, size, int(random.integers(2**31)))
+    links = networkx.to_numpy_array(graph, range(size))
     upper = np.triu(links) * random.uniform(weakest, 2 * weakest, links.shape) * random.choice([-1, 1], links.shape)
     return upper + upper.T
 
 
 def sample_spins(random: np.random.Generator, couplings: Floats, count: int, sweeps: int = 100) -> Floats:
-    """Vectors × vertices of ±1, each from a Gibbs chain of its own. The diagonal of `couplings` holds the fields."""
+    """Draw vectors × vertices of ±1, each from a Gibbs chain of its own.
+
+    The diagonal of `couplings` holds the fields.
+    """
     spins, fields = random.choice([-1.0, 1.0], (len(couplings), count)), couplings.diagonal()
     links = couplings - np.diag(fields)
     for _ in range(sweeps):

@@ -28,7 +28,7 @@ _decode_ids = msgspec.msgpack.Decoder(list[str | int]).decode
 
 
 def encode_compact(time: str | float, vertices: Sequence[str], values: Floats) -> bytes:
-    """One frame. NaN is a missing value."""
+    """Encode one frame. NaN is a missing value."""
     return msgspec.msgpack.encode({"time": time, "vertices": vertices, "values": values.astype("<f8").tobytes()})
 
 
@@ -69,7 +69,6 @@ class TopicDecoder(JsonDecoder):
         try:
             stamp, codes, values = self._unpack(record)
         except (ValueError, RecursionError) as error:
-            columns.reject("malformed", f"not a compact frame: {error}", position, record)
-            return
+            raise ValueError(f"not a compact frame: {error}") from None
         numbers = (None if math.isnan(value) else value for value in values.tolist())
         columns.add(stamp, zip(Coded(self.vocabulary, codes), numbers, strict=True), position, record)

@@ -16,7 +16,7 @@ from bytewax_graphcpd.records.vocabulary import Coded
 
 
 class CsvDecoder(Decoder):
-    """For the lines after a header."""
+    """Decodes the lines after a header."""
 
     def __init__(self, partition: str, header: Header, separator: str, numbers: Numbers) -> None:
         super().__init__(partition)
@@ -46,7 +46,7 @@ class CsvDecoder(Decoder):
         return split_cells(record.decode(errors="surrogateescape"), self._separator)
 
     def _all_cells(self, records: Sequence[bytes]) -> list[str]:
-        """Row after row."""
+        """Return the cells of all records, row after row."""
         mark = self._separator.encode()
         text = mark.join(records)
         if b'"' in text:
@@ -60,23 +60,12 @@ class CsvDecoder(Decoder):
         return cells
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        header = self._header
         try:
-            row = self._cells(record)
+            row, width = self._cells(record), self._header.width
         except ValueError as error:
-            columns.reject("malformed", f"not CSV: {error}", position, record)
-            return
+            raise ValueError(f"not CSV: {error}") from None
         if not any(map(str.strip, row)):
             return
-        try:
-            if len(row) < header.width or any(map(str.strip, row[header.width :])):
-                raise ValueError(f"{len(row)} cells, but the header has {header.width}")
-            if not header.passes(row):
-                columns.filtered += 1
-                return
-            names = header.ids(row)
-        except ValueError as error:
-            columns.reject("malformed", str(error), position, record)
-            return
-        values = (self._numbers(row[number]) for number in header.values)
-        columns.add(header.stamp(row), zip(names, values, strict=True), position, record)
+        if len(row) < width or any(map(str.strip, row[width:])):
+            raise ValueError(f"{len(row)} cells, but the header has {width}")
+        self._header.add(row, self._numbers, position, record, columns)

@@ -28,7 +28,10 @@ _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[^][{}"]+')
 
 
 def parse_json(record: bytes) -> Any:
-    """Unlike msgspec, this reads NaN and Infinity, which deserve a reason of their own. Raises ValueError."""
+    """Parse a record as JSON.
+
+    Unlike msgspec, this reads NaN and Infinity, which deserve a reason of their own. Raises ValueError.
+    """
     if record.count(b"[") + record.count(b"{") > DEEPEST:
         brackets = np.frombuffer(_NOT_BRACKETS.sub(b"", record), np.uint8)
         if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > DEEPEST:
@@ -54,13 +57,13 @@ class Decoder(ABC):
         self._vocabulary = Vocabulary()
 
     def using(self, stamps: Stamps, binary: bool) -> Self:
-        """With `binary`, true and false are values."""
+        """Set how times are parsed, and with `binary`, take true and false as values."""
         self.stamps, self._binary = stamps, binary
         return self
 
     @property
     def vocabulary(self) -> Vocabulary:
-        if self._vocabulary.is_cluttered:
+        if self._vocabulary.is_mostly_unknown:
             self._vocabulary = Vocabulary()
         return self._vocabulary
 
@@ -68,7 +71,7 @@ class Decoder(ABC):
         return Coded(self.vocabulary, self.vocabulary.code(ids))
 
     def decode(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        """The readings of these records, and dead letters for what could not be read."""
+        """Return the readings of these records, and dead letters for what could not be read."""
         if not records:
             return Batch(self.partition)
         if len(records) <= _RECORDS_AT_ONCE:
@@ -81,7 +84,7 @@ class Decoder(ABC):
         return concatenate([self.decode(records[part], positions[part]) for part in parts])
 
     def decode_lines(self, text: bytes, first: int) -> tuple[Batch, int]:
-        """`decode` for whole lines, of which the first has that number, and how many there were."""
+        """Decode whole lines, of which the first has that number. Return the batch and the count of lines."""
         batches, start, count = [], 0, 0
         while start < len(text):
             stop = text.find(b"\n", start + _BYTES_AT_ONCE) + 1 or len(text)
@@ -91,7 +94,7 @@ class Decoder(ABC):
         return concatenate(batches or [Batch(self.partition)]), count
 
     def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
-        """`decode_lines` for a few of them."""
+        """Do `decode_lines` for a few lines."""
         lines = text.split(b"\n")[:-1]
         return self.decode(lines, first + np.arange(len(lines))), len(lines)
 
@@ -99,39 +102,34 @@ class Decoder(ABC):
         columns = Columns(self.partition, self._binary, self.stamps)
         for record, position in zip(records, positions.tolist(), strict=True):
             if record.strip() or not self._skip_blank:
-                self.decode_one(record, position, columns)
+                try:
+                    self.decode_one(record, position, columns)
+                except ValueError as error:
+                    columns.reject("malformed", str(error), position, record)
         return columns.batch()
 
-    @abstractmethod
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        """Decode straight to columns, or raise ValueError."""
+        """Decode straight to columns, or raise ValueError. The default has no fast path."""
+        return self._one_by_one(records, positions)
 
     @abstractmethod
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        """Add one record's readings, or its reasons for rejection."""
+        """Add one record's readings, or raise ValueError with the reason for its rejection."""
 
 
 def record_decoder(reads: str, skip_blank: bool) -> Callable[[str], Decoder] | None:
-    """What makes a partition's decoder, unless a source reads plain readings."""
+    """Return what makes a partition's decoder, unless a source reads plain readings."""
     if reads not in (known := ["readings", "binary", *ADDERS]):
         raise unknown_name("kind of record", reads, known)
     return partial(RecordDecoder, add=ADDERS[reads], skip_blank=skip_blank) if reads in ADDERS else None
 
 
 class RecordDecoder(Decoder):
-    """For JSON records that are not readings. `add` checks each once it is parsed."""
+    """Decodes JSON records that are not readings. `add` checks each once it is parsed."""
 
     def __init__(self, partition: str, add: Callable[[Any, int, Columns], None], skip_blank: bool = True) -> None:
         super().__init__(partition, skip_blank)
         self._add = add
 
-    def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        return self._one_by_one(records, positions)
-
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        try:
-            parsed = parse_json(record)
-        except ValueError as error:
-            columns.reject("malformed", str(error), position, record)
-        else:
-            self._add(parsed, position, columns)
+        self._add(parse_json(record), position, columns)

@@ -1,6 +1,6 @@
 """Finds the separator of a CSV file, and its header among any titles above it."""
 
-import csv
+import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -8,11 +8,22 @@ from typing import Any, NamedTuple
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 MOST_TITLE_LINES = 100
 
-# The default of 128 KiB is less than the longest cell that a user may expect to be quoted back.
-csv.field_size_limit(max(csv.field_size_limit(), 2**24))
+
+def _private_csv() -> Any:
+    """Load a second instance of the `csv` module's parser, whose limit on a cell is not the whole process's."""
+    spec: Any = importlib.util.find_spec("_csv")
+    spec.loader.exec_module(parser := importlib.util.module_from_spec(spec))
+    # The default of 128 KiB is less than the longest cell that a user may expect to be quoted back.
+    parser.field_size_limit(2**24)
+    return parser
+
+
+long_csv = _private_csv()
 
 
 class Found(NamedTuple):
+    """A header row, and where it was found."""
+
     separator: str
     row: int
     """Which of the lines is the header."""
@@ -20,18 +31,18 @@ class Found(NamedTuple):
 
 
 def split_cells(line: str, separator: str) -> list[str]:
-    """Of one line, so that a stray quote cannot swallow those after it."""
+    """Split one line into cells. Lines are split singly, so that a stray quote cannot swallow those after it."""
     line = line.rstrip("\r")
     if '"' not in line:
         return line.split(separator)
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error as error:
+        return next(long_csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except long_csv.Error as error:
         raise ValueError(str(error)) from None
 
 
 def rows_of(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Those that are not blank or broken, by number, with their cells trimmed."""
+    """Yield the rows that are not blank or broken, by number, with their cells trimmed."""
     for number, line in enumerate(lines):
         with suppress(ValueError):
             if any(cells := list(map(str.strip, split_cells(line, separator)))):
@@ -39,7 +50,7 @@ def rows_of(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]
 
 
 def best_header(lines: list[str], merit: Callable[[list[str], list[list[str]]], Any]) -> Found | None:
-    """The first row with the most `merit`, which gets its cells and the rows after it, and is None for no header."""
+    """Return the first row with the most `merit`, which gets a row and those after it, and is None for no header."""
     best, most = None, None
     for separator in SEPARATORS:
         rows = list(rows_of(lines, separator)) if any(separator in line for line in lines) else []

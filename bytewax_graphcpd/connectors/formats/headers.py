@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import InputError, first_few
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.graph.topology import check_vertex_count
+from bytewax_graphcpd.records.columns import Columns
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date")
 _VERTEX_NAMES = ("vertex", "sensor", "sensorid", "station", "stationid", "tag", "tagname", "device", "deviceid")
@@ -20,13 +21,16 @@ _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
 
 def plain_name(name: str) -> str:
-    """Without case, punctuation, or a unit in brackets."""
+    """Return a name without case, punctuation, or a unit in brackets."""
     name = name.lower()
     return name if name.isalnum() else re.sub(r"\s*[(\[].*[)\]]$|[\W_]", "", name)
 
 
 class Header:
-    """Long if a column holds ids. Otherwise wide: the time, and a column for each vertex."""
+    """The role of each column.
+
+    Long if a column holds ids. Otherwise wide: the time, and a column for each vertex.
+    """
 
     def __init__(self, names: list[str], where: str, given: InputFormat = PLAIN_FORMAT, likely_time: int = 0) -> None:
         if len(names) < 2:
@@ -83,27 +87,26 @@ class Header:
         """Whether whole columns can be taken as they are."""
         return not (self.day or self.conditions or len(self.vertex) > 1 or (self.vertex and self.sensors))
 
-    def passes(self, row: Sequence[Any]) -> bool:
-        return all(as_word(row[column]) in passing for column, passing in self.conditions.items())
-
     def stamp(self, row: Sequence[Any]) -> Any:
         if self.day and _TIME_OF_DAY.match(str(row[self.time])):
             return f"{str(row[self.day[0]]).strip()} {str(row[self.time]).strip()}"
         return row[self.time]
 
-    def ids(self, row: Sequence[Any]) -> list[str]:
-        """For each of `values`. Raises ValueError if the row lacks one."""
+    def add(self, row: Sequence[Any], number: Callable[[Any], Any], position: int, record: Any, to: Columns) -> None:
+        """Add a row's readings to a batch, with `number` to read each cell, unless it is filtered out or has no id."""
         parts = ["" if row[column] is None else as_word(row[column]) for column in self.vertex]
-        if not all(parts):
-            raise ValueError("the vertex is absent")
-        if is_broken(name := ".".join(parts)):
-            raise ValueError(f"the vertex is {ASK_FOR_ENCODING}")
-        return [f"{name}.{ending}" for ending in self.sensors] or [name] if parts else self.sensors
+        if not all(as_word(row[column]) in passing for column, passing in self.conditions.items()):
+            to.filtered += 1
+        elif not all(parts):
+            to.reject("malformed", "the vertex is absent", position, record)
+        elif is_broken(name := ".".join(parts)):
+            to.reject("malformed", f"the vertex is {ASK_FOR_ENCODING}", position, record)
+        else:
+            ids = ([f"{name}.{ending}" for ending in self.sensors] or [name]) if parts else self.sensors
+            values = (number(row[column]) for column in self.values)
+            to.add(self.stamp(row), zip(ids, values, strict=True), position, record)
 
     def __str__(self) -> str:
-        def shown(columns: list[int]) -> str:
-            return ", ".join(repr(self.names[column]) for column in columns[:5]) + ", …" * (len(columns) > 5)
-
         roles = {
             "time": [*self.day, self.time],
             "ids": self.vertex,
@@ -112,10 +115,12 @@ class Header:
         }
         roles["not read"] = sorted(set(range(self.width)).difference(*roles.values()))
         shape = "long" if self.vertex else f"wide, with {len(self.values):,} sensors"
-        return "; ".join([shape, *(f"{role}: {shown(columns)}" for role, columns in roles.items() if columns)])
+        named = {role: [self.names[column] for column in columns] for role, columns in roles.items() if columns}
+        return "; ".join([shape, *(f"{role}: {first_few(names, 5)}" for role, names in named.items())])
 
 
 def no_header(where: str, found: str) -> InputError:
+    """Return the error for a table that has no usable header."""
     return InputError(
         f"{where}: expected a header, either time,vertex,value or the time and then a column per vertex, "
         f"but found {found!r:.80}"

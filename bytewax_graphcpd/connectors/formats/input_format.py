@@ -12,7 +12,10 @@ from bytewax_graphcpd.records.timestamps import Stamps
 
 
 class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
-    """docs/input.md describes each. A list may be given as text with commas."""
+    """The settings for reading an input.
+
+    `FileSource` describes each. A list may be given as text with commas.
+    """
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -39,11 +42,11 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
             raise InputError(f"unknown encoding {self.encoding!r}: give one such as cp1252 or shift_jis") from None
 
     def stamps(self, time_format: str | None = None) -> Stamps:
-        """`time_format` is what the input itself suggests."""
+        """Return the parser of times. `time_format` is what the input itself suggests."""
         return Stamps(self.time_format or time_format, self.timezone)
 
     def conditions(self) -> dict[str, set[str]]:
-        """For each field of `where`, the values that pass."""
+        """Return the values that pass, for each field of `where`."""
         if isinstance(self.where, dict):
             return dict(_flattened(self.where, ""))
         passing: dict[str, set[str]] = {}
@@ -54,7 +57,7 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
         return passing
 
     def sentinels(self) -> list[float]:
-        """The numbers that stand for a missing value."""
+        """Return the numbers that stand for a missing value."""
         numbers = []
         for each in listed(self.missing):
             with suppress(ValueError):
@@ -68,26 +71,25 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
         return any((*fields, self.schema_registry, self.decoder))
 
 
-def format_keys(given: InputFormat) -> dict[str, Any]:
-    """As keywords for a source or a reader of graphs."""
-    return {name: getattr(given, name) for name in InputFormat.__struct_fields__}
-
-
 def listed(given: Any) -> list[str]:
-    return (
-        list(map(str, given)) if isinstance(given, list) else [each.strip() for each in str(given).split(",") if each]
-    )
+    """Return a setting as a list, which may have been given as text with commas."""
+    if isinstance(given, list):
+        return list(map(str, given))
+    return [each.strip() for each in str(given).split(",") if each]
 
 
 def as_word(value: Any) -> str:
-    """A field's value as an id, or for comparing: 17, 17.0 and "17" are the same."""
+    """Return a field's value as an id, or for comparing: 17, 17.0 and "17" are the same."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return str(value).lower() if isinstance(value, bool) else str(value).strip()
 
 
 def _flattened(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, set[str]]]:
-    """TOML reads a dotted key as tables within tables."""
+    """Yield each dotted path of a table, with the values that pass.
+
+    TOML reads a dotted key as tables within tables.
+    """
     for name, value in table.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")

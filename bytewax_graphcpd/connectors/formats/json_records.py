@@ -34,7 +34,10 @@ _decode_frame = msgspec.json.Decoder(_Frame).decode
 
 
 class JsonDecoder(Decoder):
-    """Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`, a list of those, or Telegraf's."""
+    """Decodes readings in JSON.
+
+    Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`, a list of those, or Telegraf's.
+    """
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         with suppress(msgspec.ValidationError):
@@ -52,7 +55,7 @@ class JsonDecoder(Decoder):
         return clean_batch(self.partition, self.stamps, self.coded(vertices), stamps, values, positions, sizes)
 
     def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
-        """Without cutting the text up, if it is plain that each line is one reading."""
+        """Decode lines without cutting the text up, if it is plain that each line is one reading."""
         content = np.frombuffer(text, np.uint8)
         ends = np.flatnonzero(content == ord("\n"))
         last = content[ends - 1 - (content[ends - 1] == ord("\r"))]
@@ -68,12 +71,7 @@ class JsonDecoder(Decoder):
         return clean_batch(self.partition, self.stamps, vertices, stamps, values, positions)
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        try:
-            parsed = parse_json(record)
-        except ValueError as error:
-            columns.reject("malformed", str(error), position, record)
-            return
-        match parsed:
+        match parsed := parse_json(record):
             case {"vertex": str() | int() as vertex, "time": stamp, "value": value} if not isinstance(vertex, bool):
                 columns.add(stamp, [(str(vertex), as_number(value))], position, record)
             case {"vertex": float() as vertex, "time": stamp, "value": value} if vertex.is_integer():
@@ -83,7 +81,7 @@ class JsonDecoder(Decoder):
             case _ if is_telegraf(parsed) or (isinstance(parsed, list) and parsed):
                 _USUAL_FIELDS.add(parsed, {}, position, record, columns)
             case _:
-                columns.reject("malformed", _what_is_wrong(parsed), position, record)
+                raise ValueError(_what_is_wrong(parsed))
 
 
 def _what_is_wrong(parsed: Any) -> str:
@@ -100,5 +98,5 @@ def _what_is_wrong(parsed: Any) -> str:
 
 
 def encode(record: object) -> bytes:
-    """One line of JSON. The standard library's escapes can write any text that a bad record may hold."""
+    """Encode one line of JSON. The standard library's escapes can write any text that a bad record may hold."""
     return json.dumps(record, separators=(",", ":"), allow_nan=False).encode()

@@ -43,7 +43,7 @@ class Layout:
         return self.make(self.name).using(stamps or self.given.stamps(self.date_order), self.binary)
 
     def with_date_order(self, chunks: Iterable[bytes]) -> "Layout":
-        """Reads as many of the records as it takes to tell the day from the month."""
+        """Read as many of the records as it takes to tell the day from the month."""
         if self.given.time_format:
             return self
         decoder = self.decoder(order := DateOrder())
@@ -57,7 +57,7 @@ class Layout:
 
 
 def find_layout(name: str, head: bytes, given: InputFormat, reads: str, is_all: bool) -> Layout | None:
-    """From whole lines. None asks for more of them, unless this `is_all` that there will be."""
+    """Work out a layout from whole lines. None asks for more of them, unless this `is_all` that there will be."""
     mark = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
     raw = head[mark:].split(b"\n")
     first = [line.lstrip() for line in raw[: MOST_TITLE_LINES + 10] if line.strip()][:10]
@@ -76,15 +76,17 @@ def find_layout(name: str, head: bytes, given: InputFormat, reads: str, is_all: 
         if not place:
             return None
         count = place.row + 1
-        found = layout(
-            *_csv(name, lines, place, given), count, min(mark + sum(map(len, raw[:count])) + count, len(head))
-        )
+        offset = min(mark + sum(map(len, raw[:count])) + count, len(head))
+        found = layout(*_csv(name, lines, place, given), count, offset)
     _check_code_page(found, raw)
     return found
 
 
 def _find_header(name: str, lines: list[str], given: InputFormat, is_all: bool) -> Found | None:
-    """A header has times below it. Of such rows the best names its time, and has no blank or repeated names."""
+    """Find the header of a CSV file.
+
+    A header has times below it. Of such rows the best names its time, and has no blank or repeated names.
+    """
     text = "\n".join(lines)
     if is_all and not any(separator in text for separator in SEPARATORS):
         raise no_header(f"{name}, line 1", text.strip().partition("\n")[0])
@@ -131,20 +133,20 @@ def _csv(name: str, lines: list[str], place: Found, given: InputFormat) -> tuple
     header, below = Header(place.names, f"{name}, line {place.row + 1}", given), lines[place.row + 1 :]
     may_have_commas = place.separator != "," or any('"' in line for line in below)
     rows = (row for _, row in rows_of(below if may_have_commas else [], place.separator) if len(row) >= header.width)
-    numbers = Numbers.settled((row[column] for row in rows for column in header.values), place.separator, given, name)
-    details = [f"CSV with {SEPARATORS[place.separator]}", *["decimal commas"] * (numbers.mark == ",")]
-    description = ", ".join([*details, f"its header on line {place.row + 1}", str(header)])
+    numbers = Numbers.inferred((row[column] for row in rows for column in header.values), place.separator, given, name)
+    decimals = ", decimal commas" if numbers.mark == "," else ""
+    description = f"CSV with {SEPARATORS[place.separator]}{decimals}, its header on line {place.row + 1}, {header}"
     return partial(CsvDecoder, header=header, separator=place.separator, numbers=numbers), description
 
 
 def _check_code_page(layout: Layout, lines: list[bytes]) -> None:
-    """Refuses a file in which ids are not UTF-8. Such bytes anywhere else do no harm."""
+    """Refuse a file in which ids are not UTF-8. Such bytes anywhere else do no harm."""
     decoder, spoiled = layout.decoder(DateOrder(layout.given.time_format)), []
     for number, line in enumerate(lines[layout.lines :], layout.lines + 1):
         if not line.isascii() and is_broken(line.decode(errors="surrogateescape")):
-            as_it_is, recoded = (
-                decoder.decode([each], np.zeros(1, int)) for each in (line, line.decode("latin1").encode())
-            )
-            spoiled += [number] * (len(recoded.times) > len(as_it_is.times))
+            as_it_is = decoder.decode([line], np.zeros(1, int))
+            recoded = decoder.decode([line.decode("latin1").encode()], np.zeros(1, int))
+            if len(recoded.times) > len(as_it_is.times):
+                spoiled.append(number)
             if len(spoiled) == _CODE_PAGE_LINES:
                 raise InputError(f"{layout.name}, line {spoiled[0]}: this is {ASK_FOR_ENCODING}")

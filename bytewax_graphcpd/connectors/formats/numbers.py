@@ -28,7 +28,7 @@ _TO_PLAIN = {mark: str.maketrans(mark, ".", other + _GROUPING) for mark, other i
 
 
 def _tidied(cell: str) -> str:
-    """With ASCII digits, and any sign in front. Accountants put a loss in brackets."""
+    """Return a cell with ASCII digits, and any sign in front. Accountants put a loss in brackets."""
     text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
     found = _NEGATIVE.fullmatch(text)
     return f"-{found[1] or found[2]}" if found else text
@@ -58,18 +58,21 @@ def _implied_mark(cells: Iterable[str], separator: str, where: str) -> str | Non
 
 
 class Numbers:
-    """Most numbers show their own decimal mark. `mark` is for those like 1,234 and 1.234."""
+    """Parses the numbers in cells.
+
+    Most numbers show their own decimal mark. `mark` is for those like 1,234 and 1.234.
+    """
 
     def __init__(self, mark: str | None = None, missing: Iterable[str] = ()) -> None:
         self.mark, self._missing = mark, _MISSING | {word.lower() for word in missing}
 
     @classmethod
-    def settled(cls, cells: Iterable[str], separator: str, given: InputFormat, where: str) -> "Numbers":
-        """With the mark that a sample of cells implies."""
+    def inferred(cls, cells: Iterable[str], separator: str, given: InputFormat, where: str) -> "Numbers":
+        """Build one with the mark that a sample of cells implies."""
         return cls(given.decimal or _implied_mark(cells, separator, where), listed(given.missing))
 
     def __call__(self, cell: str) -> float | str | None:
-        """None if it is missing, and the text itself if it is no number."""
+        """Return a cell's number, None if it is missing, or the text itself if it is no number."""
         text = _tidied(cell)
         if _EITHER.fullmatch(text):
             return float(text.translate(_TO_PLAIN[self.mark or "."])) if self.mark or "." in text else cell
@@ -84,7 +87,7 @@ class Numbers:
         return cell
 
     def column(self, cells: list[str]) -> Floats:
-        """NaN where missing. Raises ValueError if one is no number."""
+        """Return the cells' numbers, with NaN where missing. Raise ValueError if one is no number."""
         with suppress(ValueError):
             if self.mark != ",":
                 return as_floats(list(map(float, cells)) if all(cells) else [float(c) if c else None for c in cells])

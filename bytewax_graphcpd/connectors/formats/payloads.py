@@ -2,24 +2,22 @@
 
 import importlib
 import runpy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.avro import AvroRecords
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
-from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.columns import Columns
-from bytewax_graphcpd.records.readings import Batch
 
 KEY, TIMESTAMP = "@key", "@timestamp"
 _ABSENT: Any = object()
 
 
 def is_telegraf(record: Any) -> bool:
-    """One metric, or a batch of them."""
+    """Say whether a record is one of Telegraf's metrics, or a batch of them."""
     match record:
         case {"fields": dict(), "timestamp": _} | {"metrics": [{"fields": dict()}, *_]}:
             return True
@@ -27,7 +25,10 @@ def is_telegraf(record: Any) -> bool:
 
 
 def _pick(record: Any, path: str) -> Any:
-    """A name may itself hold dots, and a number picks from a list."""
+    """Return the value at a dotted path.
+
+    A name may itself hold dots, and a number picks from a list.
+    """
     if isinstance(record, dict) and path in record:
         return record[path]
     step, dot, rest = path.partition(".")
@@ -49,7 +50,7 @@ def _id(value: Any) -> str:
 
 
 def as_number(value: Any) -> Any:
-    """Some producers quote their numbers."""
+    """Turn a quoted number into a float, and leave anything else as it is."""
     with suppress(ValueError):
         return float(value) if isinstance(value, str) else value
     return value
@@ -64,7 +65,7 @@ class Fields:
         self.paths = {self._time, *self._vertex, *self._values, *self._conditions}
 
     def add(self, parsed: Any, envelope: dict[str, Any], position: int, record: bytes, columns: Columns) -> None:
-        """`parsed` is one record or a list of them. Their own fields hide those of the `envelope`."""
+        """Add the readings of one parsed record, or of a list. Their own fields hide those of the `envelope`."""
         parsed = parsed.get("metrics", parsed) if is_telegraf(parsed) else parsed
         for item in parsed if isinstance(parsed, list) and parsed else [parsed]:
             try:
@@ -101,7 +102,7 @@ class Fields:
 
 
 def _users_function(given: Any) -> Callable[[bytes], Any]:
-    """From a callable, "module:function" or "file.py:function"."""
+    """Load the user's decoder from a callable, "module:function" or "file.py:function"."""
     function = given
     if isinstance(given, str):
         place, _, name = given.rpartition(":")
@@ -122,26 +123,17 @@ def _users_function(given: Any) -> Callable[[bytes], Any]:
 
 
 class PayloadDecoder(Decoder):
-    """Record by record, as an `InputFormat` says. The user's own decoder filters a record out by returning None."""
+    """Decodes records singly, as an `InputFormat` says. A user's decoder filters one out by returning None."""
 
     def __init__(self, partition: str, given: InputFormat, skip_blank: bool = True) -> None:
         super().__init__(partition, skip_blank)
         self._fields, self._is_users = Fields(given), bool(given.decoder)
         self._avro = AvroRecords(given.schema_registry) if given.schema_registry else None
         self._load = _users_function(given.decoder) if given.decoder else self._avro or parse_json
-        self.needs_envelopes = bool(self._fields.paths & {KEY, TIMESTAMP}) or any(
-            str(path).startswith(f"{KEY}.") for path in self._fields.paths
-        )
-
-    def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        return self._one_by_one(records, positions)
+        self.needs_envelopes = any(path == TIMESTAMP or str(path).split(".")[0] == KEY for path in self._fields.paths)
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        try:
-            parsed, envelope = self._load(record), self._envelope(position)
-        except ValueError as error:
-            columns.reject("malformed", str(error), position, record)
-            return
+        parsed, envelope = self._load(record), self._envelope(position)
         if self._is_users and parsed in (None, []):
             columns.filtered += 1
         else:

@@ -6,9 +6,10 @@ _FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?\Z)[=+\-@\t\r]")
 
 
 def as_text(cell: str) -> str:
+    """Put an apostrophe before a cell that a spreadsheet would run as a formula."""
     return "'" + cell if _FORMULA.match(cell) else cell
 
 
 def from_text(cell: str) -> str:
-    """The reverse of `as_text`."""
+    """Undo `as_text`."""
     return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell

@@ -1,6 +1,5 @@
 """CSV files other than readings, which are read whole."""
 
-import csv
 import io
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -8,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header
+from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header, long_csv
 from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
@@ -19,7 +18,10 @@ _SAMPLED_ROWS = 50_000
 
 
 class Table:
-    """Its header is the row with the most of the `expected` names. Its faults are reported with their line."""
+    """A CSV file with named columns.
+
+    Its header is the row with the most of the `expected` names. Its faults are reported with their line.
+    """
 
     def __init__(
         self, path: str | Path, expected: Sequence[str], given: InputFormat = PLAIN_FORMAT, text: str | None = None
@@ -45,16 +47,16 @@ class Table:
 
     def _open(self) -> Any:
         lines = islice(self._lines(), self._place.row + 1, None)
-        return csv.reader(lines, delimiter=self._place.separator, skipinitialspace=True)
+        return long_csv.reader(lines, delimiter=self._place.separator, skipinitialspace=True)
 
     def _rows(self, reader: Any) -> Iterator[list[str]]:
         try:
             yield from (cells for row in reader if any(cells := list(map(str.strip, row))))
-        except csv.Error as error:
+        except long_csv.Error as error:
             raise self.error(str(error)) from None
 
     def __iter__(self) -> Iterator[list[str]]:
-        """The rows, padded to the header's length."""
+        """Yield the rows, padded to the header's length."""
         width = len(self.header)
         for row in self._rows(self._reader):
             if len(row) > width and any(row[width:]):
@@ -66,32 +68,31 @@ class Table:
             if self._is_broken and any(is_broken(row[column]) for column in self._used):
                 raise self.error(f"this is {ASK_FOR_ENCODING}")
             # An accent is one character or two. Both are one id, in its first spelling.
-            yield (
-                row
-                if self._is_composed
-                else [self._spellings.setdefault(unicodedata.normalize("NFC", c), c) for c in row]
-            )
+            if not self._is_composed:
+                row = [self._spellings.setdefault(unicodedata.normalize("NFC", cell), cell) for cell in row]
+            yield row
 
     def position(self, *names: str) -> int | None:
-        """Of the first of these columns that the header has."""
+        """Return the position of the first of these columns that the header has."""
         return next((self.header.index(name) for name in names if name in self.header), None)
 
     def column(self, *names: str, otherwise: int | None = None) -> int | None:
-        """`position`, for a column whose text must be intact."""
+        """Return the `position` of a column whose text must be intact."""
         found = otherwise if (position := self.position(*names)) is None else position
-        self._used |= set() if found is None else {found}
+        if found is not None:
+            self._used.add(found)
         return found
 
     def sample(self, *columns: int | None) -> Iterator[str]:
-        """The cells of these columns in the first rows."""
+        """Return the cells of these columns in the first rows."""
         rows = islice(self._rows(self._open()), _SAMPLED_ROWS)
         return (row[column] for row in rows for column in columns if column is not None and column < len(row))
 
     def numbers(self, *columns: int | None) -> Numbers:
-        """What reads these columns."""
+        """Return what reads these columns."""
         may_have_commas = self._place.separator != "," or b'"' in self._content
         cells = self.sample(*columns) if may_have_commas else ()
-        return Numbers.settled(cells, self._place.separator, self._given, str(self.path))
+        return Numbers.inferred(cells, self._place.separator, self._given, str(self.path))
 
     @property
     def line(self) -> int:
@@ -99,9 +100,9 @@ class Table:
         return self._place.row + 1 + self._reader.line_num
 
     def error(self, cause: str) -> InputError:
-        """An error at the line last read."""
+        """Return an error at the line last read."""
         return InputError(f"{self.path}, line {self.line}: {cause}")
 
     def wrong_header(self, expected: str) -> InputError:
-        """The error for a header that lacks a column."""
+        """Return the error for a header that lacks a column."""
         return self.error(f"expected a header with {expected}, but found {','.join(self._place.names)!r:.120}")

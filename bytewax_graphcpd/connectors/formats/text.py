@@ -40,27 +40,29 @@ def open_for_reading(path: str | Path) -> BinaryIO:
 
 
 def is_broken(text: str) -> bool:
-    """Whether it holds bytes that were not UTF-8."""
+    """Say whether it holds bytes that were not UTF-8."""
     return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
 
 
 def needs_conversion(head: bytes) -> bool:
-    """Whether a stream that begins so must be read whole."""
+    """Say whether a stream that begins so must be read whole."""
     return bool(head.startswith(_GZIP) or _wide_encoding(head) or _has_bare_returns(head) or _ARRAY.match(head))
 
 
 def too_long(name: str, line: int | None = None) -> InputError:
+    """Return the error for a line that is too long."""
     where = name if line is None else f"{name}, line {line}"
     return InputError(f"{where}: a line is longer than the limit of {LONGEST_LINE >> 20} MiB for a record")
 
 
 def check_is_text(name: str, head: bytes) -> None:
+    """Refuse a file that begins as binary data do."""
     if _FOREIGN.match(head[:_HEAD].lstrip()):
         raise InputError(f"{name} is a workbook, an archive or other binary data: save it as CSV or JSON Lines")
 
 
 def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
-    """A file with no name, which a crash cannot leave behind."""
+    """Write the pieces to a file with no name, which a crash cannot leave behind."""
     file = tempfile.TemporaryFile()  # noqa: SIM115
     file.writelines(pieces)
     file.flush()
@@ -68,7 +70,10 @@ def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
 
 
 class Text:
-    """Can be read at any offset, from any thread. `encoding` applies only if the file is not UTF-8 or marked."""
+    """A text file as UTF-8 bytes.
+
+    Can be read at any offset, from any thread. `encoding` applies only if the file is not UTF-8 or marked.
+    """
 
     def __init__(self, name: str | Path, encoding: str | None = None, file: IO[bytes] | None = None) -> None:
         self.name, self.conversions = str(name), list[str]()
@@ -120,7 +125,7 @@ class Text:
             yield piece.encode(errors="surrogateescape")
 
     def _unpack_array(self) -> None:
-        """What is no single array may be lines that each hold one."""
+        """Turn one JSON array into lines. Anything else is left alone, since each line may hold an array."""
         try:
             records = json.loads(self._rewound().read())
         except (ValueError, RecursionError):
@@ -135,7 +140,7 @@ class Text:
         return os.pread(self._file.fileno(), size, offset)
 
     def line_after(self, offset: int) -> int:
-        """Where the next line begins, or the end of the file."""
+        """Return where the next line begins, or the end of the file."""
         reached, size = offset, 2**12
         while piece := self.bytes_at(reached, size):
             if (end := piece.find(b"\n")) >= 0:
@@ -146,7 +151,7 @@ class Text:
         return reached
 
     def lines_at(self, offset: int, size: int) -> bytes:
-        """At least `size` bytes, up to the end of a line."""
+        """Read at least `size` bytes, up to the end of a line."""
         return self.bytes_at(offset, self.line_after(offset + size) - offset)
 
     def chunks(self, offset: int, size: int) -> Iterator[bytes]:
@@ -159,7 +164,10 @@ class Text:
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:
-    """The whole of a file. Bytes that are not UTF-8 stay as surrogates, since they may be where nothing is read."""
+    """Read the whole of a file.
+
+    Bytes that are not UTF-8 stay as surrogates, since they may be where nothing is read.
+    """
     return Text(path, encoding).whole().decode(errors="surrogateescape")
 
 

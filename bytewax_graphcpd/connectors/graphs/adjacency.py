@@ -14,7 +14,10 @@ from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 
 def read_adjacency(name: str, text: str, given: InputFormat) -> Graph | None:
-    """With ids along the top and the side, along the top alone, or with none. None if the text is no matrix."""
+    """Read a matrix with ids along the top and the side, along the top alone, or with none.
+
+    Return None for other text.
+    """
     lines = text.split("\n")
     for separator in reversed(SEPARATORS):
         rows = [cells for _, cells in rows_of(lines, separator)] if separator in text else []
@@ -25,7 +28,7 @@ def read_adjacency(name: str, text: str, given: InputFormat) -> Graph | None:
         ids, cells = found
         if is_broken("".join(ids or ())):
             raise InputError(f"{name}: its ids are {ASK_FOR_ENCODING}")
-        numbers, labels = Numbers.settled(chain(*cells), separator, given, name), ids or range(len(cells))
+        numbers, labels = Numbers.inferred(chain(*cells), separator, given, name), ids or range(len(cells))
         try:
             weights = np.nan_to_num([numbers.column(row) for row in cells], posinf=-1)
         except ValueError:
@@ -43,7 +46,7 @@ def read_adjacency(name: str, text: str, given: InputFormat) -> Graph | None:
 
 
 def _square(rows: list[list[str]]) -> tuple[list[str] | None, list[list[str]]] | None:
-    """The ids and the cells. Any rows above them are titles."""
+    """Return the ids and the cells. Any rows above them are titles."""
     width = len(rows[-1])
     if len(rows) < width or any(len(row) != width for row in rows[1 - width :]):
         return None
@@ -57,9 +60,8 @@ def _square(rows: list[list[str]]) -> tuple[list[str] | None, list[list[str]]] |
     above = rows[-width - 1] if len(rows) > width else []
     if len(above) == width == len(set(above)) and all(above):
         # Whole numbers there may just as well be the first edge of a list.
-        is_plain = not all(map(str.isdecimal, above)) or all(
-            row[n] in ("0", "0.0", "") for n, row in enumerate(rows[-width:])
-        )
+        has_no_loops = all(row[n] in ("0", "0.0", "") for n, row in enumerate(rows[-width:]))
+        is_plain = has_no_loops or not all(map(str.isdecimal, above))
         is_numeric = not any(isinstance(Numbers(",")(row[0]), str) for row in rows[-width:])
         return (above, rows[-width:]) if is_plain and is_numeric else None
     return (None, rows) if len(rows) == width else None

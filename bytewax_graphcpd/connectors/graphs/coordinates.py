@@ -21,9 +21,22 @@ _SEXAGESIMAL = re.compile(rf"([-+NSEW])?\s*{_PART}(?:[^\d.,]+?{_PART}(?:[^\d.,]+
 
 
 def read_coordinates(path: str | Path, neighbours: int = DEFAULT_NEIGHBOURS, **settings: Any) -> Graph:
-    """The nearest-neighbour graph of a CSV with ids, and either `lat,lon` in degrees or `x,y[,z]`.
+    r"""Read the places of sensors from a file, and link each to its nearest.
 
-    :arg settings: `encoding` and `decimal`.
+    :arg path: A CSV with ids, and either `lat,lon` in degrees or `x,y[,z]`.
+    :arg neighbours: How many of the nearest others each is linked to.
+    :arg settings: Those below.
+    :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.
+    :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
+    :returns: The graph.
+
+    >>> import pathlib, tempfile
+    >>> from bytewax_graphcpd.connectors import read_coordinates
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "graph.csv")
+    ...     _ = path.write_text("id,x,y\na,0,0\nb,1,0\nc,5,0")
+    ...     read_coordinates(path, neighbours=1)
+    Graph(3 vertices, 2 edges)
     """
     expected = [name for names in (*_GEOGRAPHIC, *_PLANE, _IDS) for name in names]
     table = Table(path, expected, parse_settings(InputFormat, settings))
@@ -55,7 +68,7 @@ def _coordinate(table: Table, row: list[str], column: int, axis: int, numbers: N
 
 
 def _degrees(cell: str, hemispheres: str) -> float | None:
-    """No angle has thousands, so a comma is a decimal mark."""
+    """Parse an angle. No angle has thousands, so a comma is a decimal mark."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:

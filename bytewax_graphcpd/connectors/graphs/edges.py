@@ -31,11 +31,23 @@ def read_graph(
     neighbours: int = DEFAULT_NEIGHBOURS,
     **settings: Any,
 ) -> Graph:
-    """A graph from a CSV of `source,target[,weight]`, an adjacency matrix, GraphML or an EPANET `.inp` network.
+    r"""Read a graph from a file.
 
-    :arg sensors: For a network: their ids, or each id's junction, tank or link. Each is then linked to its
-        nearest `neighbours` along the pipes.
-    :arg settings: `encoding` and `decimal`.
+    :arg path: A CSV of `source,target[,weight]`, an adjacency matrix, GraphML or an EPANET `.inp` network.
+    :arg sensors: For an EPANET network, the sensors' ids, or a mapping from each to its junction, tank or link.
+    :arg neighbours: With `sensors`, how many of the nearest along the pipes each is linked to.
+    :arg settings: Those below.
+    :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.
+    :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
+    :returns: The graph.
+
+    >>> import pathlib, tempfile
+    >>> from bytewax_graphcpd.connectors import read_graph
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "graph.csv")
+    ...     _ = path.write_text("source,target\na,b\nb,c")
+    ...     read_graph(path)
+    Graph(3 vertices, 2 edges)
     """
     given = parse_settings(InputFormat, settings)
     if epanet.is_network(path):
@@ -86,14 +98,11 @@ def _edges(table: Table, source: int, target: int, weight: int | None) -> Iterat
 
 
 def write_edge_list(graph: Graph, path: Path) -> None:
-    """What `read_graph` reads."""
+    """Write a graph as a CSV that `read_graph` reads."""
     names, edges = list(map(as_text, graph.vertices)), sparse.triu(graph.weights, format="coo")
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["source", "target", "weight"])
-        writer.writerows(
-            (names[a], names[b], f"{weight:.6g}") for a, b, weight in zip(*edges.coords, edges.data, strict=True)
-        )
-        writer.writerows(
-            (name, "", "") for name, degree in zip(names, np.diff(graph.weights.indptr), strict=True) if not degree
-        )
+        for a, b, weight in zip(*edges.coords, edges.data, strict=True):
+            writer.writerow([names[a], names[b], f"{weight:.6g}"])
+        writer.writerows([names[alone], "", ""] for alone in np.flatnonzero(np.diff(graph.weights.indptr) == 0))

@@ -28,11 +28,12 @@ _PLACES = ("node", "junction", "link", "at")
 
 
 def is_network(path: str | Path) -> bool:
+    """Say whether a path names an EPANET network."""
     return str(path).lower().removesuffix(".gz").endswith(".inp")
 
 
 def read_places(path: str | Path, given: InputFormat) -> dict[str, str]:
-    """Each sensor's node or link, from a CSV of `sensor,node`."""
+    """Read each sensor's node or link, from a CSV of `sensor,node`."""
     table = Table(path, ("sensor", "vertex", "id", *_PLACES), given)
     sensor, place = table.column("sensor", "vertex", "id"), table.column(*_PLACES)
     if sensor is None or place is None:
@@ -53,7 +54,7 @@ def _load(path: str | Path, encoding: str | None) -> Any:
 def read_network(
     path: str | Path, encoding: str | None, sensors: Iterable[str] | Mapping[str, str] | None, neighbours: int
 ) -> Graph:
-    """Without `sensors`, every node is a vertex and every link an edge."""
+    """Read a network as a graph. Without `sensors`, every node is a vertex and every link an edge."""
     network = _load(path, encoding)
     nodes = {name: number for number, name in enumerate(network.node_name_list)}
     links = [link for _, link in network.links()]
@@ -75,7 +76,7 @@ def read_network(
 def _placed(
     path: str | Path, sensors: Iterable[str] | Mapping[str, str], nodes: dict[str, int], links: dict[str, int]
 ) -> dict[str, int]:
-    """A sensor is at the element that is stated, or that its id names whole or in a part, such as P_J280."""
+    """Place each sensor at the element that is stated, or that its id names whole or in a part, such as P_J280."""
     placed, lost = {}, []
     for sensor in map(str, sensors):
         if isinstance(sensors, Mapping):

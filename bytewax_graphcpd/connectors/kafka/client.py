@@ -1,4 +1,4 @@
-"""What the source and the sink ask of a client library."""
+"""What the source and the sink ask of a client library, and the libraries by name."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.core.extras import require
+from bytewax_graphcpd.core.settings import unknown_name
 
 CONNECT_SECONDS = 5
 METADATA_AGE_MS = 10_000
 WRONG_LOGIN = "it refused the user name or password"
 UNTRUSTED = "its TLS certificate is not trusted"
+DEFAULT_CLIENT = "kafka-python"
 
 
 class OffsetGoneError(Exception):
@@ -44,7 +47,7 @@ class Consumer(ABC):
 
     @abstractmethod
     def partitions(self) -> int:
-        """How many the topic had at most a few seconds ago, or 0 if it does not exist."""
+        """Return how many partitions the topic had at most a few seconds ago, or 0 if it does not exist."""
 
     @abstractmethod
     def earliest(self, partition: int) -> int: ...
@@ -54,14 +57,14 @@ class Consumer(ABC):
 
     @abstractmethod
     def first_since(self, partition: int, milliseconds: int) -> int | None:
-        """The offset of the first record with this timestamp or a later one."""
+        """Return the offset of the first record with this timestamp or a later one."""
 
     @abstractmethod
     def seek(self, partition: int, offset: int) -> None: ...
 
     @abstractmethod
     def poll(self, most: int, seconds: float) -> Fetched:
-        """What is there, waiting that long if nothing is."""
+        """Fetch up to `most` records, waiting `seconds` if there are none."""
 
     @abstractmethod
     def commit(self, offset: int, wait: bool) -> None: ...
@@ -71,7 +74,10 @@ class Consumer(ABC):
 
 
 class Producer(ABC):
-    """Making one fails quickly and clearly, also if the topic is absent."""
+    """Writes records to a topic.
+
+    Making one fails quickly and clearly, also if the topic is absent.
+    """
 
     @abstractmethod
     def __init__(self, topic: Topic) -> None: ...
@@ -82,3 +88,17 @@ class Producer(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+
+def client_named(name: str) -> tuple[type[Consumer], type[Producer]]:
+    """Return a library's consumer and producer."""
+    if name == DEFAULT_CLIENT:
+        from bytewax_graphcpd.connectors.kafka import kafka_python
+
+        return kafka_python.PythonConsumer, kafka_python.PythonProducer
+    if name == "confluent-kafka":
+        require("confluent_kafka", "fast", "this Kafka client")
+        from bytewax_graphcpd.connectors.kafka import confluent
+
+        return confluent.ConfluentConsumer, confluent.ConfluentProducer
+    raise unknown_name("Kafka client", name, [DEFAULT_CLIENT, "confluent-kafka"])

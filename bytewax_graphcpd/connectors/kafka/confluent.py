@@ -53,7 +53,7 @@ _library_log.addHandler(logging.NullHandler())
 
 
 def _connect(topic: Topic, kind: Any, defaults: dict[str, Any]) -> tuple[Any, int]:
-    """A client that has reached the cluster, and the topic's number of partitions."""
+    """Return a client that has reached the cluster, and the topic's number of partitions."""
     causes: dict[int, str] = {}
     config = {"bootstrap.servers": topic.brokers, "client.id": "graphcpd", "reconnect.backoff.max.ms": 2000, **defaults}
     config |= {"logger": _library_log, "error_cb": lambda error: causes.update({error.code(): error.str()})}
@@ -88,6 +88,8 @@ def _translated() -> Iterator[None]:
 
 
 class ConfluentConsumer(client.Consumer):
+    """A consumer over confluent-kafka."""
+
     def __init__(self, topic: Topic, group: str | None) -> None:
         # librdkafka insists on a group, but joins none and commits nothing unless asked.
         config = _CONSUMER | {"group.id": group or "graphcpd"}
@@ -135,7 +137,10 @@ class ConfluentConsumer(client.Consumer):
         return client.Fetched(values, offsets, taken[-1].position if taken else 0, self._drained, envelopes)
 
     def _last_known_end(self) -> float:
-        """The library reports the end only after a further fetch, which waits for more."""
+        """Return the partition's end as of the last fetch.
+
+        The library reports the end only after a further fetch, which waits for more.
+        """
         end = self._consumer.get_watermark_offsets(TopicPartition(self._topic, self._partition), cached=True)[1]
         return end if end >= 0 else math.inf
 
@@ -162,7 +167,10 @@ class ConfluentConsumer(client.Consumer):
 
     @_translated()
     def commit(self, offset: int, wait: bool) -> None:
-        """It never waits: `close` does, and a commit that waits would hang for as long as a broker is away."""
+        """Commit an offset.
+
+        It never waits: `close` does, and a commit that waits would hang for as long as a broker is away.
+        """
         self._consumer.commit(offsets=[TopicPartition(self._topic, self._partition, offset)], asynchronous=True)
 
     def close(self) -> None:
@@ -170,6 +178,8 @@ class ConfluentConsumer(client.Consumer):
 
 
 class ConfluentProducer(client.Producer):
+    """A producer over confluent-kafka."""
+
     def __init__(self, topic: Topic) -> None:
         self._topic, (self._producer, partitions) = topic, _connect(topic, confluent_kafka.Producer, _PRODUCER)
         if not partitions:

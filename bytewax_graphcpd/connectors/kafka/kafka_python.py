@@ -27,7 +27,10 @@ _CONSUMER = {
 
 
 class _Complaints(logging.Handler):
-    """kafka-python retries a refused login until it times out, and only its log says why."""
+    """Finds the cause of a failed connection in the client's log.
+
+    kafka-python retries a refused login until it times out, and only its log says why.
+    """
 
     def __init__(self, logs_in: bool) -> None:
         super().__init__()
@@ -45,7 +48,7 @@ class _Complaints(logging.Handler):
 
 
 def _connect(topic: Topic, kind: Any, **config: Any) -> Any:
-    """A client that has reached the cluster. It takes those of the topic's options that it knows."""
+    """Return a client that has reached the cluster. It takes those of the topic's options that it knows."""
     known = KafkaConsumer.DEFAULT_CONFIG.keys() | KafkaProducer.DEFAULT_CONFIG.keys()
     for name in topic.options.keys() - (known - {"bootstrap_servers"}):
         raise unknown_name("Kafka option", name, known)
@@ -64,6 +67,8 @@ def _connect(topic: Topic, kind: Any, **config: Any) -> Any:
 
 
 class PythonConsumer(client.Consumer):
+    """A consumer over kafka-python."""
+
     def __init__(self, topic: Topic, group: str | None) -> None:
         self._topic, self._consumer = topic.name, _connect(topic, KafkaConsumer, group_id=group, **_CONSUMER)
 
@@ -111,6 +116,8 @@ class PythonConsumer(client.Consumer):
 
 
 class PythonProducer(client.Producer):
+    """A producer over kafka-python."""
+
     def __init__(self, topic: Topic) -> None:
         config = {"acks": "all", "linger_ms": 5, "batch_size": 2**17, "max_block_ms": _CONNECT_MS}
         self._topic, self._producer = topic, _connect(topic, KafkaProducer, **config)

@@ -11,12 +11,12 @@ from bytewax_graphcpd.core.errors import InputError
 
 
 def resolve_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Reads each "env:NAME" and "file:PATH". No message quotes a value."""
+    """Replace each "env:NAME" and "file:PATH" by its content. No message quotes a value."""
     return {name: _resolve(name, value) for name, value in given.items()}
 
 
 def resolve_secret(name: str, value: Any) -> str | None:
-    """What an "env:NAME" or a "file:PATH" stands for, or None for any other value."""
+    """Return what an "env:NAME" or a "file:PATH" stands for, or None for any other value."""
     kind, _, where = str(value).partition(":")
     if kind == "env":
         if where not in os.environ:

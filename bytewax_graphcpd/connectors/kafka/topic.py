@@ -12,7 +12,7 @@ _URL = re.compile(rf"kafka://({_BROKER}(?:,{_BROKER})*)/([A-Za-z0-9._-]{{1,249}}
 
 
 def is_kafka(address: object) -> bool:
-    """Whether an input or output is a topic, and not a path."""
+    """Say whether an input or output is a topic, and not a path."""
     return str(address).startswith("kafka:")
 
 
@@ -26,7 +26,7 @@ class Topic:
 
     @classmethod
     def at(cls, url: str, options: Mapping[str, Any] | None = None) -> "Topic":
-        """From `kafka://HOST:PORT/TOPIC`. Several brokers are separated by commas."""
+        """Parse `kafka://HOST:PORT/TOPIC`. Several brokers are separated by commas."""
         if not (match := _URL.fullmatch(url)):
             raise InputError(f"{url!r} is not of the form kafka://HOST:PORT/TOPIC")
         return cls(match[1], match[2], options or {})

@@ -7,7 +7,7 @@ from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
-from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
+from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT, client_named
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 
 # kafka-python's queue has no bound of its own, and librdkafka's raises when it is full.
@@ -34,9 +34,10 @@ def _as_bytes(key: str | None, record: Any) -> tuple[bytes | None, bytes]:
 
 
 class KafkaSink(DynamicSink[tuple[str | None, Any]]):
-    """Writes a keyed stream, such as alarms or dead letters, to `kafka://HOST:PORT/TOPIC` as JSON.
+    """A sink that writes a keyed stream, such as alarms, to a topic as JSON, and waits for each confirmation.
 
-    :arg options: Passed to the producer.
+    :arg url: `kafka://HOST:PORT/TOPIC`. The topic must exist.
+    :arg options: Settings for the client's producer.
     :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
     """
 

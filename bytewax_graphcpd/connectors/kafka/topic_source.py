@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -16,8 +16,14 @@ from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
-from bytewax_graphcpd.connectors.kafka.client import ClientError, Consumer, Fetched, OffsetGoneError
-from bytewax_graphcpd.connectors.kafka.clients import DEFAULT_CLIENT, client_named
+from bytewax_graphcpd.connectors.kafka.client import (
+    DEFAULT_CLIENT,
+    ClientError,
+    Consumer,
+    Fetched,
+    OffsetGoneError,
+    client_named,
+)
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.core.clock import parse_time
@@ -42,19 +48,21 @@ class _Assignment:
     start: int | None
     """None is the earliest offset that is left."""
     end: int | None
+    skip_deleted: bool
 
 
 class KafkaSource(ReadingSource):
-    """Committed readings and frames from one or more `kafka://HOST:PORT/TOPIC`.
+    """A source of the committed readings and frames in Kafka topics, for `detect` and `align`.
 
+    :arg url: One `kafka://HOST:PORT/TOPIC`, or several.
     :arg start: "earliest", "latest", or an ISO 8601 time for the records' own timestamps. A snapshot overrides it.
-    :arg until_end: Stop at the offsets that are the end now.
-    :arg group: Commit offsets to this consumer group, for lag tools. They are never read back.
-    :arg skip_deleted: Go on with a warning, and not fail, when records were deleted before they could be read.
-    :arg options: Passed to the consumer.
+    :arg until_end: Whether to stop at the offsets that are the end now.
+    :arg group: A consumer group to commit offsets to, for lag tools. They are never read back.
+    :arg skip_deleted: Whether to go on with a warning, and not fail, when records were deleted unread.
+    :arg options: Settings for the client's consumer.
     :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
-    :arg settings: Those of docs/input.md, such as `value_field`, `schema_registry` or `decoder`.
+    :arg settings: Those of `FileSource`, such as `value_field`, `schema_registry` or `decoder`.
     """
 
     def __init__(
@@ -79,7 +87,7 @@ class KafkaSource(ReadingSource):
 
         topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
         self._group, self._topics = group, TopicReaders(topics, decoder, client, start, until_end, skip_deleted)
-        super().__init__(self._topics.partitions, is_live=not until_end, reads=reads)
+        super().__init__(self._topics.partitions, is_unbounded=not until_end, reads=reads)
 
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         return Corrected(self._topics.open(partition, position, None if keep else self._group), self._given, position)
@@ -114,13 +122,13 @@ class TopicReaders:
                 end = consumer.end(partition)
                 since = consumer.first_since(partition, int(parse_time(start)[0] * 1000)) if _is_date(start) else None
                 first = None if start == "earliest" else end if since is None else since
-                yield _Assignment(topic, partition, count, first, end if until_end else None)
+                yield _Assignment(topic, partition, count, first, end if until_end else None, self._skip_deleted)
 
     def open(self, partition: str, position: dict[str, Any] | None, group: str | None) -> Reader:
-        """A reader at `position`, or at the start."""
+        """Return a reader at `position`, or at the start."""
         assigned = self._assignments[partition]
-        consumer, offset = self._consumer(assigned.topic, group), position["offset"] if position else assigned.start
-        return _KafkaReader(consumer, self._decoder(partition), assigned, offset, group, self._skip_deleted)
+        assigned = replace(assigned, start=position["offset"]) if position else assigned
+        return _KafkaReader(self._consumer(assigned.topic, group), self._decoder(partition), assigned, group)
 
 
 def _is_date(text: str) -> bool:
@@ -131,19 +139,11 @@ def _is_date(text: str) -> bool:
 
 
 class _KafkaReader(Reader):
-    def __init__(
-        self,
-        consumer: Consumer,
-        decoder: Decoder,
-        assigned: _Assignment,
-        offset: int | None,
-        group: str | None,
-        skip_deleted: bool,
-    ) -> None:
+    def __init__(self, consumer: Consumer, decoder: Decoder, assigned: _Assignment, group: str | None) -> None:
         self._consumer, self._decoder, self._name, self._assigned = consumer, decoder, decoder.partition, assigned
-        self._group, self._skip_deleted = group, skip_deleted
+        self._group = group
         self.stamps, consumer.wants_envelopes = decoder.stamps, decoder.needs_envelopes
-        self._offset = consumer.earliest(assigned.partition) if offset is None else offset
+        self._offset = consumer.earliest(assigned.partition) if assigned.start is None else assigned.start
         consumer.seek(assigned.partition, self._offset)
         self._committed, self._next_commit = -1, 0.0
         self._drained, self._most = False, 8
@@ -191,7 +191,7 @@ class _KafkaReader(Reader):
         if earliest <= self._offset:
             raise DeliveryError(f"{self._name} no longer reaches offset {self._offset}: was the topic made anew?")
         gap = f"{earliest - self._offset:,} records of {self._name} were deleted unread, from offset {self._offset}"
-        if not self._skip_deleted:
+        if not self._assigned.skip_deleted:
             raise DeliveryError(f"{gap}. To go on without them, use --set skip_deleted=true")
         log.warning("%s", gap)
         self._offset = earliest

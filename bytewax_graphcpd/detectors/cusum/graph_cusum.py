@@ -37,11 +37,11 @@ class Accumulating(BaselineDetector, frozen=True, kw_only=True):
     """b, in place of the false-alarm interval."""
 
     def sums(self, context: Context, learned: Learned, threshold: float) -> list[Stage]:
-        """From standard normal residuals to the sums, and their "direction"."""
+        """Return the stages from standard normal residuals to the sums, and their "direction"."""
         raise NotImplementedError
 
     def prepare(self, graph: Graph) -> Learned:
-        """What `sums` needs that is costly to compute."""
+        """Return what `sums` needs that is costly to compute."""
         return {}
 
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
@@ -101,13 +101,23 @@ class _EnergyCusum(Step):
 
 
 class GraphCusum(Accumulating, frozen=True, kw_only=True):
-    """C = max(0, C + score), with score = (‖r‖² − ‖V_Kᵀ r‖²)/2 − (N − K)/2 − δ on standardised residuals r."""
+    """Finds a faint rise in the whole network's residual energy. Its name is "cusum", and it runs on one key.
+
+    The sum is C = max(0, C + (‖r‖² − ‖V_Kᵀ r‖²)/2 − (N − K)/2 − δ), for standardised residuals r at N vertices.
+
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
+        "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
+    :arg drift: δ, which each tick's gain must exceed to count. The default suits the size of the graph.
+    :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.
+    :arg band: K, the number of the graph Laplacian's smoothest eigenvectors that count as no change.
+    """
 
     name: ClassVar[str] = "cusum"
     local: ClassVar[bool] = False
 
     band: Annotated[int, msgspec.Meta(ge=0, le=500)] = 0
-    """K: how many of the smoothest eigenvectors of D − W to ignore."""
 
     def prepare(self, graph: Graph) -> Learned:
         if self.band >= len(graph):
@@ -121,7 +131,10 @@ class GraphCusum(Accumulating, frozen=True, kw_only=True):
         return {"band": eigsh(laplacian.tocsc(), self.band, sigma=-1e-6 * laplacian.diagonal().max(), v0=start)[1]}
 
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
-        """The default drift grows with the number of vertices, which keeps the threshold valid."""
+        """Recompute the band for the new graph, and keep the threshold.
+
+        The default drift grows with the number of vertices, which keeps the threshold valid.
+        """
         return learned | {"band": now.for_every_vertex(self.prepare(now.active)["band"], 0.0)}
 
     def sums(self, context: Context, learned: Learned, threshold: float) -> list[Stage]:

@@ -10,16 +10,17 @@ from bytewax_graphcpd.core.arrays import Floats
 _BISECTIONS = 36
 
 
-def weighted_chisquare_limits(weights: Floats, levels: Sequence[float], freedom: float = 1.0) -> Floats:
-    """Rows of `weights` × `levels`: what each sum exceeds with each probability. Each term has `freedom` degrees.
+def weighted_chisquare_limits(weights: Floats, alphas: Sequence[float], freedom: float = 1.0) -> Floats:
+    """Return rows of `weights` × `alphas`: what each sum exceeds with each probability.
 
+    Each term has `freedom` degrees.
     This is Barndorff-Nielsen's saddlepoint approximation, which stays accurate far into the tail.
     """
     largest = weights.max(axis=1, keepdims=True)
     shares = np.maximum(weights, 0) / largest
-    limits = np.empty((len(weights), len(levels)))
-    for column, level in enumerate(levels):
-        target = -ndtri(level)
+    limits = np.empty((len(weights), len(alphas)))
+    for column, alpha in enumerate(alphas):
+        target = -ndtri(alpha)
         # The saddlepoint is 2t = 1 − exp(−θ). The bounds are lopsided so that no midpoint is the pole at 0.
         low, high = np.full(len(weights), -12.3), np.full(len(weights), 9.1)
         for _ in range(_BISECTIONS):
@@ -30,7 +31,7 @@ def weighted_chisquare_limits(weights: Floats, levels: Sequence[float], freedom:
 
 
 def _at_saddlepoint(weights: Floats, twice_t: Floats, freedom: float) -> tuple[Floats, Floats]:
-    """The sum that has this saddlepoint, and the normal quantile of its tail."""
+    """Return the sum that has this saddlepoint, and the normal quantile of its tail."""
     tilt = twice_t[:, None] * weights
     tilted = weights / (1 - tilt)
     total = freedom * tilted.sum(axis=1)

@@ -38,7 +38,7 @@ class FilteredNoise:
         self._variance = ((response @ in_time) * response).sum(axis=1)
 
     def deviations(self, regions: Sparse) -> Floats:
-        """The standard deviation of each row of `regions` times d.
+        """Return the standard deviation of each row of `regions` times d.
 
         On a large graph, a quadratic in S gives most of each variance exactly, and random probes measure the rest.
         """
@@ -65,7 +65,7 @@ class FilteredNoise:
         return np.sqrt(variances)
 
     def _moments(self, regions: Sparse) -> Floats:
-        """For each row n and k from 0 to 2, nᵀSᵏn: exact unless hubs are near."""
+        """Return nᵀSᵏn for each row n and k from 0 to 2, which is exact unless hubs are near."""
         work = np.cumsum(regions.astype(bool) @ (1.0 + np.diff(self._spread.indptr)))
         starts = run_starts(work // _CELLS_AT_ONCE).tolist()
         moments = np.empty((regions.shape[0], 3))
@@ -77,10 +77,10 @@ class FilteredNoise:
             moments[rows, 2] = near.sum(axis=1)
         return moments
 
-    def energy_limits(self, regions: Sparse, levels: Sequence[float]) -> Floats:
-        """Regions × levels: what the sum of d² over each region exceeds with each probability."""
+    def energy_limits(self, regions: Sparse, alphas: Sequence[float]) -> Floats:
+        """Return regions × alphas: what the sum of d² over each region exceeds with each probability."""
         deviations = self.deviations(sparse.eye_array(self._size, format="csr"))
-        limits = np.empty((regions.shape[0], len(levels)))
+        limits = np.empty((regions.shape[0], len(alphas)))
         for size, alike in groups(np.diff(regions.indptr)):
             for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * size // 2000)):
                 members = regions[rows].indices.reshape(-1, size)
@@ -88,20 +88,20 @@ class FilteredNoise:
                 covariance = self._covariance_among(vertices)
                 scale = (deviations[vertices] / np.sqrt(covariance.diagonal()))[places]
                 local = covariance[places[:, :, None], places[:, None]] * scale[:, :, None] * scale[:, None]
-                limits[rows] = weighted_chisquare_limits(np.linalg.eigvalsh(local), levels)
+                limits[rows] = weighted_chisquare_limits(np.linalg.eigvalsh(local), alphas)
         return limits
 
-    def norm_limits(self, levels: Sequence[float]) -> Floats:
-        """What ‖d‖ exceeds with each probability."""
+    def norm_limits(self, alphas: Sequence[float]) -> Floats:
+        """Return what ‖d‖ exceeds with each probability."""
         if self._size <= _EXACT_SIZE:
-            return np.sqrt(weighted_chisquare_limits(linalg.eigvalsh(self._dense_root)[None] ** 2, levels)[0])
+            return np.sqrt(weighted_chisquare_limits(linalg.eigvalsh(self._dense_root)[None] ** 2, alphas)[0])
         # With this many terms, a χ² that has the same mean and variance is close.
         series, traces = self._series(self._variance, 3e-4), []
         for probes in islice(self._probes(), 16):
             image = _chebyshev(self._shift, series, probes.astype(np.float64))
             traces.append([(probes * image).sum(axis=0).mean(), (image**2).sum(axis=0).mean()])
         mean, spread = np.mean(traces, axis=0)
-        return np.sqrt(weighted_chisquare_limits(np.array([[spread / mean]]), levels, mean**2 / spread)[0])
+        return np.sqrt(weighted_chisquare_limits(np.array([[spread / mean]]), alphas, mean**2 / spread)[0])
 
     def _probes(self) -> Iterator[Array]:
         # Not a seed that a user might have drawn the graph's coordinates with: the probes would follow them.
@@ -122,13 +122,12 @@ class FilteredNoise:
         return self._dense_root @ self._dense_root.T
 
     def _covariance_among(self, vertices: Ints) -> Floats:
-        """On a large graph, from a quadratic in S near √v(S)."""
+        """Return the covariance among some vertices. On a large graph it comes from a quadratic in S near √v(S)."""
         if self._size <= _EXACT_SIZE:
             return self._dense_covariance[np.ix_(vertices, vertices)]
         constant, linear, quadratic = polynomial.polyfit(self._nodes, np.sqrt(self._variance), 2)
-        here = sparse.csr_array(
-            (np.ones(len(vertices)), vertices, range(len(vertices) + 1)), (len(vertices), self._size)
-        )
+        count = len(vertices)
+        here = sparse.csr_array((np.ones(count), vertices, range(count + 1)), (count, self._size))
         near = self._spread[vertices]
         root = constant * here + linear * near + quadratic * (near @ self._spread)
         return (root @ root.T).toarray()
@@ -144,7 +143,7 @@ class FilteredNoise:
 
 
 def _chebyshev(shift: Sparse, series: Floats, columns: Array) -> Array:
-    """A Chebyshev series in S, times `columns`."""
+    """Return a Chebyshev series in S, times `columns`."""
     first, *others = series.tolist()
     before, now, total = shift @ columns, columns, first * columns
     for coefficient in others:
@@ -157,7 +156,7 @@ def _chebyshev(shift: Sparse, series: Floats, columns: Array) -> Array:
 
 
 def _best_mix(terms: list[Array], target: Array, sizes: Floats) -> Floats:
-    """The weights with which `terms` add up nearest to `target`, on a sample of rows."""
+    """Return the weights with which `terms` add up nearest to `target`, on a sample of rows."""
     rows = slice(None, None, 1 + len(sizes) // 10_000)
     scale = 1 / np.sqrt(sizes[rows, None])
     return linalg.lstsq(

@@ -26,7 +26,10 @@ class Labels(NamedTuple):
         return Labels(self.numbers[:, *where], self.categories[:, *where])
 
     def substitution(self, other: "Labels") -> Floats:
-        """Euclidean over the numbers, plus 1 for each category that differs. An absent number is 1 from any other."""
+        """Return the cost of a substitution: Euclidean over the numbers, plus 1 for each category that differs.
+
+        An absent number is 1 from any other.
+        """
         squares = np.zeros(np.broadcast_shapes(self.numbers.shape[1:], other.numbers.shape[1:]))
         for mine, theirs in zip(self.numbers, other.numbers, strict=True):
             gap = (mine - theirs) ** 2
@@ -41,7 +44,7 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True)
 class Costs:
-    """For nodes, or for edges."""
+    """The costs of edits to nodes, or to edges."""
 
     insertion: float
     """A deletion costs the same."""
@@ -51,7 +54,10 @@ class Costs:
 
     @classmethod
     def inferred(cls, items: Iterable[Attributes], insertion: float, stated: str | None, kind: str) -> "Costs":
-        """`stated` lists the attributes to use, each as NAME, NAME:category or NAME:SCALE. None is all of them."""
+        """Infer costs from the attributes that the items have.
+
+        `stated` lists the attributes to use, each as NAME, NAME:category or NAME:SCALE. None is all of them.
+        """
         seen: dict[str, list[Any]] = defaultdict(list)
         for item in items:
             for name, value in item.items():
@@ -84,13 +90,13 @@ class Costs:
 
 @lru_cache(maxsize=4096, typed=True)
 def _code(value: Any) -> int:
-    """The same in every process. The number 2, 2.0 and the text "2" are one category."""
+    """Hash a category, the same in every process. The number 2, 2.0 and the text "2" are one category."""
     text = f"{value:.17g}" if is_number(value) else str(value)
     return -1 if value is None else zlib.crc32(text.encode(errors="replace"))
 
 
 def _round_scale(values: list[float]) -> float:
-    """The power of ten nearest their spread, so that the unit of measurement does not decide what matters."""
+    """Return the power of ten nearest their spread, so that the unit of measurement does not decide what matters."""
     spread = float(np.std(np.array(values, dtype=np.float64)))
     return 10.0 ** round(np.log10(spread)) if spread > 1e-9 * max(map(abs, values)) else 1.0
 

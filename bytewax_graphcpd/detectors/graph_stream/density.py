@@ -9,21 +9,24 @@ _BLOCK_SIZE, _MOST_BLOCKS = 5, 201
 
 
 def into_blocks(sample: Floats, random: np.random.Generator) -> Floats:
-    """Blocks × members × dimensions. Small blocks leave most of them free of outliers while those are under 13%."""
+    """Divide a sample into blocks × members × dimensions.
+
+    Small blocks leave most of them free of outliers while those are under 13%.
+    """
     size = min(_BLOCK_SIZE, len(sample))
     count = min(len(sample) // size, _MOST_BLOCKS)
     return sample[random.permutation(len(sample))[: count * size]].reshape(count, size, -1)
 
 
 def bandwidth(blocks: Floats) -> float:
-    """Scott's rule for one block, on a spread that outliers cannot inflate."""
+    """Apply scott's rule for one block, on a spread that outliers cannot inflate."""
     sample = blocks.reshape(-1, blocks.shape[2])
     spread = np.median(np.linalg.norm(sample - np.median(sample, axis=0), axis=1)) / np.sqrt(sample.shape[1])
     return float(spread or 1.0) * blocks.shape[1] ** (-1 / (sample.shape[1] + 4))
 
 
-def remoteness(vectors: Floats, blocks: Floats, width: float) -> Floats:
-    """√(−2 log density), for the median of the blocks' Gaussian estimates, relative to a kernel's peak.
+def outlyingness(vectors: Floats, blocks: Floats, width: float) -> Floats:
+    """Return √(−2 log density), for the median of the blocks' Gaussian estimates, relative to a kernel's peak.
 
     Far from the sample, it is the distance in bandwidths.
     """

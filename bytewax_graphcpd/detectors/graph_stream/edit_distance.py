@@ -47,7 +47,7 @@ class EditDistance:
     edges: Costs
 
     def bundles(self, graphs: Sequence[Attributed]) -> list[Bundle]:
-        """Of a size that stays in the processor's cache."""
+        """Pack graphs into bundles of a size that stays in the processor's cache."""
         starts = run_starts(np.cumsum([len(graph.nodes) for graph in graphs]) // _NODES_AT_ONCE).tolist()
         return [self.bundle(graphs[start:stop]) for start, stop in pairwise([*starts, len(graphs)])]
 
@@ -65,7 +65,7 @@ class EditDistance:
         return Bundle(starts, owner, nodes.at(order), ends, edges, degrees, self._stars(ends, edges, len(owner)))
 
     def _colours(self, nodes: Labels, ends: Ints, edges: Labels) -> Array:
-        """A hash of each node's surroundings."""
+        """Return a hash of each node's surroundings."""
         colours, links = _hashed(nodes), _hashed(edges)
         for _ in range(_REFINEMENTS):
             around = colours.copy()
@@ -75,7 +75,10 @@ class EditDistance:
         return colours
 
     def _stars(self, ends: Ints, edges: Labels, size: int) -> Floats:
-        """With d edges against e ≤ d, of which m can be matched alike, this gives (d − e) × insertion + (e − m)."""
+        """Compare the edges around each pair of nodes.
+
+        With d edges against e ≤ d, of which m can be matched alike, this gives (d − e) × insertion + (e − m).
+        """
         change = min(1, 2 * self.edges.insertion) if len(edges.categories) else 0
         weights = [np.full(ends.shape[1], self.edges.insertion - change / 2), *np.nan_to_num(edges.numbers)]
         if change:
@@ -85,7 +88,7 @@ class EditDistance:
         return np.hstack([out, into]) if self.directed else np.ascontiguousarray(out + into)
 
     def matching_costs(self, graphs: Bundle, other: Bundle) -> Floats:
-        """Nodes × nodes: the cost of matching two, less that of deleting one and inserting the other.
+        """Return nodes × nodes: the cost of matching two, less that of deleting one and inserting the other.
 
         An edge has two ends, so each bears half of its cost.
         """
@@ -97,7 +100,7 @@ class EditDistance:
         return costs
 
     def to(self, graphs: Bundle, other: Bundle) -> Floats:
-        """From each of `graphs` to the one graph of `other`."""
+        """Return the distance from each of `graphs` to the one graph of `other`."""
         count, size, image = len(graphs.starts) - 1, len(other.owner), self._matching(graphs, other)
         kept = np.flatnonzero(image < size)
         saved = _savings(graphs.nodes.at(kept), other.nodes.at(image[kept]), self.nodes)
@@ -113,7 +116,7 @@ class EditDistance:
         return np.abs(total - np.bincount(owner[kept], saved, count)).round(9)
 
     def _matching(self, graphs: Bundle, other: Bundle) -> Ints:
-        """For each node, its match in `other`, or one past the last if it is deleted."""
+        """Return each node's match in `other`, or one past the last if it is deleted."""
         costs, size = self.matching_costs(graphs, other), len(other.owner)
         place = np.arange(len(graphs.owner)) - graphs.starts[graphs.owner]
         costs += _TIE_BREAK * (place[:, None] - np.arange(size, dtype=float)) ** 2
@@ -127,12 +130,12 @@ class EditDistance:
         return image
 
     def between(self, graphs: Sequence[Attributed], others: Sequence[Bundle]) -> Floats:
-        """Graphs × others."""
+        """Return the distances, as graphs × others."""
         return np.vstack([np.column_stack([self.to(each, other) for other in others]) for each in self.bundles(graphs)])
 
 
 def _savings(first: Labels, second: Labels, costs: Costs) -> Floats:
-    """What a substitution saves over a deletion and an insertion."""
+    """Return what a substitution saves over a deletion and an insertion."""
     return np.maximum(2 * costs.insertion - first.substitution(second), 0)
 
 

@@ -1,4 +1,4 @@
-"""From graphs to vectors."""
+"""From graphs to vectors, by their distances to a few prototypes or by one feature."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,20 +8,23 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.graph_stream.edit_distance import Bundle, EditDistance
 from bytewax_graphcpd.records.attributed import Attributed, is_number
 
 Feature: TypeAlias = Literal["density", "spectral-gap"]
+_RESTARTS, _MOST_ROUNDS = 20, 50
 
 
 class Embedding(Protocol):
+    """Turns graphs into vectors."""
+
     def check(self, graph: Attributed) -> None:
         """Refuse a graph that it cannot measure."""
 
     def __call__(self, graphs: Sequence[Attributed]) -> Floats:
-        """A row for each graph, which does not depend on the others."""
+        """Return a row for each graph, which does not depend on the others."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class ByAdjacency:
 
 
 def frobenius(graphs: Sequence[Attributed], others: Sequence[Attributed]) -> Floats:
-    """Graphs × others: the distance between weighted adjacency matrices, whose rows and columns go by node id."""
+    """Return graphs × others: the distance between weighted adjacency matrices, with nodes matched by id."""
     cells: dict[tuple[str, str], int] = {}
     columns, weights, starts = [], [], [0]
     for graph in (*others, *graphs):
@@ -84,7 +87,7 @@ def frobenius(graphs: Sequence[Attributed], others: Sequence[Attributed]) -> Flo
 
 
 def _row_energies(rows: Any) -> Floats:
-    """Summed in ascending order, since the order of the columns depends on the other rows."""
+    """Sum each row's squares in ascending order, since the order of the columns depends on the other rows."""
     owner, squares = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), rows.data**2
     order = np.argsort(squares)
     return np.bincount(owner[order], squares[order], rows.shape[0]).astype(float)
@@ -97,7 +100,7 @@ class ByFeature:
     feature: Feature
 
     def check(self, graph: Attributed) -> None:
-        """Any graph has both features."""
+        """Accept any graph, since each has both features."""
 
     def __call__(self, graphs: Sequence[Attributed]) -> Floats:
         return np.array([[_density(graph) if self.feature == "density" else _spectral_gap(graph)] for graph in graphs])
@@ -109,8 +112,28 @@ def _density(graph: Attributed) -> float:
 
 
 def _spectral_gap(graph: Attributed) -> float:
-    """Between the two largest eigenvalues of D − A."""
+    """Return the gap between the two largest eigenvalues of D − A."""
     links = np.zeros((max(len(graph.nodes), 2),) * 2)
     for a, b, _ in graph.edges:
         links[a, b] = links[b, a] = 1
     return round(float(np.diff(np.linalg.eigvalsh(np.diag(links.sum(axis=1)) - links))[-1]), 9)
+
+
+def k_centres(distances: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Pick centres of `count` balls that cover the graphs with a small radius. Copies of a graph count as one."""
+    distances = np.minimum(distances, distances.T)
+    distinct = np.flatnonzero(~np.tril(distances == 0, -1).any(axis=1))
+    distances, count = distances[np.ix_(distinct, distinct)], min(count, len(distinct))
+    tries = [_converged(distances, random.choice(len(distinct), count, replace=False)) for _ in range(_RESTARTS)]
+    return distinct[min(tries, key=lambda centres: distances[centres].min(axis=0).max())]
+
+
+def _converged(distances: Floats, centres: Ints) -> Ints:
+    for _ in range(_MOST_ROUNDS):
+        nearest = distances[centres].argmin(axis=0)
+        balls = [np.flatnonzero(nearest == number) for number in range(len(centres))]
+        moved = np.array([ball[distances[ball][:, ball].max(axis=1).argmin()] for ball in balls])
+        if (moved == centres).all():
+            break
+        centres = moved
+    return centres

@@ -8,9 +8,9 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import digest, groups
 from bytewax_graphcpd.core.clock import format_time
+from bytewax_graphcpd.detectors.contract import Point
 from bytewax_graphcpd.detectors.graph_stream.embeddings import Embedding
-from bytewax_graphcpd.detectors.graph_stream.watch import Normal, Watch
-from bytewax_graphcpd.detectors.scoring import Point
+from bytewax_graphcpd.detectors.graph_stream.window_cusum import Normal, WindowCusum
 from bytewax_graphcpd.incidents.events import SCHEMA, Event
 from bytewax_graphcpd.records.attributed import Attributed
 from bytewax_graphcpd.records.readings import Rejected
@@ -49,7 +49,7 @@ class GraphScorer:
         return [Point(stream, time, dates, vector, outlier) for stream, time, vector, outlier in found], rejected
 
     def score(self, state: dict[str, Any], point: Point, job: str) -> tuple[dict[str, Any], Event | None]:
-        verdict = Watch(self._normal(point.stream), self.window, state).push(point.time, point.vector)
+        verdict = WindowCusum(self._normal(point.stream), self.window, state).push(point.time, point.vector)
         time = format_time(point.time, point.dates)
         scores = {"time": time, "stream": point.stream, "change": verdict and verdict.score, "outlier": point.outlier}
         if not (verdict and verdict.score >= 1):

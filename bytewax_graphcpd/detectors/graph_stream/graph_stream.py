@@ -13,18 +13,12 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Learned, digest
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import Context, Count, Detector, FitResult, History, Positive, Reads
+from bytewax_graphcpd.detectors.graph_stream import embeddings
 from bytewax_graphcpd.detectors.graph_stream.costs import Costs
 from bytewax_graphcpd.detectors.graph_stream.edit_distance import EditDistance
-from bytewax_graphcpd.detectors.graph_stream.embeddings import (
-    ByAdjacency,
-    ByEditDistance,
-    ByFeature,
-    Embedding,
-    frobenius,
-)
+from bytewax_graphcpd.detectors.graph_stream.embeddings import ByAdjacency, ByEditDistance, ByFeature, Embedding
 from bytewax_graphcpd.detectors.graph_stream.graph_scorer import GraphScorer
-from bytewax_graphcpd.detectors.graph_stream.prototypes import k_centres
-from bytewax_graphcpd.detectors.graph_stream.watch import Method, Normal
+from bytewax_graphcpd.detectors.graph_stream.window_cusum import Method, Normal
 from bytewax_graphcpd.records.attributed import Attributed, node_link_lists
 
 log = logging.getLogger(__name__)
@@ -39,7 +33,24 @@ _LONGEST_RUN = 1e10
 
 
 class GraphStream(Detector, frozen=True, kw_only=True):
-    """Graphs become vectors, and a CUSUM watches the Mahalanobis distance of each window's mean."""
+    """Finds a change in a stream whose records are whole graphs.
+
+    Graphs become vectors, and a CUSUM watches the Mahalanobis distance of each window's mean.
+
+    :arg hold: It has no effect here, since each alarm is a moment.
+    :arg embedding: How a graph becomes a vector. "edit-distance" and "identified" measure it against prototypes, the
+        second by adjacency matrices with nodes matched by id. "density" and "spectral-gap" are one number each.
+    :arg prototypes: How many graphs of the history the others are measured against.
+    :arg window: How many graphs go into one test. A longer window finds fainter changes, later.
+    :arg thresholds: "resampled" sets them from the history. "chi-square" is the method of the paper, which alarms too
+        often where the sizes of graphs vary widely.
+    :arg node_attributes: Those to compare, separated by commas: each is NAME, NAME:category, or NAME:SCALE with the
+        difference that costs 1. The default is all.
+    :arg edge_attributes: The same for edges.
+    :arg node_cost: The cost of inserting or deleting a node.
+    :arg edge_cost: The cost of inserting or deleting an edge.
+    :arg most_nodes: A graph with more nodes than this, or with 100 times as many edges, is rejected.
+    """
 
     name: ClassVar[str] = "graph-stream"
     reads: ClassVar[Reads] = "graphs"
@@ -57,7 +68,7 @@ class GraphStream(Detector, frozen=True, kw_only=True):
     most_nodes: Count = 1000
 
     def parse(self, text: str) -> Attributed:
-        """A graph in JSON. Matching takes time with the cube of its size, so a large one is refused."""
+        """Parse a graph in JSON. Matching takes time with the cube of its size, so a large one is refused."""
         nodes, edges = node_link_lists(given := json.loads(text))
         if len(nodes) > self.most_nodes or len(edges) > _EDGES_PER_NODE * self.most_nodes:
             raise InputError(
@@ -67,7 +78,7 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         return Attributed.parse(given)
 
     def edit_distance(self, graphs: Sequence[Attributed]) -> EditDistance:
-        """With the costs that these graphs and the settings imply."""
+        """Return the edit distance with the costs that these graphs and the settings imply."""
         nodes, edges = (node for g in graphs for node in g.nodes), (edge for g in graphs for *_, edge in g.edges)
         return EditDistance(
             any(graph.directed for graph in graphs),
@@ -103,7 +114,7 @@ class GraphStream(Detector, frozen=True, kw_only=True):
     def _choose(
         self, graphs: Sequence[Attributed], random: np.random.Generator
     ) -> tuple[dict[str, Any], list[int], list[str]]:
-        """The embedding as plain data, the graphs that had no part in choosing it, and notes."""
+        """Return the embedding as plain data, the graphs that had no part in choosing it, and notes."""
         if self.embedding in ("density", "spectral-gap"):
             return {}, list(range(len(graphs))), []
         log.debug("Choosing prototypes")
@@ -118,8 +129,8 @@ class GraphStream(Detector, frozen=True, kw_only=True):
             notes = [f"Node attributes: {distance.nodes}", f"Edge attributes: {distance.edges}"]
         for graph in graphs:
             measure.check(graph)
-        distances = measure(candidates) if described else frobenius(candidates, candidates)
-        chosen = [candidates[number].node_link() for number in k_centres(distances, self.prototypes, random)]
+        distances = measure(candidates) if described else embeddings.frobenius(candidates, candidates)
+        chosen = [candidates[n].node_link() for n in embeddings.k_centres(distances, self.prototypes, random)]
         notes.append(f"Prototypes: {len(chosen)}, from {count} graphs")
         return described | {"prototypes": chosen}, sorted(order[count:]), notes
 
@@ -146,4 +157,4 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         scorer = self.scorer(context, learned)
         empty = scorer.embedding([Attributed(False, [], [], [])])
         for normal in scorer.normals.values():
-            normal.outlier_scores(normal.tamed(empty))
+            normal.outlier_scores(normal.clipped(empty))

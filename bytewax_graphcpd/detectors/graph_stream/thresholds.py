@@ -8,20 +8,20 @@ import scipy
 from bytewax_graphcpd.core.arrays import Floats
 
 STEPS = 50
-"""Windows after a reset that have a threshold of their own. The sum's law has settled by then."""
+"""Windows after a reset that have a threshold of their own. The sum's law has converged by then."""
 _GRID = 512
-_WORLDS, _FEWEST_WINDOWS, _MOST_WINDOWS = 60, 20_000, 200_000
+_RESAMPLES, _FEWEST_WINDOWS, _MOST_WINDOWS = 60, 20_000, 200_000
 # A resample can lose the few graphs that give a direction all its variance, but the real history has them.
 _LEAST_VARIANCE = 0.2
 
 
 def drift(freedom: int) -> float:
-    """q, whose square is the third quartile of χ²."""
+    """Return the drift q, whose square is the third quartile of χ²."""
     return float(np.sqrt(scipy.special.chdtri(freedom, 0.25)))
 
 
 def chi_square_thresholds(freedom: int, run_length: float) -> Floats:
-    """The paper's, for windows whose squared distance is χ²."""
+    """Return the paper's thresholds, for windows whose squared distance is χ²."""
     offset = drift(freedom)
     return _thresholds(lambda gains: scipy.special.chdtr(freedom, np.maximum(gains + offset, 0) ** 2)[None], run_length)
 
@@ -29,26 +29,26 @@ def chi_square_thresholds(freedom: int, run_length: float) -> Floats:
 def resampled_thresholds(
     whitened: Floats, freedom: int, window: int, run_length: float, random: np.random.Generator
 ) -> Floats:
-    """For windows drawn from the history itself, each judged by a mean and a covariance from a resample of it.
+    """Return thresholds for windows drawn from the history, each judged by the mean and covariance of a resample.
 
     That allows for heavy tails, and for the error of the fit, which stays the same from window to window.
     """
     size, count = len(whitened), int(np.clip(50 * run_length, _FEWEST_WINDOWS, _MOST_WINDOWS))
     means = sum(whitened[random.integers(size, size=count)] for _ in range(window)) / window
-    gains = np.empty((_WORLDS, count))
-    for world in gains:
+    gains = np.empty((_RESAMPLES, count))
+    for resample in gains:
         sample = whitened[random.integers(size, size=size)]
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(sample, rowvar=False)))
         scale = axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE) * (1 / size + 1 / window))
-        world[:] = np.sort(np.linalg.norm((means - sample.mean(axis=0)) @ scale, axis=1)) - drift(freedom)
-    return _thresholds(lambda edges: np.array([np.searchsorted(world, edges) for world in gains]) / count, run_length)
+        resample[:] = np.sort(np.linalg.norm((means - sample.mean(axis=0)) @ scale, axis=1)) - drift(freedom)
+    return _thresholds(lambda edges: np.array([np.searchsorted(each, edges) for each in gains]) / count, run_length)
 
 
 def _thresholds(share_below: Callable[[Floats], Floats], run_length: float) -> Floats:
-    """Carries the law of the sum forward on a grid, among the paths that have not alarmed.
+    """Carry the law of the sum forward on a grid, among the paths that have not alarmed.
 
     Unlike counting simulated paths, that costs the same for any run length. `share_below` gives the law of one
-    window's gain, in each of several equally likely worlds.
+    window's gain, in each of several equally likely resamples.
     """
     top = 8.0
     while (found := _on_grid(share_below, run_length, top / _GRID)) is None:

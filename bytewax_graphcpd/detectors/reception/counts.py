@@ -13,7 +13,7 @@ _FIXED_POINT = 2**24
 
 
 def tally(rows: Ints, chances: Floats, heard: Mask, size: int) -> Ints:
-    """3 × rows × bins: trials, the sum of their chances, and receptions, by bins of chance. Tallies add up."""
+    """Return 3 × rows × bins: trials, the sum of their chances, and receptions, by bins of chance. Tallies add up."""
     chances = np.clip(chances, _SUREST, 1 - _SUREST)
     bins = np.minimum((logit(chances) / logit(_SUREST) + 1) * _BINS / 2, _BINS - 1).astype(np.int64)
     amounts = None, np.round(chances * _FIXED_POINT), heard
@@ -21,8 +21,8 @@ def tally(rows: Ints, chances: Floats, heard: Mask, size: int) -> Ints:
     return np.array(sums, dtype=np.int64).reshape(3, size, _BINS)
 
 
-def surprise(tallied: Ints) -> dict[str, Floats]:
-    """For each row, the count's "excess" over its mean, its "deviation", and its "value" as a normal score.
+def normal_scores(tallied: Ints) -> dict[str, Floats]:
+    """Return each count's "excess" over its mean, its "deviation", and its "value" as a normal score.
 
     That score has the count's own mid-p value, by the saddlepoint formula r* = w + log(u / w) / w.
     It is NaN where there was no trial.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Sparse
-from bytewax_graphcpd.detectors.reception.counts import surprise, tally
+from bytewax_graphcpd.detectors.reception.counts import normal_scores, tally
 from bytewax_graphcpd.detectors.reception.patterns import as_bits, bit_matrix
 from bytewax_graphcpd.detectors.reception.regressions import Regression
 from bytewax_graphcpd.graph.matrices import canonical
@@ -15,7 +15,7 @@ _MOST_TRIALS, _SAMPLE = 50_000, 2000
 
 
 def train(heard: Sparse, ticks: Ints, predictors: Sparse, regression: Regression) -> tuple[Learned, Floats]:
-    """What a model stores, and windows × stations of held-out normal scores. Messages are in order of tick."""
+    """Return what a model stores, and windows × stations of held-out normal scores. Messages are in order of tick."""
     windows, window = np.unique(ticks, return_inverse=True)
     # Whole windows are left out where there are enough, since what differs between them is what must be measured.
     position = window / len(windows) if len(windows) >= _FOLDS else np.arange(len(ticks)) / len(ticks)
@@ -40,7 +40,7 @@ def train(heard: Sparse, ticks: Ints, predictors: Sparse, regression: Regression
         "effects": canonical(sparse.csr_array((per_loss, predictors.indices, predictors.indptr), predictors.shape)),
         "trained": trials >= FEWEST_TRIALS,
     }
-    held_out = np.column_stack([surprise(each)["value"] for each in scores])
+    held_out = np.column_stack([normal_scores(each)["value"] for each in scores])
     return learned, np.where(learned["trained"], held_out, np.nan)
 
 
@@ -53,7 +53,7 @@ def _predict(regression: Regression, fitted: Learned, patterns: Ints) -> Floats:
 
 
 def _effects_of_losses(regression: Regression, fitted: Learned, patterns: Ints, hits: Array, width: int) -> Floats:
-    """For each predictor, how the station's count would exceed its expectation had that one heard nothing."""
+    """Return how far the station's count would exceed its expectation, had each predictor in turn heard nothing."""
     sample, outcomes = _thinned(patterns, _SAMPLE), _thinned(hits, _SAMPLE)
     rows, lost = np.nonzero(as_bits(sample, width)) if width else (sample[:0], sample[:0])
     without = sample[rows] ^ (1 << lost)

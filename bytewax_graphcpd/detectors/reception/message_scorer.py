@@ -6,7 +6,7 @@ from scipy import sparse
 from bytewax_graphcpd.alignment.message_windows import Admitted
 from bytewax_graphcpd.core.arrays import Array, Ints, Learned, groups
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.detectors.reception.counts import surprise, tally
+from bytewax_graphcpd.detectors.reception.counts import normal_scores, tally
 from bytewax_graphcpd.detectors.reception.patterns import TRIAL, bit_matrix, receptions, trials
 from bytewax_graphcpd.detectors.reception.regressions import REGRESSIONS
 from bytewax_graphcpd.graph.shards import Sharding
@@ -35,5 +35,5 @@ class MessageScorer:
 
         for tick, rows in groups(share["tick"]):
             tallies[tick] = tallies.get(tick, 0) + tallied(share[rows])
-        scored = {tick: surprise(tallies.pop(tick, 0) + tallied(share[:0])) for tick in closed}
+        scored = {tick: normal_scores(tallies.pop(tick, 0) + tallied(share[:0])) for tick in closed}
         return [Block(np.array([tick]), {k: row[None] for k, row in scored[tick].items()}, clock) for tick in closed]

@@ -15,14 +15,14 @@ TRIAL = np.dtype([("tick", "<i8"), ("station", "<i8"), ("pattern", "<i8"), ("hea
 
 
 def receptions(messages: Sequence[Sequence[int]], stations: int) -> Sparse:
-    """Messages × stations, 1 where heard. No message lists a station twice."""
+    """Return messages × stations, 1 where heard. No message lists a station twice."""
     columns = np.fromiter(chain.from_iterable(messages), np.int32)
     starts = np.cumsum([0, *map(len, messages)])
     return sparse.csr_array((np.ones(len(columns), np.int8), columns, starts), shape=(len(messages), stations))
 
 
 def likeliest_peers(heard: Sparse) -> Sparse:
-    """Stations × stations: the share of two stations' messages that both heard, for each one's best matches."""
+    """Return the share of two stations' messages that both heard, for each station's best matches."""
     both = sparse.coo_array(heard.T.astype(np.float64) @ heard)
     alone = both.diagonal()
     shares = both.data / (alone[both.row] + alone[both.col] - both.data) * (both.row != both.col)
@@ -30,14 +30,14 @@ def likeliest_peers(heard: Sparse) -> Sparse:
 
 
 def bit_matrix(predictors: Sparse) -> Sparse:
-    """Row j has 2, 4, 8 … at its predictors, and 1 at j itself."""
+    """Return the matrix whose row j has 2, 4, 8 … at its predictors, and 1 at j itself."""
     places = np.arange(predictors.nnz) - predictors.indptr[:-1].repeat(np.diff(predictors.indptr))
     bits = sparse.csr_array((np.int64(2) << places, predictors.indices, predictors.indptr), predictors.shape)
     return sparse.csr_array(bits + sparse.eye_array(predictors.shape[0], dtype=np.int64))
 
 
 def trials(heard: Sparse, ticks: Ints, bits_by_column: Sparse) -> Array:
-    """Rows of `TRIAL`, for the stations that are columns of the transposed `bit_matrix`.
+    """Return rows of `TRIAL`, for the stations that are columns of the transposed `bit_matrix`.
 
     A message that no predictor heard is no trial: had the station missed it too, there might be no record of it.
     """
@@ -50,5 +50,5 @@ def trials(heard: Sparse, ticks: Ints, bits_by_column: Sparse) -> Array:
 
 
 def as_bits(patterns: Ints, width: int) -> Array:
-    """Patterns × predictors."""
+    """Unpack patterns into patterns × predictors."""
     return np.unpackbits(patterns.astype("<i8")[:, None].view(np.uint8), axis=1, count=width, bitorder="little")

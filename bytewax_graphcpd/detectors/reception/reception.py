@@ -11,12 +11,20 @@ from scipy.special import ndtri, stdtrit
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.detectors.contract import Context, Count, Detector, FitResult, History, Probability, Reads
+from bytewax_graphcpd.detectors.contract import (
+    Context,
+    Count,
+    Detector,
+    FitResult,
+    History,
+    MessageScoring,
+    Probability,
+    Reads,
+)
 from bytewax_graphcpd.detectors.reception.cross_validation import FEWEST_TRIALS, train
 from bytewax_graphcpd.detectors.reception.message_scorer import MessageScorer
 from bytewax_graphcpd.detectors.reception.patterns import MOST_PREDICTORS, TRIAL, likeliest_peers, receptions
 from bytewax_graphcpd.detectors.reception.regressions import REGRESSIONS
-from bytewax_graphcpd.detectors.scoring import MessageScoring
 from bytewax_graphcpd.graph.matrices import strongest
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
@@ -47,7 +55,7 @@ class _Losses(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class _Excuse(Step):
+class _DiscountNeighbours(Step):
     """A station is predicted from its neighbours, so their losses move its score. That much is no fault of its own."""
 
     two_sided: bool
@@ -60,7 +68,15 @@ class _Excuse(Step):
 
 
 class Reception(Detector, frozen=True, kw_only=True):
-    """Given who else heard each message, a station's count is Poisson-binomial."""
+    """Finds stations that miss messages which they should have heard.
+
+    Given who else heard each message, a station's count in a window is Poisson-binomial.
+
+    :arg hold: How many calm windows in a row end a station's part in an incident.
+    :arg regression: How the chance of hearing a message is predicted. "forest" needs the `forest` extra to fit.
+    :arg two_sided: Whether to report a station that hears more than it should, too.
+    :arg alpha: The chance that one healthy station is flagged in one window, in place of `false_alarm_every`.
+    """
 
     name: ClassVar[str] = "reception"
     reads: ClassVar[Reads] = "messages"
@@ -69,7 +85,6 @@ class Reception(Detector, frozen=True, kw_only=True):
     regression: Literal["logistic", "forest"] = "logistic"
     two_sided: bool = False
     alpha: Probability | None = None
-    """The chance that one healthy station is flagged in one window, in place of the false-alarm interval."""
 
     def fit(self, history: History) -> FitResult:
         ticks, messages, graph = history.data.ticks, history.data.stations, history.graph
@@ -110,13 +125,13 @@ class Reception(Detector, frozen=True, kw_only=True):
         Traffic moves from window to window, so counts stray more than their law says.
         """
         learned, scores = train(heard, ticks, predictors, REGRESSIONS[self.regression])
-        level = (self.alpha or 1 / interval / max(learned["trained"].sum(), 1)) / (1 + self.two_sided)
+        chance = (self.alpha or 1 / interval / max(learned["trained"].sum(), 1)) / (1 + self.two_sided)
         windows, squares = np.isfinite(scores).sum(axis=0), np.nansum(scores**2, axis=0)
         pooled = max(float(np.median(squares[windows > 0] / windows[windows > 0])), 1) if windows.any() else 1
         spread = np.sqrt(np.maximum((squares + _POOLED_WINDOWS * pooled) / (windows + _POOLED_WINDOWS), 1))
         seen = np.abs(scores / spread)[np.isfinite(scores)]
         heavy = max(np.quantile(seen, 1 - _TAIL) / -ndtri(_TAIL / 2), 1) if len(seen) > 2 / _TAIL else 1
-        limits = heavy * spread * np.maximum(-stdtrit(windows + _POOLED_WINDOWS, level), 0.1)
+        limits = heavy * spread * np.maximum(-stdtrit(windows + _POOLED_WINDOWS, chance), 0.1)
         return learned | {"spread": spread, "limits": limits}
 
     def scorer(self, context: Context, learned: Learned) -> MessageScoring:
@@ -132,7 +147,7 @@ class Reception(Detector, frozen=True, kw_only=True):
         return [
             _Losses(learned["spread"], learned["trained"]),
             Join(Product(learned["effects"], "lost", "excuse")),
-            _Excuse(self.two_sided),
+            _DiscountNeighbours(self.two_sided),
             Threshold(learned["limits"]),
             Onset(_RELEASE),
         ]

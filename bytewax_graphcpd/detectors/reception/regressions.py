@@ -16,24 +16,26 @@ _TREES, _LEAF = 30, 10
 
 
 class Regression(Protocol):
+    """A way to predict whether a station hears a message."""
+
     def fit(self, patterns: Ints, heard: Mask, width: int) -> Learned:
-        """For one station, with `width` predictors."""
+        """Fit one station, which has `width` predictors."""
 
     def combine(self, stations: Sequence[Learned]) -> Learned:
-        """The arrays of several stations as one set."""
+        """Return the arrays of several stations as one set."""
 
     def predict(self, learned: Learned, stations: Ints, patterns: Ints) -> Floats:
-        """A probability for each pair, which does not depend on the others."""
+        """Return a probability for each pair, which does not depend on the others."""
 
 
 def _features(patterns: Ints, width: int) -> Floats:
-    """A constant, then the log and the inverse of how many heard, which tell a strong sender, then who heard."""
+    """Return a constant, the log and the inverse of how many heard, which tell a strong sender, and who heard."""
     counts = np.maximum(np.bitwise_count(patterns), 1).astype(float)
     return np.column_stack([np.ones(len(patterns)), np.log(counts), 1 / counts, as_bits(patterns, width)])
 
 
 class Logistic:
-    """With a slight ridge, on the distinct patterns."""
+    """A logistic regression with a slight ridge, on the distinct patterns."""
 
     def fit(self, patterns: Ints, heard: Mask, width: int) -> Learned:
         distinct, which, counts = np.unique(patterns, return_inverse=True, return_counts=True)
@@ -56,7 +58,7 @@ class Logistic:
 
 
 class Forest:
-    """Grown by scikit-learn, and walked without it. A leaf is its own child."""
+    """A random forest, grown by scikit-learn and walked without it. A leaf is its own child."""
 
     def fit(self, patterns: Ints, heard: Mask, width: int) -> Learned:
         grower = require("sklearn.ensemble", "forest", "regression=forest").RandomForestRegressor

@@ -43,7 +43,16 @@ class _Squares(Step):
 
 
 class Scan(BaselineDetector, frozen=True, kw_only=True):
-    """Every test is a z-score over its own limit, and all share one false-alarm budget."""
+    """The default detector, for shifts and broken relations from one sensor to the whole network.
+
+    It tests regions of several sizes over several windows. Every test is a z-score over its own limit, and all share
+    one false-alarm budget.
+
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
+        "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
+    """
 
     name: ClassVar[str] = "scan"
     uses_level: ClassVar[bool] = True

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar
 
 import msgspec
@@ -13,13 +13,12 @@ from bytewax_graphcpd.baseline.ridge import fold_rows
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
 from bytewax_graphcpd.detectors.contract import Context, Detector, FitResult, History, Reads
-from bytewax_graphcpd.detectors.structure.dependence import CouplingCusums, Signs
 from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.learning.ising import conditional
 from bytewax_graphcpd.learning.sparse_regression import select_peers
-from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage
+from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage, State, Step
 from bytewax_graphcpd.steps.threshold import Onset
 
 # A flag has this many bits to name partners with.
@@ -27,16 +26,24 @@ _MOST_PARTNERS = 31
 _RELEASE = 0.6
 _FAINT = 2.0
 _AMPLE_VECTORS = 1000
+_CEILING = 2.0
+# Once a model is wrong, its other couplings drift too. So edges are named early, and only those that lead.
+_NAMING_UNTIL, _LEADING = 1.5, 0.9
 
 
 class Structure(Detector, frozen=True, kw_only=True):
-    """Each vertex is regressed on its neighbours, and its coupling to every vertex near it is watched."""
+    """Finds binary sensors that come to depend on each other in a new way.
+
+    Each vertex is regressed on its neighbours, and its coupling to every vertex near it is watched.
+
+    :arg hold: How many calm ticks in a row end a vertex's part in an incident.
+    :arg change: The move of a coupling that it finds soonest, from 0.01 to 3.
+    """
 
     name: ClassVar[str] = "structure"
     reads: ClassVar[Reads] = "binary"
 
     change: Annotated[float, msgspec.Meta(ge=0.01, le=3)] = 0.4
-    """The move of a coupling that it finds soonest."""
 
     def fit(self, history: History) -> FitResult:
         spins = Signs().update({}, history.data).values
@@ -71,7 +78,10 @@ class Structure(Detector, frozen=True, kw_only=True):
         return [*self._sums(learned, float(learned["threshold"])), Onset(_RELEASE / 3)]
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
-        """Where every pair is watched, any two flags may be the ends of one new edge."""
+        """Group flags along the graph, unless it is small.
+
+        Where every pair is watched, any two flags may be the ends of one new edge.
+        """
         local = len(context.graph) > _MOST_PARTNERS + 1
         return IncidentRules(self.name, _RELEASE, self.hold, local=local, partners=learned["partners"])
 
@@ -82,7 +92,10 @@ def _picking(partners: Ints) -> Sparse:
 
 
 def _learned_graph(nodes: Graph, spins: Floats) -> Graph:
-    """Linear regression proposes neighbours, and those that the logistic one does not need are dropped."""
+    """Learn a graph from the spins.
+
+    Linear regression proposes neighbours, and those that the logistic one does not need are dropped.
+    """
     spread = spins.std(axis=0)
     standard = (spins - spins.mean(axis=0)) / np.maximum(spread, 1e-9)
     proposed = Graph.from_matrix(select_peers(standard, spread > 0, np.ones(len(nodes))), nodes.vertices).weights
@@ -94,7 +107,10 @@ def _learned_graph(nodes: Graph, spins: Floats) -> Graph:
 
 
 def _partners(graph: Graph) -> tuple[Ints, Mask]:
-    """Vertices × slots, with −1 in an empty one, and which hold neighbours. The nearest others fill the rest."""
+    """Return the partners as vertices × slots, with −1 in an empty one, and which hold neighbours.
+
+    The nearest others fill the rest.
+    """
     links, size = strongest(graph.weights, _MOST_PARTNERS), len(graph)
     walk = random_walk(links)
     second = strongest(walk @ walk, 2 * _MOST_PARTNERS)
@@ -116,3 +132,51 @@ def _regressions(spins: Floats, partners: Ints, neighbours: Mask) -> Learned:
         weights, _ = conditional(columns[columns.all(axis=1)], 0, np.arange(1, columns.shape[1]))
         field[vertex], couplings[vertex, used] = weights[0], weights[1:]
     return {"field": field, "couplings": couplings}
+
+
+class Signs(Step):
+    """Turns readings into spins of ±1, or 0 if missing.
+
+    Several readings in a tick count as their majority, and a tie as missing.
+    """
+
+    def update(self, state: State, block: Block) -> Block:
+        return block.having(value=np.nan_to_num(np.sign(block.values)))
+
+
+@dataclass(frozen=True, eq=False)
+class CouplingCusums(Step):
+    """For each partner and direction, a sum of the log-likelihood ratio for a coupling that has moved by `change`.
+
+    It reads the fields "partner_0", "partner_1" and so on. The bits of its field "cause" are the partners it names.
+    """
+
+    field: Floats
+    couplings: Floats
+    """Vertices × partners."""
+    means: Floats
+    """Of the partners. A move about the mean leaves the vertex's own mean nearly as it was."""
+    tested: Mask
+    change: float
+    threshold: float
+
+    def start(self, width: int) -> State:
+        return {"sums": np.zeros((2, self.couplings.shape[1], width))}
+
+    def update(self, state: State, block: Block) -> Block:
+        names = [f"partner_{slot}" for slot in range(self.couplings.shape[1])]
+        partners, own = np.stack([block.fields[name] for name in names], axis=1), block.values[:, None]
+        terms = (weight * block.fields[name] for weight, name in zip(self.couplings.T, names, strict=True))
+        margin = self.field + sum(terms)
+        blind = ((partners == 0) & (self.couplings.T != 0)).any(axis=1, keepdims=True)
+        move = self.change * (partners - self.means.T) * (partners != 0) * (own != 0) * ~blind * self.tested.T
+        expected = np.tanh(margin)[:, None] * np.sinh(move)
+        sums = np.stack([sign * own * move - np.log(np.cosh(move) + sign * expected) for sign in (1, -1)], axis=1)
+        for row in sums:
+            row[:] = state["sums"] = np.clip(state["sums"] + row, 0, _CEILING * self.threshold)
+        scale = self.threshold if np.isfinite(self.threshold) else 1
+        stronger, weaker = sums.max(axis=2).transpose(1, 0, 2) / scale
+        best, top = sums.max(axis=1) / scale, np.maximum(stronger, weaker)
+        named = (best >= np.maximum(_LEADING * top, 1)[:, None]) & (top <= _NAMING_UNTIL)[:, None]
+        cause = (named << np.arange(len(names))[:, None]).sum(axis=1)
+        return block.without(*names).having(value=top, direction=stronger - weaker, cause=cause)

@@ -13,8 +13,7 @@ from benchmarks.graph_streams import dataset, paper_distance, plain_costs, stars
 from bytewax_graphcpd import InputError
 from bytewax_graphcpd.detectors.graph_stream.costs import Costs
 from bytewax_graphcpd.detectors.graph_stream.edit_distance import EditDistance
-from bytewax_graphcpd.detectors.graph_stream.embeddings import ByEditDistance, ByFeature, frobenius
-from bytewax_graphcpd.detectors.graph_stream.prototypes import k_centres
+from bytewax_graphcpd.detectors.graph_stream.embeddings import ByEditDistance, ByFeature, frobenius, k_centres
 from bytewax_graphcpd.records.attributed import Attributed, from_networkx
 
 

@@ -12,7 +12,7 @@ from benchmarks.graph_streams import outlier_aucs
 from bytewax_graphcpd import InputError, fit, load_model, run, save_model
 from bytewax_graphcpd.cli.simulation.call_graphs import call_graphs
 from bytewax_graphcpd.detectors.graph_stream import density, thresholds
-from bytewax_graphcpd.detectors.graph_stream.watch import Normal, Watch
+from bytewax_graphcpd.detectors.graph_stream.window_cusum import Normal, WindowCusum
 from tests.support import scenes
 from tests.support.running import graphcpd, json_lines, validate
 
@@ -37,8 +37,8 @@ def test_resampled_thresholds_hold_where_heavy_tails_defeat_the_chi_square_ones(
     for _ in range(4):
         history, later = random.lognormal(size=(1000, 4)), random.lognormal(size=(25_000, 4))
         for method in alarms:
-            watch = Watch(normal := Normal.of(history, 5, 200, method, random), window=1, state={})
-            means = normal.tamed(later).reshape(-1, 5, 4).mean(axis=1)
+            watch = WindowCusum(normal := Normal.of(history, 5, 200, method, random), window=1, state={})
+            means = normal.clipped(later).reshape(-1, 5, 4).mean(axis=1)
             alarms[method] += sum(watch.push(0, mean).score >= 1 for mean in means)
     # 100 are due, and an ARL0 of 140 would give 143.
     assert 50 < alarms["resampled"] < 143 and alarms["chi-square"] > 300
@@ -48,7 +48,7 @@ def test_the_density_is_the_median_of_the_blocks_estimates():
     random = np.random.default_rng(0)
     blocks, points = random.normal(size=(7, 5, 2)), random.normal(size=(20, 2))
     each = [np.mean([stats.multivariate_normal(x, 0.7**2).pdf(points) for x in block], axis=0) for block in blocks]
-    ours = np.exp(-(density.remoteness(points, blocks, 0.7) ** 2) / 2) / (2 * np.pi * 0.7**2)
+    ours = np.exp(-(density.outlyingness(points, blocks, 0.7) ** 2) / 2) / (2 * np.pi * 0.7**2)
     np.testing.assert_allclose(ours, np.median(each, axis=0))
 
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.reception import trial
 from bytewax_graphcpd import Graph, InputError, fit, load_model, run, save_model
 from bytewax_graphcpd.cli.simulation.radio import DAY, FIRST_DAY, RadioNetwork
-from bytewax_graphcpd.detectors.reception.counts import surprise, tally
+from bytewax_graphcpd.detectors.reception.counts import normal_scores, tally
 from bytewax_graphcpd.detectors.reception.patterns import as_bits
 from bytewax_graphcpd.detectors.reception.regressions import Forest, Logistic
 from tests.support import scenes
@@ -35,7 +35,7 @@ def test_the_score_has_the_poisson_binomial_tail(size):
     chances = np.random.default_rng(size).uniform(0.05, 0.95, size)
     law = reduce(np.convolve, np.column_stack([1 - chances, chances]))
     for count in np.searchsorted(law.cumsum(), [1e-7, 1e-4, 0.01, 0.3, 0.9]):
-        score = surprise(tally(np.zeros(size, int), chances, np.arange(size) < count, 1))["value"][0]
+        score = normal_scores(tally(np.zeros(size, int), chances, np.arange(size) < count, 1))["value"][0]
         assert stats.norm.cdf(score) == pytest.approx(law[:count].sum() + law[count] / 2, rel=0.1)
 
 

@@ -14,11 +14,11 @@ Method: TypeAlias = Literal["resampled", "chi-square"]
 _REDUNDANT = 1e-8
 _RARE = 0.99
 # A vector is pulled in to the distance that a Gaussian one would pass this rarely.
-_TAMED_SHARE, _TAMING_ROUNDS = 0.001, 6
+_CLIPPED_SHARE, _CLIPPING_ROUNDS = 0.001, 6
 
 
 def _standardising(vectors: Floats) -> tuple[Floats, Floats, int]:
-    """Their mean, the matrix that whitens them, and their degrees of freedom."""
+    """Return the vectors' mean, the matrix that whitens them, and their degrees of freedom."""
     mean = vectors.mean(axis=0)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(vectors, rowvar=False)))
     # Redundant prototypes leave directions in which nothing has moved. They are no degree of freedom.
@@ -27,30 +27,33 @@ def _standardising(vectors: Floats) -> tuple[Floats, Floats, int]:
 
 
 def _whitened(vectors: Floats, mean: Floats, whitening: Floats) -> Floats:
-    """Row by row, so that the result does not depend on how many there are."""
+    """Whiten vectors row by row, so that the result does not depend on how many there are."""
     return ((vectors - mean)[:, :, None] * whitening).sum(axis=1)
 
 
-def _tamed(vectors: Floats, centre: Floats, reach: Floats) -> Floats:
-    """Pulled in to the ellipsoid that `reach` maps to the unit ball."""
+def _clipped(vectors: Floats, centre: Floats, reach: Floats) -> Floats:
+    """Pull vectors in to the ellipsoid that `reach` maps to the unit ball."""
     with np.errstate(over="ignore"):
         beyond = np.linalg.norm(_whitened(vectors, centre, reach), axis=1, keepdims=True)
     return np.where(beyond > 1, centre + (vectors - centre) / np.maximum(beyond, 1), vectors)
 
 
-def _taming(vectors: Floats) -> tuple[Floats, Floats]:
-    """Huber's estimate, for `_tamed`. Otherwise a few huge graphs would set both the covariance and the thresholds."""
-    tamed = vectors
-    for _ in range(_TAMING_ROUNDS):
-        centre, whitening, freedom = _standardising(tamed)
-        reach = whitening / np.sqrt(chdtri(freedom, _TAMED_SHARE))
-        tamed = _tamed(vectors, centre, reach)
+def _clipping_ellipsoid(vectors: Floats) -> tuple[Floats, Floats]:
+    """Return Huber's estimate, without which a few huge graphs would set both the covariance and the thresholds."""
+    clipped = vectors
+    for _ in range(_CLIPPING_ROUNDS):
+        centre, whitening, freedom = _standardising(clipped)
+        reach = whitening / np.sqrt(chdtri(freedom, _CLIPPED_SHARE))
+        clipped = _clipped(vectors, centre, reach)
     return centre, reach
 
 
 @dataclass(frozen=True)
 class Normal:
-    """Its fields are stored in model files."""
+    """What is normal for a stream of vectors.
+
+    Its fields are stored in model files.
+    """
 
     centre: Floats
     reach: Floats
@@ -64,40 +67,40 @@ class Normal:
     blocks: Floats
     bandwidth: float
     rare: float
-    """The remoteness that one graph in a hundred of the history exceeds."""
+    """The outlyingness that one graph in a hundred of the history exceeds."""
 
     @classmethod
     def of(
         cls, vectors: Floats, window: int, run_length: float, method: Method, random: np.random.Generator
     ) -> "Normal":
-        """For a false alarm every `run_length` windows."""
-        centre, reach = _taming(vectors)
-        reach *= method == "resampled"  # The paper's method takes vectors as they are.
-        mean, whitening, freedom = _standardising(tamed := _tamed(vectors, centre, reach))
+        """Learn what is normal, for a false alarm every `run_length` windows."""
+        centre, reach = _clipping_ellipsoid(vectors)
+        if method == "chi-square":
+            reach *= 0  # The paper's method takes vectors as they are.
+        mean, whitening, freedom = _standardising(clipped := _clipped(vectors, centre, reach))
         if method == "resampled":
-            whitened = (tamed - mean) @ whitening
+            whitened = (clipped - mean) @ whitening
             limits = thresholds.resampled_thresholds(whitened, freedom, window, run_length, random)
         else:
             limits = thresholds.chi_square_thresholds(freedom, run_length)
         # Not whitened: outliers in the history would stretch the covariance until they looked near.
         blocks = density.into_blocks(vectors, random)
         width = density.bandwidth(blocks)
-        rare = float(np.quantile(density.remoteness(vectors[:2000], blocks, width), _RARE))
+        rare = float(np.quantile(density.outlyingness(vectors[:2000], blocks, width), _RARE))
         unit = float(np.sqrt(1 / len(vectors) + 1 / window))
-        return cls(
-            centre, reach, mean, whitening, thresholds.drift(freedom), unit, limits, blocks, width, max(rare, 1.0)
-        )
+        drift = thresholds.drift(freedom)
+        return cls(centre, reach, mean, whitening, drift, unit, limits, blocks, width, max(rare, 1.0))
 
-    def tamed(self, vectors: Floats) -> Floats:
-        return _tamed(vectors, self.centre, self.reach)
+    def clipped(self, vectors: Floats) -> Floats:
+        return _clipped(vectors, self.centre, self.reach)
 
     def outlier_scores(self, vectors: Floats) -> Floats:
-        """For single graphs: 1 is as remote as the history's rarest hundredth."""
-        return density.remoteness(vectors, self.blocks, self.bandwidth) / self.rare
+        """Score single graphs, so that 1 is as far out as the history's rarest hundredth."""
+        return density.outlyingness(vectors, self.blocks, self.bandwidth) / self.rare
 
 
-class Verdict(NamedTuple):
-    """Of a full window."""
+class WindowScore(NamedTuple):
+    """The outcome of a full window."""
 
     score: float
     """The sum ÷ its threshold. At 1 it is an alarm."""
@@ -106,20 +109,23 @@ class Verdict(NamedTuple):
     up: bool
 
 
-class Watch:
-    """C = max(0, C + s − q), where s is a window's Mahalanobis distance. An alarm starts it afresh."""
+class WindowCusum:
+    """A CUSUM over windows of vectors.
+
+    C = max(0, C + s − q), where s is a window's Mahalanobis distance. An alarm starts it afresh.
+    """
 
     def __init__(self, normal: Normal, window: int, state: dict[str, Any]) -> None:
         self._normal, self._window, self.state = normal, window, state
         if not state:
             state.update(total=0.0, count=0, sum=0.0, age=0, onset=0.0)
 
-    def push(self, time: float, vector: Floats) -> Verdict | None:
+    def push(self, time: float, vector: Floats) -> WindowScore | None:
         """Take in the next graph."""
         state, normal = self.state, self._normal
         if not state["sum"] and not state["count"] % self._window:
             state["onset"] = time
-        state["total"], state["count"] = state["total"] + normal.tamed(vector[None])[0], state["count"] + 1
+        state["total"], state["count"] = state["total"] + normal.clipped(vector[None])[0], state["count"] + 1
         if state["count"] % self._window:
             return None
         mean, state["total"] = state["total"] / self._window, 0.0
@@ -127,4 +133,4 @@ class Watch:
         total = max(0.0, state["sum"] + distance - normal.drift)
         score = total / float(normal.thresholds[min(state["age"], len(normal.thresholds) - 1)])
         state["sum"], state["age"] = (0.0, 0) if score >= 1 else (total, state["age"] + 1)
-        return Verdict(score, state["onset"], state["count"], bool((mean - normal.mean).sum() >= 0))
+        return WindowScore(score, state["onset"], state["count"], bool((mean - normal.mean).sum() >= 0))
