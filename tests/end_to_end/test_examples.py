@@ -57,6 +57,10 @@ def test_kafka_flow_and_job_file_between_the_example_clients(broker):
     ):
         _, state, _, peak, *_ = consumer.stdout.readline().split()
     assert state == "open" and peak in RISEN
+    first, released = broker.read("alarms")[0], ROOT / "tests/formats/1/programs"
+    environment = os.environ | {"BROKER": broker.address}
+    with background(sys.executable, "-m", "bytewax.run", "flows.kafka_job", cwd=released, env=environment):
+        eventually(lambda: broker.read("alarms").count(first) == 2)
     alarms = broker.topic()
     urls = [
         "--input",

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import bytewax_graphcpd
-from bytewax_graphcpd import connectors, job, load_model, operators, run
+from bytewax_graphcpd import connectors, job, load_model, operators, run, save_model
+from bytewax_graphcpd.detectors.registry import BUILT_IN
 from tests.support.running import graphcpd, json_lines
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -29,6 +30,30 @@ def test_a_released_model_of_other_records_still_works(name):
     stem = FORMATS / "1/records" / name
     done = graphcpd("run", "--model", f"{stem}.npz", "--input", f"{stem}.jsonl.gz")
     assert json_lines(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
+
+
+@pytest.mark.parametrize("name", [kind.name for kind in BUILT_IN])
+def test_a_released_model_gives_the_releases_events_and_scores(name, tmp_path):
+    folder = FORMATS / "1"
+    model, source = folder / f"{name}.npz", folder / "readings.csv"
+    if not model.exists():
+        model, source = folder / f"records/{name}.npz", folder / f"records/{name}.jsonl.gz"
+    done = graphcpd("run", "--model", model, "--input", source, "--scores", tmp_path / "scores.csv")
+    assert json_lines(done.stdout) == json_lines((folder / f"expected/{name}.jsonl").read_text()) != []
+    paths = tmp_path / "scores.csv", folder / f"expected/{name}.scores.csv.gz"
+    # The file has seven digits, of which another machine's arithmetic may change the last.
+    np.testing.assert_allclose(*(np.genfromtxt(path, delimiter=",") for path in paths), rtol=2e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("1/**/*.npz")), ids=lambda path: path.stem)
+def test_a_released_model_is_saved_again_with_the_same_settings(path, tmp_path):
+    save_model(load_model(path), tmp_path / "again.npz")
+    before, after = (json.loads(np.load(each)["header"].tobytes()) for each in (path, tmp_path / "again.npz"))
+    assert list(after["settings"].items()) == list(before["settings"].items())
+
+
+def test_a_graph_streams_saved_state_has_the_releases_fingerprint():
+    assert load_model(FORMATS / "1/records/graph-stream.npz").scorer().fingerprint == "3a7420c0b2a73b7a"
 
 
 def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_path):
