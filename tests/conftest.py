@@ -15,6 +15,25 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# What `make quick` runs: the doctests, and those tests of each layer that start no process and simulate little.
+QUICK = (
+    "bytewax_graphcpd/",
+    "tests/alignment/",
+    "tests/connectors/test_csv_dialects.py",
+    "tests/core/",
+    "tests/detectors/test_contract.py::test_a_saved_model",
+    "tests/detectors/test_contract.py::test_every_runner",
+    "tests/detectors/test_contract.py::test_it_finds",
+    "tests/detectors/test_contract.py::test_nothing",
+    "tests/end_to_end/test_public_names.py",
+    "tests/end_to_end/test_released_formats.py::test_a_released_model_still_works",
+    "tests/graph/",
+    "tests/incidents/",
+    "tests/records/",
+    "tests/steps/",
+)
+NOT_QUICK = ("api_reference", "long_cells", "outage", "blocks_are_cut", "4-2", "vertex-1")
+
 
 def require(present, what):
     if not present:
@@ -38,7 +57,9 @@ def broker(tmp_path_factory):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One broker serves every test that needs one, so those go to one process."""
+    """One broker serves every test that needs one, so those go to one process. The quick tests need none."""
     for item in items:
         if "broker" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.xdist_group("kafka"))
+        elif item.nodeid.startswith(QUICK) and not any(word in item.name for word in NOT_QUICK):
+            item.add_marker(pytest.mark.quick)

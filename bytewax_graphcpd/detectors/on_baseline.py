@@ -43,7 +43,6 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
 
     def fit(self, history: History) -> FitResult:
         graph, interval = history.graph, history.interval
-        self.check_size(len(graph))
         kind = self.baseline or ("plain" if self.assumes_white_noise else "full")
         if kind == "plain":
             fitted = fit_plain(history.data)

@@ -129,6 +129,7 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
         # How far past the history the search for vertices read must not matter.
         heard = np.isfinite(block.values).sum(axis=0) > 0
         graph, block = subgraph(graph, heard), block.columns(np.flatnonzero(heard))
+    detector.check_size(len(graph))
     history = History(block, graph, given is not None, clock, interval_in_ticks(training.every, clock))
     return fit_history(detector, history), int(block.ticks[-1])
 

@@ -47,6 +47,7 @@ def history_for(
         nodes = graph or edgeless(data, vertices)
         values, clock = as_readings(data, nodes, reads == "binary"), None if tick is None else Clock.every(tick)
         clock, ticks = (clock, np.arange(len(values))) if times is None else Clock.of_rows(times, clock, len(values))
+        detector.check_size(len(nodes))
         if len(ticks) < FEWEST_TICKS:
             raise InputError(f"the history has {len(ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
         block = Block(ticks, {"value": values}, clock or Clock())
