@@ -1,29 +1,59 @@
 """A baseline's parameters, and the stages that apply them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from bytewax_graphcpd.baseline.calendar import Calendar
 from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
+from bytewax_graphcpd.baseline.noise_scale import GAUSSIAN_SCALE, KeepLevel, NoiseScale
+from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.regression import Regression, residual_stages
-from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References
+from bytewax_graphcpd.baseline.relations import Relations, peer_products, weights_by_slot
+from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References, plain_noise
 from bytewax_graphcpd.baseline.season import RemoveSeason
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise
-from bytewax_graphcpd.baseline.tails import plain_noise
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
 from bytewax_graphcpd.steps.chain import Stage
+from bytewax_graphcpd.steps.learner import filed_under
 
+DEFAULT_SETTLE = 320
 WARM_UP = 100
 _SILENT_AFTER = 30
+# A change of noise or of a relation is accepted after this many times `settle`. By then a shift has settled,
+# and what is left is known to be more than a shift.
+_PATIENCE = 2.5
+_SHARED = ("frequencies", "calendar", "adapts")
 REGRESSION = ("level", "level_noise", "now", "before", "earlier")
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Named arrays with a row per vertex, as a model file stores them. Parts that were not learned are absent."""
+    """Named arrays, most with a row per vertex, as a model file stores them. Parts that were not learned are absent."""
 
     arrays: Learned
+
+    @property
+    def adapts(self) -> bool:
+        """Whether it goes on learning as it runs."""
+        return bool(self.arrays.get("adapts", False))
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """The main cycle, if there is one."""
+        return Calendar.from_array(self.arrays["calendar"]) if "calendar" in self.arrays else None
+
+    def undated(self) -> "Baseline":
+        """Return it without its calendar, for readings that have no times."""
+        return Baseline({name: array for name, array in self.arrays.items() if name != "calendar"})
+
+    def rewound(self) -> "Baseline":
+        """Return it with the levels and noise that suit the start of its history, and not the end."""
+        arrays = {name: array for name, array in self.arrays.items() if not name.endswith("_levels")}
+        usual = {name: array for name, array in arrays.items() if name.endswith(".usual")}
+        return Baseline(arrays | {name.replace(".usual", ".size"): array for name, array in usual.items()})
 
     @classmethod
     def plain(cls, mean: Floats, deviation: Floats) -> "Baseline":
@@ -34,7 +64,9 @@ class Baseline:
     def on_live_graph(self, retired: Mask) -> "Baseline":
         """For the vertices that the graph now has. An added one learns its level and noise, and has no peers."""
         size, deviation = len(retired), self.arrays["deviation"]
-        fills = {"level_noise": 1.0, "amplitudes": 0.0, "grid": np.nan}
+        fills: dict[str, Any] = {"level_noise": 1.0, "grid": np.nan, "relations.noise": 1.0}
+        for source in ("value", "level"):
+            fills |= {f"{source}_scale.{name}": fill for name, fill in GAUSSIAN_SCALE.items()}
         fills |= {name: array[0] for name, array in Baseline.plain(np.full(1, np.nan), np.ones(1)).arrays.items()}
         # One deviation for all is a stated one.
         fills["deviation"] = deviation[0] if np.ptp(deviation) == 0 and not self.is_intricate else np.nan
@@ -42,7 +74,7 @@ class Baseline:
             typical = plain_noise(1, np.quantile(self.noise(source)["freedom"], 0.5, method="lower"))
             fills |= {f"{source}_{name}": array[0] for name, array in typical.items()}
         arrays = {
-            name: array if name == "frequencies" else widened(array, size, fills.get(name))
+            name: array if name in _SHARED else widened(array, size, fills.get(name, 0))
             for name, array in self.arrays.items()
         }
         return Baseline(arrays | {"retired": retired, "added": np.arange(size) >= len(deviation)})
@@ -82,6 +114,11 @@ class Baseline:
         return self.arrays.get("level_noise", np.ones(len(self.arrays["mean"])))
 
     @property
+    def count_noise(self) -> Floats:
+        """The least noise of each vertex that counts something rare, in its own deviations. It is 0 for any other."""
+        return self.arrays.get("count_noise", np.zeros(len(self.arrays["mean"])))
+
+    @property
     def regression(self) -> Regression:
         return Regression(*(self.arrays[name] for name in REGRESSION))
 
@@ -101,13 +138,39 @@ class Baseline:
         if self.is_live and self.is_intricate:
             stages.append(Differences(self.added))
         stages.append(Standardise(arrays["mean"], arrays["deviation"], WARM_UP))
-        if self.is_seasonal:
-            stages.append(RemoveSeason(tuple(arrays["frequencies"].tolist()), arrays["amplitudes"]))
+        if "frequencies" in arrays:
+            stages.append(RemoveSeason(tuple(arrays["frequencies"].tolist()), arrays["amplitudes"], self.calendar))
         return stages
 
-    def stages(self, level: bool) -> list[Stage]:
+    def stages(self, level: bool, settle: int | None = DEFAULT_SETTLE) -> list[Stage]:
         """From raw readings to the white residual, and to the level residual too if asked."""
-        return self.standardising() + residual_stages(self.regression if self.has_regression else None, level)
+        if not self.has_regression:
+            return [*self.standardising(), *self._profiles("value"), *residual_stages(None, level)]
+        regression, known = self.regression, filed_under("relations", self.arrays)
+        level = level or bool(known)
+        stages = self.standardising() + residual_stages(
+            regression, level, peer_products(regression.level) if known else ()
+        )
+        stages += self._profiles("value", "level") if level else self._profiles("value")
+        if known:
+            lags = np.column_stack([regression.before.diagonal(), regression.earlier.diagonal()])
+            stages.append(
+                Relations(
+                    "relations",
+                    known,
+                    self.adapts,
+                    weights_by_slot(regression.level),
+                    lags,
+                    _PATIENCE * (settle or DEFAULT_SETTLE),
+                )
+            )
+        return stages
+
+    def _profiles(self, *sources: str) -> list[Stage]:
+        if (calendar := self.calendar) is None:
+            return []
+        names = {f"{source}_profile": source for source in sources}
+        return [Profile(name, filed_under(name, self.arrays), self.adapts, names[name], calendar) for name in names]
 
     def noise(self, source: str) -> dict[str, Floats]:
         """The size and tails of a residual, "value" or "level"."""
@@ -123,8 +186,13 @@ class Baseline:
         if not light:
             noise = plain_noise(len(noise["spread"]), np.inf) | {"deviation": noise["spread"]}
         del noise["spread"]
-        return [
-            Noise(source, noise.pop("deviation")),
-            *([References(source, settle)] if settle else []),
-            Lighten(source, **noise, separately=source == "level"),
-        ]
+        stages: list[Stage] = [Noise(source, noise.pop("deviation"))]
+        known = filed_under(name := f"{source}_scale", self.arrays)
+        if settle or (known and self.adapts):
+            stages.append(References(source, settle or DEFAULT_SETTLE, self.arrays.get(f"{source}_levels")))
+        if known:
+            patience = _PATIENCE * (settle or DEFAULT_SETTLE)
+            stages.append(NoiseScale(name, known, self.adapts, source, self.calendar, patience))
+        if known and self.adapts and not settle:
+            stages.append(KeepLevel(source))
+        return [*stages, Lighten(source, **noise, separately=source == "level")]

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
-from bytewax_graphcpd.steps.chain import Block, State, Step
+from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
+from bytewax_graphcpd.steps.excluding import ExcludingStep
 
 ENDLESS = 2**62
 """A number of ticks that no run reaches."""
@@ -38,7 +39,7 @@ def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Float
 
 
 @dataclass(frozen=True, eq=False)
-class Rounding(Step):
+class Rounding(ExcludingStep):
     """Notices readings that are rounded more coarsely than the history was, and adds the field "error" for it.
 
     Without this, an export with fewer decimals would look like a broken relation, or a stuck sensor.
@@ -53,7 +54,7 @@ class Rounding(Step):
         return {"last": np.full(width, np.nan), "runs": np.full((len(_GRIDS), width), _ROUNDED_RUN)}
 
     def update(self, state: State, block: Block) -> Block:
-        values, error = block.values, np.zeros(block.values.shape)
+        values, error = self._readings(block)[0], np.zeros(block.values.shape)
         present = ~np.isnan(values)
         same, state["last"] = _same_as_last(values, state["last"])
         changed = present & ~same
@@ -72,7 +73,7 @@ class Rounding(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Health(Step):
+class Health(ExcludingStep):
     """Adds the field "fault": n after n silent ticks and −n after n repeats, once that is too many, or else 0.
 
     Repeats beyond `trusted_repeats` become missing, so that a frozen value cannot alarm its neighbours.
@@ -91,7 +92,8 @@ class Health(Step):
         return {"last": np.full(width, np.nan), "silence": np.zeros(width, int), "repeats": np.zeros(width, int)}
 
     def update(self, state: State, block: Block) -> Block:
-        values, missing = block.values, np.isnan(block.values)
+        values, excluded = self._readings(block)
+        missing = np.isnan(values)
         repeats, fault = state["repeats"], np.zeros(values.shape, dtype=np.int32)
         if self._minds_repeats:
             repeats, state["last"] = repeats_of(values, state["last"], repeats)
@@ -103,6 +105,8 @@ class Health(Step):
             np.copyto(fault, -repeats, where=(repeats >= self.stuck_after), casting="unsafe")
         if self.retired is not None:
             missing, fault = missing & ~self.retired, fault * ~self.retired
+        if excluded is not None:
+            missing, fault = missing & ~excluded, fault * ~excluded
         silence = count_since(missing, ~missing, state["silence"]) if missing.any() else np.zeros_like(fault[:1], int)
         state["silence"] = silence[-1]
         if (silent := silence >= self.silent_after).any():

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.baseline.calendar import DAY
 from bytewax_graphcpd.baseline.fitting import Fitted
 from bytewax_graphcpd.baseline.seasons import FEWEST_CYCLES, calendar_periods
 from bytewax_graphcpd.core.arrays import Mask
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
 
@@ -14,7 +17,33 @@ _HEAVY = 10
 
 def describe_fit(fitted: Fitted, graph: Graph, history: Block, interval: float | None) -> tuple[tuple[str, ...], ...]:
     """Notes, and warnings."""
-    return tuple(_notes(fitted, graph, history)), tuple(_warnings(fitted, graph, history, interval))
+    return (*_notes(fitted, graph, history), *_plans(fitted.baseline, history.clock, interval)), tuple(
+        _warnings(fitted, graph, history, interval)
+    )
+
+
+def _plans(baseline: Baseline, clock: Clock, interval: float | None) -> list[str]:
+    """Say what the model will do as it runs."""
+    plans = []
+    if interval:
+        span = ticks = f"{interval:,.0f} ticks"
+        if clock.dates or clock.second:
+            span = _duration(interval * clock.in_seconds(clock.length))
+        plans.append(
+            f"Asked for: about one false incident in {span}{'' if span == ticks else f' ({ticks})'}, "
+            f"so a {1 - 1 / np.e:.0%} chance of at least one in any {span}"
+        )
+    if baseline.adapts:
+        calendar = baseline.calendar
+        by_clock = f", by the clock of {clock.zone or 'UTC'}" if calendar and calendar.days and calendar.local else ""
+        plans.append(f"Learning: it goes on as the model runs{by_clock}")
+    return plans
+
+
+def _duration(seconds: float) -> str:
+    units = {"days": DAY, "hours": DAY / 24, "minutes": 60}
+    name, size = next(((name, size) for name, size in units.items() if seconds >= 2 * size), ("seconds", 1))
+    return f"{round(seconds / size, 1):,g} {name}"
 
 
 def _some(graph: Graph, which: Mask) -> str:
@@ -40,6 +69,9 @@ def _notes(fitted: Fitted, graph: Graph, history: Block) -> list[str]:
         notes.append(f"Heavy tails, so single readings count for less: {_some(graph, heavy)}")
     if fitted.outliers:
         notes.append(f"Outliers left out of the fit: {fitted.outliers:,}")
+    past: Mask = np.atleast_1d(fitted.residuals.fields.get("past_incident", np.zeros(1, bool)).any(axis=0))
+    if past.any():
+        notes.append(f"Far from normal for a while, which was left out as an incident: {_some(graph, past)}")
     if (constant := np.fmax.reduce(values) == np.fmin.reduce(values)).any():
         notes.append(f"Constant, so any move will alarm: {_some(graph, constant)}")
     return notes

@@ -3,6 +3,7 @@
 A missing input is replaced by a guess, and the size of that guess's error travels beside it as "doubt".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,11 @@ from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
+from bytewax_graphcpd.steps.products import LANES
 
-_FOLLOW_RATE = 0.02
+FOLLOW_RATE = 0.02
+"""The weight of the newest reading in a vertex's recent level, which so spans about fifty ticks."""
+# A value this many deviations out is kept from its peers' residuals, until it has lasted this many ticks.
 _WILD, _WILD_TICKS = 12.0, 16
 # An error that lasts adds up over a detector's window, which is at most this long.
 _LONGEST_WINDOW = 64
@@ -46,8 +50,13 @@ class _Guess(Step):
 
     def update(self, state: State, block: Block) -> Block:
         tame = block.values
-        average = moving_average(tame, _FOLLOW_RATE, state["average"])
+        average = moving_average(tame, FOLLOW_RATE, state["average"])
         if (np.abs(tame - np.vstack([state["average"], average[:-1]])) > _WILD).any():
+            if (half := len(tame) // 2) >= LANES:
+                # Going tick by tick is slow, so that is kept to the part that needs it.
+                return Block.concatenate(
+                    [self.update(state, block.rows(rows)) for rows in (slice(half), slice(half, None))]
+                )
             tame = tame.copy()
             for row, now in enumerate(tame):
                 average[row] = self._tame(state, now)
@@ -65,7 +74,7 @@ class _Guess(Step):
         state["wild_for"] = np.where(np.isnan(now), state["wild_for"], (state["wild_for"] + 1) * wild)
         wild &= state["wild_for"] <= _WILD_TICKS
         now[wild] = np.nan
-        state["average"] = moving_average(now[None], _FOLLOW_RATE, np.where(far & ~wild, now, state["average"]))[0]
+        state["average"] = moving_average(now[None], FOLLOW_RATE, np.where(far & ~wild, now, state["average"]))[0]
         return state["average"]
 
 
@@ -81,7 +90,7 @@ class _Impute(Step):
     def update(self, state: State, block: Block) -> Block:
         absent, said, lack = block.fields["absent"] > 0, block.fields["peers_say"], block.fields["peers_lack"]
         measured = np.where(absent | (lack > self.noise), np.nan, block.values - said)
-        distance = moving_average(measured, _FOLLOW_RATE, state["distance"])
+        distance = moving_average(measured, FOLLOW_RATE, state["distance"])
         state["distance"] = distance[-1]
         block = block.without("peers_say", "peers_lack")
         if not absent.any():
@@ -120,7 +129,9 @@ class _Finish(Step):
 
     def update(self, state: State, block: Block) -> Block:
         unused = np.where(block.fields["absent"], block.fields["actual"] - block.fields["used"], 0)
-        residuals = {name: block.fields[name] + unused for name in ("value", "level") if name in block.fields}
+        residuals = {name: block.fields[name] + unused for name in block.fields if name in {"value", "level"}}
+        if "level" in residuals:
+            residuals["reading"] = block.fields["actual"]
         lagged = "before", "before_error", "earlier", "earlier_error"
         return block.without("absent", "actual", "error", *lagged).having(
             **residuals, used=np.clip(block.fields["used"], -_WILD, _WILD)
@@ -134,7 +145,7 @@ class _AsResiduals(Step):
     names: tuple[str, ...]
 
     def update(self, state: State, block: Block) -> Block:
-        fields = dict.fromkeys(self.names, block.values)
+        fields = dict.fromkeys([*self.names, "reading"] if "level" in self.names else self.names, block.values)
         return block.without("error").having(**fields, **{f"{name}_doubt": _errors(block) for name in self.names})
 
 
@@ -142,11 +153,12 @@ def _errors(block: Block) -> Floats:
     return block.fields.get("error", np.broadcast_to(0.0, block.values.shape))
 
 
-def residual_stages(regression: Regression | None, level: bool) -> list[Stage]:
+def residual_stages(regression: Regression | None, level: bool, more: Sequence[Product] = ()) -> list[Stage]:
     """From standardised readings to the white residual "value", which is NaN where the reading is missing.
 
     The field "used" has the readings clipped, with their holes filled.
-    With `level`, there is the residual "level" too. Beside each is its doubt, such as "value_doubt".
+    With `level`, there are the residual "level" and the "reading" too. Beside each residual is its doubt,
+    such as "value_doubt".
     """
     if regression is None:
         return [_AsResiduals(("value", "level") if level else ("value",))]
@@ -157,7 +169,7 @@ def residual_stages(regression: Regression | None, level: bool) -> list[Stage]:
         ("value", -regression.earlier, "earlier", "earlier_error"),
         *([("level", identity - regression.level, "value", "error")] if level else []),
     ]
-    products = []
+    products = list(more)
     for target, matrix, source, error in terms:
         products += [
             Product(canonical(matrix), source, target),

@@ -4,18 +4,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats, Learned
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
 # The last two stretches are left to the detector's windows. Of three spans before them, the first and
 # last make the references: a change shorter than the middle one cannot taint both.
 _FRESH, _PER_REFERENCE = 2, 8
+# In deviations: a reading further than this from the last stretch is an outlier, and a stretch further from a
+# reference is an excursion.
 _INLIER, _FAR = 4.0, 2.5
+# References differ by up to this many deviations by chance, and that alone must not shrink the noise.
+_CHANCE_GAP = 0.3
 
 
 def lighten(values: Floats, freedom: Floats | float) -> Floats:
     """Wallace's map from Student's t to the normal, which tames an outlier without hiding it."""
     return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.minimum(np.abs(values), 1e100) ** 2 / freedom)), values)
+
+
+def plain_noise(size: int, freedom: float) -> dict[str, Floats]:
+    """The parameters for residuals that are known to be standard normal."""
+    return {
+        "spread": np.ones(size),
+        "deviation": np.ones(size),
+        "freedom": np.full(size, freedom),
+        "centre": np.zeros(size),
+        "gain": np.ones(size),
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +57,24 @@ class References(Step):
 
     source: str
     settle: int
+    levels: Floats | None = None
+    """Vertices × 2: the old and the recent level to start from, if they are not zero."""
 
     @property
     def stretch(self) -> int:
         return max(1, self.settle // (_FRESH + _PER_REFERENCE))
 
     def start(self, width: int) -> State:
-        means = np.zeros((_FRESH + 3 * _PER_REFERENCE, width))
+        levels = np.zeros((2, width)) if self.levels is None else self.levels.T.copy()
         return {
-            "means": means,
-            "levels": np.zeros((2, width)),
+            "means": levels.repeat([_PER_REFERENCE, 2 * _PER_REFERENCE + _FRESH], axis=0),
+            "levels": levels,
             "sums": np.zeros((4, width)),
             "filled": np.zeros(1, int),
         }
+
+    def knowledge(self, state: State) -> Learned:
+        return {f"{self.source}_levels": state["levels"].T.copy()}
 
     def update(self, state: State, block: Block) -> Block:
         values, trusted = block.fields[self.source], block.fields[f"{self.source}_weight"] > 0.5
@@ -100,23 +120,25 @@ class Lighten(Step):
     centre: Floats
     gain: Floats
     separately: bool = False
-    """Whether to measure from midway between the references, and add how far "apart" they are, or from the nearer."""
+    """Whether to measure from midway between the references, or else from the nearer.
+    If so, it adds how far "apart" they are, how much was "lost", and the "noise" that it divided by."""
 
     def update(self, state: State, block: Block) -> Block:
-        names = [f"{self.source}_{part}" for part in ("weight", "recent", "old")]
-        values, (weight, recent, old) = block.fields[self.source], (block.fields.get(name, 0.0) for name in names)
+        names = [f"{self.source}_{part}" for part in ("weight", "recent", "old", "scale")]
+        values, (weight, recent, old) = block.fields[self.source], (block.fields.get(name, 0.0) for name in names[:3])
+        factor = weight / block.fields[names[3]] if names[3] in block.fields else weight
 
         def lightened(distance: Floats) -> Floats:
             if np.isinf(self.freedom).all():
-                return distance * weight
-            return (lighten(distance * weight, self.freedom) - self.centre * weight) * self.gain
+                return distance * factor
+            return (lighten(distance * factor, self.freedom) - self.centre * weight) * self.gain
 
         if self.separately:
             from_recent, from_old = lightened(values - recent), lightened(values - old)
             midway = {self.source: (from_recent + from_old) / 2}
+            midway["noise"] = np.broadcast_to(block.fields.get(names[3], 1.0), values.shape)
             return block.without(*names).having(**midway, apart=from_old - from_recent, lost=np.square(1 - weight))
         if names[1] in block.fields:
-            # References differ a little by chance, and that alone must not shrink the noise.
-            beyond = old - recent - np.clip(old - recent, -0.3, 0.3)
+            beyond = old - recent - np.clip(old - recent, -_CHANCE_GAP, _CHANCE_GAP)
             values = values - recent - np.clip(values - recent, np.minimum(beyond, 0), np.maximum(beyond, 0))
         return block.without(*names).having(**{self.source: np.where(weight > 0, lightened(values), np.nan)})

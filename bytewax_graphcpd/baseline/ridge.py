@@ -10,9 +10,13 @@ from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Sparse, column_chun
 from bytewax_graphcpd.graph.matrices import canonical
 
 FOLDS = 5
+# Ridge penalties for each row, from one that leaves little of any weight to one that changes almost nothing.
 _PENALTIES = (3.0, 0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4)
+# Penalties that switch a coefficient off, and that leave it free.
 _OFF, _FREE = 1e12, 1e-6
+# With fewer rows, a vertex keeps the simplest model.
 _LEAST_ROWS = 40
+# A series with fewer swings than this may resemble another by chance.
 _MANY_SWINGS = 50
 # Gains in the log of the held-out loss. Luck alone gains a few parts in the number of rows.
 _LEAST_GAIN, _SURE_GAIN, _LUCK = 0.005, 0.2, 12

@@ -1,17 +1,40 @@
 """Finds the cycles in a network's readings."""
 
+import math
+
 import numpy as np
 import scipy
 from scipy import fft
 
-from bytewax_graphcpd.baseline.season import sinusoids
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar
+from bytewax_graphcpd.baseline.season import sinusoids, wall_ticks
+from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock, epoch_units
+from bytewax_graphcpd.steps.chain import Block
 
 FEWEST_CYCLES = 2.5
-_MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS = 80, 5, 200
+"""A history must span this many of a cycle to show it."""
+# These bound the cost of a season, and leave at least the last number of ticks for each frequency.
+_MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS, _TICKS_PER_FREQUENCY = 80, 5, 200, 25
+# The search looks at this many sensors, and at this many of their principal components.
 _SAMPLE, _COMPONENTS = 128, 4
+# The chance that noise alone shows a peak.
 _CHANCE = 0.01
+# A cycle found by searching must predict this share of the variance of ticks that it was not fitted on.
+_LEAST_GAIN = 0.1
+# A day of more ticks than this is followed only if the history spans two, since its profile takes memory.
+_LONGEST_UNSEEN_DAY = 1440
+# A spectrum's background is a mean over this many bins on each side: few where it is steep, at the lowest frequencies.
+_FEWEST_BINS, _MOST_BINS = 3, 40
+# A mean of logs is worth about this share as many bins as a plain mean.
+_LOG_EFFICIENCY = 0.6
+# A peak's true frequency lies within this many cycles over the whole history of the nearest bin.
+_PEAK_WIDTH = 0.6
+# A peak takes a simpler period that it misses by this many cycles over the history, since a shape changes a little.
+# A cycle named in advance gets the first for its low harmonics and the second for the others. Any other gets the third.
+_NAMED_SLACK, _HARMONIC_SLACK, _WHOLE_SLACK, _LOW_HARMONICS = 0.25, 0.02, 0.005, 8
+# It also takes one whose log-likelihood is at most this much lower.
+_AS_LIKELY = 8
 
 
 def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
@@ -23,22 +46,44 @@ def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
     return {name: seconds / length for name, seconds in cycles.items() if seconds >= 2 * length}
 
 
-def find_frequencies(ticks: Ints, values: Floats, moving: Mask, favoured: list[float]) -> tuple[Floats, list[float]]:
+def find_season(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list[float], Calendar | None]:
+    """Return the frequencies and periods of a standardised history's cycles, and the main cycle if it has one.
+
+    The main cycle is the day if times are dates, whether or not it shows yet, and otherwise the longest whole period.
+    """
+    ticks, clock, span = history.ticks, history.clock, np.ptp(history.ticks) + 1
+    named = list(calendar_periods(clock, ticks[0]).values())
+    calendar = Calendar.of_dates(clock, holidays) if named else None
+    if calendar and calendar.period <= max(_LONGEST_UNSEEN_DAY, span / 2):
+        frequencies, periods = find_frequencies(np.rint(wall_ticks(history)).astype(np.int64), history.values, named)
+        # A pattern of the week may pass for a cycle of nearly the same length, which would drift out of phase.
+        weekly = np.rint(frequencies * calendar.week) / calendar.week
+        return np.unique(np.where(np.abs(frequencies - weekly) * span < 1 / 2, weekly, frequencies)), periods, calendar
+    frequencies, periods = find_frequencies(ticks, history.values, named)
+    if not (whole := [period for period in periods if period % 1 == 0]):
+        return frequencies, periods, None
+    period = next((each for each in whole if each * WEEK_DAYS == max(whole)), max(whole))
+    # A very short cycle would end too often.
+    return frequencies, periods, Calendar(period * math.ceil(WEEK_DAYS / period))
+
+
+def find_frequencies(ticks: Ints, values: Floats, favoured: list[float]) -> tuple[Floats, list[float]]:
     """The frequencies of the sharp peaks in the sensors' spectra, and the periods whose harmonics they are.
 
-    `values` are standardised, with 0 where missing, and only the `moving` columns count.
+    `values` are standardised, with 0 where missing.
     A period is one of `favoured`, or else a whole number of ticks, whenever the data allow:
     only an exact period stays in phase long after the history has ended.
     """
-    ticks, series = _witnesses(ticks, values, moving)
+    ticks, rows = np.unique(ticks, return_index=True)
+    ticks, series = _witnesses(ticks, values[rows] if len(rows) < len(values) else values)
     frequencies: list[float] = []
     periods: list[float] = []
-    most, untried = min(_MOST_FREQUENCIES, len(ticks) // 25), list(favoured)
+    most, untried = min(_MOST_FREQUENCIES, len(ticks) // _TICKS_PER_FREQUENCY), list(favoured)
     while series.size and len(frequencies) < most and len(periods) < _MOST_PERIODS:
-        spectrum = _Spectrum(ticks, series - _fitted(ticks, series, frequencies))
+        spectrum = _Spectrum(ticks, rest := series - _fitted(ticks, series, frequencies))
         peak = spectrum.strongest_peak()
         if peak is not None:
-            period, harmonic = spectrum.simplest_period(*peak, _likely_periods(periods, favoured))
+            period, harmonic = spectrum.simplest_period(*peak, [*periods, *favoured])
             found = [harmonic / period, *spectrum.harmonics(period)]
         elif untried:
             # A cycle named in advance needs less evidence than one found by searching.
@@ -48,14 +93,24 @@ def find_frequencies(ticks: Ints, values: Floats, moving: Mask, favoured: list[f
         fresh = [f for f in dict.fromkeys(found) if all(abs(f - known) * spectrum.span > 0.5 for known in frequencies)]
         if peak is not None and not fresh:
             break
+        if fresh and period not in favoured and not _foretells(ticks, rest, fresh):
+            break
         frequencies += fresh
         periods += [period] if fresh and period not in periods else []
     return np.array(frequencies[:most]), periods
 
 
-def _likely_periods(found: list[float], favoured: list[float]) -> list[float]:
-    """The first peak may be a harmonic, so a longer cycle is likely to be a multiple of it, as a week is of a day."""
-    return [*found, *favoured, *(period * times for period in found[-1:] for times in range(2, 8))]
+def _foretells(ticks: Ints, series: Floats, frequencies: list[float]) -> bool:
+    """Tell whether a cycle, fitted on each half of the history, clearly predicts the other half of some series."""
+    halves = list(
+        zip(np.array_split(sinusoids(ticks, np.array(frequencies)), 2), np.array_split(series, 2), strict=True)
+    )
+    gains = []
+    for (basis, seen), (other_basis, unseen) in (halves, halves[::-1]):
+        unseen = unseen - unseen.mean(axis=0)
+        errors = unseen - other_basis @ np.linalg.lstsq(basis, seen - seen.mean(axis=0))[0]
+        gains.append(1 - (errors**2).sum(axis=0) / ((unseen**2).sum(axis=0) + 1e-9 * len(ticks)) - ~unseen.any(axis=0))
+    return bool((np.minimum(*gains) > _LEAST_GAIN).any())
 
 
 def _fitted(ticks: Ints, series: Floats, frequencies: list[float]) -> Floats:
@@ -63,11 +118,11 @@ def _fitted(ticks: Ints, series: Floats, frequencies: list[float]) -> Floats:
     return basis @ np.linalg.lstsq(basis, series)[0]
 
 
-def _witnesses(ticks: Ints, values: Floats, moving: Mask) -> tuple[Ints, Floats]:
+def _witnesses(ticks: Ints, values: Floats) -> tuple[Ints, Floats]:
     """A sample of the sensors, and its principal components, in which a faint shared cycle adds up."""
     # A spectrum costs work for each empty tick, so a vast gap ends the stretch that it is taken from.
     rows = max(np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(ticks) > len(ticks)) + 1), key=len)
-    varying = np.flatnonzero(moving & values.any(axis=0))
+    varying = np.flatnonzero(values.any(axis=0))
     if not len(varying) or ticks[rows[-1]] - ticks[rows[0]] > 20 * len(rows):
         return ticks[:0], values[:0]
     sample = values[np.ix_(rows, varying[:: -(-len(varying) // _SAMPLE)])]
@@ -84,9 +139,8 @@ class _Spectrum:
         self._regular[ticks] = series
         power = np.abs(fft.rfft(self._regular, axis=0))[1:] ** 2
         logs = np.log(power + 1e-9 * power.mean(axis=0) + 1e-9)
-        # The background is steep at the lowest frequencies, so the smoothing is narrow there.
         bins = np.arange(len(logs))
-        reach = np.clip(2 * bins // 3 + 1, 3, 40)
+        reach = np.clip(2 * bins // 3 + 1, _FEWEST_BINS, _MOST_BINS)
         low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(logs))
         total = np.vstack([np.zeros(logs.shape[1]), logs.cumsum(axis=0)])
         self._neighbours = np.maximum(high - low - 1, 1)
@@ -98,8 +152,7 @@ class _Spectrum:
     def _surprise(self, power: Floats, frequencies: Floats) -> Floats:
         """Frequencies × series: −log of the chance of so much power in any series, by the F law."""
         bins = self._bin(frequencies)
-        # A mean of logs is worth about 0.6 as many bins as a plain mean.
-        worth = 0.6 * self._neighbours[bins, None]
+        worth = _LOG_EFFICIENCY * self._neighbours[bins, None]
         surprise = worth * np.log1p(power / self._background[bins] / worth) - np.log(power.shape[1])
         return np.where(frequencies[:, None] * self.span >= FEWEST_CYCLES, surprise, -np.inf)
 
@@ -120,14 +173,17 @@ class _Spectrum:
             """−log-likelihood, up to a constant."""
             return float(((series - _fitted(self._ticks, series, [frequency])) ** 2).sum() / noise / 2)
 
-        bounds = peak - 0.6 / self.span, min(peak + 0.6 / self.span, 0.5)
+        bounds = peak - _PEAK_WIDTH / self.span, min(peak + _PEAK_WIDTH / self.span, 0.5)
         best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-6 / self.span})
-        # The slack, in cycles over the whole history, forgives a cycle whose shape changes a little.
-        named = [(period, round(best.x * period), 0.25 if best.x * period < 8 else 0.02) for period in favoured]
-        whole = [(round(harmonic / best.x), harmonic, 0.005) for harmonic in (1, 2, 3)]
+        named = [
+            (period, round(best.x * period), _NAMED_SLACK if best.x * period < _LOW_HARMONICS else _HARMONIC_SLACK)
+            for period in favoured
+        ]
+        whole = [(round(harmonic / best.x), harmonic, _WHOLE_SLACK) for harmonic in (1, 2, 3)]
         for period, harmonic, slack in [choice for choice in named if 0 < choice[1] <= _MOST_HARMONICS] + whole:
             distance = abs(harmonic / period - best.x) * self.span
-            if distance < slack or (distance < 0.6 and misfit(harmonic / period) < best.fun + 8):
+            fits = distance < slack or (distance < _PEAK_WIDTH and misfit(harmonic / period) < best.fun + _AS_LIKELY)
+            if fits and FEWEST_CYCLES * period <= self.span:
                 return float(period), harmonic
         return 1 / float(best.x), 1
 

@@ -22,12 +22,15 @@ from bytewax_graphcpd.connectors.incident_files import read_events, read_known
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.core.clock import parse_span
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.detectors.registry import REGISTRY
 from bytewax_graphcpd.incidents import evaluation
 from bytewax_graphcpd.job.checking import check_job
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
+from bytewax_graphcpd.job.learned import learned_model
+from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import check_rejections
 from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
 from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED, Job
@@ -60,8 +63,8 @@ def demo(
 
 @app.command()
 def fit(
-    inputs: options.History,
     out: Annotated[Path, text("MODEL", "Where to write the model.")],
+    inputs: options.OptionalHistory = None,
     graph: options.GraphFile = None,
     coordinates: options.Coordinates = None,
     detector: options.Detector = None,
@@ -69,8 +72,15 @@ def fit(
     train: options.Train = None,
     false_alarm_every: options.Interval = None,
     settings: options.Settings = None,
+    from_state: Annotated[Path | None, text("DIR", "Write what the job with this state has learned.")] = None,
 ) -> None:
     """Learn what is normal from a history. With no graph, each sensor's peers come from the data."""
+    if from_state:
+        others = inputs, graph, coordinates, detector, tick, train, false_alarm_every
+        _write_learned(from_state, out, options.assignments(settings), any(others))
+        return
+    if not inputs:
+        raise InputError("there is nothing to fit: give a HISTORY, or --from-state a job's state folder")
     job = options.job_of(locals(), output=out, until_end=True)
     summary = Summary(job.reads)
     check_writable(out)
@@ -79,6 +89,17 @@ def fit(
     check_rejections(summary, job.most_rejected)
     save_model(model, out)
     say(summary.accounts(), *summary.reasons(), f"Wrote {model} to {out}")
+
+
+def _write_learned(state: Path, out: Path, settings: dict[str, str], has_options: bool) -> None:
+    if has_options or settings.keys() - {"plugins"}:
+        raise InputError("--from-state takes all from the job's state, so give it only --out, and any plugins")
+    if out.resolve().is_relative_to(state.resolve()):
+        raise InputError(f"--out cannot be {out}, which is inside the job's state")
+    import_plugins(settings.get("plugins", []))
+    check_writable(out)
+    save_model(model := learned_model(state), out)
+    say(model.notes[-1], f"Wrote {model} to {out}")
 
 
 @app.command()
@@ -146,7 +167,7 @@ def _watch(job: Job) -> None:
     summary = Summary(job.reads)
     with progress(summary.headline):
         was_stopped = run_job(job, summary, abandon, end_phases)
-    say(summary.headline(), *summary.reasons())
+    say(*summary.budget(), summary.headline(), *summary.reasons())
     if job.report:
         say(f"Wrote the report to {job.report}")
     if not was_stopped:

@@ -16,13 +16,14 @@ def text(metavar: str, description: str, *names: str) -> Any:
 
 
 History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
+OptionalHistory = Annotated[list[str] | None, Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
 JobFile = Annotated[Path | None, Argument(metavar="JOB.toml", help="A job file. Flags override it.")]
 Inputs = Annotated[list[str] | None, text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")]
 ModelFile = Annotated[str | None, text("FILE", "A model from `graphcpd fit`.")]
 GraphFile = Annotated[str | None, text("FILE", "An edge list, an adjacency matrix, GraphML or an EPANET .inp.")]
 Coordinates = Annotated[str | None, text("FILE", "A CSV of ids with lat,lon or x,y.")]
 Detector = Annotated[str | None, text("NAME", f"{', '.join(REGISTRY)}. The default is {DEFAULT_DETECTOR}.")]
-Tick = Annotated[str | None, text("LENGTH", "Such as 1h. The default is inferred from the input.")]
+Tick = Annotated[str | None, text("LENGTH", "Such as 1h, 1d or 1mo. The default is inferred from the input.")]
 Train = Annotated[str | None, text("N", "Learn from this many first ticks, or a duration.")]
 Interval = Annotated[str | None, text("N", "Ticks between false incidents, or a duration such as 30d.")]
 Settings = Annotated[list[str] | None, text("NAME=VALUE", "Any other setting; repeatable.", "--set")]

@@ -35,6 +35,14 @@ def read_events(path: str) -> Iterator[Event]:
             yield event
 
 
+def read_excluded(path: str, timezone: str | None, time_format: str | None) -> tuple[list[Known], bool]:
+    """Do `read_known` for the setting `exclude`."""
+    try:
+        return read_known(path, InputFormat(timezone=timezone, time_format=time_format))
+    except InputError as error:
+        raise InputError(f"exclude: {error}") from None
+
+
 def read_known(path: str, given: InputFormat = PLAIN_FORMAT) -> tuple[list[Known], bool]:
     """Read a CSV of `start[,end][,vertices][,id]`. Also return whether its times are dates."""
     table = Table(path, ("start", "onset", "time", "end", "vertices"), given)

@@ -79,6 +79,12 @@ def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
         return list(pool.map(work, chunks))
 
 
+def by_columns(shape: tuple[int, ...], measure: Callable[[slice], Learned]) -> Learned:
+    """Return arrays with a row for each column of a ticks × vertices array, measured on a few columns at a time."""
+    parts = in_parallel(measure, column_chunks(shape))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:
     """Return an array with rows of `fill` for further vertices.
 

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from datetime import datetime, timedelta
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,15 +40,17 @@ def _plain(value: Any) -> Any:
     """Return a Python caller's paths, durations and NumPy numbers, as a job file would have them."""
     match value:
         case np.ndarray() | np.generic():
-            return value.tolist()
+            return _plain(value.tolist()) if value.dtype.kind in "MO" else value.tolist()
         case Path():
             return str(value)
-        case datetime():
+        case date():
             return value.isoformat()
         case timedelta():
             return f"{value.total_seconds():f}s"
         case list() | tuple():
             return list(map(_plain, value))
+        case set() | frozenset():
+            return sorted(map(_plain, value), key=str)
     return value
 
 

@@ -5,28 +5,21 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy
 
-from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.steps.chain import Block
 
 # Aim this far beyond the interval asked for: too many false alarms cost more than too few.
-_MARGIN = 1.25
+MARGIN = 1.25
 _GLITCHES = 2
 _SIMULATED_CELLS = 4_000_000
 
 
 def top_scores(blocks: Iterable[Block]) -> Floats:
-    """Return the largest score of each tick, or 0 if that one is the echo of a change that has ended."""
+    """Return the largest score of each tick."""
     tops = []
     for block in blocks:
-        scores = np.nan_to_num(block.values)
-        top = np.arange(len(scores)), scores.argmax(axis=1)
-        tops.append(scores[top])
-        if "echo" in block.fields:
-            echo = top[0], block.fields["echo"].argmax(axis=1)
-            began_before_its_end = block.fields["onset"][top] <= block.fields["echo_end"][echo]
-            explained = (block.fields["echo"][echo] > tops[-1]) & began_before_its_end
-            tops[-1][explained] = 0
+        tops.append(np.nan_to_num(block.values).max(axis=1))
     return np.concatenate(tops)
 
 
@@ -34,6 +27,21 @@ def white_noise(size: int, interval: float) -> Block:
     """Simulate as many ticks of white noise as are worth their cost."""
     ticks = int(np.clip(min(30 * interval, _SIMULATED_CELLS / size), 300, 30_000))
     return Block(np.arange(ticks), {"value": np.random.default_rng(0).normal(size=(ticks, size))}, Clock())
+
+
+def block_maxima(tops: Floats, length: int = 12) -> tuple[Floats, int]:
+    """Return the largest score of each block of ticks, and the blocks' length, which is less for a short history."""
+    length = int(np.clip(len(tops) // 40, 1, length))
+    return tops[len(tops) % length :].reshape(-1, length).max(axis=1), length
+
+
+def runs_above(maxima: Floats) -> tuple[Floats, Ints]:
+    """Return the peaks, highest first, and the most separate excursions that any threshold down to each one has."""
+    padded = np.concatenate([[-np.inf], maxima, [-np.inf]])
+    peaks = np.sort(maxima[(maxima >= padded[:-2]) & (maxima > padded[2:])])[::-1]
+    # Above a height there is a run for each peak, less one for each valley that joins two of them.
+    valleys = np.sort(maxima[(maxima < padded[:-2]) & (maxima <= padded[2:])])
+    return peaks, np.maximum.accumulate(np.arange(1, len(peaks) + 1) - (len(valleys) - np.searchsorted(valleys, peaks)))
 
 
 def tail_threshold(
@@ -48,8 +56,8 @@ def tail_threshold(
     `transform` gives a scale on which the log of the rate of crossings falls about linearly, by at most `steepest`.
     A history holds few false alarms or none, so this fits that line to the maxima of short blocks, and extends it.
     """
-    length = int(np.clip(len(tops) // 40, 1, length))
-    in_time = transform(tops[len(tops) % length :].reshape(-1, length).max(axis=1))
+    in_time, length = block_maxima(tops, length)
+    in_time = transform(in_time)
     maxima = np.sort(in_time)[::-1]
     count = len(maxima)
     # The rate at which blocks have crossings, corrected for blocks that have more than one.
@@ -58,7 +66,7 @@ def tail_threshold(
     used = slice(min(count // 40, 8), max(count // 2, min(count, 2)))
     depth, height = -np.log(rates[used]), maxima[used]
     spread = max(float(np.polyfit(depth, height, 1)[0]) if len(height) > 1 else 0.0, 1 / steepest)
-    fitted = height.mean() + spread * (np.log(_MARGIN * interval / length) - depth.mean())
+    fitted = height.mean() + spread * (np.log(MARGIN * interval / length) - depth.mean())
     return float(np.clip(fitted, *_plausible(in_time, len(tops) / interval)))
 
 
@@ -67,11 +75,7 @@ def _plausible(maxima: Floats, expected: float) -> tuple[float, float]:
 
     A long excursion is many blocks but one incident, which misleads the fitted line where excursions are long.
     """
-    padded = np.concatenate([[-np.inf], maxima, [-np.inf]])
-    peaks = np.sort(maxima[(maxima >= padded[:-2]) & (maxima > padded[2:])])[::-1]
-    # Above a height there is a run for each peak, less one for each valley that joins two of them.
-    valleys = np.sort(maxima[(maxima < padded[:-2]) & (maxima <= padded[2:])])
-    runs = np.maximum.accumulate(np.arange(1, len(peaks) + 1) - (len(valleys) - np.searchsorted(valleys, peaks)))
-    fewest, most = scipy.stats.poisson.interval(0.9, expected / _MARGIN)
+    peaks, runs = runs_above(maxima)
+    fewest, most = scipy.stats.poisson.interval(0.9, expected / MARGIN)
     too_many, enough = peaks[runs > most + _GLITCHES], peaks[runs >= fewest]
     return too_many[0] if len(too_many) else -np.inf, enough[0] if fewest >= 3 and len(enough) else np.inf

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from bytewax_graphcpd.alignment.message_windows import Admitted
+from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE as DEFAULT_SETTLE
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
 from bytewax_graphcpd.core.clock import Clock
@@ -26,7 +27,6 @@ Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=1)]
 Reads: TypeAlias = Literal["readings", "binary", "graphs", "messages"]
 
-DEFAULT_SETTLE = 320
 UNREACHABLE = 1e200
 """The limit of a retired vertex. Unlike infinity, it can be interpolated."""
 _SHORTEST_SETTLE = 50
@@ -148,6 +148,8 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     """If not, each of its alarms is a moment, and no "close" event follows."""
     follows_topology: ClassVar[bool] = False
     """Whether it can run on a live graph, and so has a `follow`."""
+    takes_exclusions: ClassVar[bool] = False
+    """Whether it can leave out spans that a user has excluded."""
 
     hold: Count = 10
 
@@ -181,6 +183,10 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Adapt what was learned `before` to a live graph as it is `now`."""
         raise NotImplementedError
+
+    def upgrade(self, learned: Learned) -> Learned:
+        """Return the arrays of a model file of format 1 as those of today."""
+        return learned
 
     def stored_settings(self) -> dict[str, Any]:
         """Return the settings that a model file keeps beside the learned arrays."""

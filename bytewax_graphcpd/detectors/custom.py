@@ -31,6 +31,8 @@ class CustomDetector(BaselineDetector, frozen=True, kw_only=True):
 
     :arg hold: How many calm ticks in a row end a vertex's part in an incident.
     :arg baseline: What is learned about each sensor: "full" by default, "no-season" or "plain", as for `Scan`.
+    :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
+    :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd

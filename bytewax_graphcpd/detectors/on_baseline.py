@@ -3,10 +3,13 @@
 import logging
 from typing import Any, ClassVar, Literal
 
-from bytewax_graphcpd.baseline.fitting import fit_baseline, fit_plain
+import numpy as np
+
+from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
+from bytewax_graphcpd.baseline.holidays import parse_holidays
 from bytewax_graphcpd.baseline.notes import describe_fit
 from bytewax_graphcpd.core.arrays import Learned
-from bytewax_graphcpd.detectors.contract import Context, Detector, FitResult, History
+from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Detector, FitResult, History
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block, Stage
 
@@ -14,6 +17,7 @@ log = logging.getLogger(__name__)
 
 # The share of the alarms' budget that silent and stuck sensors get.
 _FAULT_SHARE = 0.05
+_UNUSED_HOLIDAYS = "The holidays have no effect: they need times that are dates, and a baseline that follows the week"
 
 
 class BaselineDetector(Detector, frozen=True, kw_only=True):
@@ -23,15 +27,28 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     """
 
     follows_topology: ClassVar[bool] = True
+    takes_exclusions: ClassVar[bool] = True
     uses_level: ClassVar[bool] = False
     """Whether it needs the level residual beside the white one."""
 
     baseline: Literal["full", "no-season", "plain"] | None = None
+    adapt: bool = True
+    holidays: str | tuple[str, ...] = ()
+
+    @property
+    def has_stated_threshold(self) -> bool:
+        """Whether its settings fix its thresholds, in place of the false-alarm interval. Nothing adapts then."""
+        return self.assumes_white_noise
 
     @property
     def assumes_white_noise(self) -> bool:
         """Whether its settings fix its thresholds for white noise, in place of the false-alarm interval."""
         return False
+
+    @property
+    def _settle(self) -> float | str:
+        """Its setting `settle`, which a detector that forgets levels by itself does not have."""
+        return getattr(self, "settle", DEFAULT_SETTLE)
 
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         """Set limits for a false incident every `interval` ticks, on held-out residuals or else for white noise."""
@@ -42,26 +59,41 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         raise NotImplementedError
 
     def fit(self, history: History) -> FitResult:
-        graph, interval = history.graph, history.interval
+        graph, interval, holidays = history.graph, history.interval, parse_holidays(self.holidays)
         kind = self.baseline or ("plain" if self.assumes_white_noise else "full")
+        adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
         if kind == "plain":
-            fitted = fit_plain(history.data)
+            fitted = fit_plain(history.data, adapts)
         else:
-            fault_chance = _FAULT_SHARE / interval / len(graph)
-            fitted = fit_baseline(history.data, graph if history.has_edges else None, fault_chance, kind == "full")
+            recipe = Recipe(
+                _FAULT_SHARE / interval / len(graph),
+                kind == "full",
+                adapts,
+                self.has_stated_threshold,
+                holidays,
+                light=not self.uses_level,
+            )
+            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe)
         if not history.has_edges:
             graph = Graph.from_matrix(fitted.links, graph.vertices)
         log.debug("Setting thresholds")
         learned = self.calibrate(Context(graph, fitted.baseline, history.clock), fitted.residuals, interval)
-        notes, warnings = describe_fit(fitted, graph, history.data, None if self.assumes_white_noise else interval)
-        return FitResult(graph, learned, notes, warnings, fitted.baseline)
+        notes, warnings = describe_fit(fitted, graph, history.data, None if self.has_stated_threshold else interval)
+        if holidays and not ((calendar := fitted.baseline.calendar) and calendar.days):
+            warnings = (*warnings, _UNUSED_HOLIDAYS)
+        return FitResult(graph, learned | self._asked(interval), notes, warnings, fitted.baseline)
 
     def configure(self, context: Context, interval: float) -> Learned:
-        return self.calibrate(context, None, interval)
+        return self.calibrate(context, None, interval) | self._asked(interval)
+
+    def _asked(self, interval: float) -> Learned:
+        return {} if self.has_stated_threshold else {"interval": np.array(float(interval))}
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
-        return context.baseline.stages(self.uses_level) + self.scoring(context, learned)
+        settle = context.settle_ticks(self._settle)
+        return context.baseline.stages(self.uses_level, settle) + self.scoring(context, learned)
 
     def stored_settings(self) -> dict[str, Any]:
-        """Leave out the kind of baseline, which its stored arrays show and format 1 has no key for."""
-        return {name: value for name, value in super().stored_settings().items() if name != "baseline"}
+        """Leave out the baseline's settings, which its stored arrays show."""
+        own = super().stored_settings().items()
+        return {name: value for name, value in own if name not in ("baseline", "adapt", "holidays")}

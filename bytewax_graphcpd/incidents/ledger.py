@@ -8,14 +8,23 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bytewax_graphcpd.core.arrays import Array, Ints, digest, groups
-from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.rules import IncidentRules
 
+# For this many ticks after an incident's last trace, one that opens in its place is taken as a recurrence.
 _AFTERMATH = 128
-_RECURRENCE = 24
+# From the first share of `settle` to the second, the score that keeps an incident open rises to the third number.
+# So a faint change is accepted as normal sooner than a clear one.
+_AGEING, _CLEAR = (0.15, 0.4), 2.2
+# An incident that has reached this score is beyond doubt, and does not age.
+_STRONG = 3.5
+# What is left of an accepted change may score this many times what would have kept it open.
+_REMAINS = 1.5
+# It is excused for at most this many times `settle`.
+_EXCUSED_FOR = 3
 
 
 @dataclass
@@ -24,6 +33,8 @@ class _Closed:
     vertices: Ints
     excuses: float
     """Scores below this are what is left of it, and no new change."""
+    renewable_until: int = NEVER
+    """Up to this tick, each such score starts its aftermath anew."""
 
 
 class Ledger:
@@ -47,6 +58,8 @@ class Ledger:
         """The events of a tick, from its flags."""
         if self._rules.regions:
             raised = self._rules.regions.attribute(raised)
+        if self._rules.excluded:
+            raised = raised[~self._rules.excluded.covers(tick, raised["vertex"])]
         self._closed = [closed for closed in self._closed if tick - closed.tick <= _AFTERMATH]
         position = np.full(len(self._graph), -1)
         position[raised["vertex"]] = np.arange(len(raised))
@@ -60,7 +73,8 @@ class Ledger:
             incident.follow(own[own["score"] >= 1], rough=self._rules.regions is not None)
             if self._rules.partners is not None and own["cause"].any():
                 incident.name_edges(own, self._rules.partners)
-            calm_for = np.where(found >= 0, 0, incident.calm_for + 1)
+            holds = own["score"].max(initial=0) >= self._release(incident, tick)
+            calm_for = np.where((found >= 0) & holds, 0, incident.calm_for + 1)
             staying = calm_for < self._hold(incident)
             incident.active, incident.calm_for = incident.active[staying], calm_for[staying]
             if not staying.any():
@@ -75,18 +89,33 @@ class Ledger:
     def _hold(self, incident: Incident) -> float:
         """Strong incidents and recurring ones often pause, so they get longer to show that they have ended."""
         hold, longest = self._rules.hold, max(self._rules.hold, self._rules.longest_hold)
-        return longest if incident.recurring else min(hold * incident.score, longest)
+        if incident.recurring:
+            return 2 * longest
+        return min(hold * min(incident.score, longest) ** 2, longest)
+
+    def _release(self, incident: Incident, tick: int) -> float:
+        """Return the score that keeps an incident open."""
+        if self._rules.settle is None or not self._rules.adapts or incident.score >= _STRONG:
+            return 0
+        return float(np.interp((tick - incident.onset) / self._rules.settle, _AGEING, (self._rules.release, _CLEAR), 0))
 
     def _remember(self, incident: Incident, tick: int) -> None:
         if self._rules.longest_hold:
-            excuses = max(1.5, incident.score / 2) if self._is_settling(incident, tick) else 0
-            self._closed.append(_Closed(tick, self._around(incident), excuses))
+            around = self._around(incident)
+            # By then the baseline has accepted any lasting change, so whatever still goes on is news again.
+            until = tick + _EXCUSED_FOR * (self._rules.settle or 0)
+            self._closed.append(_Closed(tick, around, _REMAINS * self._release(incident, tick), until))
+            if self._is_settling(incident, tick):
+                self._closed.append(_Closed(tick, around, incident.score / 2))
 
     def _is_settling(self, incident: Incident, tick: int) -> bool:
         """Vertices adopt a new normal at slightly different times, and the stragglers must not alarm again."""
         return self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
 
     def _around(self, incident: Incident) -> Ints:
+        """Return the incident's members, and the vertices whose scores a change of theirs disturbs."""
+        if self._rules.regions:
+            return np.unique(self._rules.regions.reached(incident.members))
         return np.union1d(incident.members, self._graph.weights[incident.members].indices)
 
     def _admit_newcomers(self, tick: int, raised: Array, position: Ints) -> list[tuple[Incident, Incident]]:
@@ -97,14 +126,21 @@ class Ledger:
             holder[incident.active] = number
         fresh = raised[(raised["score"] >= 1) & (holder[raised["vertex"]] < 0)]
         for closed in self._closed:
-            fresh = fresh[(fresh["score"] >= closed.excuses) | ~np.isin(fresh["vertex"], closed.vertices)]
+            excused = (fresh["score"] < closed.excuses) & np.isin(fresh["vertex"], closed.vertices)
+            fresh = fresh[~excused]
+            if tick <= closed.renewable_until and excused.any():
+                closed.tick = tick
         if not len(newcomers := fresh["vertex"]):
             return []
         for number, incident in enumerate(known):
             # A vertex that left an incident which is still open goes back to it.
-            returning = np.intersect1d(newcomers[fresh["up"] == incident.up], incident.members)
-            if self._is_settling(incident, tick):
-                returning = np.intersect1d(newcomers, self._around(incident))
+            returning = np.intersect1d(
+                newcomers if self._rules.regions else newcomers[fresh["up"] == incident.up], incident.members
+            )
+            if self._rules.longest_hold:
+                # A change also disturbs the vertices around it, in either direction, though less.
+                weaker = newcomers[fresh["score"] < (np.inf if self._is_settling(incident, tick) else incident.score)]
+                returning = np.union1d(returning, np.intersect1d(weaker, self._around(incident)))
             holder[returning[holder[returning] < 0]] = number
         # Vertices that are raised but not flagged bridge the parts of one change.
         involved = np.flatnonzero((position >= 0) | (holder >= 0))
@@ -142,9 +178,7 @@ class Ledger:
     def _begin(self, tick: int, flagged: Array) -> Incident:
         top = flagged[flagged["score"].argmax()]
         name = digest(self._job, tick, self._graph.vertices[top["vertex"]])
-        recurring = any(
-            tick - closed.tick <= _RECURRENCE and top["vertex"] in closed.vertices for closed in self._closed
-        )
+        recurring = any(top["vertex"] in closed.vertices for closed in self._closed)
         self.open.append(
             Incident(name, int(top["onset"]), int(top["vertex"]), float(top["score"]), bool(top["up"]), recurring)
         )

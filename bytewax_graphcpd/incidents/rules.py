@@ -1,10 +1,12 @@
 """How a detector's scores are to be read."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from bytewax_graphcpd.core.arrays import Array, Ints
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.exclusions import Exclusions
 
 
 class Attribution(Protocol):
@@ -12,6 +14,9 @@ class Attribution(Protocol):
 
     def attribute(self, flags: Array) -> Array:
         """Turn one tick's flags on regions into flags on the vertices responsible."""
+
+    def reached(self, members: Ints) -> Ints:
+        """Return the vertices whose residuals move when these do."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class IncidentRules:
     release: float = 0.5
     hold: int = 10
     longest_hold: int = 0
-    """If longer than `hold`, an incident waits `hold` × its score, up to this."""
+    """If longer than `hold`, an incident waits `hold` × the square of its score, up to this."""
     settle: int | None = None
     """With `longest_hold`: the ticks after which the detector takes a lasting shift for normal."""
     local: bool = True
@@ -31,6 +36,17 @@ class IncidentRules:
     """If scores belong to regions anchored at their vertex, and not to the vertex itself."""
     partners: Ints | None = None
     """If flags name edges: vertices × slots, the vertex that each bit of a flag's "cause" stands for."""
+
+    interval: float = math.inf
+    """The ticks between false incidents that were asked for, if that is known."""
+    adapts: bool = False
+    """Whether the threshold moves to hold that interval."""
+    highest: float = 1.8
+    """The most that the threshold is then multiplied by. A CUSUM stops growing at twice its threshold."""
+    excess: float = 0.0
+    """The incidents too many that an earlier job had raised, and so where the threshold starts."""
+    excluded: Exclusions | None = None
+    """Where no vertex is flagged. A span of all vertices does not count as watched."""
 
     def __post_init__(self) -> None:
         if not (0 < self.release <= 1 and self.hold >= 1):

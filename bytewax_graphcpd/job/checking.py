@@ -17,6 +17,8 @@ from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import nodes_named, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.training import excluded_spans
+from bytewax_graphcpd.model.excluding import on_clock
 from bytewax_graphcpd.model.storage import load_model
 from bytewax_graphcpd.records.columns import concatenate
 from bytewax_graphcpd.records.readings import Batch, locate, only_binary
@@ -29,7 +31,8 @@ _NAMED = 8
 def check_job(job: Job, summary: Summary) -> Iterator[str]:
     """Yield lines for the user, as they become known. The sample's fate goes to `summary`."""
     model, source = load_model(job.model) if job.model else None, open_source(job)
-    choose_detector(job.detector, job.set)
+    detector = model.adapting(job.adapt).detector if model else choose_detector(job.detector, job.set)
+    spans = excluded_spans(job)
     yield from (f"Input: {line}" for line in source.describe())
     sample, is_all = _sample(source)
     summary.reject(sample.rejected)
@@ -47,10 +50,18 @@ def check_job(job: Job, summary: Summary) -> Iterator[str]:
     if model and model.clock:
         clock, origin = model.clock_for(job.tick), "the model's"
     elif job.tick is not None:
-        clock, origin = Clock.every(job.tick, unit_of(sample.times, sample.dates)), "as stated"
+        clock, origin = Clock.every(job.tick, unit_of(sample.times, sample.dates), job.timezone), "as stated"
     else:
-        clock, origin = Clock.inferred(look_up(sample.vertices, heard), sample.times, sample.dates), "inferred"
+        clock, origin = (
+            Clock.inferred(look_up(sample.vertices, heard), sample.times, sample.dates, job.timezone),
+            "inferred",
+        )
     yield f"Tick: {clock}, {origin}"
+    if clock.zone:
+        yield f"Time zone: {clock.zone}"
+    if job.exclude:
+        ticks = on_clock(spans, replace(clock, dates=sample.dates), graph or heard, detector, bool(job.topology))
+        yield f"Excluded: {len(ticks):,} spans, {sum(not span.vertices for span in ticks):,} of them of all sensors"
     sample.rejected = []
     arrival, unknown = locate(sample, graph or heard, clock)
     missing = int(np.isnan(arrival.readings["value"]).sum())

@@ -19,7 +19,7 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
@@ -54,7 +54,7 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
     if job.report:
         raise InputError("a report is written by `graphcpd run` or `graphcpd report`, not under Bytewax's runner")
     ends = Endpoints(job)
-    model = prepare_model(job, ends.source, given_graph(job))
+    model = with_exclusions(job, prepare_model(job, ends.source, given_graph(job)))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
 

@@ -32,7 +32,7 @@ from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import prepare_model
+from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.report.page import write_report
 from bytewax_graphcpd.report.recording import Recording
@@ -69,6 +69,7 @@ def _lead(
     else:
         model = prepare_model(job, ends.source, given_graph(job))
         sharding = balanced(Sharding(model.graph, job.shards))
+    model = with_exclusions(job, model)
     on_ready()
     context = multiprocessing.get_context("spawn")
     pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")

@@ -93,7 +93,7 @@ def warn_of_near_duplicates(graph: Graph, where: str) -> None:
             return
 
 
-def _inferred_clock(source: ReadingSource, graph: Graph) -> Clock:
+def _inferred_clock(source: ReadingSource, graph: Graph, zone: str | None) -> Clock:
     """Return the clock that the first readings keep."""
     chunks, dates, distinct = [], False, np.empty(0, dtype=np.complex128)
     heard = np.zeros(len(graph), dtype=bool)
@@ -109,7 +109,7 @@ def _inferred_clock(source: ReadingSource, graph: Graph) -> Clock:
         if len(distinct) >= (_AMPLE_REPEATS if backlogs else _FEWEST_REPEATS) * max(1, heard.sum()):
             break
     readings = joined(chunks)
-    return Clock.inferred(readings["vertex"], readings["time"], dates)
+    return Clock.inferred(readings["vertex"], readings["time"], dates, zone)
 
 
 def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary) -> Block:
@@ -159,15 +159,15 @@ def read_records(
         raise nothing_usable(summary)
 
 
-def clock_of(job: Job, source: ReadingSource, graph: Graph) -> Clock:
-    """Return the stated tick, or else the inferred one."""
+def clock_of(job: Job, source: ReadingSource, graph: Graph, zone: str | None) -> Clock:
+    """Return the stated tick, or else the inferred one, with the wall clock of `zone`."""
     if job.tick is None:
-        log.info("Tick: %s, inferred from the input", clock := _inferred_clock(source, graph))
+        log.info("Tick: %s, inferred from the input", clock := _inferred_clock(source, graph, zone))
         return clock
     if source.is_at_hand:
         # A look at the input's times costs no wait, and shows their unit.
         with read_through(source, keep=True) as batches:
             for batch in filter(None, batches):
                 if len(batch.times) or batch.rejected:
-                    return Clock.every(job.tick, unit_of(batch.times, batch.dates))
-    return Clock.every(job.tick)
+                    return Clock.every(job.tick, unit_of(batch.times, batch.dates), zone)
+    return Clock.every(job.tick, zone=zone)

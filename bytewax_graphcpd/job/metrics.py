@@ -18,6 +18,11 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.job.summary import Summary
 
 _STUCK_SECONDS = 60
+_HELP = {
+    "incidents_asked": "The false incidents that false_alarm_every allows in the ticks watched since the state began",
+    "incidents_raised": "The alarms opened since the state began, real and false alike",
+    "threshold_factor": "What the fitted threshold is now multiplied by, to hold false_alarm_every",
+}
 
 
 class _JobCollector(Collector):
@@ -44,7 +49,8 @@ class _JobCollector(Collector):
             elif name == "scored":
                 yield GaugeMetricFamily("graphcpd_scored", "The end of the last tick whose events are out", max(values))
             else:
-                yield GaugeMetricFamily(f"graphcpd_{name}", f"The {name.replace('_', ' ')} now", max(values))
+                meaning = _HELP.get(name, f"The {name.replace('_', ' ')} now")
+                yield GaugeMetricFamily(f"graphcpd_{name}", meaning, max(values))
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
+from bytewax_graphcpd.baseline.holidays import parse_holidays
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
@@ -21,28 +22,34 @@ from bytewax_graphcpd.detectors.registry import REGISTRY, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.model.runner import DEFAULT_JOB
-from bytewax_graphcpd.model.storage import detector_in
+from bytewax_graphcpd.model.storage import detector_in, zone_in
 from bytewax_graphcpd.records.whole_records import ADDERS
 
 FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
-_FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma", "set")
+_FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma")
 _OUTPUTS = ("output", "dead_letters", "scores", "report")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
-_PATHS = ("input", "state", "topology", "sensors", *_GRAPH_SOURCES, *_OUTPUTS)
+_PATHS = ("input", "state", "topology", "sensors", "exclude", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
     "readings": (),
-    "binary": ("sigma", "topology"),
-    "messages": ("sigma", "topology", "once_per_tick"),
-    "graphs": ("sigma", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
+    "binary": ("sigma", "exclude", "topology"),
+    "messages": ("sigma", "exclude", "topology", "once_per_tick"),
+    "graphs": ("sigma", "exclude", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
 }
 
 
+class _BesideModel(msgspec.Struct):
+    """The detector's settings that a job may give beside a model."""
+
+    adapt: bool | None = None
+
+
 class Job(InputFormat, frozen=True, kw_only=True):
-    """The keys of a job file. docs/reference.md describes each."""
+    """The keys of a job file. docs/reference/job-files.md describes each."""
 
     format: int = FORMAT
     name: str = DEFAULT_JOB
@@ -72,6 +79,7 @@ class Job(InputFormat, frozen=True, kw_only=True):
     false_alarm_every: float | str | None = None
     train: float | str | None = None
     sigma: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    exclude: str | None = None
     tick: float | str | None = None
     lateness: float | str | None = None
     idle_timeout: float | str = DEFAULT_IDLE_TIMEOUT
@@ -96,6 +104,11 @@ class Job(InputFormat, frozen=True, kw_only=True):
         return detector_named(name).reads if name else "readings"
 
     @property
+    def adapt(self) -> bool | None:
+        """Whether the model is to go on learning, if the job says."""
+        return parse_settings(_BesideModel, {"adapt": self.set.get("adapt")}).adapt
+
+    @property
     def timing(self) -> dict[str, Any]:
         """The keys that say when a tick closes, where they are given."""
         given = {"lateness": self.lateness, "idle_timeout": self.idle_timeout, "once_per_tick": self.once_per_tick}
@@ -111,6 +124,8 @@ def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None
     job = parse_settings(Job, filed | given | {name: filed.get(name, {}) | given[name] for name in _TABLES})
     import_plugins(job.plugins)
     _check(job, path)
+    if job.model and not job.timezone and Path(job.model).is_file():
+        return msgspec.structs.replace(job, timezone=zone_in(job.model))
     return job
 
 
@@ -164,9 +179,11 @@ def _check(job: Job, path: str | Path | None) -> None:
     sources = [name for name in _GRAPH_SOURCES if getattr(job, name)]
     if len(sources) > 1 or (job.sigma and not sources):
         raise InputError("give one of --model, --graph and --coordinates")
-    if job.model and (fixed := [name for name in _FIXED_BY_MODEL if getattr(job, name)]):
-        name = next(iter(job.set)) if fixed[0] == "set" else fixed[0]
-        raise InputError(f"{name} is fixed when a model is made: give it to `graphcpd fit`, not with --model")
+    fixed = [name for name in _FIXED_BY_MODEL if getattr(job, name)]
+    fixed += [name for name in job.set if name not in _BesideModel.__struct_fields__]
+    if job.model and fixed:
+        raise InputError(f"{fixed[0]} is fixed when a model is made: give it to `graphcpd fit`, not with --model")
+    parse_holidays(job.set.get("holidays", ()))  # A slip should not wait for the history to be read.
     if job.topology and job.topology in ("-", *job.inputs):
         raise InputError("the topology needs a file or a topic of its own")
     if is_kafka(job.scores):
@@ -175,7 +192,7 @@ def _check(job: Job, path: str | Path | None) -> None:
         raise InputError("a report must go to a file")
     if job.sensors and not job.graph:
         raise InputError("sensors places them on an EPANET network, which --graph must name")
-    read = [*job.inputs, job.sensors, job.topology, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
+    read = [*job.inputs, job.sensors, job.topology, job.exclude, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
     taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
     for name in _OUTPUTS:
         address = getattr(job, name)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from bytewax.recovery import RecoveryConfig, init_db_dir
 
@@ -19,7 +20,7 @@ from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
 
-FORMAT = 1
+FORMAT = 2
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
 
 
@@ -33,6 +34,7 @@ def _describe(job: Job, graph: Graph | None) -> dict[str, Any]:
         "hosts": len(job.hosts),
         **{name: _as_number(getattr(job, name)) for name in _SETTINGS},
         **{name: _as_number(value) for name, value in job.set.items()},
+        **({} if job.adapt is None else {"adapt": job.adapt}),
     }
 
 
@@ -45,7 +47,31 @@ def _as_number(value: Any) -> Any:
     try:
         return float(value)
     except (TypeError, ValueError):
-        return value
+        # A job file may have dates, which JSON has not.
+        return msgspec.to_builtins(value)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Return what a state folder says of itself. Under "job" is all that its state depends on."""
+    manifest = folder / "job.json"
+    try:
+        saved = json.loads(manifest.read_text())
+        version, _ = saved["format"], saved["job"]
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} holds no job's state: give the folder that `graphcpd run --state` had") from None
+    except (ValueError, LookupError, TypeError):
+        raise InputError(f"{manifest} is not a job's state: give --state a folder of its own") from None
+    check_format(f"the state in {folder}", version, FORMAT)
+    return saved
+
+
+def saved_model(folder: Path) -> tuple[Model, Sharding]:
+    """Return the model and the shards that the job of a state folder began with."""
+    manifest, model = read_manifest(folder), load_model(folder / "model.npz")
+    owner = np.load(folder / "shards.npy", allow_pickle=False)
+    sharding = Sharding(model.graph, "vertex" if manifest["job"].get("shards") == "vertex" else owner)
+    # A folder that does not say so has its state under the plain keys.
+    return model, balanced(sharding) if manifest.get("spread") else sharding
 
 
 class StateFolder:
@@ -70,7 +96,7 @@ class StateFolder:
         graph = given_graph(job)
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
-            self._check(manifest, described)
+            self._check(described)
         else:
             model = make_model(graph)
             save_model(model, self._folder / "model.npz")
@@ -82,19 +108,10 @@ class StateFolder:
             unfinished.replace(manifest)
             del model
         del graph  # Either may be large, and the next line loads them again.
-        model = load_model(self._folder / "model.npz")
-        owner = np.load(self._folder / "shards.npy", allow_pickle=False)
-        sharding = Sharding(model.graph, "vertex" if job.shards == "vertex" else owner)
-        # A folder that does not say so has its state under the plain keys.
-        return model, balanced(sharding) if json.loads(manifest.read_text()).get("spread") else sharding
+        return saved_model(self._folder)
 
-    def _check(self, manifest: Path, now: dict[str, Any]) -> None:
-        try:
-            saved = json.loads(manifest.read_text())
-            version, before = saved["format"], saved["job"]
-        except (ValueError, LookupError, TypeError):
-            raise InputError(f"{manifest} is not a job's state: give --state a folder of its own") from None
-        check_format(f"the state in {self._folder}", version, FORMAT)
+    def _check(self, now: dict[str, Any]) -> None:
+        before = read_manifest(self._folder)["job"]
         differences = [
             f"another {name}"
             if name in ("model", "graph")

@@ -31,6 +31,8 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self.readings.update(other.readings)
         self.rejected.update(other.rejected)
         self.events.update(other.events)
+        for name, by_key in other.gauges.items():
+            self.gauges.setdefault(name, {}).update(by_key)
         self._examples = other._examples | self._examples
 
     def build(self, step_id: str, worker_index: int, worker_count: int) -> "Summary":
@@ -72,6 +74,19 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
     def headline(self) -> str:
         """Return the accounts, and the incidents."""
         return f"{self.accounts()}; {self.events['open']:,} incidents, {self.events.total():,} events"
+
+    def budget(self) -> list[str]:
+        """Return a line on the incidents asked for and raised, and on the threshold, if an interval was asked for."""
+        names = "incidents_asked", "incidents_raised", "threshold_factor"
+        if not self.gauges.keys() >= set(names):
+            return []
+        asked, raised, factor = (max(self.gauges[name].values()) for name in names)
+        moved = f"is {abs(factor - 1):.0%} {'above' if factor > 1 else 'below'} the fitted one"
+        return [
+            f"Budget: {f'{asked:,.1f}' if asked >= 1 else f'{asked:.2f}'} false incidents asked for so far, "
+            f"and {raised:,.0f} raised, real ones included; "
+            f"the threshold {moved if round(100 * factor) != 100 else 'has not moved'}"
+        ]
 
     def reasons(self) -> list[str]:
         """Return each reason for rejection, with its first case."""

@@ -8,6 +8,7 @@ from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.core.arrays import run_starts
 from bytewax_graphcpd.core.clock import format_time
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.history import clock_of, discover_vertices, nothing_usable, read_history
@@ -20,9 +21,11 @@ from bytewax_graphcpd.records.readings import only_binary
 
 def learn_from(job: Job, method: str | None, summary: Summary) -> Graph:
     """Return the graph of the whole input, or of its first `train` ticks."""
+    if job.exclude:
+        raise InputError("exclude does not apply to `graphcpd learn`")
     chosen, source = learning_method(method, job.set), open_source(job)
     chosen.check_size(len(first := discover_vertices(source, 10)))
-    clock = clock_of(job, source, first)
+    clock = clock_of(job, source, first, job.timezone)
     wanted = math.inf if job.train is None else math.ceil(clock.count(job.train, "train"))
     nodes = discover_vertices(source, wanted)
     values = read_history(source, nodes, Timing.of(clock, **job.timing), wanted, summary).values

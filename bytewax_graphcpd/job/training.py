@@ -26,10 +26,12 @@ from bytewax_graphcpd.job.history import (
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.model import histories
+from bytewax_graphcpd.model.excluding import TimeSpan, among, read_spans
 from bytewax_graphcpd.model.histories import FEWEST_TICKS, interval_in_ticks
 from bytewax_graphcpd.model.making import DEFAULT_FALSE_ALARM_EVERY, configure, fit_history
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import load_model
+from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST
 from bytewax_graphcpd.records.whole_records import parse_graphs
 from bytewax_graphcpd.steps.chain import Block
 
@@ -79,7 +81,7 @@ class _Training:
 def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model:
     """Load, configure or train the job's model. A trained one is silent over the ticks that it learned from."""
     if job.model:
-        model = load_model(job.model)
+        model = load_model(job.model).adapting(job.adapt)
         if job.detector not in (None, model.detector.name):
             raise InputError(
                 f"{job.model} holds {model.detector.name}: give --detector {job.detector} to `graphcpd fit`"
@@ -87,11 +89,24 @@ def prepare_model(job: Job, source: ReadingSource, given: Graph | None) -> Model
         if not model.detector.scores_vertices:
             return model
         if model.clock is None:
-            return replace(model, clock=clock_of(job, source, model.graph))
+            return replace(model, clock=clock_of(job, source, model.graph, None))
         model.clock_for(job.tick)
         return model
     model, last_tick = _make_model(job, source, given, Summary(), whole=False)
     return replace(model, muted_through=last_tick)
+
+
+def excluded_spans(job: Job) -> list[TimeSpan]:
+    """Read the job's `exclude`. Of how the input's times are written, the zone and the order of a date carry over."""
+    return read_spans(
+        job.exclude, job.timezone, job.time_format if job.time_format in (DAY_FIRST, MONTH_FIRST) else None
+    )
+
+
+def with_exclusions(job: Job, model: Model) -> Model:
+    """Return a model that ignores the job's spans. They are read at each start, and are no part of its state."""
+    spans = excluded_spans(job)
+    return model.excluding(spans, model.clock_for(None), live=bool(job.topology)) if spans else model
 
 
 def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
@@ -114,10 +129,11 @@ def _make_model(
 
 def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     job, source, detector = training.job, training.source, training.detector
+    excluded = excluded_spans(job)
     given = with_sensors_placed(job, training.graph, lambda: discover_vertices(source, _SEARCH_FOR_SENSORS))
     graph = given or discover_vertices(source, FEWEST_TICKS)
     detector.check_size(len(graph))
-    clock = clock_of(job, source, graph)
+    clock = clock_of(job, source, graph, job.timezone)
     wanted = training.wanted(clock)
     if not given:
         graph = discover_vertices(source, wanted or (math.inf if training.whole else _DEFAULT_TICKS))
@@ -131,7 +147,10 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
         graph, block = subgraph(graph, heard), block.columns(np.flatnonzero(heard))
     detector.check_size(len(graph))
     history = History(block, graph, given is not None, clock, interval_in_ticks(training.every, clock))
-    return fit_history(detector, history), int(block.ticks[-1])
+    if job.topology:
+        # A sensor that the topology adds later is not in the history.
+        excluded = among(excluded, graph)
+    return fit_history(detector, history, excluded), int(block.ticks[-1])
 
 
 def _history(training: _Training, graph: Graph, clock: Clock) -> Block:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from bytewax_graphcpd.alignment.message_windows import Admitted, AnyStation, Mes
 from bytewax_graphcpd.alignment.sequencer import in_memory
 from bytewax_graphcpd.core.clock import Clock, Span, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.zones import name_of, zone_of
 from bytewax_graphcpd.detectors.contract import Detector, History
 from bytewax_graphcpd.graph.topology import Graph, edgeless
-from bytewax_graphcpd.records.array_input import as_readings
+from bytewax_graphcpd.records.array_input import as_readings, ticks_of_rows
 from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, parse_graphs, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 
@@ -40,13 +42,20 @@ def history_for(
     times: ArrayLike | None,
     tick: Span | Clock | None,
     every: Span,
+    timezone: str | tzinfo | None = None,
 ) -> History:
     """Read the arguments of `fit` as the kind of record that the detector takes."""
     reads = detector.reads
+    if timezone is not None and times is None:
+        raise InputError("timezone is the zone of times=, which were not given")
     if reads not in ADDERS:
         nodes = graph or edgeless(data, vertices)
-        values, clock = as_readings(data, nodes, reads == "binary"), None if tick is None else Clock.every(tick)
-        clock, ticks = (clock, np.arange(len(values))) if times is None else Clock.of_rows(times, clock, len(values))
+        values = as_readings(data, nodes, reads == "binary")
+        if times is None:
+            clock, ticks = None if tick is None else Clock.every(tick), np.arange(len(values))
+        else:
+            zone = zone_of(np.ravel(times)) if timezone is None else name_of(timezone)
+            clock, ticks = ticks_of_rows(times, len(values), tick, zone)
         detector.check_size(len(nodes))
         if len(ticks) < FEWEST_TICKS:
             raise InputError(f"the history has {len(ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")

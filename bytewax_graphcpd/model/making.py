@@ -1,6 +1,7 @@
 """Makes models: from a history, or from a stated noise level."""
 
 from collections.abc import Iterable, Mapping
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import Context, Detector, History
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import as_graph
+from bytewax_graphcpd.model.excluding import Exclude, TimeSpan, left_out, read_spans
 from bytewax_graphcpd.model.histories import history_for, interval_in_ticks
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.records.array_input import per_vertex
@@ -64,6 +66,8 @@ def fit(
     vertices: Iterable[object] | None = None,
     times: ArrayLike | None = None,
     tick: Span | Clock | None = None,
+    timezone: str | tzinfo | None = None,
+    exclude: Exclude = None,
     false_alarm_every: Span = DEFAULT_FALSE_ALARM_EVERY,
     **settings: Any,
 ) -> Model:
@@ -78,7 +82,11 @@ def fit(
     :arg vertices: The columns' ids, when there is no graph to give them.
     :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on.
     :arg tick: The length of a tick: a duration such as "15m", or a number in the unit of the times. The default is
-        inferred from `times`.
+        inferred from `times`. "1mo" is a calendar month.
+    :arg timezone: The zone whose wall clock the model follows, such as "Europe/Rome". Times without an offset are read
+        in it. The default is the zone that `times` carry, or else UTC.
+    :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
+        `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
     :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
     :arg settings: The detector's settings, as its class describes them. They override an object's.
     :returns: A model, whose `notes` and `warnings` say what was learned.
@@ -90,11 +98,13 @@ def fit(
     'History: 500 ticks of 8 sensors, 0.0% missing'
     """
     chosen, given = choose_detector(detector, settings), None if graph is None else as_graph(graph)
-    return fit_history(chosen, history_for(chosen, history, given, vertices, times, tick, false_alarm_every))
+    read = history_for(chosen, history, given, vertices, times, tick, false_alarm_every, timezone)
+    return fit_history(chosen, read, read_spans(exclude, read.clock.zone if read.clock else None))
 
 
-def fit_history(detector: Detector, history: History) -> Model:
+def fit_history(detector: Detector, history: History, excluded: Iterable[TimeSpan] = ()) -> Model:
     """Fit a detector to a history that has been read and aligned."""
+    history, notes = left_out(history, list(excluded), detector)
     found = detector.fit(history)
-    described = tuple(found.notes), tuple(found.warnings)
+    described = (*found.notes, *notes), tuple(found.warnings)
     return Model(found.graph, detector, found.baseline, found.learned, history.clock, *described)

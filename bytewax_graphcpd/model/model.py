@@ -8,14 +8,19 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Learned
-from bytewax_graphcpd.core.clock import Clock, Span
+from bytewax_graphcpd.core.clock import NEVER, Clock, Span
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import Context, Detector
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.model.excluding import TickSpan, TimeSpan, on_clock, on_graph
 from bytewax_graphcpd.steps.chain import Stage
+from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.threshold import Mute
+
+# How the names start of the arrays that a baseline's steps learn. The rest are the detector's.
+_OF_BASELINE = ("value_", "level_", "relations.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +37,7 @@ class Model:
     :arg notes: What was learned, in words.
     :arg warnings: What the history could not support, in words.
     :arg muted_through: The last tick that a job trained it on, through which it stays silent.
+    :arg excluded: The spans that it ignores in this run. A model file does not keep them.
     """
 
     graph: Graph
@@ -42,6 +48,7 @@ class Model:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     muted_through: int | None = None
+    excluded: tuple[TickSpan, ...] = ()
 
     def stages(self) -> list[Stage]:
         """Return the chain from raw readings to scores."""
@@ -49,7 +56,11 @@ class Model:
 
     @cached_property
     def _stages(self) -> list[Stage]:
-        return self.detector.stages(self.context, self.learned)
+        stages = self.detector.stages(self.context, self.learned)
+        if not self.excluded:
+            return stages
+        excluded = on_graph(self.excluded, self.graph)
+        return [replace(stage, excluded=excluded) if isinstance(stage, ExcludingStep) else stage for stage in stages]
 
     def scorer(self) -> Any:
         """Return what scores its records, if they are graphs or messages."""
@@ -58,7 +69,15 @@ class Model:
     @cached_property
     def rules(self) -> IncidentRules:
         """How its scores become incidents."""
-        return self.detector.rules(self.context, self.learned)
+        rules = self.detector.rules(self.context, self.learned)
+        # Ticks that it trained on could raise no incident, so they must not count as quiet ones either.
+        muted = () if self.muted_through is None else (TickSpan(NEVER, self.muted_through),)
+        if spans := (*self.excluded, *muted):
+            rules = replace(rules, excluded=on_graph(spans, self.graph))
+        if "interval" not in self.learned:
+            return rules
+        interval, excess = float(self.learned["interval"]), float(self.learned.get("excess", 0))
+        return replace(rules, interval=interval, adapts=self.baseline.adapts, excess=excess)
 
     @property
     def context(self) -> Context:
@@ -73,6 +92,27 @@ class Model:
         if not (clock := self.clock or stated):
             raise InputError("the tick length is needed: pass tick= here, or when making the model")
         return clock
+
+    def excluding(self, spans: list[TimeSpan], clock: Clock, live: bool = False) -> "Model":
+        """Return this model, ignoring some more spans when it runs on `clock`."""
+        if not spans:
+            return self
+        return replace(self, excluded=self.excluded + on_clock(spans, clock, self.graph, self.detector, live))
+
+    def adapting(self, adapt: bool | None) -> "Model":
+        """Return this model, fixed if `adapt` is false."""
+        if adapt is None or adapt == self.baseline.adapts:
+            return self
+        if adapt:
+            raise InputError("adapt cannot be true for a model that was made fixed: fit one that learns")
+        return replace(self, baseline=Baseline(self.baseline.arrays | {"adapts": np.array(False)}))
+
+    def knowing(self, known: Learned, excess: float) -> "Model":
+        """Return the model that starts from what this one's steps have learned, and from its budget's position."""
+        of_baseline = {name: array for name, array in known.items() if name.startswith(_OF_BASELINE)}
+        learned = self.learned | {name: array for name, array in known.items() if name not in of_baseline}
+        baseline = Baseline(self.baseline.arrays | of_baseline)
+        return replace(self, baseline=baseline, learned=learned | {"excess": np.array(excess)})
 
     def under(self, revision: Revision) -> "Model":
         """Return this model on a live graph. Every revision gives a chain of the same shape, so state carries over."""

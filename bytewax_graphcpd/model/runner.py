@@ -17,8 +17,9 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.model.excluding import Exclude, check_excludable, read_spans
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.records.array_input import as_readings
+from bytewax_graphcpd.records.array_input import as_readings, ticks_of_rows
 from bytewax_graphcpd.records.whole_records import ADDERS, Entry, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block, stream
 
@@ -40,15 +41,26 @@ class Result:
     events: list[Event]
 
 
-def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str = DEFAULT_JOB) -> Result:
+def run(
+    model: Model,
+    values: Any,
+    *,
+    times: ArrayLike | None = None,
+    job: str = DEFAULT_JOB,
+    exclude: Exclude = None,
+    adapt: bool | None = None,
+) -> Result:
     """Run a model over an array in memory, with the results that a dataflow gives.
 
     :arg model: From `fit`, `configure` or `load_model`.
     :arg values: Ticks × vertices, with NaN where a reading is missing. For `graph-stream` and `reception`, it is an
         iterable of their records.
     :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on. A model with a
-        season needs them.
+        season needs them. Dates without an offset are in the model's time zone.
     :arg job: A name that goes into the ids of events, to tell jobs apart.
+    :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
+        `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
+    :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
     :returns: The scores and the events.
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
@@ -58,18 +70,22 @@ def run(model: Model, values: Any, *, times: ArrayLike | None = None, job: str =
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
-    reads = model.detector.reads
+    reads, zone = model.detector.reads, model.clock.zone if model.clock else None
+    model, spans = model.adapting(adapt), read_spans(exclude, zone)
     if reads in ADDERS:
+        check_excludable(spans, model.detector)
         if times is not None:
             raise InputError(f"{model.detector.name} takes no times: its records carry their own")
         return (_run_graphs if reads == "graphs" else _run_messages)(model, *in_memory(values, reads), job)
     readings = as_readings(values, model.graph, reads == "binary")
     if times is not None:
-        clock, ticks = Clock.of_rows(times, model.clock, len(readings))
+        clock, ticks = ticks_of_rows(times, len(readings), model.clock, zone)
     elif model.baseline.is_seasonal:
         raise InputError("this model has a season, so pass times=: rows after a history of n are np.arange(n, ...)")
     else:
         clock, ticks = Clock(), np.arange(len(readings))
+        model = replace(model, baseline=model.baseline.undated()) if model.baseline.calendar else model
+    model = model.excluding(spans, clock)
     return _follow(model, stream(model.stages(), Block(ticks, {"value": readings}, clock)), job)
 
 

@@ -20,7 +20,7 @@ from bytewax_graphcpd.detectors.registry import REGISTRY, make_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.model.model import Model
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "bytewax-graphcpd model"
 _CSR = ("data", "indices", "indptr")
 
@@ -92,6 +92,12 @@ def detector_in(path: str | Path) -> str:
         return header["detector"]
 
 
+def zone_in(path: str | Path) -> str | None:
+    """Return a model's time zone, without loading the rest."""
+    with _opened(path) as (header, _):
+        return (header["clock"] or {}).get("zone")
+
+
 def content_digest(path: str | Path) -> str:
     """Return a hash of what a model file holds, whenever it was written."""
     with _opened(path) as (_, archive):
@@ -129,11 +135,12 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
         return {key.split("/")[1]: arrays[key] if key in arrays else matrix(key) for key in keys}
 
     points = arrays["graph/points"].reshape(size, 2) if "graph/points" in arrays else None
+    detector = make_detector(header["detector"], header["settings"])
     model = Model(
         Graph(tuple(header["vertices"]), matrix("graph/weights"), points),
-        make_detector(header["detector"], header["settings"]),
+        detector,
         Baseline(section("baseline")),
-        section("detector"),
+        detector.upgrade(section("detector")) if header["format"] == 1 else section("detector"),
         header["clock"] and Clock(**{"second": 1.0 if header["clock"]["dates"] else None} | header["clock"]),
         tuple(header["notes"]),
         tuple(header["warnings"]),

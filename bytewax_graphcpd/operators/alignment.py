@@ -27,6 +27,7 @@ from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pic
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import NO_POSITION, Arrival, Batch, Rejected, joined, locate, only_binary
+from bytewax_graphcpd.records.timestamps import stamps_in
 from bytewax_graphcpd.records.whole_records import add_change
 from bytewax_graphcpd.steps.chain import Block
 
@@ -67,7 +68,7 @@ class _Plan:
         return digest(self.sharding.fingerprint, float(self.timing.clock.length), float(self.timing.clock.offset))
 
 
-def _to_batches(items: list[Any], binary: bool) -> list[Batch]:
+def _to_batches(items: list[Any], binary: bool, zone: str | None) -> list[Batch]:
     """Turn a user's (vertex, (time, value)) items into batches, and pass our sources' batches through."""
     batches: list[Batch] = []
     columns: dict[str, Columns] = {}
@@ -80,7 +81,7 @@ def _to_batches(items: list[Any], binary: bool) -> list[Batch]:
             case (str() | int() | np.integer() as vertex, (stamp, value, *rest)) if len(rest) <= 1:
                 partition = str(rest[0]) if rest else _ONLY_PARTITION
                 if partition not in columns:
-                    columns[partition] = Columns(partition, binary)
+                    columns[partition] = Columns(partition, binary, stamps_in(zone))
                 columns[partition].add(stamp, [(str(vertex), value)], NO_POSITION, item)
             case _:
                 shapeless = Columns(_ONLY_PARTITION)
@@ -90,7 +91,7 @@ def _to_batches(items: list[Any], binary: bool) -> list[Batch]:
 
 
 def _arrivals(plan: _Plan, items: list[Any]) -> Iterator[Tagged]:
-    for batch in _to_batches(items, plan.binary):
+    for batch in _to_batches(items, plan.binary, plan.timing.clock.zone):
         batch = only_binary(batch) if plan.binary else batch
         arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
         if len(arrival.readings) or arrival.status != "unknown":

@@ -13,6 +13,7 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.model.excluding import check_excludable, read_spans
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align, align_live
@@ -34,7 +35,8 @@ class DetectOut:
     :arg rejected: Dead letters, keyed by reason.
     :arg counts: Increments, keyed by "used", "missing", "duplicate" or "filtered". With `rejected`, they account for
         every reading.
-    :arg gauges: As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices".
+    :arg gauges: As from `align`, and also "open_incidents", "silent_vertices" and "stuck_vertices". A model that was
+        asked for a false-alarm interval adds "incidents_asked", "incidents_raised" and "threshold_factor".
     :arg scores: Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph.
     :arg sharding: What operators on `scores` need.
     :arg readings: The aligned blocks that were scored. Only a model of readings gives any meaning to them.
@@ -59,6 +61,8 @@ def detect(
     shards: int | str | Sharding = "auto",
     job: str | None = None,
     topology: Stream[Any] | None = None,
+    exclude: Any = None,
+    adapt: bool | None = None,
     **alignment: Any,
 ) -> DetectOut:
     """Align readings, run a model on them, and report incidents.
@@ -73,6 +77,9 @@ def detect(
     :arg job: A name that goes into the ids of events, to tell jobs apart. The default is this step's full id.
     :arg topology: Changes of the graph, from a `TopologySource` or as lists of dicts. No tick closes before the first
         list has come, which may be empty.
+    :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
+        `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
+    :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
     :arg alignment: Those below, as for `align`. Graphs and messages have no `partitions` or `once_per_tick`.
     :arg lateness: How far a reading may trail its partition, in ticks or as a duration.
     :arg idle_timeout: How long a quiet partition may hold up the others, in seconds or as a duration.
@@ -98,7 +105,10 @@ def detect(
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
     if topology is not None and not model.detector.follows_topology:
         raise InputError(f"{model.detector.name} cannot follow a live topology")
-    reads = model.detector.reads
+    reads, model = model.detector.reads, model.adapting(adapt)
+    if spans := read_spans(exclude, model.clock.zone if model.clock else None):
+        check_excludable(spans, model.detector)
+        model = model.excluding(spans, model.clock_for(tick), live=topology is not None)
     if reads == "graphs":
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)

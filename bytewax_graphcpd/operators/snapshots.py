@@ -19,7 +19,7 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.steps.chain import Block
 
-FORMAT = 1
+FORMAT = 2
 
 Snapshot: TypeAlias = dict[str, Any]
 V = TypeVar("V")

@@ -10,13 +10,13 @@ import numpy as np
 from bytewax.dataflow import operator
 from bytewax.operators import KeyedStream
 
-from bytewax_graphcpd.core.arrays import Ints, groups
+from bytewax_graphcpd.core.arrays import Ints, Learned, groups
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
-from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage
+from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, Step
 
 _WIDE = 2000
 
@@ -33,6 +33,9 @@ class _Exchange:
 
     def post(self, item: tuple[str, Block]) -> _Posted:
         yield addressed(item[0], item)
+
+    def receivers(self) -> Sequence[str]:
+        return self.sharding.keys
 
     def senders(self, key: str) -> Sequence[str]:
         return [key]
@@ -95,6 +98,9 @@ class _Regroup(_Exchange):
     def post(self, item: tuple[str, Block]) -> _Posted:
         key, block = item
         return (addressed(receiver, (key, block.columns(columns))) for receiver, columns in self._sends[key].items())
+
+    def receivers(self) -> Sequence[str]:
+        return list(self._after)
 
     def senders(self, key: str) -> Sequence[str]:
         return list(self._places[key])
@@ -162,6 +168,23 @@ def _cut(stages: Sequence[Stage], sharding: Sharding, scatter: bool, live: bool)
                 continue
         stretches[-1][1].append(stage)
     return stretches if stretches[0][1] else stretches[1:]
+
+
+def knowledge_in(stages: Sequence[Stage], sharding: Sharding, saved: dict[tuple[int, str], Any]) -> Learned | None:
+    """Put together what a chain has learned, from the state `saved` for each stretch and key. None if one has none."""
+    parts: dict[str, list[tuple[Ints, Any]]] = {}
+    for number, (exchange, stretch) in enumerate(_cut(stages, sharding, scatter=True, live=False)):
+        for key in exchange.receivers():
+            if (states := saved.get((number, key), {}).get("steps")) is None:
+                return None
+            vertices = exchange.vertices(key)
+            for stage, state in zip((each for each in stretch if not isinstance(each, Gather)), states, strict=True):
+                if isinstance(stage, Step):
+                    step = stage.restricted(vertices)
+                    for name, rows in step.knowledge(step.upgrade(state, len(vertices))).items():
+                        parts.setdefault(name, []).append((step.known_vertices(vertices), rows))
+    whole = {name: map(np.concatenate, zip(*each, strict=True)) for name, each in parts.items()}
+    return {name: rows[np.argsort(vertices)] for name, (vertices, rows) in whole.items()}
 
 
 def _post(stretches: _Stretches, number: int, item: tuple[str, Block]) -> _Posted:

@@ -1,13 +1,17 @@
 """Checks the arrays that a Python caller passes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bytewax_graphcpd.core.arrays import Floats, Mask
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.clock import Clock, Span, parse_time, unit_of
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.records.timestamps import Stamps
 
 
 def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) -> Floats:
@@ -32,6 +36,31 @@ def as_readings(values: ArrayLike, graph: Graph, binary: bool = False) -> Floats
         row, column = np.argwhere(np.isinf(readings))[0]
         raise InputError(f"row {row} is infinite at vertex {graph.vertices[column]!r}: use NaN for a missing reading")
     return as_spins(readings) if binary else readings
+
+
+def ticks_of_rows(stamps: ArrayLike, rows: int, tick: Span | Clock | None, zone: str | None) -> tuple[Clock, Ints]:
+    """Return the clock of an array, inferred if there is no `tick`, and each row's tick.
+
+    Dates without an offset are wall-clock times in `zone`.
+    """
+    if (given := np.asarray(stamps)).ndim != 1 or len(given) != rows:
+        raise InputError(f"there are {given.size} times for {rows} rows")
+    parser = Stamps(timezone=zone)
+    parsed = list(map(parser.parse if zone else parse_time, given))
+    times, dates = np.array([time for time, _ in parsed]), any(dated for _, dated in parsed)
+    for row in range(1, rows) if parser.are_local else ():
+        # When the clocks go back an hour comes twice, and only the order of the rows tells which is meant.
+        if times[row] <= times[row - 1] and parsed[row][1]:
+            times[row] = datetime.fromtimestamp(times[row], parser.zone).replace(fold=1).timestamp()
+    if tick is None:
+        clock = Clock.inferred(np.zeros(rows, dtype=np.int64), times, dates, zone)
+    else:
+        by_calendar = zone or (isinstance(tick, str) and tick.strip().endswith("mo"))
+        clock = Clock.every(tick, unit_of(times, dates) if by_calendar else None, zone)
+    ticks = clock.ticks_of(times)
+    if (stuck := np.flatnonzero(np.diff(ticks) <= 0)).size:
+        raise InputError(f"row {stuck[0] + 1} is not in a later tick than the row before it")
+    return replace(clock, dates=dates), ticks
 
 
 def is_binary(values: Floats) -> Mask:

@@ -2,13 +2,15 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
-from zoneinfo import ZoneInfo, available_timezones
+from datetime import UTC, date, datetime, timedelta
+from functools import cache, lru_cache
+
+import numpy as np
 
 from bytewax_graphcpd.core.clock import parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.core.zones import zone_named
 
 DAY_FIRST, MONTH_FIRST, SPREADSHEET = "day-first", "month-first", "spreadsheet"
 ASK_FOR_ORDER = f"give --set time_format={DAY_FIRST}, {MONTH_FIRST} or a strptime pattern"
@@ -24,6 +26,11 @@ _WRITTEN = re.compile(
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 
 
+def _plain_date(moment: datetime) -> datetime:
+    """Return a naive date as Python's own type. That of pandas has its own rules for zones, and may be NaT."""
+    return moment if moment.tzinfo else datetime.combine(moment.date(), moment.time())
+
+
 class Stamps:
     """Parses timestamps.
 
@@ -33,10 +40,7 @@ class Stamps:
     def __init__(self, time_format: str | None = None, timezone: str | None = None) -> None:
         if time_format and "%" not in time_format and time_format not in (DAY_FIRST, MONTH_FIRST, SPREADSHEET):
             raise unknown_name("time_format", time_format, [DAY_FIRST, MONTH_FIRST, SPREADSHEET, "%Y%m%d %H:%M"])
-        try:
-            self.zone = ZoneInfo(timezone) if timezone else None
-        except (KeyError, ValueError, OSError):
-            raise unknown_name("timezone", str(timezone), available_timezones(), "give one like Europe/Paris") from None
+        self.zone = zone_named(timezone) if timezone else None
         self.time_format = time_format
         self.converts_numbers = time_format not in (None, DAY_FIRST, MONTH_FIRST)
         self.are_local = False
@@ -49,7 +53,7 @@ class Stamps:
 
     def _parse(self, stamp: object) -> tuple[float, bool]:
         try:
-            moment = stamp if isinstance(stamp, datetime) else self._as_date(stamp)
+            moment = _plain_date(stamp) if isinstance(stamp, datetime) else self._as_date(stamp)
         except InputError:
             raise
         except (ValueError, LookupError, OverflowError, re.error) as error:
@@ -63,6 +67,8 @@ class Stamps:
         return first, True
 
     def _as_date(self, stamp: object) -> datetime | None:
+        if self.zone and isinstance(stamp, date | np.datetime64):
+            return datetime.fromisoformat(str(np.array(stamp, dtype="datetime64[us]")))
         if self.time_format and "%" in self.time_format:
             return datetime.strptime(str(stamp).strip(), self.time_format)
         with suppress(InputError):
@@ -104,6 +110,12 @@ class Stamps:
 
 
 PLAIN_STAMPS = Stamps()
+
+
+@cache
+def stamps_in(zone: str | None) -> Stamps:
+    """Return the one parser of a zone, whose memory of timestamps then outlasts a batch."""
+    return Stamps(timezone=zone) if zone else PLAIN_STAMPS
 
 
 class DateOrder(Stamps):

@@ -63,7 +63,7 @@ def _pooled(scores: Floats, starts: Ints) -> Array:
 def _tick(clock: Clock, stamp: object) -> int:
     """Return the tick of an event's time, which is the start of one, perhaps rounded."""
     time, is_date = parse_time(stamp)
-    return round((time * ((clock.second or 1) if is_date else 1) - clock.offset) / clock.length)
+    return int(clock.ticks_of(np.array([time * ((clock.second or 1) if is_date else 1) + clock.length / 2]))[0])
 
 
 def _incident(
@@ -80,7 +80,7 @@ def _incident(
     window, shown = ticks[rows], involved[:_MOST_INVOLVED]
     if model.baseline.arrays:
         values = readings["values"][rows]
-        expected = expected_readings(model.baseline, window, values, shown, window < onset)
+        expected = expected_readings(model.baseline, window, values, shown, window < onset, clock)
         labels = "Reading", "Expected"
     else:
         values, expected, labels = scores["values"][rows], np.ones((len(window), len(shown))), ("Score", "Threshold")

@@ -5,14 +5,18 @@ import warnings
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.season import sinusoids
+from bytewax_graphcpd.baseline.season import waves
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.steps.chain import Block
 
 # Sensors that only predict each other say nothing about their common level.
 _UNDETERMINED = 0.02
 
 
-def expected_readings(baseline: Baseline, ticks: Ints, readings: Floats, involved: Ints, before: Mask) -> Floats:
+def expected_readings(
+    baseline: Baseline, ticks: Ints, readings: Floats, involved: Ints, before: Mask, clock: Clock | None = None
+) -> Floats:
     """Return ticks × `involved`: their season, and what the sensors outside the incident say.
 
     Detectors follow a level that moves slowly, so each line is set to agree with the readings `before` the onset.
@@ -23,7 +27,10 @@ def expected_readings(baseline: Baseline, ticks: Ints, readings: Floats, involve
     def season(columns: Ints) -> Floats:
         if not baseline.is_seasonal:
             return np.zeros((len(ticks), len(columns)))
-        return sinusoids(ticks, arrays["frequencies"]) @ arrays["amplitudes"][columns].T
+        return (
+            waves(Block(ticks, {}, clock or Clock()), arrays["frequencies"], baseline.calendar)
+            @ arrays["amplitudes"][columns].T
+        )
 
     standard = season(involved)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Sparse
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Sparse
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.steps.products import LANES, multiply
@@ -101,6 +101,18 @@ class Step(PerVertex, ABC):
         for name, fresh in self.start(width).items():
             state[name] = np.concatenate([state[name], fresh[..., state[name].shape[-1] :]], axis=-1)
 
+    def upgrade(self, state: State, width: int) -> State:
+        """Return a saved state in today's format, whichever it has."""
+        return state
+
+    def knowledge(self, state: State) -> Learned:
+        """Return what it has learned in `state`, as the arrays of a model that would start from there."""
+        return {}
+
+    def known_vertices(self, vertices: Ints) -> Ints:
+        """Return those of its `vertices` that have a row in its `knowledge`."""
+        return vertices
+
     @abstractmethod
     def update(self, state: State, block: Block) -> Block:
         """Process a block, and bring `state` up to its last tick."""
@@ -175,13 +187,23 @@ class LocalChain:
 
     def __init__(self, stages: Sequence[Stage], vertices: Ints, states: list[State] | None = None) -> None:
         self._stages = [stage.restricted(vertices) for stage in stages if not isinstance(stage, Gather)]
-        self.states = states or [s.start(len(vertices)) if isinstance(s, Step) else {} for s in self._stages]
+        self.states: list[State] = [{} for _ in self._stages]
+        for number, stage in enumerate(self._stages):
+            if isinstance(stage, Step):
+                width = len(vertices)
+                self.states[number] = stage.upgrade(states[number], width) if states else stage.start(width)
 
     def widen(self, width: int) -> None:
         """Fit states that were kept for fewer vertices."""
         for stage, state in zip(self._stages, self.states, strict=True):
             if isinstance(stage, Step):
                 stage.widen(state, width)
+
+    def knowledge(self) -> Learned:
+        """Return what its steps have learned so far."""
+        pairs = zip(self._stages, self.states, strict=True)
+        known = (stage.knowledge(state) for stage, state in pairs if isinstance(stage, Step))
+        return {name: array for each in known for name, array in each.items()}
 
     def push(self, block: Block) -> Block:
         """Run the next block through every stage."""

@@ -16,7 +16,7 @@ RING = Graph.from_networkx(nx.cycle_graph(16))
 
 def periods_in(values, favoured=()):
     values = (values - values.mean(axis=0)) / values.std(axis=0)
-    return find_frequencies(np.arange(len(values)), values, np.ones(values.shape[1], bool), list(favoured))[1]
+    return find_frequencies(np.arange(len(values)), values, list(favoured))[1]
 
 
 @pytest.mark.parametrize("period", [7, 24, 101, 288, 12.42])

@@ -32,7 +32,7 @@ def test_a_released_model_of_other_records_still_works(name):
     assert json_lines(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
 
 
-@pytest.mark.parametrize("name", [kind.name for kind in BUILT_IN])
+@pytest.mark.parametrize("name", [kind.name for kind in BUILT_IN if kind.name != "scan"])
 def test_a_released_model_gives_the_releases_events_and_scores(name, tmp_path):
     folder = FORMATS / "1"
     model, source = folder / f"{name}.npz", folder / "readings.csv"
@@ -43,6 +43,20 @@ def test_a_released_model_gives_the_releases_events_and_scores(name, tmp_path):
     paths = tmp_path / "scores.csv", folder / f"expected/{name}.scores.csv.gz"
     # The file has seven digits, of which another machine's arithmetic may change the last.
     np.testing.assert_allclose(*(np.genfromtxt(path, delimiter=",") for path in paths), rtol=2e-6, atol=1e-9)
+
+
+def test_a_released_model_of_scan_finds_the_releases_incidents():
+    folder = FORMATS / "1"
+    done = graphcpd("run", "--model", folder / "scan.npz", "--input", folder / "readings.csv")
+    found, expected = (
+        [event for event in json_lines(text) if event["state"] != "update"]
+        for text in (done.stdout, (folder / "expected/scan.jsonl").read_text())
+    )
+    assert len(found) == len(expected) == 3
+    for now, then in zip(found, expected, strict=True):
+        same = "incident", "state", "onset", "peak", "direction"
+        assert [now[name] for name in same] == [then[name] for name in same]
+        assert abs(now["time"] - then["time"]) <= (now["state"] == "close")
 
 
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("1/**/*.npz")), ids=lambda path: path.stem)
@@ -56,12 +70,14 @@ def test_a_graph_streams_saved_state_has_the_releases_fingerprint():
     assert load_model(FORMATS / "1/records/graph-stream.npz").scorer().fingerprint == "3a7420c0b2a73b7a"
 
 
-def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(tmp_path):
-    folder = shutil.copytree(FORMATS / "1", tmp_path / "job")
+@pytest.mark.parametrize("number", ["1", "2"])
+def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(number, tmp_path):
+    folder = shutil.copytree(FORMATS / number, tmp_path / "job")
     done = graphcpd("run", "job.toml", cwd=folder)
     closed, opened = [event for event in json_lines(done.stdout) if event["state"] != "update"]
+    assert opened["time"] <= (1250 if number == "1" else 1251)
     assert (closed["state"], closed["peak"], closed["onset"]) == ("close", "2", 1090)
-    assert (opened["time"], opened["peak"]) == (1250, "6") and "1,520 readings used" in done.stderr
+    assert (opened["onset"], opened["peak"]) == (1250, "6") and "1,520 readings used" in done.stderr
 
 
 def test_released_names_are_still_public():

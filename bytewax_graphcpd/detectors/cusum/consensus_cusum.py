@@ -28,6 +28,8 @@ class ConsensusCusum(Accumulating, frozen=True, kw_only=True):
     :arg hold: How many calm ticks in a row end a vertex's part in an incident.
     :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
+    :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     :arg drift: δ, which each tick's gain must exceed to count. The default is 0.25.
     :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.

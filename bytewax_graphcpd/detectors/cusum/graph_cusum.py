@@ -36,6 +36,10 @@ class Accumulating(BaselineDetector, frozen=True, kw_only=True):
     threshold: Positive | None = None
     """b, in place of the false-alarm interval."""
 
+    @property
+    def has_stated_threshold(self) -> bool:
+        return self.threshold is not None
+
     def sums(self, context: Context, learned: Learned, threshold: float) -> list[Stage]:
         """Return the stages from standard normal residuals to the sums, and their "direction"."""
         raise NotImplementedError
@@ -108,6 +112,8 @@ class GraphCusum(Accumulating, frozen=True, kw_only=True):
     :arg hold: How many calm ticks in a row end a vertex's part in an incident.
     :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
+    :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     :arg drift: δ, which each tick's gain must exceed to count. The default suits the size of the graph.
     :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.

@@ -31,6 +31,8 @@ class Dagfss(AnalyticDetector, frozen=True, kw_only=True):
     :arg hold: How many calm ticks in a row end a vertex's part in an incident.
     :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
+    :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg statistic: "coherent" sums d over each neighbourhood, "norm" sums its squares there, "independent" takes each

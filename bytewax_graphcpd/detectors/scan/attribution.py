@@ -6,10 +6,13 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse
 from bytewax_graphcpd.core.clock import NEVER
-from bytewax_graphcpd.detectors.scan.windows import FRESH_TICKS
+from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS
 
 # A region that scores this close to the one that explains it is part of the change too.
 _AS_GOOD = 0.85
+# A change is named sensor by sensor if one alone scores this many times the release score. Those are then named that
+# score this share of the strongest.
+_SHOWS_ALONE, _SHARE_OF_STRONGEST = 1.2, 0.4
 
 
 def _row(matrix: Sparse, row: int) -> Ints:
@@ -29,6 +32,8 @@ class Regions:
     release: float
     retired: Mask
     """Vertices that have left the graph but not its regions. They are never named."""
+    peers: Sparse
+    """Row v holds the vertices that v is predicted from. A flag's "cause", if not 0, counts into it."""
 
     def attribute(self, flags: Array) -> Array:
         """From one tick's flags on regions to flags on the vertices responsible.
@@ -59,11 +64,14 @@ class Regions:
             if leader != number and not as_good:
                 continue
             if echo:
-                reached = self._reached(members)
+                reached = self.reached(members)
                 echo_until[reached] = np.maximum(echo_until[reached], onset)
                 continue
             members = self._responsible(members, own if up[number] else -own, scores[number])
-            reached = self._reached(members)
+            if len(members) == 1 and members[0] == anchor and (suspect := flags["cause"][number]):
+                # Its reading has hardly moved, and its residual shows a peer's move better than that peer's own does.
+                members = np.append(members, _row(self.peers, anchor)[suspect - 1])
+            reached = self.reached(members)
             named_by[members[named_by[members] < 0]] = number
             explained_by[reached[explained_by[reached] < 0]] = leader
         named_by[self.retired] = -1
@@ -71,19 +79,20 @@ class Regions:
 
     def _responsible(self, members: Ints, own: Floats, score: float) -> Ints:
         """A change strong enough to show sensor by sensor need not take the shape of any region."""
-        if score < 1 or not (strongest := own[members].max()) >= 1.2 * self.release:
+        if score < 1 or not (strongest := own[members].max()) >= _SHOWS_ALONE * self.release:
             return members
-        near = np.unique(self._reached(members))
+        near = np.unique(self.reached(members))
         if len(members) == 1:
             # One sensor explains it best, so those predicted from it only reflect it.
             near = near[self.independent[near] | (near == members[0])]
-        shows = near[own[near] >= max(self.release, 0.4 * strongest)]
+        shows = near[own[near] >= max(self.release, _SHARE_OF_STRONGEST * strongest)]
         hidden = members[~self.independent[members] & (own[members] > -self.release)]
         if np.sqrt((own[shows] ** 2).sum()) < _AS_GOOD * score:
             return np.union1d(shows, np.union1d(hidden, members[self.independent[members]]))
-        return shows if len(shows) == 1 else np.union1d(shows, hidden[np.isin(hidden, self._reached(shows))])
+        return shows if len(shows) == 1 else np.union1d(shows, hidden[np.isin(hidden, self.reached(shows))])
 
-    def _reached(self, members: Ints) -> Ints:
+    def reached(self, members: Ints) -> Ints:
+        """Return the vertices whose residuals move when these do, some of them more than once."""
         if len(members) > 40:
             return self.reach[members].indices
         return np.concatenate([_row(self.reach, member) for member in members.tolist()])

@@ -12,8 +12,11 @@ from bytewax_graphcpd.graph.matrices import strongest
 from bytewax_graphcpd.graph.shards import partition
 from bytewax_graphcpd.graph.topology import Graph
 
+# These bound the cost of a join around hubs.
 _LARGEST_NEIGHBOURHOOD, _LARGEST_BALL = 24, 32
+# Pieces start at about the size of a ball, and grow until two span the graph.
 _SMALLEST_PIECE, _PIECE_GROWTH = 16, 4
+# Beyond this, finding communities would take longer than the rest of a fit.
 _MOST_EDGES_FOR_LOUVAIN = 30_000
 # A community stands out if under this share of its links leave it, though it is this well mixed inside.
 _LEAKY, _WELL_MIXED = 0.4, 0.25

@@ -1,45 +1,40 @@
 """The default detector: regions at several scales, over several windows, for shifts and for broken relations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, widened
-from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
+from bytewax_graphcpd.baseline.baseline import WARM_UP
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
-from bytewax_graphcpd.detectors.scan import budget
+from bytewax_graphcpd.detectors.scan import shares
 from bytewax_graphcpd.detectors.scan.attribution import Regions
-from bytewax_graphcpd.detectors.scan.findings import Search, Test
-from bytewax_graphcpd.detectors.scan.network_level import NetworkLevel
-from bytewax_graphcpd.detectors.scan.noise import measure_energies, measure_means
+from bytewax_graphcpd.detectors.scan.instants import Jump
+from bytewax_graphcpd.detectors.scan.layout import ENERGY_SCALES, Layout, share_explained
+from bytewax_graphcpd.detectors.scan.network_level import measure_networks
+from bytewax_graphcpd.detectors.scan.noise import measure_energies, measure_levels
 from bytewax_graphcpd.detectors.scan.regions import Scale, scan_regions
-from bytewax_graphcpd.detectors.scan.unrest import unrest_power, unrest_stages
-from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, EnergyRise, MeanShift
+from bytewax_graphcpd.detectors.scan.search import RELEASE, rarity_of
+from bytewax_graphcpd.detectors.scan.tails import measure_tails, strictness_for
+from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
+from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, EnergyRise
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage, State, Step, collected, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream
 
-# The scales that have an energy test, and its damping.
-_ENERGY_SCALES = {Scale.VERTEX: 1.0, Scale.NEIGHBOURHOOD: 1.0, Scale.GROUP: 0.25, Scale.NETWORK: 0.25}
 _MEASURED = {"level", "energy", "network"}
-_LARGEST_SQUARE = 100.0
-_RELEASE = 0.75
-# Ideal noise with a long memory needs about this share of the nominal limits, and no history earns less.
-_LEAST_STRICTNESS = 0.93
-_FLATTERY_TICKS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class _Squares(Step):
-    """Clipped, so that one wild reading counts for little. A missing reading counts as an ordinary one."""
-
-    def update(self, state: State, block: Block) -> Block:
-        return block.having(energy=np.where(np.isnan(block.values), 1, np.minimum(block.values**2, _LARGEST_SQUARE)))
+# A spike's limit is this many times a typical one, so that Gaussian noise spends nothing on it.
+_SPIKE_LIMIT = 2.0
+# A vertex counts as independent if its peers explain less than this share of its variance.
+_INDEPENDENT = 0.2
+# A strong or recurring incident waits up to this many times `hold`.
+_LONGEST_HOLD = 3
+# The most that the budget may multiply the threshold by. Real tails can need far more than a history showed.
+_HIGHEST_THRESHOLD = 4.0
 
 
 class Scan(BaselineDetector, frozen=True, kw_only=True):
@@ -51,6 +46,8 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
     :arg hold: How many calm ticks in a row end a vertex's part in an incident.
     :arg baseline: What is learned about each sensor. "full", the default, is its level, noise, season, peers and past.
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
+    :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
+    :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     """
 
@@ -61,153 +58,121 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
     settle: float | str = DEFAULT_SETTLE
 
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
+        context, size = replace(context, baseline=context.baseline.rewound()), len(context.graph)
         history = residuals or context.simulated_residuals(interval, level=True)
-
-        def after(stages: list[Stage]) -> Iterator[Block]:
-            """Conditioning costs little beside the memory that all of its fields would take, so it is done anew."""
-            random, chain = np.random.default_rng(0), LocalChain(stages, np.arange(len(context.graph)))
-            return (
-                chain.push(_outages_filled(piece, random)) for piece in stream(self._conditioning(context), history)
-            )
-
         regions, communities = scan_regions(context.graph)
         learned: Learned = {f"regions_{scale}": regions[scale] for scale in Scale}
-        learned["unrest"] = np.array(
-            unrest_power((row for piece in after([]) for row in piece.values), len(context.graph))
-        )
+        layout = self._layout(context, learned)
+        network_profile: Learned = {}
         if context.baseline.has_peers:
-            squares = sum(
-                ((regions[Scale.NETWORK] @ each.fields["used"].T) ** 2).sum(axis=1) for each in history.pieces()
+            history, learned["network_deviation"], network_profile = measure_networks(
+                regions[Scale.NETWORK], history, context.baseline
             )
-            learned["network_deviation"] = np.maximum(np.sqrt(squares / len(history.ticks)), 1e-3)
-        adjusted = after(self._adjusting(context, learned))
-        block = collected((piece.without(*piece.fields.keys() - _MEASURED) for piece in adjusted), history, "F")
-        for scale, shares in budget.shares(regions, communities).items():
-            members, anchors = regions[scale], np.flatnonzero(shares)
-            weights, source = self._summed(context, learned, scale)
-            measured = {"mean": measure_means(weights[anchors], block.fields[source])}
-            if scale in _ENERGY_SCALES:
-                measured["energy"] = measure_energies(members[anchors], block.fields["energy"])
-            for test, arrays in measured.items():
-                rates, sizes = shares[anchors] / interval, np.diff(members.indptr)[anchors]
-                arrays["limits"] = budget.limits(test, rates, sizes) * arrays.pop("caution")
-                learned |= {
-                    f"{test}_{name}_{scale}": _on_anchors(array, anchors, members) for name, array in arrays.items()
-                }
+
+        def after(stages: list[Stage], calm: bool = True) -> Iterator[Block]:
+            """Condition the history anew, which costs little beside the memory that all its fields would take."""
+            random, chain = np.random.default_rng(0), LocalChain(stages, np.arange(size))
+            return (chain.push(_filled(piece, random, calm)) for piece in stream(layout.conditioning(), history))
+
+        learned |= measure_volatility(after([])) if residuals else {"unrest": np.array(0.0)}
+        kept = (piece.without(*piece.fields.keys() - _MEASURED) for piece in after(layout.adjusting()))
+        block = collected(kept, history, "F")
+        for scale, share in shares.region_shares(regions, communities).items():
+            learned |= _gaussian_tests(layout, block, scale, share / interval)
         del block
-        tops = top_scores(after(self._adjusting(context, learned) + self._searching(context, learned, 1.0)))
-        typical = budget.typical_limit(len(context.graph), interval)
-        # No tail is taken to be much lighter than the normal's.
-        surprise = tail_threshold(tops, interval, lambda scores: (scores * typical) ** 2 / 2, steepest=1.1)
-        strictness = max(np.sqrt(2 * max(surprise, 0)) / typical, _LEAST_STRICTNESS)
-        # Every region's noise was measured on these very ticks, which flatters a short history.
-        return learned | {"strictness": np.array(strictness * (1 + _FLATTERY_TICKS / len(tops)))}
+        if residuals is None and np.isnan(context.baseline.arrays["mean"]).any():
+            # A level that is learned in a warm-up is a little off, which adds up over a window.
+            warm_up = np.sqrt(1 + MEAN_WINDOWS / WARM_UP)
+            learned |= {name: array * warm_up for name, array in learned.items() if name.startswith("mean_deviations")}
+        typical = shares.typical_limit(size, interval)
+        learned["spike_limits_0"] = np.full((size, 1), _SPIKE_LIMIT * typical)
+        learned["spike_deviations_0"] = np.maximum(context.baseline.count_noise, 1)[:, None]
+        learned["rarity"] = np.array(rarity_of(typical))
+        sums = [*layout.adjusting(), layout.summing()]
+        tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums, calm=False))
+        return learned | network_profile | tails | {"strictness": np.array(strictness_for(tops, interval, typical))}
+
+    def upgrade(self, learned: Learned) -> Learned:
+        """Format 1 kept the jump as the mean test's last window, and multiplied every limit alike by the strictness."""
+        upgraded, strictness = dict(learned), float(learned["strictness"])
+        for scale in Scale:
+            if f"mean_limits_{scale}" in learned:
+                for name in ("limits", "deviations"):
+                    parts = np.hsplit(learned[f"mean_{name}_{scale}"], [-1])
+                    upgraded[f"mean_{name}_{scale}"], upgraded[f"jump_{name}_{scale}"] = parts
+                upgraded[f"jump_persistence_{scale}"] = upgraded.pop(f"mean_persistence_{scale}")
+            for test in (Jump, EnergyRise):
+                if (name := f"{test.kind}_limits_{scale}") in upgraded:
+                    upgraded[name] = upgraded[name] * strictness ** (1 - 1 / test.damping)
+        return upgraded
 
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
-        """A region's noise was measured on the history, so regions stay. An added vertex is tested alone."""
+        """Keep the regions, since their noise was measured on the history. An added vertex is tested alone."""
         size = len(now.graph)
-        alone: Learned = {
-            name: np.median(array, axis=0) for name, array in learned.items() if name.endswith("limits_0")
-        }
-        alone |= {
-            "mean_deviations_0": np.append(np.sqrt(MEAN_WINDOWS), np.inf),
-            "mean_persistence_0": 0.0,
-            "energy_deviations_0": np.median(learned["energy_deviations_0"], axis=0),
-            "energy_usual_0": 1.0,
-        }
-        return {
-            name: widened(array, size, alone.get(name, np.inf)) if array.ndim else array
-            for name, array in learned.items()
-        } | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
+        typical = ("limits_0", "energy_deviations_0", "usual_step")
+        alone: Learned = {name: np.median(array, axis=0) for name, array in learned.items() if name.endswith(typical)}
+        alone |= {"mean_deviations_0": np.sqrt(MEAN_WINDOWS), "energy_usual_0": 1.0, "spike_deviations_0": 1.0}
+        alone |= {name: 0.0 for name in learned if "_tail_" in name or name == "spike_record"}
+        of_vertices = {name for name, array in learned.items() if array.ndim} - {"network_levels"}
+        of_vertices -= {name for name in learned if name.startswith("network_profile")}
+        wide = {name: widened(learned[name], size, alone.get(name, np.inf)) for name in of_vertices}
+        return learned | wide | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
 
     def scoring(self, context: Context, learned: Learned) -> list[Stage]:
-        searching = self._searching(context, learned, float(learned["strictness"]))
-        return self._conditioning(context) + self._adjusting(context, learned) + searching
+        layout = self._layout(context, learned)
+        search = layout.search(float(learned["strictness"]))
+        return [*layout.conditioning(), *layout.adjusting(), layout.summing(), search]
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         reach = matrices.canonical(matrices.neighbourhoods(context.graph) + context.baseline.peers.T)
-        independent = _share_explained(context.baseline) < 0.2
+        independent = share_explained(context.baseline) < _INDEPENDENT
+        peers = context.baseline.arrays.get("level")
         scales = [learned[f"regions_{scale}"] for scale in Scale]
-        regions = Regions(scales, reach, independent, _RELEASE, context.baseline.retired)
         return IncidentRules(
-            self.name, _RELEASE, self.hold, 3 * self.hold, context.settle_ticks(self.settle), regions=regions
+            self.name,
+            RELEASE,
+            self.hold,
+            longest_hold=_LONGEST_HOLD * self.hold,
+            settle=context.settle_ticks(self.settle),
+            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired, peers),
+            highest=_HIGHEST_THRESHOLD,
         )
 
-    def _conditioning(self, context: Context) -> list[Stage]:
-        settle = context.settle_ticks(self.settle)
-        return context.baseline.conditioning("level", settle) + context.baseline.conditioning(
-            "value", settle, light=False
-        )
-
-    def _adjusting(self, context: Context, learned: Learned) -> list[Stage]:
-        stages = [*unrest_stages(len(context.graph), float(learned["unrest"]), ("value", "level", "apart")), _Squares()]
-        if "network_deviation" in learned:
-            # Peers explain away a shift that they all share, so whole networks are tested on the readings themselves.
-            members = learned[f"regions_{Scale.NETWORK}"]
-            scaled = matrices.canonical(sparse.diags_array(1 / learned["network_deviation"]) @ members)
-            level = NetworkLevel(np.diff(members.indptr) > 0, context.settle_ticks(self.settle))
-            stages += [Join(Product(scaled, "used", "network")), level]
-        return stages
-
-    def _summed(self, context: Context, learned: Learned, scale: Scale) -> tuple[Sparse, str]:
-        """The weights and the field whose product is each region's level."""
-        members = learned[f"regions_{scale}"]
-        if scale == Scale.NETWORK and "network_deviation" in learned:
-            return matrices.canonical(sparse.diags_array(1.0 * (np.diff(members.indptr) > 0))), "network"
-        return _weighted(members, context.baseline), "level"
-
-    def _searching(self, context: Context, learned: Learned, strictness: float) -> list[Stage]:
-        products: list[Product] = []
-        tests: list[Test] = []
-        # A hole disturbs a sum if the vertex's residual would have cancelled its peers', or resembled its last.
-        remembered = np.where(np.isfinite(learned["mean_deviations_0"][:, -1]), learned["mean_persistence_0"], 0)
-        missed = sparse.diags_array(np.maximum(_share_explained(context.baseline), remembered))
-        for scale in Scale:
-            if f"mean_limits_{scale}" not in learned:
-                continue
-            members, (weights, source) = learned[f"regions_{scale}"], self._summed(context, learned, scale)
-            sizes, direct = np.diff(members.indptr), source == "network"
-            products += [
-                Product(weights, source, f"level_{scale}"),
-                Product(weights, "network_apart" if direct else "apart", f"apart_{scale}"),
-                Product(matrices.canonical(weights.power(2) @ missed * (not direct)), "lost", f"lost_{scale}"),
-            ]
-            mass = sizes / learned["network_deviation"] if direct else weights.sum(axis=1)
-            mean = [learned[f"mean_{name}_{scale}"] for name in ("limits", "deviations", "persistence")]
-            tests.append(MeanShift(int(scale), strictness * mean[0], mean[1], mean[2], mass, sizes))
-            if scale in _ENERGY_SCALES:
-                products.append(Product(members, "energy", f"energy_{scale}"))
-                products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
-                energy = [learned[f"energy_{name}_{scale}"] for name in ("limits", "deviations", "usual")]
-                tests.append(
-                    EnergyRise(int(scale), strictness * energy[0], energy[1], energy[2], _ENERGY_SCALES[scale])
-                )
-        return [Join(*products), Search(tuple(tests))]
+    def _layout(self, context: Context, learned: Learned) -> Layout:
+        return Layout(context.baseline, learned, context.settle_ticks(self.settle))
 
 
-def _outages_filled(block: Block, random: np.random.Generator) -> Block:
-    """A sensor that was out for much of the history must not pass for a quiet one, so ideal noise stands in."""
+def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
+    """Stand ideal noise in where a sensor was out, which must not pass for quiet, and if `calm`, for past incidents."""
     out = (block.fields["fault"] != 0) | ~block.fields["ready"]
-    if out.any():
-        for name in ("level", "value"):
-            block.fields[name][out] = random.normal(size=np.count_nonzero(out))
-    return block
+    if calm and "past_incident" in block.fields:
+        out |= block.fields["past_incident"]
+    if not out.any():
+        return block
+    filled = {name: block.fields[name].copy() for name in ("level", "value", "reading")}
+    for array in filled.values():
+        array[out] = random.normal(size=np.count_nonzero(out))
+    return block.having(**filled)
 
 
-def _weighted(members: Sparse, baseline: Baseline) -> Sparse:
-    """A shift of one size over a region shows best where residuals are small. No member may drown the rest."""
-    precision = 1 / baseline.unexplained
-    return matrices.canonical(
-        members @ sparse.diags_array(np.minimum(precision / np.median(precision[~baseline.added]), 2))
-    )
+def _gaussian_tests(layout: Layout, history: Block, scale: Scale, rates: Floats) -> Learned:
+    """Return the deviations and limits of one scale's tests, whose anchors may alarm at these `rates` a tick."""
+    members, anchors = layout.learned[f"regions_{scale}"], np.flatnonzero(rates)
+    weights, source = layout.summed(scale)
+    measured = measure_levels(weights[anchors], history.fields[source])
+    if scale in ENERGY_SCALES:
+        measured["energy"] = measure_energies(members[anchors], history.fields["energy"])
+    for kind, arrays in measured.items():
+        arrays["limits"] = shares.limits(kind, rates[anchors], np.diff(members.indptr)[anchors])
+    return {
+        f"{kind}_{name}_{scale}": _on_anchors(array, anchors, len(rates))
+        for kind, arrays in measured.items()
+        for name, array in arrays.items()
+    }
 
 
-def _share_explained(baseline: Baseline) -> Floats:
-    return np.where(baseline.unexplained < 0.97, 1 - baseline.unexplained**2, 0)
-
-
-def _on_anchors(array: Floats, anchors: Ints, members: Sparse) -> Floats:
-    """A row for every vertex, infinite where it anchors no region."""
-    full = np.full((members.shape[0], *array.shape[1:]), np.inf)
+def _on_anchors(array: Floats, anchors: Ints, size: int) -> Floats:
+    """Return a row for every vertex, infinite where it anchors no region."""
+    full = np.full((size, *array.shape[1:]), np.inf)
     full[anchors] = array
     return full

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmarks import noises
 from bytewax_graphcpd import Graph, configure, fit, run
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.detectors.scan.findings import Search
+from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 from tests.support.running import validate
@@ -148,8 +148,10 @@ def test_with_a_stated_noise_start_up_is_quiet():
 
 def test_window_scores_are_sums_over_their_bounds():
     values, ones = np.random.default_rng(0).normal(size=(150, 3)), np.ones(3)
-    deviations = np.tile(np.append(np.sqrt(MEAN_WINDOWS), np.inf), (3, 1))
-    search = Search((MeanShift(0, np.full(deviations.shape, 9.0), deviations, 0 * ones, ones, ones),))
+    deviations = np.tile(np.sqrt(MEAN_WINDOWS), (3, 1))
+    search = Search(
+        "search", {}, False, (MeanShift(0, np.full(deviations.shape, 9.0), deviations, 0 * deviations, 1, ones),)
+    )
     fields = {"value": values, "level_0": values, "apart_0": 0 * values, "lost_0": 0 * values, "fault": 0 * values}
     scores = (
         LocalChain([search], np.arange(3)).push(Block(np.arange(150), fields | {"ready": values < 9}, Clock())).values

@@ -1,0 +1,169 @@
+"""Keeps each sensor's regression on its peers up to date, by recursive least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, cells_of, column_chunks
+from bytewax_graphcpd.graph.matrices import canonical
+from bytewax_graphcpd.steps.chain import Block, Product, State
+from bytewax_graphcpd.steps.learner import Learner, wait_out
+
+# Ticks between updates, each of which solves a small system for every vertex. To save time, it learns from
+# every third tick.
+_PERIOD, _STRIDE = 96, 3
+_ROWS = _PERIOD // _STRIDE
+# In rows, and so 1,200 ticks. At the most peers, the weights' own errors then add 3% to the variance.
+_MEMORY = 400
+# A period whose residual is this many times its usual size may hold an incident.
+_DISTURBED = 2.0
+# Added to the peers' variances, in units of the residual's, so that peers which move alike get no opposed weights.
+_DAMPING = 0.1
+# The centre and the noise follow this many times faster than the weights, about as fast as the references do.
+_QUICKER = 5
+# A peer is suspected where a residual is this many deviations, and the moves of the peers make up this share of it.
+_SUSPICIOUS, _MOSTLY = 3.0, 0.7
+# Keeps a glitch within single precision.
+_LARGEST = 1e15
+
+
+def slots_of(peers: Sparse) -> Ints:
+    """Return vertices × slots: each vertex's peers, and −1 in the slots that it does not need."""
+    counts = np.diff(peers.indptr)
+    slots = np.full((len(counts), counts.max()), -1)
+    slots[np.arange(counts.max()) < counts[:, None]] = peers.indices
+    return slots
+
+
+def weights_by_slot(peers: Sparse) -> Floats:
+    """Return vertices × slots: the weight of each vertex's peers."""
+    weights = np.zeros((slots := slots_of(peers)).shape)
+    weights[slots >= 0] = peers.data
+    return weights
+
+
+def peer_products(peers: Sparse) -> list[Product]:
+    """Return the products that bring each vertex its peers' values, as the fields "peer_0", "peer_1" and so on."""
+    products = []
+    for slot, column in enumerate(slots_of(peers).T):
+        rows = np.flatnonzero(column >= 0)
+        picking = sparse.csr_array((np.ones(len(rows)), (rows, column[rows])), shape=peers.shape)
+        products.append(Product(canonical(picking), "value", f"peer_{slot}"))
+    return products
+
+
+def start_relations(values: Floats, peers: Sparse, noise: Floats) -> Learned:
+    """Return what `Relations` knows of a history of standardised `values` with no holes."""
+    slots = slots_of(peers)
+    covariance = np.empty((*slots.shape, slots.shape[1]), np.float32)
+    for chunk in column_chunks((_MEMORY * slots.shape[1], len(slots))):
+        series = values[-_MEMORY:].T[slots[chunk]] * (slots[chunk, :, None] >= 0)
+        covariance[chunk] = series @ series.transpose(0, 2, 1) / series.shape[2]
+    known = {
+        "weights": np.zeros(slots.shape),
+        "offset": np.zeros(len(slots)),
+        "centre": np.zeros((len(slots), slots.shape[1] + 1)),
+        "covariance": covariance,
+        "noise": noise,
+        "age": np.full(len(slots), float(min(len(values), _MEMORY))),
+    }
+    return {f"relations.{name}": array for name, array in known.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Relations(Learner):
+    """Corrects both residuals by what has been learned of the peers since the fit, and adds the field "suspect"."""
+
+    fitted: Floats
+    """Vertices × slots: the weights that the fit gave the peers."""
+    lags: Floats
+    """Vertices × 2: the weights of the vertex's last two values in its white residual."""
+    patience: float
+
+    def start(self, width: int) -> State:
+        rows = np.zeros((_ROWS, self.known["centre"].shape[1], width), np.float32)
+        notes = {"rows": rows, "sure": np.zeros((_ROWS, width), bool), "corrections": np.zeros((2, width))}
+        return super().start(width) | notes | {"waited": np.zeros(width)}
+
+    def periods(self, block: Block) -> Ints:
+        return block.ticks // _PERIOD
+
+    def begin(self, state: State, block: Block) -> None:
+        state["sure"][:] = False
+
+    def apply(self, state: State, block: Block) -> Block:
+        names = [f"peer_{slot}" for slot in range(len(state["weights"]))]
+        peers = np.stack([block.fields[name].T for name in names])
+        correction = np.einsum("kv,kvt->vt", state["weights"], peers).T + state["offset"]
+        level, past = block.fields["level"] - correction, np.vstack([state["corrections"], correction])
+        white = block.values - (correction - self.lags[:, 0] * past[1:-1] - self.lags[:, 1] * past[:-2])
+        state["corrections"] = past[-2:]
+        if self.learns:
+            self._note(state, block, peers, level)
+        suspect = self._suspects(state, peers, level - state["centre"][-1])
+        return block.without(*names).having(value=white, level=level, suspect=suspect)
+
+    @staticmethod
+    def _note(state: State, block: Block, peers: Floats, level: Floats) -> None:
+        """Keep the rows to learn from. `peers` is slots × vertices × ticks."""
+        ticks = np.flatnonzero(block.ticks % _STRIDE == 0)
+        sure = (np.abs(level[ticks]) < _LARGEST) & (block.fields["level_doubt"][ticks] <= state["noise"])
+        rows = block.ticks[ticks] % _PERIOD // _STRIDE
+        state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, level[ticks], 0)
+        for row, tick in zip(rows, ticks, strict=True):
+            np.clip(peers[..., tick], -_LARGEST, _LARGEST, out=state["rows"][row, :-1])
+
+    def _suspects(self, state: State, peers: Floats, residuals: Floats) -> Array:
+        """Return 1 + the slot of the peer that moved most, where the peers made most of a large residual, or else 0."""
+        suspects = np.zeros(residuals.shape, np.int8)
+        rows, columns = cells_of(np.abs(residuals) > _SUSPICIOUS * state["noise"])
+        moves = peers[:, columns, rows].T - state["centre"][:-1].T[columns]
+        shares = -(self.fitted[columns] + state["weights"].T[columns]) * moves / residuals[rows, columns, None]
+        suspects[rows, columns] = (1 + shares.argmax(axis=1)) * (shares.sum(axis=1) > _MOSTLY)
+        return suspects
+
+    def learn(self, state: State) -> None:
+        sure, noise = state["sure"], state["noise"]
+        errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
+        size = np.sqrt((errors**2).sum(axis=0) / np.maximum(sure.sum(axis=0), 1))
+        heard = sure.sum(axis=0) > _ROWS // 2
+        learning, accepting = wait_out(state, size > _DISTURBED * noise, heard, _PERIOD, self.patience)
+        if accepting.any():
+            self._start_afresh(state, accepting)
+        used = sure & learning
+        for some in column_chunks((state["rows"][..., 0].size, len(noise)), 2**17):
+            known = {name: state[name][..., some] for name in self.known}
+            self._regress(known, state["rows"][..., some], used[:, some].T)
+
+    @staticmethod
+    def _start_afresh(state: State, accepting: Mask) -> None:
+        """Take the period's level and noise for normal, and forget most of the past."""
+        rows = np.where(state["sure"].T[accepting, None], state["rows"].T[accepting].astype(float), np.nan)
+        state["centre"][:, accepting] = np.nanmean(rows, axis=2).T
+        state["noise"][accepting] = np.maximum(np.nanstd(rows[:, -1], axis=1), state["noise"][accepting])
+        state["age"][accepting] = 2 * _ROWS
+
+    @staticmethod
+    def _regress(known: State, rows: Array, used: Mask) -> None:
+        """Take one step for a few vertices, and change what is `known` of them in place."""
+        rows = np.ascontiguousarray(((rows - known["centre"]) * used.T[:, None]).T)
+        count = used.sum(axis=1)
+        known["age"][:] = np.minimum(known["age"] + count, _MEMORY)
+        step = (count > 0) / np.maximum(known["age"], 1)
+        moments = rows @ rows.transpose(0, 2, 1)
+        covariance = moments[:, :-1, :-1] * step[:, None, None]
+        covariance += known["covariance"].T * (1 - count * step)[:, None, None]
+        known["covariance"][:] = covariance.T
+        diagonal = np.einsum("vkk->vk", covariance)
+        # The second term outweighs the rounding of the stored covariance.
+        diagonal += (_DAMPING * known["noise"] ** 2 + np.finfo(np.float32).eps * diagonal.sum(axis=1))[:, None]
+        change = np.linalg.solve(covariance, moments[:, :-1, -1:])[..., 0].T * step
+        known["weights"] += change
+        # A new weight must not move the residual's level.
+        known["offset"] -= (change * known["centre"][:-1]).sum(axis=0)
+        quick = np.minimum(_QUICKER * step, 1 / _ROWS)
+        known["centre"] += rows.sum(axis=2).T * quick
+        variance = known["noise"] ** 2 + (moments[:, -1, -1] - count * known["noise"] ** 2) * quick
+        known["noise"][:] = np.maximum(np.sqrt(np.abs(variance)), LEAST_NOISE)

@@ -1,0 +1,96 @@
+"""Tests of one tick alone: a jump of a level that wanders, and a spike far beyond a sensor's range."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bytewax_graphcpd.baseline.regression import FOLLOW_RATE
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
+from bytewax_graphcpd.detectors.scan.search import Explain, Test
+from bytewax_graphcpd.detectors.scan.windows import level_of
+from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.ewma import moving_average
+
+# A level this many deviations out is displaced, and its way back is no jump.
+_DISPLACED = 2.0
+# Nor is a move at which holes have added this share to the level's variance.
+_UNSURE = 0.05
+# A reading this many times as far out as any that was seen always alarms, however heavy its sensor's tail.
+_FAR_BEYOND = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Instant(Test):
+    damping: ClassVar[float] = 0.7
+
+    def statistic(self, state: State, block: Block) -> Floats:
+        """Return the signed statistic of each tick × region."""
+        raise NotImplementedError
+
+    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+        signed = self.statistic(state, block)
+        scores = self._scores(state, [np.abs(signed)])
+
+        def explain(cells: Cells, found: Found) -> None:
+            high, count, cells = np.copysign(scores[cells], signed[cells]), len(cells[0]), self._in_block(cells)
+            details = {"direction": np.sign(high), "onset": block.ticks[cells[0]]}
+            details |= {"scale": np.full(count, self.scale), "fresh": np.ones(count, bool)}
+            offer(found, "value", cells, np.abs(high), **details)
+            if self.scale == 0:
+                found["own"][cells] = np.where(np.abs(high) > np.abs(found["own"][cells]), high, found["own"][cells])
+
+        return scores, explain
+
+
+@dataclass(frozen=True, eq=False)
+class Jump(_Instant):
+    """Tests a region's move from what the last tick foretold. Where a level wanders, that shows a shift soonest."""
+
+    kind: ClassVar[str] = "jump"
+
+    persistence: Floats
+    """The correlation of the region's level from one tick to the next."""
+    spread: Floats
+    """The deviation of that level."""
+
+    def statistic(self, state: State, block: Block) -> Floats:
+        spread, lost = self.spread[self.anchors], self._read(block, "lost")
+        level, apart = level_of(self._read(block, "level"), self._read(block, "apart"), lost, spread)
+        unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > _DISPLACED * spread)
+        last = np.vstack([state.get("last", level[0]), level[:-1]])
+        was_unsure = np.vstack([state.get("unsure", np.ones_like(unsure[0])), unsure[:-1]])
+        was_unsure[np.diff(block.ticks, prepend=state.get("ticks", 0)) != 1] = True
+        state.update(last=level[-1], unsure=unsure[-1], ticks=block.ticks[-1:])
+        jumps = level - self.persistence[self.anchors] * last
+        returning = (jumps * last < 0) & (np.abs(last) > _DISPLACED * spread)
+        return np.where(returning | unsure | was_unsure, 0, jumps)
+
+
+@dataclass(frozen=True, eq=False)
+class Spike(_Instant):
+    """Tests how far a reading is from both its fitted and its recent level.
+
+    The other tests tame such a reading, and peers that spike with it explain it away.
+    """
+
+    kind: ClassVar[str] = "spike"
+    heaviness: ClassVar[float] = 1.0
+
+    record: Floats
+    """The largest statistic of the history."""
+
+    def set_bounds(self, state: State) -> None:
+        super().set_bounds(state)
+        seen = np.maximum(np.maximum(self.record, state["tail"]), self._gaussian_tail)
+        state["bounds"] = np.minimum(state["bounds"], _FAR_BEYOND * seen)
+
+    def statistic(self, state: State, block: Block) -> Floats:
+        readings = np.ascontiguousarray(block.fields["reading"])
+        average = state.get("average", np.zeros(readings.shape[1]))
+        averages = moving_average(readings, FOLLOW_RATE, average)
+        state["average"], before = averages[-1], np.vstack([average, averages[:-1]])
+        # Of these two, at most one is not zero. A missing reading gives neither.
+        above, below = np.fmax(readings - np.maximum(before, 0), 0), np.fmin(readings - np.minimum(before, 0), 0)
+        return (above + below) / np.maximum(block.fields["noise"], 1)

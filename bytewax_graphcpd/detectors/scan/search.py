@@ -1,0 +1,212 @@
+"""Runs `scan`'s tests, each of which is measured against its own recent tail."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, cells_of
+from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
+from bytewax_graphcpd.steps.chain import Block, PerVertex, State
+from bytewax_graphcpd.steps.excluding import ExcludingStep
+from bytewax_graphcpd.steps.learner import Learner
+
+Explain: TypeAlias = Callable[[Cells, Found], None]
+"""Writes the details of some ticks × regions into the findings."""
+
+RELEASE = 0.75
+"""The score below which a region is calm. Lower scores come with no details."""
+TAIL_TICKS = 1024
+"""A test's tail is the value that its statistic passes about once in this many ticks."""
+TAIL_PERIOD = 64
+"""Ticks between updates of the tails."""
+_LARGEST_PEAK = float(np.finfo(np.float32).max)
+# The share of the way, in logs, that a tail moves up to a period's peak, and the most of that way that counts.
+# So it rises by 22% at most in a period. It falls as much more slowly as it is passed rarely.
+_RISE, _LARGEST_SURPRISE = 0.4, 0.5
+# A peak of this many times the bound is a clear incident. It teaches nothing while it lasts, and little afterwards.
+_CLEAR, _CLEAR_WEIGHT = 2.0, 0.15
+# A region that is raised learns from any lower peak only when it is calm again, or after this many periods.
+_PATIENCE = 2
+# A tail may be chance up to the value that Gaussian noise passes this many times more rarely, and raises no bound.
+_RARER = 3
+
+
+def rarity_of(limit: float) -> float:
+    """Return how many times as rare as a tail a z is, in the log of the rate."""
+    return max(float(limit / ndtri(1 / TAIL_TICKS / 2)) ** 2, 1)
+
+
+def overlap(windows: Ints | Floats) -> Floats:
+    """Return for how many ticks a sum over each window stays above a high level, once it has crossed it."""
+    return np.maximum(windows / 2, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Test(PerVertex):
+    """One statistic of the regions of one scale, over several windows."""
+
+    kind: ClassVar[str]
+    windows: ClassVar[Ints] = np.ones(1, np.int64)
+    damping: ClassVar[float] = 1.0
+    """The power of statistic ÷ bound that is the score. A statistic with a heavier tail has a lower one."""
+    heaviness: ClassVar[float] = 0.5
+    """How far a tail's excess over a Gaussian's compounds with `rarity`: 1 for a power law, and 0 for not at all."""
+
+    scale: int
+    """Which regions: the test reads the fields that end in this number."""
+    limits: Floats
+    """Vertices × windows: the z at which Gaussian noise scores 1. Infinite where the vertex anchors no region."""
+    deviations: Floats
+    """Vertices × windows: of the statistic under Gaussian noise."""
+    tail: Floats
+    """Vertices × windows: the tail to start from."""
+    rarity: float
+    """How many times as rare as the tail a typical limit is, in the log of the rate."""
+
+    @cached_property
+    def anchors(self) -> Ints | slice:
+        """The vertices that anchor a region."""
+        has_region = np.isfinite(self.limits[:, 0])
+        return slice(None) if has_region.all() else np.flatnonzero(has_region)
+
+    @cached_property
+    def _gaussian_tail(self) -> Floats:
+        return (-ndtri(overlap(self.windows) / TAIL_TICKS / 2) * self.deviations[self.anchors]).T.copy()
+
+    @cached_property
+    def _chance_tail(self) -> Floats:
+        """The most that a Gaussian's tail may seem by chance."""
+        return (-ndtri(overlap(self.windows) / TAIL_TICKS / 2 / _RARER) * self.deviations[self.anchors]).T.copy()
+
+    @cached_property
+    def _gaussian_bounds(self) -> Floats:
+        return (self.limits[self.anchors] * self.deviations[self.anchors]).T.copy()
+
+    def start(self) -> State:
+        """Return the state before the first tick. The regions are the last axis of its arrays."""
+        tail = self.tail[self.anchors].T.astype(np.float32, order="C")
+        flags = {"raised": np.zeros(tail.shape[1], dtype=bool), "waited": np.zeros(tail.shape[1], np.int32)}
+        return {"tail": tail, "peak": np.zeros_like(tail)} | flags
+
+    def upgrade(self, state: State) -> State:
+        """Return a state of format 1 as one of today."""
+        return self.start() | state
+
+    def widen(self, state: State) -> None:
+        """Make room for the regions of added vertices."""
+        for name in state.keys() - {"ticks", "bounds"}:
+            shape = *state[name].shape[:-1], self._gaussian_tail.shape[1] - state[name].shape[-1]
+            state[name] = np.concatenate([state[name], np.zeros(shape, state[name].dtype)], axis=-1)
+        self.set_bounds(state)
+
+    def set_bounds(self, state: State) -> None:
+        """Work out the statistics that score 1: a Gaussian's, raised by as much as the tail is beyond a Gaussian's."""
+        excess = np.maximum(state["tail"] / self._chance_tail, 1)
+        state["bounds"] = self._gaussian_bounds * excess ** (self.rarity**self.heaviness)
+
+    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+        """Return the score of each tick × region, and what explains the high ones."""
+        raise NotImplementedError
+
+    def learn(self, state: State) -> None:
+        """Move each tail toward the peak of the period that has ended."""
+        # Below half of a Gaussian's, a tail would only take longer to come back.
+        tail = np.maximum(state["tail"], self._gaussian_tail / 2)
+        surprise = np.log(np.maximum(state["peak"] / tail, 1e-9)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+        state["waited"] = (state["waited"] + 1) * state["raised"]
+        waiting = state["raised"] & (state["waited"] <= _PATIENCE)
+        rise = np.where(state["peak"] < _CLEAR * state["bounds"], ~waiting, _CLEAR_WEIGHT * ~state["raised"])
+        # A silent sensor has no peak, and must not pass for a quiet one.
+        fall = (state["peak"] > 0) * TAIL_PERIOD / TAIL_TICKS
+        state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
+        state["peak"] *= waiting
+
+    def _read(self, block: Block, name: str) -> Floats:
+        return block.fields[f"{name}_{self.scale}"][:, self.anchors]
+
+    def _in_block(self, cells: Cells) -> Cells:
+        return cells[0], cells[1] if isinstance(self.anchors, slice) else self.anchors[cells[1]]
+
+    def _scores(self, state: State, statistics: Iterable[Floats]) -> Floats:
+        """Return the best score over the windows, and note each window's peak. The statistics are overwritten."""
+        scores = None
+        for statistic, bound, peak in zip(statistics, state["bounds"], state["peak"], strict=True):
+            np.maximum(peak, np.minimum(statistic.max(axis=0), _LARGEST_PEAK), out=peak)
+            statistic /= bound
+            scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
+        assert scores is not None
+        state["raised"] = scores[-1] >= RELEASE
+        return scores if self.damping == 1 else scores**self.damping
+
+    def examine(self, state: State, block: Block, found: Found) -> None:
+        """Improve on `found` where it can."""
+        scores, explain = self.measure(state, block)
+        high = scores >= RELEASE
+        found["value"][:, self.anchors] = np.maximum(found["value"][:, self.anchors], scores * ~high)
+        if high.any():
+            explain(cells_of(high), found)
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Learner, ExcludingStep):
+    """Runs tests, which write into the findings, and passes on nothing else but faults."""
+
+    tests: tuple[Test, ...]
+
+    def restricted(self, vertices: Ints) -> Self:
+        tests = tuple(test.restricted(vertices) for test in self.tests)
+        return replace(self, tests=tests, excluded=self._excluded_among(vertices))
+
+    def start(self, width: int) -> State:
+        return super().start(width) | {str(number): test.start() for number, test in enumerate(self.tests)}
+
+    def upgrade(self, state: State, width: int) -> State:
+        if "period" in state:
+            return state
+        return super().start(width) | {str(n): test.upgrade(state.get(str(n), {})) for n, test in enumerate(self.tests)}
+
+    def _each(self, state: State) -> list[tuple[Test, State]]:
+        return [(test, state[str(number)]) for number, test in enumerate(self.tests)]
+
+    def widen(self, state: State, width: int) -> None:
+        for test, own in self._each(state):
+            test.widen(own)
+
+    def knowledge(self, state: State) -> Learned:
+        known = {}
+        for test, own in self._each(state):
+            known[f"{test.kind}_tail_{test.scale}"] = tail = np.zeros(test.limits.shape, np.float32)
+            tail[test.anchors] = own["tail"].T
+        return known
+
+    def periods(self, block: Block) -> Ints:
+        return block.ticks // TAIL_PERIOD
+
+    def begin(self, state: State, block: Block) -> None:
+        for test, own in self._each(state):
+            test.set_bounds(own)
+
+    def apply(self, state: State, block: Block) -> Block:
+        found = nothing_found(block)
+        for test, own in self._each(state):
+            test.examine(own, block, found)
+        if "suspect" in block.fields:
+            found["cause"] = block.fields["suspect"]
+        return replace(block, fields=found | {"fault": block.fields["fault"]})
+
+    def learn(self, state: State) -> None:
+        ticks = state["period"] * TAIL_PERIOD + np.arange(TAIL_PERIOD)
+        excluded = self.excluded.cells(ticks, len(self.tests[0].limits)) if self.excluded else None
+        for test, own in self._each(state):
+            if excluded is not None:
+                # Excluded ticks must not pass for quiet ones, and a peak that equals the tail leaves it as it is.
+                own["peak"] = np.where(excluded[:, test.anchors].any(axis=0), own["tail"], own["peak"])
+            test.learn(own)
+
+    def top_scores(self, state: State, block: Block) -> Floats:
+        """Return the top score at each tick of a period, without explaining any."""
+        return np.max([test.measure(own, block)[0].max(axis=1, initial=0) for test, own in self._each(state)], axis=0)

@@ -1,0 +1,93 @@
+"""Spells in which residuals are restless: at one sensor, such as a river in flood, or over the whole network."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.core.arrays import Floats, Learned
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.ewma import moving_average
+
+# A spell is judged over about five ticks.
+_RATE = 0.2
+# One step counts as at most this many usual ones, so that a shift hardly dims itself.
+_LARGEST_STEP = 3.0
+# The usual step of a sensor that mostly rests is taken as this many deviations.
+_LEAST_STEP = 0.2
+# A residual counts toward the network's volatility as at most this many deviations, so that a change at a few
+# sensors moves it little. Standard normal noise then averages the second number.
+_LARGEST_SIZE, _USUAL_SIZE = 1.6, 0.751
+# The network's volatility divides residuals by no less and no more than these.
+_BOUNDS = 0.8, 3.0
+# The network's volatility is used only if it has this many sensors, and its log varies by this much.
+_FEWEST_SENSORS, _LEAST_SWING = 8, 0.1
+
+
+def _sizes(residuals: Floats) -> Floats:
+    return np.where(np.isnan(residuals), 1, np.minimum(np.abs(residuals), _LARGEST_SIZE) / _USUAL_SIZE)
+
+
+def measure_volatility(blocks: Iterable[Block]) -> Learned:
+    """Return each vertex's "usual_step", and as "unrest" how far the network's volatility persists, from 0 to 1."""
+    steps, pairs, means = np.zeros(1), 0, []
+    for block in blocks:
+        steps = steps + np.abs(np.diff(block.fields["level"], axis=0)).sum(axis=0)
+        pairs += len(block.ticks) - 1
+        means.append(_sizes(block.values).mean(axis=1))
+    sizes = np.concatenate(means)[:, None] + 1e-3
+    past, now = np.log(moving_average(sizes, _RATE, np.ones(1))[:-1, 0]), np.log(sizes[1:, 0])
+    power = np.polyfit(past, now, 1)[0] if len(steps) >= _FEWEST_SENSORS and past.std() >= _LEAST_SWING else 0
+    return {"usual_step": np.maximum(steps / pairs, _LEAST_STEP), "unrest": np.array(min(power, 1.0) * (power > 1 / 2))}
+
+
+@dataclass(frozen=True, eq=False)
+class OwnVolatility(Step):
+    """Divides the level residual by the root of its recent steps, where they are above the usual."""
+
+    usual_step: Floats
+
+    def start(self, width: int) -> State:
+        return {"last": np.zeros(width), "volatility": np.ones(width)}
+
+    def update(self, state: State, block: Block) -> Block:
+        level = block.fields["level"]
+        steps = np.abs(np.diff(level, axis=0, prepend=state["last"][None])) / self.usual_step
+        volatility = moving_average(np.minimum(steps, _LARGEST_STEP), _RATE, state["volatility"])
+        # A tick is judged by those before it, so that a jump does not dim itself.
+        scale = np.sqrt(np.maximum(np.vstack([state["volatility"], volatility[:-1]]), 1))
+        state.update(last=level[-1], volatility=volatility[-1])
+        return block.having(level=level / scale, apart=block.fields["apart"] / scale)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sizes(Step):
+    def update(self, state: State, block: Block) -> Block:
+        return block.having(unrest=_sizes(block.values))
+
+
+@dataclass(frozen=True, eq=False)
+class _Discount(Step):
+    power: float
+
+    def start(self, width: int) -> State:
+        return {"unrest": np.ones(width)}
+
+    def update(self, state: State, block: Block) -> Block:
+        volatility = moving_average(block.fields["unrest"], _RATE, state["unrest"])
+        state["unrest"] = volatility[-1]
+        scale = np.clip(volatility, *_BOUNDS) ** self.power
+        return block.without("unrest").having(
+            **{name: block.fields[name] / scale for name in ("value", "level", "apart")}
+        )
+
+
+def network_volatility_stages(size: int, power: float) -> list[Stage]:
+    """Return the stages that divide the residuals by the network's recent mean residual size, to that `power`."""
+    if not power:
+        return []
+    everyone, first = np.arange(size), np.zeros(size, dtype=np.int64)
+    collect = sparse.csr_array((np.full(size, 1 / size), (first, everyone)), shape=(size, size))
+    announce = sparse.csr_array((np.ones(size), (everyone, first)), shape=(size, size))
+    return [_Sizes(), *(Join(Product(matrix, "unrest", "unrest")) for matrix in (collect, announce)), _Discount(power)]
