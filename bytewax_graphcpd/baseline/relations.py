@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, cells_of, column_chunks
-from bytewax_graphcpd.graph.matrices import canonical
+from bytewax_graphcpd.graph.matrices import picking
 from bytewax_graphcpd.steps.chain import Block, Product, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 
@@ -46,12 +45,7 @@ def weights_by_slot(peers: Sparse) -> Floats:
 
 def peer_products(peers: Sparse) -> list[Product]:
     """Return the products that bring each vertex its peers' values, as the fields "peer_0", "peer_1" and so on."""
-    products = []
-    for slot, column in enumerate(slots_of(peers).T):
-        rows = np.flatnonzero(column >= 0)
-        picking = sparse.csr_array((np.ones(len(rows)), (rows, column[rows])), shape=peers.shape)
-        products.append(Product(canonical(picking), "value", f"peer_{slot}"))
-    return products
+    return [Product(picking(column), "value", f"peer_{slot}") for slot, column in enumerate(slots_of(peers).T)]
 
 
 def start_relations(values: Floats, peers: Sparse, noise: Floats) -> Learned:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Sparse
+from bytewax_graphcpd.core.arrays import Ints, Sparse
 from bytewax_graphcpd.graph.topology import Graph
 
 
@@ -31,6 +31,12 @@ def metropolis(graph: Graph) -> Sparse:
 def random_walk(weights: Sparse) -> Sparse:
     """Return D⁻¹W, in which each row is divided by its sum. An empty row stays empty."""
     return sparse.diags_array(1 / np.maximum(weights.sum(axis=1), 1e-300)) @ weights
+
+
+def picking(chosen: Ints) -> Sparse:
+    """Return the matrix that brings each vertex the value of its `chosen` one, or nothing where that is −1."""
+    rows = np.flatnonzero(chosen >= 0)
+    return canonical(sparse.csr_array((np.ones(len(rows)), (rows, chosen[rows])), shape=(len(chosen),) * 2))
 
 
 def canonical(matrix: Sparse) -> Sparse:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.ridge import fold_rows
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask
 from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
 from bytewax_graphcpd.detectors.contract import Context, Detector, FitResult, History, Reads
-from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
+from bytewax_graphcpd.graph.matrices import picking, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.learning.ising import conditional
@@ -70,7 +70,7 @@ class Structure(Detector, frozen=True, kw_only=True):
 
     def _sums(self, learned: Learned, threshold: float) -> list[Stage]:
         partners = learned["partners"]
-        picks = [Product(_picking(column), "value", f"partner_{slot}") for slot, column in enumerate(partners.T)]
+        picks = [Product(picking(column), "value", f"partner_{slot}") for slot, column in enumerate(partners.T)]
         model = learned["field"], learned["couplings"], learned["means"]
         return [Signs(), Join(*picks), CouplingCusums(*model, partners >= 0, self.change, threshold)]
 
@@ -84,11 +84,6 @@ class Structure(Detector, frozen=True, kw_only=True):
         """
         local = len(context.graph) > _MOST_PARTNERS + 1
         return IncidentRules(self.name, _RELEASE, self.hold, local=local, partners=learned["partners"])
-
-
-def _picking(partners: Ints) -> Sparse:
-    rows = np.flatnonzero(partners >= 0)
-    return canonical(sparse.csr_array((np.ones(len(rows)), (rows, partners[rows])), shape=(len(partners),) * 2))
 
 
 def _learned_graph(nodes: Graph, spins: Floats) -> Graph:
