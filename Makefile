@@ -2,13 +2,16 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint api
+.PHONY: demo quick test slow lint api
 
 demo: $(VENV)/.product
 	$(BIN)/graphcpd demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+slow: $(VENV)/.dev
+	$(BIN)/pytest -m slow
 
 quick: $(VENV)/.dev
 	$(BIN)/pytest -q -m quick
