@@ -84,6 +84,11 @@ class Gate:
         """Return what to pass as `saved` to go on from here."""
         return {key: getattr(self._memory, name) for name, key in _STORED.items()}
 
+    @property
+    def reached(self) -> int:
+        """The partition's progress."""
+        return self._memory.reached
+
     def push(self, arrival: Arrival) -> tuple[Progress, Array, list[Rejected]]:
         """Take in an arrival. Return the partition's progress, the readings that may go on, and the dead letters."""
         memory, readings = self._memory, arrival.readings

@@ -34,6 +34,9 @@ class Watermark:
         self._partitions = {name: _Partition(reached, volume) for name, (reached, volume) in progress.items()}
         for name in declared:
             self._partitions.setdefault(name, _Partition()).status = "unknown"
+        self.expected = 0
+        """How many partitions there are, where their names are not known. Ticks wait for them as for declared ones."""
+        self._unheard = _Partition(status="unknown")
 
     def state(self) -> dict[str, Any]:
         """Return what to pass as `saved` to go on from here."""
@@ -61,8 +64,14 @@ class Watermark:
     @property
     def next_timeout(self) -> float | None:
         """When the next partition goes idle, if nothing arrives first."""
-        waits = [p.behind_since for p in self._partitions.values() if p.behind_since is not None and not p.idle]
+        partitions = *self._partitions.values(), *self._awaited
+        waits = [p.behind_since for p in partitions if p.behind_since is not None and not p.idle]
         return min(waits) + self._timing.idle_timeout if waits else None
+
+    @property
+    def _awaited(self) -> list[_Partition]:
+        """A stand-in for the partitions that are expected and not yet heard from, if there are any."""
+        return [self._unheard] if len(self._partitions) < self.expected else []
 
     @property
     def far_ahead(self) -> list[str]:
@@ -93,6 +102,7 @@ class Watermark:
             if any(self._partitions[name].status == "backlog" for name in far_ahead):
                 return NEVER
             partitions = [partition for name, partition in self._partitions.items() if name not in far_ahead]
+        partitions += self._awaited
         leader = max((partition.reached for partition in partitions), default=NEVER)
         for partition in partitions:
             if partition.status in ("drained", "unknown") and partition.reached < leader:

@@ -18,6 +18,7 @@ from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align, align_live
 from bytewax_graphcpd.operators.graph_streams import watch_graphs
+from bytewax_graphcpd.operators.late_warning import warn_of_late
 from bytewax_graphcpd.operators.messages import count_messages
 from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.sequence import Ordering
@@ -103,6 +104,10 @@ def detect(
     [('open', '3')]
     """
     sharding = shards if isinstance(shards, Sharding) else Sharding(model.graph, shards)
+    if sharding.graph.vertices != model.graph.vertices:
+        same = set(sharding.graph.vertices) == set(model.graph.vertices)
+        differs = "the model's vertices in another order" if same else "other vertices than the model"
+        raise InputError(f"the Sharding has {differs}: pass Sharding(model.graph, ...), or a number of shards")
     if topology is not None and not model.detector.follows_topology:
         raise InputError(f"{model.detector.name} cannot follow a live topology")
     reads, model = model.detector.reads, model.adapting(adapt)
@@ -112,9 +117,11 @@ def detect(
     if reads == "graphs":
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
+        warn_of_late(rejected, takes_partitions=False)
         return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found))
     if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
+        warn_of_late(aligned.rejected, takes_partitions=False)
     elif topology is None:
         aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **alignment)
     else:
