@@ -1,6 +1,6 @@
 """Says when and where a network of sensors changed.
 
-This module works on arrays. `bytewax_graphcpd.operators` has the Bytewax operators,
+This module works on arrays and data frames. `bytewax_graphcpd.operators` has the Bytewax operators,
 and `bytewax_graphcpd.connectors` the sources, sinks and file readers.
 """
 
@@ -19,10 +19,11 @@ from bytewax_graphcpd.detectors.structure.structure import Structure
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.interactive.monitor import Monitor, run
+from bytewax_graphcpd.interactive.result import Result
 from bytewax_graphcpd.learning.discovery import Segment, learn, segment
 from bytewax_graphcpd.model.making import configure, fit
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.model.runner import Result, run
 from bytewax_graphcpd.model.storage import load_model, save_model
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "GraphStream",
     "InputError",
     "Model",
+    "Monitor",
     "Reception",
     "Result",
     "Scan",

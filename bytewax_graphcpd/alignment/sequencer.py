@@ -107,16 +107,19 @@ class Sequencer:
         return False
 
 
-def in_memory(records: Iterable[Any], reads: str) -> tuple[list[Entry], bool]:
+def in_memory(
+    records: Iterable[Any], reads: str, sequencer: Sequencer | None = None, start: int = 0
+) -> tuple[list[Entry], bool]:
     """Return a Python caller's records, and whether their times are dates. A bare graph's time is its position.
 
-    Graphs keep their order, and messages are sorted by time.
+    Graphs keep their order, and messages are sorted by time. Records that follow `start` others pass the `sequencer`
+    that those did.
     """
     columns = Columns("records")
-    for position, record in enumerate(records):
+    for position, record in enumerate(records, start):
         is_bare = hasattr(record, "is_directed") or (isinstance(record, Mapping) and "nodes" in record)
         ADDERS[reads]({"time": position, "graph": record} if is_bare else record, position, columns)
-    sequencer = Sequencer(quorum=1, idle_timeout=0)
+    sequencer = sequencer or Sequencer(quorum=1, idle_timeout=0)
     raise_if_rejected(sequencer.push(columns.batch()))
     entries = sequencer.release(0, everything=True)
     if reads == "messages":

@@ -8,20 +8,20 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import ndtri
 
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
-from bytewax_graphcpd.core.clock import format_time, parse_time
+from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
-from bytewax_graphcpd.graph.topology import Graph, edgeless
+from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning import ising, tvi
 from bytewax_graphcpd.learning.changes import confirmed_changes
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS, Method
 from bytewax_graphcpd.learning.outliers import find_outliers
-from bytewax_graphcpd.records.array_input import as_readings
+from bytewax_graphcpd.records.python_input.reading import RowReader
+from bytewax_graphcpd.records.python_input.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -37,15 +37,22 @@ def learning_method(name: str | None, settings: Mapping[str, Any]) -> Method:
     return parse_settings(METHODS[name], settings, f"{name} setting")
 
 
+def _read(reader: RowReader, history: Any, times: Any = None) -> Rows:
+    rows = reader.read(history, times)
+    for _, warning in rows.warnings:
+        log.warning("%s", warning)
+    return rows
+
+
 def learn(
-    history: ArrayLike, method: str | None = None, *, vertices: Iterable[object] | None = None, **settings: Any
+    history: Any, method: str | None = None, *, vertices: Iterable[object] | None = None, **settings: Any
 ) -> Graph:
     """Learn from a history which sensors belong together. A sensor that never moves gets no edge.
 
-    :arg history: Ticks × vertices, with NaN where a reading is missing.
+    :arg history: A pandas or Polars frame, or an array of ticks × vertices with NaN where a reading is missing.
     :arg method: "smoothness", the default, links sensors that read alike. "regression" links those that predict each
         other. "fgl-3sr" and "igl-3sr" are spectral methods for up to 150 and 300 sensors.
-    :arg vertices: The columns' ids. The default is "0", "1" and so on.
+    :arg vertices: The ids of an array's columns, which are "0", "1" and so on by default, or a frame's columns to take.
     :arg settings: Those below. A number that is left out is picked from the data.
     :arg degree: For "smoothness", the mean number of neighbours.
     :arg penalty: For the spectral methods, "l21" or "l20": how graph frequencies that the signals use are penalised.
@@ -61,9 +68,9 @@ def learn(
     >>> [graph.vertices[peer] for peer in graph.weights.argmax(axis=1)]
     ['b', 'a', 'd', 'c']
     """
-    chosen, nodes = learning_method(method, settings), edgeless(history, vertices)
-    chosen.check_size(len(nodes))
-    values = as_readings(history, nodes)
+    chosen, rows = learning_method(method, settings), _read(RowReader(None, vertices, needs_times=False), history)
+    chosen.check_size(len(nodes := rows.graph))
+    _, values = rows.wide(by_tick=True)
     if len(values) < _FEWEST_TICKS:
         raise InputError(f"the history has {len(values)} ticks, and learning needs at least {_FEWEST_TICKS}")
     values = np.where(find_outliers(values), np.nan, values)
@@ -114,13 +121,15 @@ class _SegmentSettings(msgspec.Struct, frozen=True):
 
 
 def segment(
-    history: ArrayLike, *, times: ArrayLike | None = None, vertices: Iterable[object] | None = None, **settings: Any
+    history: Any, *, times: Any = None, vertices: Iterable[object] | None = None, **settings: Any
 ) -> list[Segment]:
     """Cut a history of binary vectors wherever the dependence between the sensors changes.
 
-    :arg history: Vectors × vertices, of 0 and 1, −1 and 1, or booleans. NaN is a missing value.
-    :arg times: Each row's time, which rows may share. Without them, rows are times 0, 1, 2 and so on.
-    :arg vertices: The columns' ids. The default is "0", "1" and so on.
+    :arg history: A pandas or Polars frame, or an array of vectors × vertices. Its values are 0 and 1, −1 and 1, or
+        booleans, and NaN is a missing one.
+    :arg times: Each row's time, which rows may share, or the name of the column that holds them. The default is a
+        frame's own. Without any, rows are times 0, 1, 2 and so on.
+    :arg vertices: The ids of an array's columns, which are "0", "1" and so on by default, or a frame's columns to take.
     :arg settings: Those below.
     :arg penalty: "tvi-fl", the default, makes the couplings of a sensor jump together. "tesla" lets each jump alone.
     :arg fused: λ₁, the penalty on jumps. The default is picked by AIC.
@@ -137,24 +146,24 @@ def segment(
     0 19 [('a', 'b')]
     20 39 [('a', 'c')]
     """
-    chosen, nodes = parse_settings(_SegmentSettings, settings, "segment setting"), edgeless(history, vertices)
-    if not 2 <= len(nodes) <= _MOST_SPINS:
+    chosen = parse_settings(_SegmentSettings, settings, "segment setting")
+    rows = _read(RowReader(None, vertices, binary=True), history, times)
+    if not 2 <= len(nodes := rows.graph) <= _MOST_SPINS:
         raise InputError(
             f"segment takes 2 to {_MOST_SPINS} sensors, not {len(nodes):,}: the structure detector takes more"
         )
-    vectors = np.nan_to_num(as_readings(history, nodes, binary=True))
-    parsed = list(map(parse_time, range(len(vectors)) if times is None else np.asarray(times)))
-    if len(parsed) != len(vectors) or len(vectors) < _FEWEST_TICKS:
-        raise InputError(f"there are {len(vectors)} vectors and {len(parsed)} times: it takes {_FEWEST_TICKS} of each")
-    moments, moment = np.unique([time for time, _ in parsed], return_inverse=True)
+    parsed, vectors = rows.wide(by_tick=False)
+    if len(vectors) < _FEWEST_TICKS:
+        raise InputError(f"there are {len(vectors)} vectors, and segment needs at least {_FEWEST_TICKS}")
+    moments, moment = np.unique(np.arange(len(vectors)) if parsed is None else parsed, return_inverse=True)
     # The solver's cost grows with the times, so a long history's neighbouring times share a model.
     group = np.arange(len(moments)) * min(_MOST_TIMES, len(moments)) // len(moments)
-    spins = _stacked(vectors, group[moment])
+    spins = _stacked(np.nan_to_num(vectors), group[moment])
     estimate = tvi.Problem(spins, chosen.penalty, fields=True).by_aic(chosen.fused, chosen.sparse)
     linked, jumped = estimate.couplings != 0, np.append(False, estimate.jumps.any(axis=(1, 2)))
     log.debug("Confirming the changes")
     changes = confirmed_changes(spins, linked, jumped) if chosen.confirm else np.flatnonzero(jumped).tolist()
-    segments, dates = [], any(dated for _, dated in parsed)
+    segments, dates = [], rows.spelling.dates
     for start, stop in pairwise([0, *changes, len(spins)]):
         first, last = moments[(group >= start) & (group < stop)][[0, -1]].tolist()
         edges = _edges(spins[start:stop].reshape(-1, len(nodes)), linked[start:stop].any(axis=0), nodes)

@@ -7,17 +7,16 @@ from datetime import tzinfo
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bytewax_graphcpd.alignment.message_windows import Admitted, AnyStation, MessageWindows
 from bytewax_graphcpd.alignment.sequencer import in_memory
 from bytewax_graphcpd.core.clock import Clock, Span, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.core.zones import name_of, zone_of
+from bytewax_graphcpd.core.zones import name_of
 from bytewax_graphcpd.detectors.contract import Detector, History
-from bytewax_graphcpd.graph.topology import Graph, edgeless
-from bytewax_graphcpd.records.array_input import as_readings, ticks_of_rows
+from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.records.python_input.reading import RowReader
 from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, parse_graphs, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 
@@ -39,28 +38,29 @@ def history_for(
     data: Any,
     graph: Graph | None,
     vertices: Iterable[object] | None,
-    times: ArrayLike | None,
+    times: Any,
     tick: Span | Clock | None,
     every: Span,
     timezone: str | tzinfo | None = None,
-) -> History:
-    """Read the arguments of `fit` as the kind of record that the detector takes."""
+) -> tuple[History, list[str]]:
+    """Read the arguments of `fit` as the kind of record that the detector takes. Return warnings about them too."""
     reads = detector.reads
-    if timezone is not None and times is None:
+    zone = None if timezone is None else name_of(timezone)
+    rows = None if reads in ADDERS else RowReader(graph, vertices, zone, reads == "binary").read(data, times)
+    if zone and (rows is None or rows.times is None):
         raise InputError("timezone is the zone of times=, which were not given")
-    if reads not in ADDERS:
-        nodes = graph or edgeless(data, vertices)
-        values = as_readings(data, nodes, reads == "binary")
-        if times is None:
-            clock, ticks = None if tick is None else Clock.every(tick), np.arange(len(values))
+    if rows is not None:
+        if rows.times is None:
+            clock, ticks, values = None if tick is None else Clock.every(tick), np.arange(len(rows.values)), rows.values
         else:
-            zone = zone_of(np.ravel(times)) if timezone is None else name_of(timezone)
-            clock, ticks = ticks_of_rows(times, len(values), tick, zone)
-        detector.check_size(len(nodes))
+            clock = rows.clock(tick, zone or rows.spelling.zone)
+            ticks, values = rows.on_ticks(clock.ticks_of(rows.times))
+        detector.check_size(len(rows.graph))
         if len(ticks) < FEWEST_TICKS:
             raise InputError(f"the history has {len(ticks)} ticks, and a fit needs at least {FEWEST_TICKS}")
         block = Block(ticks, {"value": values}, clock or Clock())
-        return History(block, nodes, graph is not None, clock, interval_in_ticks(every, clock))
+        history = History(block, rows.graph, graph is not None, clock, interval_in_ticks(every, clock))
+        return history, [text for _, text in rows.warnings]
     if vertices is not None or times is not None:
         raise InputError(f"{detector.name} takes no vertices and no times: its records carry their own")
     entries, dates = in_memory(data, reads)
@@ -71,13 +71,13 @@ def history_for(
             )
         graphs, rejected = parse_graphs(entries, detector.parse, dates)
         raise_if_rejected(rejected)
-        return graph_history(graphs, interval_in_ticks(every, None, "graphs"))
+        return graph_history(graphs, interval_in_ticks(every, None, "graphs")), []
     if not entries:
         raise InputError("the history has no messages")
     clock, index = message_clock(tick, entries[0].time, dates), graph.index if graph else AnyStation()
     admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
     raise_if_rejected(admitted.rejected)
-    return message_history(admitted, graph, index, clock, interval_in_ticks(every, clock))
+    return message_history(admitted, graph, index, clock, interval_in_ticks(every, clock)), []
 
 
 def graph_history(graphs: list[tuple[str, float, Any]], interval: float) -> History:

@@ -1,6 +1,8 @@
 """Makes models: from a history, or from a stated noise level."""
 
+import logging
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
 
@@ -17,6 +19,8 @@ from bytewax_graphcpd.model.excluding import Exclude, TimeSpan, left_out, read_s
 from bytewax_graphcpd.model.histories import history_for, interval_in_ticks
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.records.array_input import per_vertex
+
+log = logging.getLogger(__name__)
 
 DEFAULT_FALSE_ALARM_EVERY = 10_000
 
@@ -64,7 +68,7 @@ def fit(
     detector: str | Detector | None = None,
     *,
     vertices: Iterable[object] | None = None,
-    times: ArrayLike | None = None,
+    times: Any = None,
     tick: Span | Clock | None = None,
     timezone: str | tzinfo | None = None,
     exclude: Exclude = None,
@@ -73,14 +77,16 @@ def fit(
 ) -> Model:
     """Learn what is normal from a history, and set thresholds for a false-alarm interval.
 
-    :arg history: Ticks × vertices, with NaN where a reading is missing. For `graph-stream` and `reception`, it is an
-        iterable of their records.
+    :arg history: A pandas or Polars frame or a Series, whose columns are matched to the vertices by name, or an array
+        of ticks × vertices with NaN where a reading is missing. For `graph-stream` and `reception`, it is an iterable
+        of their records.
     :arg graph: A `Graph`, a networkx graph or an adjacency matrix. If None, each vertex's peers are picked from the
         data, and they make the graph.
     :arg detector: A name such as "dagfss", or an object such as `Dagfss(gamma=0.2)`. The default is "scan", or "dagfss"
         if `alpha` is given.
-    :arg vertices: The columns' ids, when there is no graph to give them.
-    :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on.
+    :arg vertices: The ids of an array's columns, or the columns to take from a frame.
+    :arg times: Each row's time, as numbers or dates, or the name of the column that holds them. The default is a
+        frame's own. Without any, rows are ticks 0, 1, 2 and so on.
     :arg tick: The length of a tick: a duration such as "15m", or a number in the unit of the times. The default is
         inferred from `times`. "1mo" is a calendar month.
     :arg timezone: The zone whose wall clock the model follows, such as "Europe/Rome". Times without an offset are read
@@ -98,8 +104,11 @@ def fit(
     'History: 500 ticks of 8 sensors, 0.0% missing'
     """
     chosen, given = choose_detector(detector, settings), None if graph is None else as_graph(graph)
-    read = history_for(chosen, history, given, vertices, times, tick, false_alarm_every, timezone)
-    return fit_history(chosen, read, read_spans(exclude, read.clock.zone if read.clock else None))
+    read, warnings = history_for(chosen, history, given, vertices, times, tick, false_alarm_every, timezone)
+    for warning in warnings:
+        log.warning("%s", warning)
+    model = fit_history(chosen, read, read_spans(exclude, read.clock.zone if read.clock else None))
+    return replace(model, warnings=(*warnings, *model.warnings))
 
 
 def fit_history(detector: Detector, history: History, excluded: Iterable[TimeSpan] = ()) -> Model:

@@ -1,124 +1,144 @@
-"""The in-memory runner: a model over an array, with the results that the dataflow gives."""
+"""The in-memory runner: a model over one piece of input after another, with the results that the dataflow gives."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bytewax_graphcpd.alignment.message_windows import MessageWindows
-from bytewax_graphcpd.alignment.sequencer import in_memory
+from bytewax_graphcpd.alignment.sequencer import Sequencer, in_memory
 from bytewax_graphcpd.core.arrays import Floats, Ints
-from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import GraphScoring, MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
-from bytewax_graphcpd.model.excluding import Exclude, check_excludable, read_spans
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.records.array_input import as_readings, ticks_of_rows
-from bytewax_graphcpd.records.whole_records import ADDERS, Entry, raise_if_rejected
-from bytewax_graphcpd.steps.chain import Block, stream
+from bytewax_graphcpd.records.python_input.times import Spelling
+from bytewax_graphcpd.records.whole_records import Entry, raise_if_rejected
+from bytewax_graphcpd.steps.chain import Block, LocalChain
 
 DEFAULT_JOB = "graphcpd"
 _MESSAGES_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
-class Result:
-    """What `run` found.
+class Scored:
+    """What one piece of input came to."""
 
-    :arg scores: Ticks × vertices of statistic ÷ threshold, so that 1 or more is a flag. They are NaN during a warm-up.
-        For `graph-stream` there is a row for each graph: the score of the window that it completes, and its own as an
-        outlier.
-    :arg events: The events, in order of time.
-    """
-
+    model: Model
     scores: Floats
-    events: list[Event]
+    events: list[Event] = field(default_factory=list)
+    block: Block | None = None
+    """The ticks that were scored, if there are any."""
+    points: list[tuple[str, float]] = field(default_factory=list)
+    """For whole graphs, each row's stream and time."""
+    spelling: Spelling = Spelling()  # noqa: RUF009
+    library: str | None = None
+    """Whose frame the input was."""
 
 
-def run(
-    model: Model,
-    values: Any,
-    *,
-    times: ArrayLike | None = None,
-    job: str = DEFAULT_JOB,
-    exclude: Exclude = None,
-    adapt: bool | None = None,
-) -> Result:
-    """Run a model over an array in memory, with the results that a dataflow gives.
+class Runner(Protocol):
+    """Runs a model on its kind of record."""
 
-    :arg model: From `fit`, `configure` or `load_model`.
-    :arg values: Ticks × vertices, with NaN where a reading is missing. For `graph-stream` and `reception`, it is an
-        iterable of their records.
-    :arg times: Each row's time, as numbers or dates. Without them, rows are ticks 0, 1, 2 and so on. A model with a
-        season needs them. Dates without an offset are in the model's time zone.
-    :arg job: A name that goes into the ids of events, to tell jobs apart.
-    :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
-        `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
-    :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
-    :returns: The scores and the events.
+    def push(self, data: Any, times: Any, vertices: Iterable[object] | None, is_last: bool) -> Scored:
+        """Score the next piece of input. If it raises `InputError`, it has changed nothing."""
 
-    >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
-    >>> values = np.random.default_rng(0).normal(size=(300, 30))
-    >>> values[200:, 10:15] += 2
-    >>> first = gcpd.run(gcpd.configure(nx.path_graph(30), "dagfss", sigma=1), values).events[0]
-    >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
-    ('open', True, True)
-    """
-    reads, zone = model.detector.reads, model.clock.zone if model.clock else None
-    model, spans = model.adapting(adapt), read_spans(exclude, zone)
-    if reads in ADDERS:
-        check_excludable(spans, model.detector)
-        if times is not None:
-            raise InputError(f"{model.detector.name} takes no times: its records carry their own")
-        return (_run_graphs if reads == "graphs" else _run_messages)(model, *in_memory(values, reads), job)
-    readings = as_readings(values, model.graph, reads == "binary")
-    if times is not None:
-        clock, ticks = ticks_of_rows(times, len(readings), model.clock, zone)
-    elif model.baseline.is_seasonal:
-        raise InputError("this model has a season, so pass times=: rows after a history of n are np.arange(n, ...)")
-    else:
-        clock, ticks = Clock(), np.arange(len(readings))
-        model = replace(model, baseline=model.baseline.undated()) if model.baseline.calendar else model
-    model = model.excluding(spans, clock)
-    return _follow(model, stream(model.stages(), Block(ticks, {"value": readings}, clock)), job)
+    def state(self) -> dict[str, Any]:
+        """Return what to pass as `saved` to go on from here."""
 
 
-def _run_graphs(model: Model, entries: list[Entry], dates: bool, job: str) -> Result:
-    scorer: GraphScoring = model.scorer()
-    points, rejected = scorer.embed(entries, dates)
-    raise_if_rejected(rejected)
-    states: dict[str, dict[str, Any]] = {}
-    judged = [scorer.score(states.setdefault(point.stream, {}), point, job) for point in points]
-    scores = np.array([(each["change"], each["outlier"]) for each, _ in judged], dtype=float).reshape(-1, 2)
-    return Result(scores, [event for _, event in judged if event])
+class BlockScorer:
+    """A model's chain and its incidents, on blocks that hold every vertex."""
+
+    def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
+        self._model, self._vertices = model, np.arange(len(model.graph))
+        self._chain = LocalChain(model.stages(), self._vertices, saved["steps"] if saved else None)
+        self._tracker = IncidentTracker(model.graph, model.rules, job, saved and saved["incidents"])
+
+    def state(self) -> dict[str, Any]:
+        """Return what to pass as `saved` to go on from here."""
+        return {"steps": self._chain.states, "incidents": self._tracker.state()}
+
+    def push(self, block: Block) -> Scored:
+        """Score the next ticks."""
+        scores, events = [np.empty((0, len(self._vertices)))], []
+        for piece in map(self._chain.push, block.pieces()):
+            scores.append(piece.values)
+            events += self._tracker.push(Flags.of(piece, self._vertices, self._model.rules.release))
+        return Scored(self._model, np.concatenate(scores), events, block)
 
 
-def _run_messages(model: Model, entries: list[Entry], dates: bool, job: str) -> Result:
-    scorer: MessageScoring = model.scorer()
-    sharding, clock = Sharding(model.graph, 1), replace(model.clock_for(None), dates=dates)
-    windows = MessageWindows(model.graph.index, clock, None)
-    tallies: dict[int, Ints] = {}
-    blocks = []
-    for start in range(0, len(entries), _MESSAGES_AT_ONCE):
-        stop = start + _MESSAGES_AT_ONCE
-        admitted = windows.push(entries[start:stop], dates, is_last=stop >= len(entries))
-        raise_if_rejected(admitted.rejected)
-        for key, share in scorer.shares(admitted, sharding).items():
-            blocks += scorer.count(tallies, share, admitted.closed, sharding.members[key], clock)
-    return _follow(model, stream(model.stages(), Block.concatenate(blocks)) if blocks else (), job)
+def nothing_scored(model: Model) -> Scored:
+    """Return the outcome of input that closes no tick."""
+    return Scored(model, np.empty((0, len(model.graph))))
 
 
-def _follow(model: Model, blocks: Iterable[Block], job: str) -> Result:
-    vertices = np.arange(len(model.graph))
-    tracker = IncidentTracker(model.graph, model.rules, job)
-    scores, events = [np.empty((0, len(vertices)))], []
-    for block in blocks:
-        scores.append(block.values)
-        events += tracker.push(Flags.of(block, vertices, model.rules.release))
-    return Result(np.concatenate(scores), events)
+class _RecordRunner:
+    """Reads whole records, and remembers enough of them to drop repeats."""
+
+    def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
+        self._model, self._job = model, job
+        self._read: dict[str, Any] = saved["read"] if saved else {"count": 0, "order": None}
+
+    def _entries(self, data: Any, times: Any, vertices: Any) -> tuple[list[Entry], bool, dict[str, Any]]:
+        """Return the records, whether their times are dates, and what to remember if they are accepted."""
+        if times is not None or vertices is not None:
+            raise InputError(f"{self._model.detector.name} takes no times and no vertices: its records carry their own")
+        is_one = isinstance(data, dict) or hasattr(data, "is_directed")
+        records, order = [data] if is_one else list(data), Sequencer(1, 0, deepcopy(self._read["order"]))
+        entries, dates = in_memory(records, self._model.detector.reads, order, self._read["count"])
+        return entries, dates, {"count": self._read["count"] + len(records), "order": order.state()}
+
+
+class GraphRunner(_RecordRunner):
+    """The `Runner` of whole graphs."""
+
+    def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
+        super().__init__(model, job, saved)
+        self._scorer: GraphScoring = model.scorer()
+        self._streams: dict[str, dict[str, Any]] = saved["streams"] if saved else {}
+
+    def state(self) -> dict[str, Any]:
+        return {"read": self._read, "streams": self._streams}
+
+    def push(self, data: Any, times: Any, vertices: Iterable[object] | None, is_last: bool) -> Scored:
+        entries, dates, read = self._entries(data, times, vertices)
+        points, rejected = self._scorer.embed(entries, dates)
+        raise_if_rejected(rejected)
+        self._read = read
+        judged = [self._scorer.score(self._streams.setdefault(each.stream, {}), each, self._job) for each in points]
+        scores = np.array([(each["change"], each["outlier"]) for each, _ in judged], dtype=float).reshape(-1, 2)
+        events, labels = [event for _, event in judged if event], [(each.stream, each.time) for each in points]
+        return Scored(self._model, scores, events, points=labels, spelling=Spelling(dates))
+
+
+class MessageRunner(_RecordRunner):
+    """The `Runner` of messages."""
+
+    def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
+        super().__init__(model, job, saved)
+        self._scorer: MessageScoring = model.scorer()
+        self._sharding, self._blocks = Sharding(model.graph, 1), BlockScorer(model, job, saved and saved["blocks"])
+        self._windows: dict[str, Any] | None = saved and saved["windows"]
+        self._tallies: dict[int, Ints] = saved["tallies"] if saved else {}
+
+    def state(self) -> dict[str, Any]:
+        return {"read": self._read, "windows": self._windows, "tallies": self._tallies, "blocks": self._blocks.state()}
+
+    def push(self, data: Any, times: Any, vertices: Iterable[object] | None, is_last: bool) -> Scored:
+        entries, dates, read = self._entries(data, times, vertices)
+        clock, tallies, blocks = replace(self._model.clock_for(None), dates=dates), dict(self._tallies), []
+        windows = MessageWindows(self._model.graph.index, clock, None, self._windows)
+        for start in range(0, max(len(entries), 1), _MESSAGES_AT_ONCE):
+            stop = start + _MESSAGES_AT_ONCE
+            admitted = windows.push(entries[start:stop], dates, is_last and stop >= len(entries))
+            raise_if_rejected(admitted.rejected)
+            for key, share in self._scorer.shares(admitted, self._sharding).items():
+                blocks += self._scorer.count(tallies, share, admitted.closed, self._sharding.members[key], clock)
+        self._read, self._windows, self._tallies = read, windows.state(), tallies
+        scored = self._blocks.push(Block.concatenate(blocks)) if blocks else nothing_scored(self._model)
+        return replace(scored, spelling=Spelling(dates))

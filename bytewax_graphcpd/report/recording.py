@@ -41,11 +41,11 @@ class Track:
 class Recording(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
     """A sink for ("readings", block), ("scores", block) and ("events", event), where a block has every vertex."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, instead: str = "use --scores") -> None:
         if not model.detector.scores_vertices:
-            raise InputError(f"a report shows sensors, and {model.detector.name} has none: use --scores")
+            raise InputError(f"a report shows sensors, and {model.detector.name} has none: {instead}")
         if len(model.graph) > MOST_VERTICES:
-            raise InputError(f"a report takes up to {MOST_VERTICES:,} sensors, not {len(model.graph):,}: use --scores")
+            raise InputError(f"a report takes up to {MOST_VERTICES:,} sensors, not {len(model.graph):,}: {instead}")
         self.model, self.clock = model, model.clock or Clock()
         self.tracks = {"readings": Track(len(model.graph), "<f8"), "scores": Track(len(model.graph), "<f4")}
         self.events: list[Event] = []

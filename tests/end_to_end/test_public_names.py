@@ -22,6 +22,12 @@ from tests.support.running import ROOT
 NAMES = {name: getattr(module, name) for module in (gcpd, operators, connectors, job) for name in module.__all__}
 FUNCTIONS = {name: value for name, value in NAMES.items() if not inspect.isclass(value)}
 FUNCTIONS |= {f"Graph.{name}": getattr(gcpd.Graph, name) for name in vars(gcpd.Graph) if name.startswith("from_")}
+FUNCTIONS |= {
+    f"{kind.__name__}.{name}": getattr(kind, name)
+    for kind in (gcpd.Monitor, gcpd.Result)
+    for name in vars(kind)
+    if not name.startswith("_") and callable(getattr(kind, name))
+}
 HOOKS = {f"CustomDetector.{name}": getattr(gcpd.CustomDetector, name) for name in ("matrix", "learn", "statistic")}
 EVERYTHING = NAMES | FUNCTIONS | HOOKS
 # What each takes through `**`. The others that have it refer to a detector's class, `FileSource` or the job file.
@@ -62,7 +68,8 @@ def test_a_function_describes_its_result(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_has_an_example_that_uses_it_and_shows_a_result(name):
     examples = doctest.DocTestParser().get_examples(FUNCTIONS[name].__doc__)
-    assert any(re.search(rf"\b{name}[(\n]", example.source) for example in examples)
+    called = re.sub(r"^(Monitor|Result)\.", "", name)
+    assert any(re.search(rf"\b{called}[(\n]", example.source) for example in examples)
     assert any(example.want for example in examples) and not any(example.options for example in examples)
 
 

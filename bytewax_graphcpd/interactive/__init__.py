@@ -1,0 +1,1 @@
+"""Models at work without a dataflow: `run`, the `Monitor`, and their results as frames and reports."""
