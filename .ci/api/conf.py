@@ -8,8 +8,8 @@ autodoc_preserve_defaults = True
 
 
 def _skip_private_members(app, what, name, member, skip, options):
-    """Of a class's members, only the methods that describe their arguments are public."""
-    return skip or (what != "module" and not (callable(member) and ":arg " in (member.__doc__ or "")))
+    """Of a class's members, only the methods that describe their result are public."""
+    return skip or (what != "module" and not (callable(member) and ":returns: " in (member.__doc__ or "")))
 
 
 def setup(app):

@@ -160,15 +160,6 @@ def folded_id(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
 
-def edgeless(history: ArrayLike, vertices: Iterable[object] | None) -> Graph:
-    """Return a graph without edges, with a vertex for each column of an array."""
-    width = np.shape(history)[-1] if np.ndim(history) else 0
-    names = None if vertices is None else list(vertices)
-    if names is not None and len(names) != width:
-        raise InputError(f"there are {len(names)} vertices for {width} columns")
-    return Graph.from_matrix(sparse.csr_array((width, width)), names)
-
-
 def subgraph(graph: Graph, kept: Mask) -> Graph:
     """Return some of the vertices, and the edges among them."""
     if kept.all():
