@@ -8,6 +8,9 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline.calendar import Calendar
 from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
+from bytewax_graphcpd.baseline.kinds.base import carried
+from bytewax_graphcpd.baseline.kinds.conversion import converting
+from bytewax_graphcpd.baseline.kinds.slow import SLOW, SlowResiduals, slow_stages
 from bytewax_graphcpd.baseline.noise_scale import GAUSSIAN_SCALE, KeepLevel, NoiseScale
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.regression import Regression, residual_stages
@@ -16,7 +19,7 @@ from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References, plai
 from bytewax_graphcpd.baseline.season import RemoveSeason
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
-from bytewax_graphcpd.steps.chain import Stage
+from bytewax_graphcpd.steps.chain import Block, Stage, through
 from bytewax_graphcpd.steps.learner import filed_under
 
 DEFAULT_SETTLE = 320
@@ -125,9 +128,20 @@ class Baseline:
     @property
     def peers(self) -> Sparse:
         """Row i is non-zero where a change would disturb the residuals of vertex i."""
-        if not self.has_regression:
-            return sparse.csr_array((len(self.arrays["mean"]),) * 2)
-        return abs(self.arrays["level"]) + abs(self.arrays["now"]) + abs(self.arrays["before"])
+        used = (abs(self.arrays[name]) for name in ("level", "now", "before", "slow_peers") if name in self.arrays)
+        return sum(used, sparse.csr_array((len(self.arrays["mean"]),) * 2))
+
+    @property
+    def slow(self) -> Mask:
+        """The vertices that are tested only at their readings."""
+        return self.arrays.get(f"{SLOW}.period", np.zeros(len(self.arrays["mean"]))) > 0
+
+    def watched(self, readings: Block) -> Floats:
+        """Return what is watched of raw readings, for showing: rates, unwrapped angles, and the last of slow values."""
+        values = through(stages, readings).values if (stages := converting(self.arrays)) else readings.values
+        if not self.slow.any():
+            return values
+        return np.where(self.slow, carried(values, ~np.isnan(values), np.full(len(self.slow), np.nan))[1:], values)
 
     def standardising(self) -> list[Stage]:
         """From raw readings to standardised ones, with the season and frozen values taken out."""
@@ -135,6 +149,7 @@ class Baseline:
         stages: list[Stage] = [Rounding(arrays["grid"], arrays["deviation"])] if "grid" in arrays else []
         limits = arrays["silent_after"], arrays["stuck_after"], arrays["trusted_repeats"]
         stages.append(Health(*limits, arrays.get("retired")))
+        stages += converting(arrays)
         if self.is_live and self.is_intricate:
             stages.append(Differences(self.added))
         stages.append(Standardise(arrays["mean"], arrays["deviation"], WARM_UP))
@@ -144,13 +159,12 @@ class Baseline:
 
     def stages(self, level: bool, settle: int | None = DEFAULT_SETTLE) -> list[Stage]:
         """From raw readings to the white residual, and to the level residual too if asked."""
+        stages = self.standardising() + (slow_stages(self.arrays, settle) if self.slow.any() else [])
         if not self.has_regression:
-            return [*self.standardising(), *self._profiles("value"), *residual_stages(None, level)]
+            return [*stages, *self._profiles("value"), *residual_stages(None, level)]
         regression, known = self.regression, filed_under("relations", self.arrays)
         level = level or bool(known)
-        stages = self.standardising() + residual_stages(
-            regression, level, peer_products(regression.level) if known else ()
-        )
+        stages += residual_stages(regression, level, peer_products(regression.level) if known else ())
         stages += self._profiles("value", "level") if level else self._profiles("value")
         if known:
             lags = np.column_stack([regression.before.diagonal(), regression.earlier.diagonal()])
@@ -195,4 +209,5 @@ class Baseline:
             stages.append(NoiseScale(name, known, self.adapts, source, self.calendar, patience))
         if known and self.adapts and not settle:
             stages.append(KeepLevel(source))
-        return [*stages, Lighten(source, **noise, separately=source == "level")]
+        stages.append(Lighten(source, **noise, separately=source == "level"))
+        return [*stages, SlowResiduals(self.slow, source, bool(settle))] if self.slow.any() else stages

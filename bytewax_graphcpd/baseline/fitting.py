@@ -9,7 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline import habits, peers
-from bytewax_graphcpd.baseline.baseline import REGRESSION, Baseline
+from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, REGRESSION, Baseline
+from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion, limits_for_kinds
+from bytewax_graphcpd.baseline.kinds.recognition import Kinds
+from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, SLOW, slow_stages
+from bytewax_graphcpd.baseline.kinds.slow_fitting import dither, fit_slow, slow_periods
 from bytewax_graphcpd.baseline.noise_fitting import fit_noise, fit_noise_scale
 from bytewax_graphcpd.baseline.regression import Regression, residual_stages
 from bytewax_graphcpd.baseline.relations import start_relations
@@ -49,6 +53,9 @@ class Recipe:
     holidays: tuple[str, ...] = ()
     light: bool = True
     """Whether the detector lightens the white residual's tails."""
+    shift_chance: float = 1e-6
+    """The chance at each tick that a healthy slow sensor is found to have shifted."""
+    settle: int | None = DEFAULT_SETTLE
 
 
 @dataclass(frozen=True)
@@ -64,42 +71,67 @@ class Fitted:
     outliers: int = 0
 
 
-def fit_plain(history: Block, adapts: bool) -> Fitted:
-    """Fit a mean and a deviation for each vertex, and nothing more."""
-    baseline = Baseline(Baseline.plain(*_moments(history.values)).arrays | {"adapts": np.array(adapts)})
+def fit_plain(history: Block, recipe: Recipe, kinds: Kinds) -> Fitted:
+    """Fit a mean and a deviation for each vertex, and nothing more than its kind needs."""
+    conversion, converted = fit_conversion(history, kinds)
+    arrays = Baseline.plain(*_moments(converted.values, kinds.slow)).arrays | {"adapts": np.array(recipe.adapts)}
+    limits = {name: arrays[name] for name in ("silent_after", "stuck_after", "trusted_repeats")}
+    arrays["silent_after"] = limits_for_kinds(limits, history, kinds, recipe.fault_chance)["silent_after"]
+    if kinds.slow.any():
+        usual = habits.fault_limits(history.values[:, kinds.slow], recipe.fault_chance)
+        arrays["silent_after"][kinds.slow] = usual["silent_after"]
+        standardised, periods = through(Baseline(arrays).standardising(), converted), slow_periods(history, kinds.slow)
+        present = ~np.isnan(standardised.values)
+        arrays |= fit_slow(standardised, present, periods, recipe.shift_chance, None, with_peers=False)[0]
+    residuals = through(Baseline(arrays).stages(level=True, settle=recipe.settle), converted)
     links = sparse.csr_array((history.values.shape[1],) * 2)
-    return Fitted(baseline, through(baseline.stages(level=True), history), links, [])
+    return Fitted(Baseline(arrays | conversion), _dithered(residuals, arrays), links, [])
 
 
-def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
+def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe, kinds: Kinds | None = None) -> Fitted:
     """Learn each vertex's habits, season, relations and noise. Without a graph, its peers come from the data.
 
     The residuals get the field "past_incident", which marks what was left out as one.
     """
-    raw = history.values
+    kinds, unconverted = kinds or Kinds.plain(history.values.shape[1]), history
+    conversion, history = fit_conversion(history, kinds)
+    raw, gaps = history.values, slow_periods(unconverted, kinds.slow) if kinds.slow.any() else {}
     excluded = history.fields.get("excluded", np.broadcast_to(False, raw.shape))
     limits = by_columns(
         raw.shape, lambda some: habits.fault_limits(raw[:, some], recipe.fault_chance, excluded[:, some])
     )
+    limits = limits_for_kinds(limits, unconverted, kinds, recipe.fault_chance)
     left_out, outliers = np.empty(raw.shape, dtype=bool), 0
     for some in column_chunks(raw.shape):
         wild = find_outliers(raw[:, some])
         left_out[:, some] = wild | habits.frozen(raw[:, some], limits["trusted_repeats"][some])
         outliers += int(wild.sum())
-    fitted, incidents = _fit_without(left_out, history, graph, limits, recipe), np.zeros(raw.shape, dtype=bool)
+    fitted, incidents = _fit_without(left_out, history, graph, limits, gaps, recipe), np.zeros(raw.shape, bool)
     for name in fitted.residuals.fields.keys() & {"level", "used"}:
         for some in column_chunks(raw.shape):
             incidents[:, some] |= habits.lone_excursions(fitted.residuals.fields[name][:, some])
     if (incidents & ~left_out).any():
         log.debug("Fitting again without past incidents")
         del fitted
-        fitted = _fit_without(left_out | incidents, history, graph, limits, recipe)
-    return replace(fitted, outliers=outliers, residuals=fitted.residuals.having(past_incident=incidents))
+        fitted = _fit_without(left_out | incidents, history, graph, limits, gaps, recipe)
+    arrays = fitted.baseline.arrays | conversion
+    # Rounding is looked for in raw readings, whose grid says nothing of a rate's.
+    arrays["grid"] = np.where(kinds.meter, np.nan, arrays["grid"])
+    residuals = _dithered(fitted.residuals.having(past_incident=incidents), arrays)
+    return replace(fitted, baseline=Baseline(arrays), outliers=outliers, residuals=residuals)
 
 
-def _fit_without(left_out: Mask, history: Block, graph: Graph | None, limits: Learned, recipe: Recipe) -> Fitted:
-    raw = history.values
-    mean, deviation = _moments(np.where(left_out, np.nan, raw))
+def _dithered(residuals: Block, arrays: Learned) -> Block:
+    rows = arrays.get(f"{SLOW}.rows")
+    return residuals if rows is None else residuals.having(slow_dither=dither(residuals.values.shape, rows))
+
+
+def _fit_without(
+    left_out: Mask, history: Block, graph: Graph | None, limits: Learned, gaps: Learned, recipe: Recipe
+) -> Fitted:
+    """Fit a converted history. `gaps` has the periods of its slow sensors, if there are any."""
+    raw, slow = history.values, gaps.get(f"{SLOW}.period", 0) > 0
+    mean, deviation = _moments(np.where(left_out, np.nan, raw), slow)
     arrays = limits | {"mean": mean, "deviation": deviation, "adapts": np.array(recipe.adapts)}
     standardised = through(Baseline(arrays).standardising(), history)
     present = ~left_out & ~np.isnan(standardised.values) & ~np.isnan(mean)
@@ -108,6 +140,11 @@ def _fit_without(left_out: Mask, history: Block, graph: Graph | None, limits: Le
         log.debug("Looking for seasons")
         season, periods, calendar = remove_sinusoids(standardised, present, arrays, recipe.holidays)
         arrays |= season | ({"calendar": calendar.as_array()} if calendar and not recipe.as_published else {})
+
+    of_slow: Learned = {}
+    if gaps:
+        of_slow, slow_links = fit_slow(standardised, present, gaps, recipe.shift_chance, graph)
+        standardised, present = through(slow_stages(arrays | of_slow, recipe.settle), standardised), present & ~slow
 
     log.debug("Regressing each sensor on its peers and the past")
     variation = np.nan_to_num(deviation / np.maximum(np.abs(mean), deviation))
@@ -128,7 +165,7 @@ def _fit_without(left_out: Mask, history: Block, graph: Graph | None, limits: Le
         arrays |= {} if recipe.as_published else fit_noise_scale(residuals, source, present, baseline, recipe.light)
     noise = np.nan_to_num(arrays["value_spread"] * arrays["deviation"], nan=1)
     arrays |= by_columns(raw.shape, lambda some: {"grid": habits.rounding_grid(raw[:, some], noise[some])})
-    return Fitted(baseline, residuals, links, periods)
+    return Fitted(Baseline(arrays | of_slow), residuals, links + slow_links if gaps else links, periods)
 
 
 def _regress(
@@ -154,9 +191,9 @@ def _regress(
     return links, held_out, arrays
 
 
-def _moments(values: Floats) -> tuple[Floats, Floats]:
+def _moments(values: Floats, slow: Mask) -> tuple[Floats, Floats]:
     """NaN for a vertex with too few readings, which will learn its own when it reports."""
-    enough = np.isfinite(values).sum(axis=0) >= min(_FEWEST_READINGS, len(values))
+    enough = np.isfinite(values).sum(axis=0) >= np.where(slow, FEWEST_READINGS, min(_FEWEST_READINGS, len(values)))
     if not enough.any():
         raise InputError(f"no vertex has {_FEWEST_READINGS} readings in the history")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

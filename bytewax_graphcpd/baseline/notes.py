@@ -5,6 +5,8 @@ import numpy as np
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.calendar import DAY
 from bytewax_graphcpd.baseline.fitting import Fitted
+from bytewax_graphcpd.baseline.kinds.angles import DEGREES, RADIANS
+from bytewax_graphcpd.baseline.kinds.slow import SLOW
 from bytewax_graphcpd.baseline.seasons import FEWEST_CYCLES, calendar_periods
 from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.core.clock import Clock
@@ -51,9 +53,28 @@ def _some(graph: Graph, which: Mask) -> str:
     return f"{which.sum():,} of {len(graph):,} sensors ({', '.join(names)}{', …' if which.sum() > 4 else ''})"
 
 
+def _kinds(baseline: Baseline, graph: Graph) -> list[str]:
+    """Name the sensors of each kind other than plain."""
+    gap, turn, on_change, period = (
+        baseline.arrays.get(name, np.zeros(len(graph)))
+        for name in ("meter_gap", "angle_turn", "on_change", f"{SLOW}.period")
+    )
+    periods = np.rint(period[baseline.slow]).astype(int)
+    every = " to ".join(f"{ticks:,}" for ticks in sorted({periods.min(), periods.max()})) if len(periods) else ""
+    kinds = {
+        "Cumulative meters, watched as rates": gap > 0,
+        "Angles in degrees, which wrap": turn == DEGREES,
+        "Angles in radians, which wrap": turn == RADIANS,
+        f"Slow, with a reading every {every} ticks": baseline.slow,
+        "Reporting on change, so silence means unchanged": on_change > 0,
+    }
+    return [f"{kind}: {_some(graph, which)}" for kind, which in kinds.items() if which.any()]
+
+
 def _notes(fitted: Fitted, graph: Graph, history: Block) -> list[str]:
     baseline, values = fitted.baseline, history.values
     notes = [f"History: {len(values):,} ticks of {len(graph):,} sensors, {np.isnan(values).mean():.1%} missing"]
+    notes += _kinds(baseline, graph)
     periods = ", ".join(f"{period:.6g}" for period in fitted.periods)
     notes.append(f"Season: cycles of {periods} ticks" if periods else "Season: none")
     if baseline.has_regression:

@@ -33,6 +33,7 @@ class CustomDetector(BaselineDetector, frozen=True, kw_only=True):
     :arg baseline: What is learned about each sensor: "full" by default, "no-season" or "plain", as for `Scan`.
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
+    :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd

@@ -5,10 +5,14 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.holidays import parse_holidays
+from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
+from bytewax_graphcpd.baseline.kinds.setting import KindsSetting, parse_kinds, stated_kinds
 from bytewax_graphcpd.baseline.notes import describe_fit
 from bytewax_graphcpd.core.arrays import Learned
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Detector, FitResult, History
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block, Stage
@@ -17,6 +21,8 @@ log = logging.getLogger(__name__)
 
 # The share of the alarms' budget that silent and stuck sensors get.
 _FAULT_SHARE = 0.05
+# The share of a slow sensor's own part of that budget that goes to the test of its readings.
+_SLOW_SHARE = 0.4
 _UNUSED_HOLIDAYS = "The holidays have no effect: they need times that are dates, and a baseline that follows the week"
 
 
@@ -34,6 +40,10 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     baseline: Literal["full", "no-season", "plain"] | None = None
     adapt: bool = True
     holidays: str | tuple[str, ...] = ()
+    kinds: KindsSetting = ()
+
+    def __post_init__(self) -> None:
+        parse_kinds(self.kinds)  # A slip should not wait for the history to be read.
 
     @property
     def has_stated_threshold(self) -> bool:
@@ -62,18 +72,21 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         graph, interval, holidays = history.graph, history.interval, parse_holidays(self.holidays)
         kind = self.baseline or ("plain" if self.assumes_white_noise else "full")
         adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
+        kinds = find_kinds(history.data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
+        recipe = Recipe(
+            _FAULT_SHARE / interval / len(graph),
+            kind == "full",
+            adapts,
+            self.has_stated_threshold,
+            holidays,
+            light=not self.uses_level,
+            shift_chance=_SLOW_SHARE / interval / len(graph),
+            settle=Context(graph, Baseline({}), history.clock).settle_ticks(self._settle),
+        )
         if kind == "plain":
-            fitted = fit_plain(history.data, adapts)
+            fitted = fit_plain(history.data, recipe, kinds)
         else:
-            recipe = Recipe(
-                _FAULT_SHARE / interval / len(graph),
-                kind == "full",
-                adapts,
-                self.has_stated_threshold,
-                holidays,
-                light=not self.uses_level,
-            )
-            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe)
+            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe, kinds)
         if not history.has_edges:
             graph = Graph.from_matrix(fitted.links, graph.vertices)
         log.debug("Setting thresholds")
@@ -84,6 +97,8 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         return FitResult(graph, learned | self._asked(interval), notes, warnings, fitted.baseline)
 
     def configure(self, context: Context, interval: float) -> Learned:
+        if self.kinds:
+            raise InputError("kinds are fitted to a history, so they cannot be given with sigma")
         return self.calibrate(context, None, interval) | self._asked(interval)
 
     def _asked(self, interval: float) -> Learned:
@@ -96,4 +111,4 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     def stored_settings(self) -> dict[str, Any]:
         """Leave out the baseline's settings, which its stored arrays show."""
         own = super().stored_settings().items()
-        return {name: value for name, value in own if name not in ("baseline", "adapt", "holidays")}
+        return {name: value for name, value in own if name not in ("baseline", "adapt", "holidays", "kinds")}

@@ -1,0 +1,79 @@
+"""Cumulative meters, which are watched as rates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
+from bytewax_graphcpd.core.arrays import Floats, Ints, count_since
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.steps.chain import Block, State
+
+# With fewer rises than this, a series may have gone one way by chance.
+_FEWEST_RISES = 20
+# A reset loses over half of the total. A daily one on hourly ticks with idle nights still has this many rises to it.
+_RISES_PER_RESET = 6
+# Any other fall of this many usual rises is a swap, of which a meter may have two, and one more in so many rises.
+_SWAP_SIZE, _RISES_PER_SWAP = 5, 200
+# Smaller falls are the mark of a noisy trend. A meter has at most one correction in this many rises.
+_RISES_PER_CORRECTION = 1000
+# A rate this many times the highest usual one is taken for a swap to a meter with a higher total.
+_IMPLAUSIBLE, _HIGHEST_USUAL = 10, 0.98
+# A swap or a glitch spoils at most two rates, so this many odd ones in a row are real.
+_PERSISTENT = 3
+# A mean rate over a gap this many times as long as nine in ten are says little of the rate now.
+_LONG_GAP, _USUAL_GAPS = 1.5, 0.9
+# The digits of a total that survive its subtraction from the next.
+_DIGITS = 13
+
+
+def is_meter(readings: Floats) -> bool:
+    """Say whether a sensor's successive readings only rise, apart from resets and a few swaps."""
+    steps = np.diff(readings)
+    rises, falls = steps[steps > 0], steps < 0
+    if len(rises) < _FEWEST_RISES or readings.min() < 0:
+        return False
+    sizes, usual = -steps[falls], np.median(rises)
+    resets = (sizes > readings[:-1][falls] / 2) & (sizes > 2 * usual)
+    swaps = ~resets & (sizes > _SWAP_SIZE * usual)
+    return bool(
+        resets.sum() <= len(rises) / _RISES_PER_RESET
+        and swaps.sum() <= 2 + len(rises) / _RISES_PER_SWAP
+        and (~resets & ~swaps).sum() <= len(rises) / _RISES_PER_CORRECTION
+    )
+
+
+def meter_limits(ticks: Ints, readings: Floats) -> tuple[float, float]:
+    """Return the longest gap over which a meter's rate is taken, and its highest plausible rate."""
+    gaps = np.diff(ticks)
+    rates = np.diff(readings) / gaps
+    longest = _LONG_GAP * np.quantile(gaps, _USUAL_GAPS) if len(gaps) else np.inf
+    rising = rates[rates > 0]
+    return longest, _IMPLAUSIBLE * np.quantile(rising, _HIGHEST_USUAL, method="lower") if len(rising) else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Rates(KindStep):
+    """Turns totals into their rise for each tick. It is missing after a reset, a rollover, a swap or a long gap."""
+
+    longest_gap: Floats
+    highest: Floats
+
+    def start(self, width: int) -> State:
+        count = len(self.columns)
+        return {"total": np.full(count, np.nan), "tick": np.full(count, NEVER), "odd_for": np.zeros(count, np.int64)}
+
+    def update(self, state: State, block: Block) -> Block:
+        totals, now = block.values[:, self.columns], block.ticks[:, None]
+        present = ~np.isnan(totals)
+        last, ticks = carried(totals, present, state["total"]), carried(now, present, state["tick"])
+        # Without this rounding, a steady rate would have a noise that grows with the total.
+        scale = 10 ** (_DIGITS - np.ceil(np.log10(np.maximum(np.abs(totals), 1))))
+        gaps = now - ticks[:-1]
+        rates = np.rint((totals - last[:-1]) * scale) / scale / gaps
+        odd = (rates < 0) | (rates > self.highest[self.columns])
+        odd_for = np.vstack([state["odd_for"], count_since(odd, present & ~odd, state["odd_for"])])
+        state.update(total=last[-1], tick=ticks[-1], odd_for=odd_for[-1])
+        # The rate after an odd one may only be the way back from a glitch.
+        trusted = (odd_for[1:] + odd_for[:-1] == 0) | (odd_for[1:] >= _PERSISTENT)
+        return self.replacing(block, np.where(trusted & (gaps <= self.longest_gap[self.columns]), rates, np.nan))
