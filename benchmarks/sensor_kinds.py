@@ -61,10 +61,10 @@ REPORTING = {
 }
 
 
-def meters(seed, pulses=False, idle=False, factor=1, ticks=TICKS):
+def meters(seed, pulses=False, idle=False, cycle=0.3, factor=1, ticks=TICKS):
     """Totals whose rates share a cycle of 96 ticks. One rate is multiplied by `factor` from the change on."""
     random, phase = np.random.default_rng(seed), 2 * np.pi * (np.arange(ticks)[:, None] - CHANGE) / 96
-    rates = np.maximum(np.cos(phase) + 0.5, 0) if idle else 1 + 0.3 * np.cos(phase)
+    rates = np.maximum(np.cos(phase) + 0.5, 0) if idle else 1 + cycle * np.cos(phase)
     rates = 60 * rates * np.ones(SIZE)
     rates[CHANGE:, SENSOR] *= factor
     used = random.poisson(rates) if pulses else rates * (1 + 0.1 * random.normal(size=rates.shape))
@@ -85,7 +85,8 @@ def upset(totals):
 
 
 METERS = {
-    "Smooth": lambda seed, **more: meters(seed, **more),
+    "Steady": lambda seed, **more: meters(seed, cycle=0, **more),
+    "With a cycle": meters,
     "Pulses": lambda seed, **more: meters(seed, pulses=True, **more),
     "Pulses, idle at night": lambda seed, **more: meters(seed, pulses=True, idle=True, **more),
     "Resets, rollovers, swaps and holes": lambda seed, **more: upset(meters(seed, **more)),
@@ -178,4 +179,4 @@ def quiet(seeds, interval=2000, watched=10_000):
 
 if __name__ == "__main__":
     parts = {"shifts": shifts, "rates": rates, "winds": winds, "detectors": detectors, "quiet": quiet}
-    run_parts(__doc__, "seeds", 10, parts)
+    run_parts(__doc__, "seeds", 4, parts)

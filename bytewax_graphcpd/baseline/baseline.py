@@ -17,13 +17,13 @@ from bytewax_graphcpd.baseline.regression import Regression, residual_stages
 from bytewax_graphcpd.baseline.relations import Relations, peer_products, weights_by_slot
 from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References, plain_noise
 from bytewax_graphcpd.baseline.season import RemoveSeason
+from bytewax_graphcpd.baseline.standardise import WARM_UP as WARM_UP
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
 from bytewax_graphcpd.steps.chain import Block, Stage, through
 from bytewax_graphcpd.steps.learner import filed_under
 
 DEFAULT_SETTLE = 320
-WARM_UP = 100
 _SILENT_AFTER = 30
 # A change of noise or of a relation is accepted after this many times `settle`. By then a shift has settled,
 # and what is left is known to be more than a shift.

@@ -13,7 +13,7 @@ from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, REGRESSION, Basel
 from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion, limits_for_kinds
 from bytewax_graphcpd.baseline.kinds.recognition import Kinds
 from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, SLOW, slow_stages
-from bytewax_graphcpd.baseline.kinds.slow_fitting import dither, fit_slow, slow_periods
+from bytewax_graphcpd.baseline.kinds.slow_fitting import fit_slow, for_thresholds, slow_periods
 from bytewax_graphcpd.baseline.noise_fitting import fit_noise, fit_noise_scale
 from bytewax_graphcpd.baseline.regression import Regression, residual_stages
 from bytewax_graphcpd.baseline.relations import start_relations
@@ -55,7 +55,6 @@ class Recipe:
     """Whether the detector lightens the white residual's tails."""
     shift_chance: float = 1e-6
     """The chance at each tick that a healthy slow sensor is found to have shifted."""
-    settle: int | None = DEFAULT_SETTLE
 
 
 @dataclass(frozen=True)
@@ -83,9 +82,9 @@ def fit_plain(history: Block, recipe: Recipe, kinds: Kinds) -> Fitted:
         standardised, periods = through(Baseline(arrays).standardising(), converted), slow_periods(history, kinds.slow)
         present = ~np.isnan(standardised.values)
         arrays |= fit_slow(standardised, present, periods, recipe.shift_chance, None, with_peers=False)[0]
-    residuals = through(Baseline(arrays).stages(level=True, settle=recipe.settle), converted)
+    residuals = through(Baseline(arrays).stages(level=True), converted)
     links = sparse.csr_array((history.values.shape[1],) * 2)
-    return Fitted(Baseline(arrays | conversion), _dithered(residuals, arrays), links, [])
+    return Fitted(Baseline(arrays | conversion), for_thresholds(residuals, arrays), links, [])
 
 
 def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe, kinds: Kinds | None = None) -> Fitted:
@@ -115,15 +114,10 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe, kinds: Kin
         del fitted
         fitted = _fit_without(left_out | incidents, history, graph, limits, gaps, recipe)
     arrays = fitted.baseline.arrays | conversion
-    # Rounding is looked for in raw readings, whose grid says nothing of a rate's.
-    arrays["grid"] = np.where(kinds.meter, np.nan, arrays["grid"])
-    residuals = _dithered(fitted.residuals.having(past_incident=incidents), arrays)
+    # Rounding is looked for in raw readings, but the grid was measured on converted ones.
+    arrays["grid"] = np.where(kinds.converted, np.nan, arrays["grid"])
+    residuals = for_thresholds(fitted.residuals.having(past_incident=incidents), arrays)
     return replace(fitted, baseline=Baseline(arrays), outliers=outliers, residuals=residuals)
-
-
-def _dithered(residuals: Block, arrays: Learned) -> Block:
-    rows = arrays.get(f"{SLOW}.rows")
-    return residuals if rows is None else residuals.having(slow_dither=dither(residuals.values.shape, rows))
 
 
 def _fit_without(
@@ -144,7 +138,7 @@ def _fit_without(
     of_slow: Learned = {}
     if gaps:
         of_slow, slow_links = fit_slow(standardised, present, gaps, recipe.shift_chance, graph)
-        standardised, present = through(slow_stages(arrays | of_slow, recipe.settle), standardised), present & ~slow
+        standardised, present = through(slow_stages(arrays | of_slow, DEFAULT_SETTLE), standardised), present & ~slow
 
     log.debug("Regressing each sensor on its peers and the past")
     variation = np.nan_to_num(deviation / np.maximum(np.abs(mean), deviation))

@@ -8,6 +8,8 @@ from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
+WARM_UP = 100
+"""The readings from which a vertex that had no history learns its level and noise."""
 # A deviation from a short warm-up can be this much too small.
 _CAUTION = 1.15
 

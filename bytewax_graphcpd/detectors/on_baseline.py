@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.holidays import parse_holidays
 from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
@@ -81,7 +80,6 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
             holidays,
             light=not self.uses_level,
             shift_chance=_SLOW_SHARE / interval / len(graph),
-            settle=Context(graph, Baseline({}), history.clock).settle_ticks(self._settle),
         )
         if kind == "plain":
             fitted = fit_plain(history.data, recipe, kinds)

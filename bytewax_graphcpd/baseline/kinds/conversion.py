@@ -35,7 +35,7 @@ def fit_conversion(history: Block, kinds: Kinds) -> tuple[Learned, Block]:
     held, size = through(converting(arrays), history).values, len(kinds.meter)
     if kinds.meter.any():
         limits = np.zeros((2, size))
-        for vertex in np.flatnonzero(kinds.meter):
+        for vertex in np.flatnonzero(kinds.meter).tolist():
             rows, readings = readings_of(held, vertex)
             limits[:, vertex] = meter_limits(history.ticks[rows], readings)
         arrays |= {"meter_gap": limits[0], "meter_highest": limits[1]}
@@ -52,7 +52,7 @@ def limits_for_kinds(limits: Learned, history: Block, kinds: Kinds, chance: floa
     steady = kinds.meter | kinds.on_change
     limits["trusted_repeats"][steady] = ENDLESS
     limits["stuck_after"][steady] = np.maximum(limits["stuck_after"][steady], _NEVER_STUCK)
-    for vertex in np.flatnonzero(steady):
+    for vertex in np.flatnonzero(steady).tolist():
         rows, readings = readings_of(raw, vertex)
         if kinds.on_change[vertex]:
             beat = heartbeat(rows, readings)

@@ -58,9 +58,8 @@ def find_kinds(history: Block, stated: dict[int, dict[str, str]], recognise: boo
 def _recognised(history: Block) -> Kinds:
     values, kinds = history.values, Kinds.plain(history.values.shape[1])
     excluded = history.fields.get("excluded")
-    for vertex in np.flatnonzero(
-        by_columns(values.shape, lambda some: {"any": _may_have_kind(values[:, some])})["any"]
-    ):
+    candidates = by_columns(values.shape, lambda some: {"any": _may_have_kind(values[:, some])})["any"]
+    for vertex in np.flatnonzero(candidates).tolist():
         rows, readings = readings_of(values, vertex)
         # An excluded span is no silence.
         counted = rows if excluded is None else rows - excluded[:, vertex].cumsum()[rows]

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
 
-KindsSetting: TypeAlias = str | tuple[str, ...] | dict[str, str]
+KindsSetting: TypeAlias = str | tuple[str, ...] | dict[Any, str]
 QUANTITIES, REPORTING = ("meter", "angle", "degrees", "radians"), ("slow", "on-change")
 
 
 def parse_kinds(given: KindsSetting) -> list[tuple[str, dict[str, str]]]:
     """Return each id or pattern, with the "quantity" and the "reporting" that are stated for it, in the order given."""
     if isinstance(given, Mapping):
-        pairs = list(given.items())
+        pairs = [(str(sensor), kind) for sensor, kind in given.items()]
     else:
         items = [item for item in map(str.strip, given.split(",") if isinstance(given, str) else given) if item]
         if wrong := [item for item in items if ":" not in item]:
@@ -24,12 +24,14 @@ def parse_kinds(given: KindsSetting) -> list[tuple[str, dict[str, str]]]:
 
 
 def _parse_kind(kind: str) -> dict[str, str]:
-    words, stated = [word.strip().lower().replace("_", "-") for word in kind.split("+")], {}
+    words = [word.strip().lower().replace("_", "-") for word in kind.split("+")]
+    stated: dict[str, str] = {}
     for word in words:
         if word not in (known := ("plain", *QUANTITIES, *REPORTING)):
             raise unknown_name("kind", word, known)
         if word != "plain" and stated.setdefault("quantity" if word in QUANTITIES else "reporting", word) != word:
-            raise InputError(f"a sensor cannot be {kind!r}: join at most one of {QUANTITIES} and one of {REPORTING}")
+            choices = " and one of ".join(map(", ".join, (QUANTITIES, REPORTING)))
+            raise InputError(f"a sensor cannot be {kind!r}: give at most one of {choices}")
     return dict.fromkeys(("quantity", "reporting") if "plain" in words else (), "plain") | stated
 
 

@@ -32,6 +32,8 @@ _LASTING = 2.0
 _STALE = 3
 # Tames a huge shift as much as the baseline does a fast sensor's.
 _FREEDOM = 400
+# Keeps a glitch from overflowing, or from swamping the level that the sensor comes back to.
+_LARGEST = 1e9
 
 
 def is_slow(ticks: Ints, rows: Ints) -> bool:
@@ -96,7 +98,7 @@ class _Test(KindStep):
         return {f"{SLOW}.{name}": self.among_all(state[name].reshape(2, -1)).T for name in LEARNED}
 
     def update(self, state: State, block: Block) -> Block:
-        readings, count = block.values[:, self.columns], len(self.columns)
+        readings, count = block.values[:, self.columns].clip(-_LARGEST, _LARGEST), len(self.columns)
         said, doubt = (
             block.fields[name][:, self.columns] if name in block.fields else np.zeros_like(readings)
             for name in ("slow_said", "slow_doubt")
@@ -120,7 +122,7 @@ class _Test(KindStep):
 
     def _follow(self, state: State, ticks: Ints, values: Floats, doubt: Floats) -> Floats:
         """Return the state's parts at each tick. Every series takes its first reading at once, and then its second."""
-        habits = Habits(*(self._own[name] for name in Habits._fields[:-2]), self.settle, self.adapts)  # type: ignore[call-arg]
+        habits = Habits(self.settle, self.adapts, **{name: self._own[name] for name in Habits._fields[2:]})
         ranks = (present := ~np.isnan(values)).cumsum(axis=0)
         rows, columns = np.nonzero(present)
         readings = np.full((ranks.max(initial=0), 3, values.shape[1]), np.nan)
@@ -155,6 +157,5 @@ class SlowResiduals(KindStep):
         if self.source == "value":
             own = np.where(shift == 0, fields["slow_white"], shift)
             return block.having(value=np.where(self.chosen, own, block.values))
-        own = shift + fields["slow_level"] + fields.get("slow_dither", 0)
-        level, others = np.where(self.chosen, own, fields["level"]), ~self.chosen
+        level, others = np.where(self.chosen, shift + fields["slow_level"], fields["level"]), ~self.chosen
         return block.having(level=level, apart=fields["apart"] * others, lost=fields["lost"] * others)

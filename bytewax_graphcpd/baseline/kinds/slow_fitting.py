@@ -4,9 +4,10 @@ import numpy as np
 from scipy import ndimage, sparse, special
 
 from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, SLOW, Latest
-from bytewax_graphcpd.baseline.kinds.slow_levels import NOISE_MEMORY
+from bytewax_graphcpd.baseline.kinds.slow_levels import LEARNED, NOISE_MEMORY, WINDOW
 from bytewax_graphcpd.baseline.peers import peers_in_graph
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
+from bytewax_graphcpd.baseline.standardise import WARM_UP
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.graph.topology import Graph
@@ -20,6 +21,8 @@ _TESTS = 8
 _FEWEST_FOR_PEERS, _USABLE, _MOST_PEERS = 20, 0.8, 12
 # Ridge penalties for each reading, and the gain in the log of the held-out loss that luck gives, times the readings.
 _PENALTIES, _LUCK = np.array([3.0, 0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4]), 12
+# Steps are alike if their correlation is this many standard errors.
+_IN_STEP = 2.0
 # No history can tell a higher correlation from a random walk's.
 _MOST_PERSISTENT = 0.995
 # The degrees of freedom of tails that are as light as a Gaussian's.
@@ -51,14 +54,14 @@ def fit_slow(
     `chance` is that of a false shift at one sensor and tick.
     """
     period, size = periods[f"{SLOW}.period"], present.shape[1]
-    known = {name: np.zeros((size, 2)) for name in ("level", "variance", "seen", "persistence", "freedom")}
+    known = {name: np.zeros((size, 2)) for name in (*LEARNED, "persistence", "freedom", "swing", "least_variance")}
     values = np.where(present, standardised.values, np.nan)
     if with_peers:
         recent = through([Latest(periods[f"{SLOW}.longest_gap"])], standardised.having(value=values)).fields
         usable = (recent["lacking"].mean(axis=0) <= 1 - _USABLE) & recent["latest"].any(axis=0)
         nearby = peers_in_graph(graph, usable) if graph else None
     peers, links = sparse.lil_array((size, size)), sparse.lil_array((size, size))
-    for vertex in np.flatnonzero(period):
+    for vertex in np.flatnonzero(period).tolist():
         rows = np.flatnonzero(present[:, vertex])
         readings = residuals = values[rows, vertex]
         if with_peers and len(rows) >= _FEWEST_FOR_PEERS:
@@ -96,10 +99,11 @@ def _regress(design: Floats, target: Floats) -> tuple[Floats, Floats] | None:
     along = left.T @ centred
     held_out = (centred - (shares * along) @ left.T) / (1 - 1 / count - shares @ left.T**2)
     best = (held_out**2).sum(axis=1).argmin()
-    # Wandering series resemble each other by chance, so the gain must show in their steps too.
-    for measure in (np.asarray, np.diff):
-        if (measure(held_out[best]) ** 2).sum() >= np.exp(-_LUCK / count) * (measure(centred) ** 2).sum():
-            return None
+    helps = held_out[best] @ held_out[best] < np.exp(-_LUCK / count) * (centred @ centred)
+    # Wandering series resemble each other by chance. Related ones also move in step.
+    own, said = np.diff(centred), np.diff(centred - held_out[best])
+    if not (helps and own @ said * np.sqrt(count) > _IN_STEP * np.linalg.norm(own) * np.linalg.norm(said)):
+        return None
     weights = right.T @ (sizes * along / (sizes**2 + count * _PENALTIES[best]))
     return weights, held_out[best] + (target - design @ weights).mean()
 
@@ -108,7 +112,7 @@ def _describe(series: Floats) -> dict[str, float]:
     """Return the level, persistence, noise and tails of successive standardised readings."""
     if (count := len(series)) < FEWEST_READINGS:
         # It is standardised by its warm-up, once it reports.
-        return {"level": 0, "variance": 1, "seen": NOISE_MEMORY / 2, "persistence": 0, "freedom": _LIGHT}
+        return {"variance": 1, "least_variance": LEAST_NOISE**2, "seen": WARM_UP, "freedom": _LIGHT}
     centred = series - series.mean()
     correlation = centred[1:] @ centred[:-1] / max(centred[:-1] @ centred[:-1], 1e-12)
     # A sample's correlation is too low by about the last term.
@@ -117,25 +121,32 @@ def _describe(series: Floats) -> dict[str, float]:
     errors = centred[1:] - persistence * centred[:-1] if persistence else centred
     variance = errors @ errors / (len(errors) - 1)
     steps = np.abs(np.diff(series))
-    least = _STEP_NOISE * steps[steps > 0].min() if steps.any() else 1
+    least = max(_STEP_NOISE * steps[steps > 0].min(), LEAST_NOISE) ** 2 if steps.any() else 1
+    # Student's t has an excess kurtosis of 6 ÷ (freedom − 4). One standard error of it is put down to chance.
     excess = (errors**4).mean() / max(variance, 1e-12) ** 2 - 3 - np.sqrt(24 / count)
+    sums = np.convolve(errors, np.ones(WINDOW), "valid")
     return {
+        "swing": max((sums**2).mean() / WINDOW / max(variance, 1e-12) - 1, 0),
         "level": series.mean(),
-        "variance": max(variance, least**2, LEAST_NOISE**2),
+        "variance": max(variance, least),
+        "least_variance": least,
         "seen": min(count, NOISE_MEMORY),
         "persistence": persistence,
         "freedom": 4 + 6 / max(excess, 6 / _LIGHT),
     }
 
 
-def dither(shape: tuple[int, ...], rows: Floats) -> Floats:
-    """Return the noise that makes slow sensors' level residuals white, for the setting of thresholds alone.
+def for_thresholds(residuals: Block, arrays: Learned) -> Block:
+    """Return a history's residuals as thresholds are to be set on them.
 
-    A reading that is spread over its period has only slow swings. Tests that took their noise from those alone would
-    find every new reading a jump.
+    Slow sensors' shifts are left out, since no threshold decides on those. A reading that is spread over its period has
+    only slow swings, beside which each new one would be a jump. So the quick swings of white noise are added.
     """
-    noise, random = np.zeros(shape), np.random.default_rng(0)
+    if (rows := arrays.get(f"{SLOW}.rows")) is None:
+        return residuals
+    noise, random = np.zeros(residuals.values.shape), np.random.default_rng(0)
     for vertex in np.flatnonzero(rows):
-        white = random.normal(size=shape[0])
+        white = random.normal(size=len(noise))
         noise[:, vertex] = white - ndimage.uniform_filter1d(white, round(rows[vertex]))
-    return noise
+    none = np.broadcast_to(0.0, noise.shape)
+    return residuals.having(slow_level=residuals.fields["slow_level"] + noise, slow_shift=none, slow_total=none)

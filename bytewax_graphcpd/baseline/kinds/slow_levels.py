@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bytewax_graphcpd.baseline.residuals import lighten
-from bytewax_graphcpd.core.arrays import Floats, Learned, Mask
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask
 from bytewax_graphcpd.steps.chain import State
 
 WINDOW = 8
 """The most readings that a shift is looked for in."""
+_LENGTHS = np.arange(1, WINDOW + 1)[:, None]
 LEVEL_MEMORY, NOISE_MEMORY = 24, 200
 """In readings. The level then adds 4% to the variance, and the noise is known to 5%."""
 LEARNED = ("level", "variance", "seen")
-# A reading teaches as if it lay at most this many deviations out.
-_CLIP = 3.0
+# A reading teaches the level and the noise as if it lay at most this many deviations out. Heavy tails widen the second.
+_CLIP, _NOISE_CLIP = 3.0, 4.0
 # The log-likelihood ratio by which "it is back" must beat "it is still shifted". A reading further from the old
 # level than the second number, in deviations, is no return but another change.
 _BACK, _NEAR = 6.0, 4.0
@@ -23,22 +24,29 @@ _REMEMBERED = 1.6
 
 
 class Habits(NamedTuple):
-    """What stays fixed of each series."""
+    """What stays fixed, in arrays with an entry for each series."""
 
+    settle: float
+    adapts: bool
     persistence: Floats
     """The correlation of one reading with the next."""
     freedom: Floats
     """Of the Student's t that has its tails."""
+    swing: Floats
+    """By what share the sum over the longest window varies more than that of independent readings would."""
+    least_variance: Floats
     limit: Floats
     """The z of a window that shows a shift."""
     period: Floats
     longest_gap: Floats
-    settle: float
-    adapts: bool
 
 
 def start_levels(known: Learned) -> State:
-    """Return the state of series of which this much is `known`."""
+    """Return the state of series of which this much is `known`.
+
+    "recent" has the news, value, expected value and tick of the last readings, newest first. "weight" is the number
+    of readings behind the level, and "normal" the level before a shift.
+    """
     count = len(known["level"])
     state = {name: np.zeros(count) for name in ("last", "news", "shift", "kept", "normal", "back")}
     state |= {name: np.full(count, -np.inf) for name in ("tick", "until")}
@@ -72,8 +80,8 @@ def advance(state: State, habits: Habits, ticks: Floats, values: Floats, doubt: 
     returned = _has_returned(state, tested, errors, errors + state["shift"] / scale)
     # Evidence that takes longer than `settle` to add up is of a level that is normal by now.
     in_time = ticks - state["recent"][3] < habits.settle
-    sums = np.abs(state["recent"][0].cumsum(axis=0)) / np.sqrt(np.arange(1, WINDOW + 1))[:, None]
-    sums = np.where(in_time, sums, 0)
+    deviations = np.sqrt(_LENGTHS * (1 + habits.swing * (_LENGTHS - 1) / (WINDOW - 1)))
+    sums = np.where(in_time, np.abs(state["recent"][0].cumsum(axis=0)) / deviations, 0)
     shifted = tested & ~returned & (sums.max(axis=0) >= habits.limit)
 
     learns = tested & ~returned & ~shifted & (doubt**2 <= state["variance"])
@@ -83,8 +91,9 @@ def advance(state: State, habits: Habits, ticks: Floats, values: Floats, doubt: 
     state["shift"] = state["shift"] + (state["shift"] != 0) * (1 - persistence) * step
     if habits.adapts:
         state["seen"] = np.minimum(state["seen"] + learns, NOISE_MEMORY)
-        squares = np.minimum(errors**2, (_CLIP + 1) ** 2 * habits.freedom / (habits.freedom - 3))
-        state["variance"] = state["variance"] * (1 + learns * (squares - 1) / state["seen"])
+        squares = np.minimum(errors**2, _NOISE_CLIP**2 * habits.freedom / (habits.freedom - 3))
+        variance = state["variance"] * (1 + learns * (squares - 1) / state["seen"])
+        state["variance"] = np.maximum(variance, habits.least_variance)
     if (returned | shifted).any():
         _start_afresh(state, habits, returned, shifted, sums.argmax(axis=0))
 
@@ -96,7 +105,7 @@ def _has_returned(state: State, tested: Mask, errors: Floats, from_normal: Float
     return tested & (evidence >= _BACK) & (np.abs(from_normal) < _NEAR)
 
 
-def _start_afresh(state: State, habits: Habits, returned: Mask, shifted: Mask, ages: Floats) -> None:
+def _start_afresh(state: State, habits: Habits, returned: Mask, shifted: Mask, ages: Ints) -> None:
     """Go back to the old level, or take a new one from the readings since the change, which was `ages` readings ago."""
     for series in np.flatnonzero(returned):
         state["level"][series], state["shift"][series] = state["normal"][series], 0
