@@ -108,14 +108,15 @@ class _Test(KindStep):
         )
         now, own = block.ticks[:, None], self._own
         live = now - tick <= _STALE * own["longest_gap"]
-        recent, total = shift * (live & (now < until)), (shift + kept) * live
+        recent, totals = shift * (live & (now < until)), np.hsplit((shift + kept) * live, 2)
         news, age = news[:, :count], (now - tick)[:, :count]
         fields = {
             "slow_white": np.where(age == 0, news, np.nan),
             # Spread over its period like this, a reading adds to a long window what white noise would.
             "slow_level": news * (age < own["period"][:count]) / np.sqrt(own["rows"][:count]),
-            "slow_shift": lighten(_larger(*np.hsplit(recent, 2)), _FREEDOM),
-            "slow_total": lighten(_larger(*np.hsplit(total, 2)), _FREEDOM),
+            # The readings may show much later what the residual has, and that is no second shift.
+            "slow_shift": lighten(np.where(shift[:, :count] != 0, *np.hsplit(recent, 2)), _FREEDOM),
+            "slow_total": lighten(np.where(np.abs(totals[0]) >= np.abs(totals[1]), *totals), _FREEDOM),
         }
         block = self.replacing(block.without("latest", "lacking", "slow_said", "slow_doubt"), np.nan)
         return block.having(**{name: self.among_all(field) for name, field in fields.items()})
@@ -137,10 +138,6 @@ class _Test(KindStep):
             advance(state, habits, *reading)
             states.append(parts())
         return np.take_along_axis(np.array(states), ranks[:, None], axis=0).transpose(1, 0, 2)
-
-
-def _larger(first: Floats, second: Floats) -> Floats:
-    return np.where(np.abs(first) >= np.abs(second), first, second)
 
 
 @dataclass(frozen=True, eq=False)
