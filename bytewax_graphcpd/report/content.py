@@ -13,6 +13,7 @@ from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.report.expectation import expected_readings
 from bytewax_graphcpd.report.positions import listing_order, positions
 from bytewax_graphcpd.report.recording import Recording
+from bytewax_graphcpd.steps.chain import Block
 
 _MOST_STEPS, _MOST_CELLS, _MOST_EDGES = 720, 3_000_000, 60_000
 _MOST_INCIDENTS, _MOST_TRACES, _MOST_INVOLVED = 200, 6, 200
@@ -79,7 +80,7 @@ def _incident(
     rows = slice(start, min(until, start + _LONGEST_TRACE))
     window, shown = ticks[rows], involved[:_MOST_INVOLVED]
     if model.baseline.arrays:
-        values = readings["values"][rows]
+        values = model.baseline.watched(Block(window, {"value": readings["values"][rows]}, clock))
         expected = expected_readings(model.baseline, window, values, shown, window < onset, clock)
         labels = "Reading", "Expected"
     else:

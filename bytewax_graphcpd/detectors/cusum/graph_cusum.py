@@ -114,6 +114,7 @@ class GraphCusum(Accumulating, frozen=True, kw_only=True):
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
+    :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     :arg drift: δ, which each tick's gain must exceed to count. The default suits the size of the graph.
     :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.

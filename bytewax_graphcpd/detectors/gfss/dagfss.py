@@ -33,6 +33,7 @@ class Dagfss(AnalyticDetector, frozen=True, kw_only=True):
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
+    :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg statistic: "coherent" sums d over each neighbourhood, "norm" sums its squares there, "independent" takes each

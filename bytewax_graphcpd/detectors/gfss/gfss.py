@@ -58,6 +58,7 @@ class Gfss(Spectral, frozen=True, kw_only=True):
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
+    :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg gamma: The graph frequency, on a scale of 0 to 2, above which the filter damps a signal.
@@ -92,6 +93,7 @@ class Agfss(Spectral, frozen=True, kw_only=True):
         "no-season" leaves out the season, and "plain" is only a mean and a deviation.
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
+    :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg gamma: The graph frequency, on a scale of 0 to 2, above which the filter damps a signal.
