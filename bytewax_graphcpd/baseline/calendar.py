@@ -10,7 +10,7 @@ from bytewax_graphcpd.baseline.holidays import are_holidays
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400
 WEEK_DAYS = 7
 _EPOCH_WEEKDAY, _SATURDAY, _SUNDAY = 3, 5, 6
 

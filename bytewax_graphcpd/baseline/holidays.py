@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from datetime import date
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def are_holidays(days: Ints, holidays: tuple[str, ...]) -> Mask:
     return np.array([_is_holiday(day + _EPOCH, holidays) for day in distinct.tolist()], dtype=bool)[which]
 
 
-@lru_cache(maxsize=4096)
+@cache
 def _is_holiday(ordinal: int, holidays: tuple[str, ...]) -> bool:
     if not 1 <= ordinal <= date.max.toordinal():
         return False
@@ -52,7 +52,7 @@ def _is_holiday(ordinal: int, holidays: tuple[str, ...]) -> bool:
     return day.isoformat() in holidays or any(day in _public_holidays(code, day.year) for code in codes)
 
 
-@lru_cache(maxsize=256)
+@cache
 def _public_holidays(code: str, year: int) -> frozenset[date]:
     import holidays  # Slow to import.
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, Baseline
 from bytewax_graphcpd.baseline.noise_scale import hours_of, sizes_of, start_noise_scale
-from bytewax_graphcpd.baseline.residuals import lighten, plain_noise
+from bytewax_graphcpd.baseline.residuals import SPANS, lighten, plain_noise
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
-from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, by_columns
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, by_columns
 from bytewax_graphcpd.steps.chain import Block, LocalChain, stream
 
 # The degrees of freedom that are tried for the white residual: from a Gaussian's to the fewest that have a variance.
@@ -20,6 +20,7 @@ _MOVED = 0.3
 _FEW = 20
 # An excess kurtosis up to this is no heavy tail.
 _NEGLIGIBLE_EXCESS = 0.2
+_GAUSSIAN_KURTOSIS = 3
 
 
 def fit_noise(residuals: Block, source: str, present: Mask, least: Floats) -> Learned:
@@ -39,11 +40,11 @@ def _noise(residuals: Floats, doubt: Floats, clean: Mask, source: str) -> Learne
     values, counts = np.where(valid, residuals, 0), np.maximum(valid.sum(axis=0), 1)
     spread = _root_mean_square(values, valid)
     noise = plain_noise(len(spread), _FREEDOMS[0])
-    todo = np.flatnonzero((counts >= _FEW) & (spread > 1e-9))
+    todo = np.flatnonzero((counts >= _FEW) & (spread > NEGLIGIBLE))
     noise["spread"][todo] = noise["deviation"][todo] = np.maximum(spread[todo], LEAST_NOISE)
     if source == "level":
         scaled = values / noise["spread"]
-        excess, persistence = (scaled**4).sum(axis=0) / counts - 3, (scaled[1:] * scaled[:-1]).sum(axis=0) / counts
+        excess, persistence = _excess_kurtosis(scaled**2, counts), (scaled[1:] * scaled[:-1]).sum(axis=0) / counts
         tamed = [excess > 1, persistence > _PERSISTENT]
         return noise | {"freedom": np.select(tamed, [_LEVEL_FREEDOM, 2 * _LEVEL_FREEDOM], noise["freedom"])}
     for freedom in _FREEDOMS:
@@ -51,12 +52,16 @@ def _noise(residuals: Floats, doubt: Floats, clean: Mask, source: str) -> Learne
         light = lighten(values[:, todo] / deviation, freedom)
         centre = light.sum(axis=0) / counts[todo]
         squares = ((light - centre) * valid[:, todo]) ** 2
-        variance = np.maximum(squares.sum(axis=0) / counts[todo], 1e-12)
+        variance = np.maximum(squares.sum(axis=0) / counts[todo], NEGLIGIBLE)
         noise["deviation"][todo], noise["freedom"][todo], noise["centre"][todo] = deviation, freedom, centre
         noise["gain"][todo] = np.where(deviation > LEAST_NOISE, 1 / np.sqrt(variance), 1)
-        excess = (squares**2).sum(axis=0) / counts[todo] / variance**2 - 3
-        todo = todo[excess > _NEGLIGIBLE_EXCESS]
+        todo = todo[_excess_kurtosis(squares / variance, counts[todo]) > _NEGLIGIBLE_EXCESS]
     return noise
+
+
+def _excess_kurtosis(squares: Floats, counts: Ints) -> Floats:
+    """Return each column's, from the squares of its standardised values."""
+    return (squares**2).sum(axis=0) / counts - _GAUSSIAN_KURTOSIS
 
 
 def _root_mean_square(values: Floats, valid: Mask) -> Floats:
@@ -78,8 +83,7 @@ def fit_noise_scale(residuals: Block, source: str, present: Mask, baseline: Base
         return arrays
     learning = Baseline(baseline.arrays | arrays).conditioning(source, DEFAULT_SETTLE, light)[:-1]
     chain = LocalChain(learning, np.arange(sizes.shape[1]))
-    # The references reach back under three times `settle`.
-    for piece in residuals.rows(slice(-3 * DEFAULT_SETTLE, None)).pieces():
+    for piece in residuals.rows(slice(-SPANS * DEFAULT_SETTLE, None)).pieces():
         chain.push(piece)
     known = chain.knowledge()
     levels = known[f"{source}_levels"]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
+from bytewax_graphcpd.baseline.calendar import DAY, HOUR, Calendar
+from bytewax_graphcpd.baseline.residuals import is_trusted
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 
@@ -13,13 +14,12 @@ from bytewax_graphcpd.steps.learner import Learner, wait_out
 _PERIOD = 32
 # In ticks for the overall size, which is then known to about 3%, and in cycles for the size at each of the hours.
 _MEMORY, _HOURLY_MEMORY = 400, 20
-_HOURS = 24
 # A residual counts as at most this many times its expected size.
 _CLIP = 4.0
-# A period whose residuals are this many times their usual size may hold an incident.
-_DISTURBED = 2.0
 # And as at least this many of the fitted deviations, so that a sensor at rest is not taken for one without noise.
 _FLOOR = 0.25
+# In a fit, what is clipped depends on the size, and this many rounds settle both.
+_ROUNDS = 3
 # The size of standard normal noise.
 _GAUSSIAN = float(np.sqrt(2 / np.pi))
 GAUSSIAN_SCALE = {"usual": _GAUSSIAN, "size": _GAUSSIAN, "hourly": 1.0}
@@ -30,7 +30,7 @@ def hours_of(calendar: Calendar | None, block: Block) -> tuple[Ints, int]:
     """Return the part of the main cycle that each tick is in, and how many parts there are."""
     if calendar is None:
         return np.zeros_like(block.ticks), 1
-    count = int(min(calendar.period, _HOURS))
+    count = int(min(calendar.period, DAY // HOUR))
     return (calendar.locate(block.ticks, block.clock).phase * count).astype(np.int64), count
 
 
@@ -40,7 +40,7 @@ def sizes_of(block: Block, source: str) -> Floats:
     sizes = np.abs(values - block.fields.get(f"{source}_recent", 0))
     if f"{source}_old" in block.fields:
         np.minimum(sizes, np.abs(values - block.fields[f"{source}_old"]), out=sizes)
-    return np.where(block.fields[f"{source}_weight"] > 0.5, sizes.clip(_FLOOR, 1e30), np.nan)
+    return np.where(is_trusted(block, source), sizes.clip(_FLOOR, LARGEST), np.nan)
 
 
 def start_noise_scale(sizes: Array, hours: Ints, count: int) -> Learned:
@@ -49,8 +49,7 @@ def start_noise_scale(sizes: Array, hours: Ints, count: int) -> Learned:
     members = 1.0 * (hours == np.arange(count)[:, None])
     seen, usual = members @ present, np.ones(sizes.shape[1])
     expected = np.ones((count, 1))
-    # What is clipped depends on the size, so a few rounds settle both.
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         sums = members @ np.minimum(sizes, _CLIP * expected[hours])
         usual = (sums.sum(axis=0) + _GAUSSIAN) / (seen.sum(axis=0) + 1)
         expected = (sums + usual) / (seen + 1)
@@ -95,7 +94,7 @@ class NoiseScale(Learner):
         ratios, count = np.where(present, state["sizes"], 0) / expected, present.sum(axis=0)
         clipped = np.minimum(ratios, _CLIP)
         ratio = clipped.sum(axis=0) / np.maximum(count, 1)
-        learning, accepting = wait_out(state, ratio > _DISTURBED, count > 0, _PERIOD, self.patience)
+        learning, accepting = wait_out(state, ratio, count > 0, _PERIOD, self.patience)
         size = state["size"]
         state["size"] = size * np.where(
             accepting, ratios.sum(axis=0) / np.maximum(count, 1), 1 + learning * (ratio - 1) * count / _MEMORY

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar, Places
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 
@@ -24,12 +24,16 @@ _MEMORIES = np.array([14, 8, 5])
 _JUDGED_OVER = 28
 # A cycle whose error is this many times the usual may hold an incident, and teaches nothing unless it recurs weekly.
 _UNUSUAL = 4.0
-_MEANS = 1 + 2 + WEEK_DAYS
+# Then its error has this weight in the usual one, so that a new shape is soon no longer unusual.
+_RELEARN = 0.5
+# The stored means are that of all cycles, those of working days and days off, and then each weekday's.
+_FIRST_WEEKDAY = 1 + 2
+_MEANS = _FIRST_WEEKDAY + WEEK_DAYS
 
 
 def _rows(places: Places) -> Ints:
     """Return layers × ticks: which of the stored means each layer uses."""
-    return np.stack([np.zeros_like(places.weekday), 1 + places.day_off, 3 + places.weekday])
+    return np.stack([np.zeros_like(places.weekday), 1 + places.day_off, _FIRST_WEEKDAY + places.weekday])
 
 
 @cache
@@ -46,7 +50,7 @@ def _by_octave(first: Array, second: Array) -> Floats:
 
 def _trust(agreement: Floats, size: Floats, error: Floats) -> Floats:
     """Return the weight of a correction in each octave: its least-squares weight, less one standard error."""
-    return np.clip((agreement - np.sqrt(size * error)) / np.maximum(size, 1e-30), 0, 1)
+    return np.clip((agreement - np.sqrt(size * error)) / np.maximum(size, NEGLIGIBLE**2), 0, 1)
 
 
 def _mean_error(error: Array) -> Floats:
@@ -109,7 +113,7 @@ class Profile(Learner):
         errors, heard = _filled(state["errors"], state["counts"])
         predictions, corrections = self._predictions(state)
         actual = predictions[-1] + fft.rfft(errors, axis=0, norm="forward")
-        level, weekday = np.median(state["levels"], axis=0), state["rows"][-1] - 3
+        level, weekday = np.median(state["levels"], axis=0), state["rows"][-1] - _FIRST_WEEKDAY
         state["levels"] = np.vstack([state["levels"][1:], np.where(heard, actual[0].real, level)])
         actual[0] -= level
 
@@ -117,10 +121,10 @@ class Profile(Learner):
         unusual = (error > bound).any(axis=0) & (state["seen"][0] > 0)
         teaches = heard & (~unusual | state["unusual"][weekday])
         state["unusual"][weekday] = unusual & heard
-        share = np.sqrt(np.minimum(bound / np.maximum(error, 1e-300), 1))[_octaves(len(actual))]
+        share = np.sqrt(np.minimum(bound / np.maximum(error, NEGLIGIBLE**2), 1))[_octaves(len(actual))]
         actual = predictions[-1] + (actual - predictions[-1]) * np.where(state["seen"][0] > 0, share, 1)
         error = np.where(state["seen"][0] > 0, np.minimum(error, bound), error)
-        rate = np.where(teaches & unusual, 0.5, heard / np.where(state["seen"][0] > 0, _JUDGED_OVER, 1))
+        rate = np.where(teaches & unusual, _RELEARN, heard / np.where(state["seen"][0] > 0, _JUDGED_OVER, 1))
         state["error"] += rate * (error - state["error"])
         rows, news = state["rows"], np.stack([actual - predictions[:-1], corrections], axis=1)
         state["evidence"] += teaches * (_by_octave(corrections[:, None], news) - state["evidence"] / _JUDGED_OVER)
@@ -143,7 +147,9 @@ def _add_by_point(sums: Floats, counts: Floats, phase: Floats, values: Floats) -
 def _filled(sums: Floats, counts: Floats) -> tuple[Floats, Array]:
     """Return the mean at each point, or the whole cycle's at one with no reading, and whether most points had one."""
     whole = sums.sum(axis=-2, keepdims=True) / np.maximum(counts.sum(axis=-2, keepdims=True), 1)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), whole), (counts > 0).mean(axis=-2) > 0.5
+    return np.where(counts > 0, sums / np.maximum(counts, 1), whole), (counts > 0).sum(axis=-2) > (counts == 0).sum(
+        axis=-2
+    )
 
 
 def fit_profile(name: str, history: Block, calendar: Calendar, learns: bool) -> tuple[Learned, Floats]:

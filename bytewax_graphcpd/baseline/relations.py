@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, cells_of, column_chunks
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned, Mask, Sparse, cells_of, column_chunks
 from bytewax_graphcpd.graph.matrices import picking
 from bytewax_graphcpd.steps.chain import Block, Product, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
@@ -16,16 +16,14 @@ _PERIOD, _STRIDE = 96, 3
 _ROWS = _PERIOD // _STRIDE
 # In rows, and so 1,200 ticks. At the most peers, the weights' own errors then add 3% to the variance.
 _MEMORY = 400
-# A period whose residual is this many times its usual size may hold an incident.
-_DISTURBED = 2.0
 # Added to the peers' variances, in units of the residual's, so that peers which move alike get no opposed weights.
 _DAMPING = 0.1
 # The centre and the noise follow this many times faster than the weights, about as fast as the references do.
 _QUICKER = 5
 # A peer is suspected where a residual is this many deviations, and the moves of the peers make up this share of it.
 _SUSPICIOUS, _MOSTLY = 3.0, 0.7
-# Keeps a glitch within single precision.
-_LARGEST = 1e15
+# Vertices are solved for in chunks of this many values, which stay in the processor's cache.
+_CHUNK = 2**17
 
 
 def slots_of(peers: Sparse) -> Ints:
@@ -103,11 +101,11 @@ class Relations(Learner):
     def _note(state: State, block: Block, peers: Floats, level: Floats) -> None:
         """Keep the rows to learn from. `peers` is slots × vertices × ticks."""
         ticks = np.flatnonzero(block.ticks % _STRIDE == 0)
-        sure = (np.abs(level[ticks]) < _LARGEST) & (block.fields["level_doubt"][ticks] <= state["noise"])
+        sure = (np.abs(level[ticks]) < LARGEST) & (block.fields["level_doubt"][ticks] <= state["noise"])
         rows = block.ticks[ticks] % _PERIOD // _STRIDE
         state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, level[ticks], 0)
         for row, tick in zip(rows, ticks, strict=True):
-            np.clip(peers[..., tick], -_LARGEST, _LARGEST, out=state["rows"][row, :-1])
+            np.clip(peers[..., tick], -LARGEST, LARGEST, out=state["rows"][row, :-1])
 
     def _suspects(self, state: State, peers: Floats, residuals: Floats) -> Array:
         """Return 1 + the slot of the peer that moved most, where the peers made most of a large residual, or else 0."""
@@ -123,11 +121,11 @@ class Relations(Learner):
         errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
         size = np.sqrt((errors**2).sum(axis=0) / np.maximum(sure.sum(axis=0), 1))
         heard = sure.sum(axis=0) > _ROWS // 2
-        learning, accepting = wait_out(state, size > _DISTURBED * noise, heard, _PERIOD, self.patience)
+        learning, accepting = wait_out(state, size / noise, heard, _PERIOD, self.patience)
         if accepting.any():
             self._start_afresh(state, accepting)
         used = sure & learning
-        for some in column_chunks((state["rows"][..., 0].size, len(noise)), 2**17):
+        for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
             known = {name: state[name][..., some] for name in self.known}
             self._regress(known, state["rows"][..., some], used[:, some].T)
 

@@ -4,26 +4,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Learned
+from bytewax_graphcpd.core.arrays import LARGEST, Floats, Learned, Mask
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
 # The last two stretches are left to the detector's windows. Of three spans before them, the first and
 # last make the references: a change shorter than the middle one cannot taint both.
 _FRESH, _PER_REFERENCE = 2, 8
+SPANS = 3
+"""The references reach back under this many times `settle`."""
 # In deviations: a reading further than this from the last stretch is an outlier, and a stretch further from a
 # reference is an excursion.
 _INLIER, _FAR = 4.0, 2.5
 # References differ by up to this many deviations by chance, and that alone must not shrink the noise.
 _CHANCE_GAP = 0.3
+# A stretch needs this share of its readings to stand by itself.
+_ENOUGH = 0.25
+# A residual of a lower weight owes too much to guesses to be learned from.
+_TRUSTED = 0.5
+
+
+def is_trusted(block: Block, source: str) -> Mask:
+    """Mark the values of a residual that may be learned from."""
+    return block.fields[f"{source}_weight"] > _TRUSTED
 
 
 def lighten(values: Floats, freedom: Floats | float) -> Floats:
-    """Wallace's map from Student's t to the normal, which tames an outlier without hiding it."""
-    return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.minimum(np.abs(values), 1e100) ** 2 / freedom)), values)
+    """Map Student's t to the normal by Wallace's formula, which tames an outlier without hiding it."""
+    return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(np.minimum(np.abs(values), LARGEST) ** 2 / freedom)), values)
 
 
 def plain_noise(size: int, freedom: float) -> dict[str, Floats]:
-    """The parameters for residuals that are known to be standard normal."""
+    """Return the parameters for residuals that are known to be standard normal."""
     return {
         "spread": np.ones(size),
         "deviation": np.ones(size),
@@ -77,7 +88,7 @@ class References(Step):
         return {f"{self.source}_levels": state["levels"].T.copy()}
 
     def update(self, state: State, block: Block) -> Block:
-        values, trusted = block.fields[self.source], block.fields[f"{self.source}_weight"] > 0.5
+        values, trusted = block.fields[self.source], is_trusted(block, self.source)
         recent, old = np.empty_like(values), np.empty_like(values)
         start = 0
         while start < len(values):
@@ -98,9 +109,9 @@ class References(Step):
         inliers, outliers = state["sums"].reshape(2, 2, -1)
         total, count = np.where(outliers[1] > inliers[1], outliers, inliers)
         # The recent level stands in for the readings of a stretch that has hardly any.
-        lacking = np.maximum(self.stretch // 4 - count, 0 + (count == 0))
+        lacking = np.maximum(int(_ENOUGH * self.stretch) - count, 0 + (count == 0))
         state["means"] = np.vstack([state["means"][1:], (total + lacking * state["levels"][1]) / (count + lacking)])
-        spans, levels = state["means"][:-_FRESH].reshape(3, _PER_REFERENCE, -1)[::2], state["levels"][:, None]
+        spans, levels = state["means"][:-_FRESH].reshape(SPANS, _PER_REFERENCE, -1)[::2], state["levels"][:, None]
         # A large excursion is ignored until it fills the span, and then adopted whole.
         far = np.abs(spans - levels) > _FAR
         if (adopting := far[:, 1:].all(axis=1, keepdims=True)).any():
@@ -125,8 +136,9 @@ class Lighten(Step):
 
     def update(self, state: State, block: Block) -> Block:
         names = [f"{self.source}_{part}" for part in ("weight", "recent", "old", "scale")]
-        values, (weight, recent, old) = block.fields[self.source], (block.fields.get(name, 0.0) for name in names[:3])
-        factor = weight / block.fields[names[3]] if names[3] in block.fields else weight
+        weight, recent, old = (block.fields.get(name, 0.0) for name in names[:-1])
+        scale = block.fields.get(names[-1], 1.0)
+        values, factor = block.fields[self.source], weight / scale if np.ndim(scale) else weight
 
         def lightened(distance: Floats) -> Floats:
             if np.isinf(self.freedom).all():
@@ -136,9 +148,9 @@ class Lighten(Step):
         if self.separately:
             from_recent, from_old = lightened(values - recent), lightened(values - old)
             midway = {self.source: (from_recent + from_old) / 2}
-            midway["noise"] = np.broadcast_to(block.fields.get(names[3], 1.0), values.shape)
+            midway["noise"] = np.broadcast_to(scale, values.shape)
             return block.without(*names).having(**midway, apart=from_old - from_recent, lost=np.square(1 - weight))
-        if names[1] in block.fields:
+        if np.ndim(recent):
             beyond = old - recent - np.clip(old - recent, -_CHANCE_GAP, _CHANCE_GAP)
             values = values - recent - np.clip(values - recent, np.minimum(beyond, 0), np.maximum(beyond, 0))
         return block.without(*names).having(**{self.source: np.where(weight > 0, lightened(values), np.nan)})

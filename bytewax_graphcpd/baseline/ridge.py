@@ -6,18 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.regression import Regression
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Mask, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.graph.matrices import canonical
 
 FOLDS = 5
 # Ridge penalties for each row, from one that leaves little of any weight to one that changes almost nothing.
-_PENALTIES = (3.0, 0.5, 0.1, 0.02, 4e-3, 8e-4, 1e-4)
-# Penalties that switch a coefficient off, and that leave it free.
-_OFF, _FREE = 1e12, 1e-6
+_PENALTIES = np.geomspace(3, 1e-4, 7)
+# Penalties that switch a coefficient off, and that leave it free. A coefficient below the second is dropped.
+_OFF, _FREE = 1 / NEGLIGIBLE, 1e-6
 # With fewer rows, a vertex keeps the simplest model.
 _LEAST_ROWS = 40
-# A series with fewer swings than this may resemble another by chance.
-_MANY_SWINGS = 50
+# A series may resemble another by chance if its squared steps add up to under this many times its variance, which is
+# about 50 swings. Their steps must then correlate by this many standard errors.
+_SLOW, _IN_STEP = 200, 4
 # Gains in the log of the held-out loss. Luck alone gains a few parts in the number of rows.
 _LEAST_GAIN, _SURE_GAIN, _LUCK = 0.005, 0.2, 12
 LEAST_NOISE = 0.005
@@ -25,12 +26,12 @@ LEAST_NOISE = 0.005
 
 
 def fold_rows(ticks: int) -> list[slice]:
-    """Unbroken stretches, so that a held-out tick is not beside the ticks that it was fitted on."""
+    """Return unbroken stretches, so that a held-out tick is not beside the ticks that it was fitted on."""
     return [slice(a, b) for a, b in pairwise(np.linspace(0, ticks, FOLDS + 1).astype(int).tolist())]
 
 
 def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse) -> list[Regression]:
-    """A regression without each fold, and last the one on all of them.
+    """Return a regression without each fold, and last the one on all of them.
 
     `values` has no holes, `present` says which are real, and `follows` which rows come one tick after the last.
     """
@@ -55,14 +56,14 @@ def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse)
         with_past = here & follows & np.roll(here & follows, 1, axis=1) & np.roll(here, 2, axis=1)
         white[:, chunk] = _fit_white(design, with_past, level[:, chunk])
 
-    in_parallel(fit_some, column_chunks((ticks * (2 * width + 3), size)))
+    in_parallel(fit_some, column_chunks((ticks * (white.shape[2] + 1), size)))
 
     def matrix(coefficients: Floats) -> Sparse:
-        kept = np.where(np.abs(coefficients) > 1e-7, coefficients, 0)[used]
+        kept = np.where(np.abs(coefficients) > _FREE, coefficients, 0)[used]
         return canonical(sparse.csr_array((kept, peers.indices, peers.indptr), shape=(size, size)))
 
     def diagonal(coefficients: Floats) -> Sparse:
-        return canonical(sparse.diags_array(np.where(np.abs(coefficients) > 1e-7, coefficients, 0)))
+        return canonical(sparse.diags_array(np.where(np.abs(coefficients) > _FREE, coefficients, 0)))
 
     return [
         Regression(
@@ -87,26 +88,26 @@ class _Problems:
         self._kept = np.concatenate([self._held.sum(axis=0) - self._held, self._held.sum(axis=0)[None]])
 
     def solve(self, penalties: Floats, prior: Floats | None = None) -> Floats:
-        """Coefficients without each fold and with all. Each penalty is for a row, on the distance from `prior`."""
+        """Return coefficients without each fold and with all. A penalty is for a row, on the distance from `prior`."""
         ridge = np.maximum(self.rows, 1)[:, None, None] * np.diag(penalties)
         moments = self._kept[..., :-1, -1:] + (0 if prior is None else ridge @ prior[..., None])
         return np.linalg.solve(self._kept[..., :-1, :-1] + ridge, moments)[..., 0]
 
     def step_along(self, start: Floats, direction: Floats) -> Floats:
-        """The best coefficients on a line."""
+        """Return the best coefficients on a line."""
         gram = self._kept[..., :-1, :-1]
         pull = self._kept[..., :-1, -1] - (gram @ start[..., None])[..., 0]
-        stiffness = ((gram @ direction[..., None])[..., 0] * direction).sum(axis=-1) + 1e-9
+        stiffness = ((gram @ direction[..., None])[..., 0] * direction).sum(axis=-1) + NEGLIGIBLE
         return start + direction * ((pull * direction).sum(axis=-1) / stiffness)[..., None]
 
     def losses(self, coefficients: Floats) -> Floats:
-        """Folds × vertices: the held-out sums of squares."""
+        """Return folds × vertices: the held-out sums of squares."""
         residual = np.concatenate([-coefficients[:FOLDS], np.ones((FOLDS, len(self.rows), 1))], axis=2)
         loss = ((self._held @ residual[..., None])[..., 0] * residual).sum(axis=2)
         return np.maximum(loss, 0) + LEAST_NOISE**2 * np.maximum(self.rows, 1) / FOLDS
 
     def improve(self, simple: Floats, rivals: list[Floats]) -> Floats:
-        """The best of `rivals` where it clearly beats `simple` on held-out folds, and elsewhere `simple`."""
+        """Return the best of `rivals` where it clearly beats `simple` on held-out folds, and elsewhere `simple`."""
         losses = np.stack([self.losses(rival) for rival in rivals])
         best: Ints = losses.sum(axis=1).argmin(axis=0)
         each = np.arange(len(best))
@@ -127,20 +128,19 @@ def _fit_level(design: Floats, valid: Mask) -> tuple[Floats, Floats]:
 
 
 def _coincidental(design: Floats, valid: Mask, coefficients: Floats) -> Mask:
-    """Slow series resemble each other by chance, even on held-out folds. Related ones also move in step."""
+    """Mark the slow series that only resemble their peers, as they may even on held-out folds."""
     own, said = design[:, -1], (coefficients[:, None] @ design[:, :-1])[:, 0]
     both = valid[:, 1:] & valid[:, :-1]
     own_steps, said_steps = np.diff(own) * both, np.diff(said) * both
     moved, spread = (own_steps**2).sum(axis=1), (own**2 * valid).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
-    in_step = (own_steps * said_steps).sum(axis=1) * np.sqrt(both.sum(axis=1)) > 4 * np.sqrt(
+    in_step = (own_steps * said_steps).sum(axis=1) * np.sqrt(both.sum(axis=1)) > _IN_STEP * np.sqrt(
         moved * (said_steps**2).sum(axis=1)
     )
-    # The left side is about four times the number of swings in the history.
-    return (moved < 4 * _MANY_SWINGS * spread) & ~in_step
+    return (moved < _SLOW * spread) & ~in_step
 
 
 def _fit_white(design: Floats, valid: Mask, level: Floats) -> Floats:
-    """Each richer model must earn its place: the level regression, then one lag of its residual, then everything."""
+    """Fit the level regression, then one lag of its residual, then everything. Each must beat the one before."""
     problems, width = _Problems(design, valid), level.shape[2]
     nothing = np.zeros((*level.shape[:2], 1))
     plain = np.concatenate([level, 0 * level, nothing, nothing], axis=2)

@@ -14,7 +14,7 @@ from bytewax_graphcpd.baseline.health import ENDLESS
 from bytewax_graphcpd.baseline.profile import fit_profile
 from bytewax_graphcpd.baseline.season import waves
 from bytewax_graphcpd.baseline.seasons import find_season
-from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, by_columns
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns
 from bytewax_graphcpd.steps.chain import Block
 
 # The wall clock is given up for the sun's only if that leaves under this share of its squared error.
@@ -64,7 +64,7 @@ def remove_sinusoids(
 
 def _amplitudes(basis: Floats, values: Floats, present: Mask) -> Floats:
     """Fit each vertex to the sinusoids, by least squares on the ticks that it has."""
-    gram, moments = basis.T @ basis + 1e-9 * len(basis) * np.eye(basis.shape[1]), basis.T @ values
+    gram, moments = basis.T @ basis + NEGLIGIBLE * len(basis) * np.eye(basis.shape[1]), basis.T @ values
     amplitudes = np.linalg.solve(gram, moments)
     for vertex in np.flatnonzero(~present.all(axis=0)):
         holes = basis[~present[:, vertex]]

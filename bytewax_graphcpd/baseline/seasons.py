@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar
+from bytewax_graphcpd.baseline.calendar import DAY, HOUR, WEEK_DAYS, Calendar
 from bytewax_graphcpd.baseline.season import sinusoids, wall_ticks
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock, epoch_units
 from bytewax_graphcpd.steps.chain import Block
 
@@ -18,31 +18,36 @@ FEWEST_CYCLES = 2.5
 _MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS, _TICKS_PER_FREQUENCY = 80, 5, 200, 25
 # The search looks at this many sensors, and at this many of their principal components.
 _SAMPLE, _COMPONENTS = 128, 4
-# The chance that noise alone shows a peak.
-_CHANCE = 0.01
+# The chance that noise alone shows a harmonic of a known cycle, and a peak anywhere.
+_CHANCE, _CHANCE_OF_PEAK = 0.01, 0.001
 # A cycle found by searching must predict this share of the variance of ticks that it was not fitted on.
 _LEAST_GAIN = 0.1
 # A day of more ticks than this is followed only if the history spans two, since its profile takes memory.
 _LONGEST_UNSEEN_DAY = 1440
-# A spectrum's background is a mean over this many bins on each side: few where it is steep, at the lowest frequencies.
-_FEWEST_BINS, _MOST_BINS = 3, 40
+# A bin's background is a mean over this share of its own frequency on each side, within these numbers of bins.
+_REACH, _FEWEST_BINS, _MOST_BINS = 2 / 3, 3, 40
 # A mean of logs is worth about this share as many bins as a plain mean.
 _LOG_EFFICIENCY = 0.6
-# A peak's true frequency lies within this many cycles over the whole history of the nearest bin.
-_PEAK_WIDTH = 0.6
+# Frequencies that differ by under this many cycles over the whole history cannot be told apart.
+_SAME = 0.5
+# The strongest harmonic of a cycle is taken to be among this many.
+_FIRST_HARMONICS = 3
+# Ticks that are spread over more than this many times their number have no useful spectrum.
+_SPARSEST = 20
 # A peak takes a simpler period that it misses by this many cycles over the history, since a shape changes a little.
 # A cycle named in advance gets the first for its low harmonics and the second for the others. Any other gets the third.
 _NAMED_SLACK, _HARMONIC_SLACK, _WHOLE_SLACK, _LOW_HARMONICS = 0.25, 0.02, 0.005, 8
 # It also takes one whose log-likelihood is at most this much lower.
 _AS_LIKELY = 8
+_NYQUIST = 0.5
 
 
 def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
-    """Human cycles in ticks, if the times at this tick are dates or look like epoch seconds."""
+    """Return human cycles in ticks, if the times at this tick are dates or look like epoch seconds."""
     length = clock.in_seconds(clock.length)
     if not (clock.dates or epoch_units(tick * length) == 1):
         return {}
-    cycles = {"daily": 86_400, "weekly": 604_800, "hourly": 3600}
+    cycles = {"daily": DAY, "weekly": WEEK_DAYS * DAY, "hourly": HOUR}
     return {name: seconds / length for name, seconds in cycles.items() if seconds >= 2 * length}
 
 
@@ -58,7 +63,7 @@ def find_season(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list
         frequencies, periods = find_frequencies(np.rint(wall_ticks(history)).astype(np.int64), history.values, named)
         # A pattern of the week may pass for a cycle of nearly the same length, which would drift out of phase.
         weekly = np.rint(frequencies * calendar.week) / calendar.week
-        return np.unique(np.where(np.abs(frequencies - weekly) * span < 1 / 2, weekly, frequencies)), periods, calendar
+        return np.unique(np.where(np.abs(frequencies - weekly) * span < _SAME, weekly, frequencies)), periods, calendar
     frequencies, periods = find_frequencies(ticks, history.values, named)
     if not (whole := [period for period in periods if period % 1 == 0]):
         return frequencies, periods, None
@@ -68,7 +73,7 @@ def find_season(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list
 
 
 def find_frequencies(ticks: Ints, values: Floats, favoured: list[float]) -> tuple[Floats, list[float]]:
-    """The frequencies of the sharp peaks in the sensors' spectra, and the periods whose harmonics they are.
+    """Return the frequencies of the sharp peaks in the sensors' spectra, and the periods whose harmonics they are.
 
     `values` are standardised, with 0 where missing.
     A period is one of `favoured`, or else a whole number of ticks, whenever the data allow:
@@ -87,10 +92,12 @@ def find_frequencies(ticks: Ints, values: Floats, favoured: list[float]) -> tupl
             found = [harmonic / period, *spectrum.harmonics(period)]
         elif untried:
             # A cycle named in advance needs less evidence than one found by searching.
-            found = spectrum.harmonics(period := untried.pop(0), most=3)
+            found = spectrum.harmonics(period := untried.pop(0), most=_FIRST_HARMONICS)
         else:
             break
-        fresh = [f for f in dict.fromkeys(found) if all(abs(f - known) * spectrum.span > 0.5 for known in frequencies)]
+        fresh = [
+            f for f in dict.fromkeys(found) if all(abs(f - known) * spectrum.span > _SAME for known in frequencies)
+        ]
         if peak is not None and not fresh:
             break
         if fresh and period not in favoured and not _foretells(ticks, rest, fresh):
@@ -109,7 +116,9 @@ def _foretells(ticks: Ints, series: Floats, frequencies: list[float]) -> bool:
     for (basis, seen), (other_basis, unseen) in (halves, halves[::-1]):
         unseen = unseen - unseen.mean(axis=0)
         errors = unseen - other_basis @ np.linalg.lstsq(basis, seen - seen.mean(axis=0))[0]
-        gains.append(1 - (errors**2).sum(axis=0) / ((unseen**2).sum(axis=0) + 1e-9 * len(ticks)) - ~unseen.any(axis=0))
+        gains.append(
+            1 - (errors**2).sum(axis=0) / ((unseen**2).sum(axis=0) + NEGLIGIBLE * len(ticks)) - ~unseen.any(axis=0)
+        )
     return bool((np.minimum(*gains) > _LEAST_GAIN).any())
 
 
@@ -119,11 +128,11 @@ def _fitted(ticks: Ints, series: Floats, frequencies: list[float]) -> Floats:
 
 
 def _witnesses(ticks: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """A sample of the sensors, and its principal components, in which a faint shared cycle adds up."""
+    """Return a sample of the sensors, and its principal components, in which a faint shared cycle adds up."""
     # A spectrum costs work for each empty tick, so a vast gap ends the stretch that it is taken from.
     rows = max(np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(ticks) > len(ticks)) + 1), key=len)
     varying = np.flatnonzero(values.any(axis=0))
-    if not len(varying) or ticks[rows[-1]] - ticks[rows[0]] > 20 * len(rows):
+    if not len(varying) or ticks[rows[-1]] - ticks[rows[0]] > _SPARSEST * len(rows):
         return ticks[:0], values[:0]
     sample = values[np.ix_(rows, varying[:: -(-len(varying) // _SAMPLE)])]
     directions = np.linalg.eigh(sample.T @ sample)[1][:, -_COMPONENTS:]
@@ -138,9 +147,9 @@ class _Spectrum:
         self._regular = np.zeros((self.span, series.shape[1]))
         self._regular[ticks] = series
         power = np.abs(fft.rfft(self._regular, axis=0))[1:] ** 2
-        logs = np.log(power + 1e-9 * power.mean(axis=0) + 1e-9)
+        logs = np.log(power + NEGLIGIBLE * power.mean(axis=0) + NEGLIGIBLE)
         bins = np.arange(len(logs))
-        reach = np.clip(2 * bins // 3 + 1, _FEWEST_BINS, _MOST_BINS)
+        reach = np.clip((_REACH * bins).astype(int) + 1, _FEWEST_BINS, _MOST_BINS)
         low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(logs))
         total = np.vstack([np.zeros(logs.shape[1]), logs.cumsum(axis=0)])
         self._neighbours = np.maximum(high - low - 1, 1)
@@ -150,45 +159,45 @@ class _Spectrum:
         return np.clip(np.rint(frequencies * self.span).astype(int) - 1, 0, len(self._background) - 1)
 
     def _surprise(self, power: Floats, frequencies: Floats) -> Floats:
-        """Frequencies × series: −log of the chance of so much power in any series, by the F law."""
+        """Return frequencies × series: −log of the chance of so much power in any series, by the F law."""
         bins = self._bin(frequencies)
         worth = _LOG_EFFICIENCY * self._neighbours[bins, None]
         surprise = worth * np.log1p(power / self._background[bins] / worth) - np.log(power.shape[1])
         return np.where(frequencies[:, None] * self.span >= FEWEST_CYCLES, surprise, -np.inf)
 
     def strongest_peak(self) -> tuple[float, int] | None:
-        """A frequency, and the series that shows it best."""
+        """Return a frequency, and the series that shows it best."""
         power = np.abs(fft.rfft(self._regular, n=2 * self.span, axis=0)) ** 2
         frequencies = np.arange(len(power)) / (2 * self.span)
         # The fundamental has the most power, though a harmonic may stand higher above its background.
-        power *= self._surprise(power, frequencies) > np.log(10 * self.span / _CHANCE)
+        power *= self._surprise(power, frequencies) > np.log(self.span / _CHANCE_OF_PEAK)
         row, column = np.unravel_index(power.argmax(), power.shape)
         return (float(frequencies[row]), int(column)) if power.any() else None
 
     def simplest_period(self, peak: float, column: int, favoured: list[float]) -> tuple[float, int]:
-        """A period, and which of its harmonics the peak is."""
+        """Return a period, and which of its harmonics the peak is."""
         series, noise = self._series[:, column], self._background[self._bin(np.array(peak)), column] / len(self._ticks)
 
         def misfit(frequency: float) -> float:
             """−log-likelihood, up to a constant."""
             return float(((series - _fitted(self._ticks, series, [frequency])) ** 2).sum() / noise / 2)
 
-        bounds = peak - _PEAK_WIDTH / self.span, min(peak + _PEAK_WIDTH / self.span, 0.5)
-        best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-6 / self.span})
+        bounds = peak - _SAME / self.span, min(peak + _SAME / self.span, _NYQUIST)
+        best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": NEGLIGIBLE})
         named = [
             (period, round(best.x * period), _NAMED_SLACK if best.x * period < _LOW_HARMONICS else _HARMONIC_SLACK)
             for period in favoured
         ]
-        whole = [(round(harmonic / best.x), harmonic, _WHOLE_SLACK) for harmonic in (1, 2, 3)]
+        whole = [(round(harmonic / best.x), harmonic, _WHOLE_SLACK) for harmonic in range(1, _FIRST_HARMONICS + 1)]
         for period, harmonic, slack in [choice for choice in named if 0 < choice[1] <= _MOST_HARMONICS] + whole:
             distance = abs(harmonic / period - best.x) * self.span
-            fits = distance < slack or (distance < _PEAK_WIDTH and misfit(harmonic / period) < best.fun + _AS_LIKELY)
+            fits = distance < slack or (distance < _SAME and misfit(harmonic / period) < best.fun + _AS_LIKELY)
             if fits and FEWEST_CYCLES * period <= self.span:
                 return float(period), harmonic
         return 1 / float(best.x), 1
 
     def harmonics(self, period: float, most: int = _MOST_HARMONICS) -> list[float]:
-        """Those of a period that stand out, strongest first."""
+        """Return those of a period that stand out, strongest first."""
         frequencies = np.arange(1, max(1, min(int(period / 2), most)) + 1) / period
         waves = sinusoids(self._ticks, frequencies).T @ self._series
         surprise = self._surprise((waves**2).reshape(2, len(frequencies), -1).sum(axis=0), frequencies).max(axis=1)

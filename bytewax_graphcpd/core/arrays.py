@@ -18,6 +18,10 @@ Learned: TypeAlias = dict[str, Any]
 """Named dense and sparse arrays: all that a model file stores besides settings."""
 T = TypeVar("T")
 
+NEGLIGIBLE = 1e-9
+"""A standardised value up to this is only rounding."""
+LARGEST = 1e15
+"""A standardised glitch is cut to this, so that its square fits in single precision."""
 _MOST_THREADS = 4
 
 

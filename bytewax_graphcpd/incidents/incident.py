@@ -8,7 +8,9 @@ from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
 _MATERIAL = 0.5
+# A member's presence fades by this factor a tick, and it is named at this share of the highest.
 _FADE, _STEADY = 0.9, 0.5
+# Names are renewed at this share of the incident's top score, and only added to at this score.
 _AT_HEIGHT, _CLEAR = 0.9, 2.0
 
 

@@ -47,7 +47,7 @@ class Ledger:
         self._closed = [_Closed(**closed) for closed in saved["closed"]] if saved else []
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         return {"open": [vars(incident) for incident in self.open], "closed": [vars(each) for each in self._closed]}
 
     def follow(self, graph: Graph, rules: IncidentRules) -> None:
@@ -55,7 +55,7 @@ class Ledger:
         self._graph, self._rules = graph, rules if self._kind == "alarm" else self._rules
 
     def advance(self, tick: int, raised: Array, clock: Clock) -> list[Event]:
-        """The events of a tick, from its flags."""
+        """Return the events of a tick, from its flags."""
         if self._rules.regions:
             raised = self._rules.regions.attribute(raised)
         if self._rules.excluded:
@@ -87,7 +87,7 @@ class Ledger:
         return events
 
     def _hold(self, incident: Incident) -> float:
-        """Strong incidents and recurring ones often pause, so they get longer to show that they have ended."""
+        """Return the calm ticks that end it. Strong incidents and recurring ones often pause, so they get more."""
         hold, longest = self._rules.hold, max(self._rules.hold, self._rules.longest_hold)
         if incident.recurring:
             return 2 * longest
@@ -109,7 +109,7 @@ class Ledger:
                 self._closed.append(_Closed(tick, around, incident.score / 2))
 
     def _is_settling(self, incident: Incident, tick: int) -> bool:
-        """Vertices adopt a new normal at slightly different times, and the stragglers must not alarm again."""
+        """Tell whether its vertices may be adopting a new normal. Those that do so last must not alarm again."""
         return self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
 
     def _around(self, incident: Incident) -> Ints:

@@ -8,9 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Ints, Learned, Mask, run_starts
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, run_starts
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State, Step
+
+# A period whose residuals are this many times their usual size may hold an incident.
+_DISTURBED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +80,13 @@ def filed_under(name: str, arrays: Learned) -> Learned:
     return {key.removeprefix(f"{name}."): array for key, array in arrays.items() if key.startswith(f"{name}.")}
 
 
-def wait_out(state: State, disturbed: Mask, heard: Mask, ticks: int, patience: float) -> tuple[Mask, Mask]:
+def wait_out(state: State, size: Floats, heard: Mask, ticks: int, patience: float) -> tuple[Mask, Mask]:
     """Decide which vertices learn from a period of `ticks`, and which of those accept it as the new normal.
 
-    A `disturbed` vertex learns nothing, until it has been so for `patience` ticks more than it has been calm.
+    `size` is that of the period's residuals, in units of the usual. A disturbed vertex learns nothing, until it has
+    been so for `patience` ticks more than it has been calm.
     """
+    disturbed = size > _DISTURBED
     state["waited"] = np.maximum(state["waited"] + ticks * heard * np.where(disturbed, 1, -1), 0)
     accepting = heard & (state["waited"] >= patience)
     state["waited"][accepting] = 0

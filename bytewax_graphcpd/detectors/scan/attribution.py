@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Mask, Sparse
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS
 
@@ -13,6 +13,10 @@ _AS_GOOD = 0.85
 # A change is named sensor by sensor if one alone scores this many times the release score. Those are then named that
 # score this share of the strongest.
 _SHOWS_ALONE, _SHARE_OF_STRONGEST = 1.2, 0.4
+# The peak is a region's anchor, unless a member scores more than this alone.
+_ANCHORS_LEAD = 0.3
+# Beyond this many rows, SciPy's indexing is quicker than a loop.
+_MANY = 40
 
 
 def _row(matrix: Sparse, row: int) -> Ints:
@@ -36,7 +40,7 @@ class Regions:
     """Row v holds the vertices that v is predicted from. A flag's "cause", if not 0, counts into it."""
 
     def attribute(self, flags: Array) -> Array:
-        """From one tick's flags on regions to flags on the vertices responsible.
+        """Turn one tick's flags on regions into flags on the vertices responsible.
 
         The best region explains every weaker one that it reaches. An echo does too, but it names nobody,
         and it cannot explain what began after it ended.
@@ -78,7 +82,7 @@ class Regions:
         return self._on_vertices(flags, named_by, explained_by, own)
 
     def _responsible(self, members: Ints, own: Floats, score: float) -> Ints:
-        """A change strong enough to show sensor by sensor need not take the shape of any region."""
+        """Return whom to name. A change strong enough to show sensor by sensor need not take a region's shape."""
         if score < 1 or not (strongest := own[members].max()) >= _SHOWS_ALONE * self.release:
             return members
         near = np.unique(self.reached(members))
@@ -93,7 +97,7 @@ class Regions:
 
     def reached(self, members: Ints) -> Ints:
         """Return the vertices whose residuals move when these do, some of them more than once."""
-        if len(members) > 40:
+        if len(members) > _MANY:
             return self.reach[members].indices
         return np.concatenate([_row(self.reach, member) for member in members.tolist()])
 
@@ -104,7 +108,9 @@ class Regions:
         named = named_by[vertices] >= 0
         result = flags[np.where(named, named_by[vertices], explained_by[vertices])]
         # A hair's lead makes the peak the vertex that shows the most alone, or else the anchor.
-        lead = 1e-9 * np.maximum(np.where(result["up"], 1, -1) * own[vertices], 0.3 * (result["vertex"] == vertices))
+        lead = NEGLIGIBLE * np.maximum(
+            np.where(result["up"], 1, -1) * own[vertices], _ANCHORS_LEAD * (result["vertex"] == vertices)
+        )
         result["score"], result["vertex"] = np.where(named, result["score"] + lead, self.release), vertices
         result["cause"] = np.where(touched[vertices], explained_by[vertices] + 1, 0)
         return result

@@ -9,6 +9,7 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.profile import Profile, fit_profile
 from bytewax_graphcpd.baseline.residuals import References
+from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
@@ -22,7 +23,7 @@ def measure_networks(networks: Sparse, history: Block, baseline: Baseline) -> tu
     """Return the history less each network's shape, the deviation of each network's sum, and the shapes' profile."""
     anchors, deviations = np.flatnonzero(np.diff(networks.indptr)), np.full(networks.shape[0], np.inf)
     sums = np.vstack([(networks[anchors] @ piece.fields["used"].T).T for piece in history.pieces()])
-    deviations[anchors] = np.maximum(np.sqrt((sums**2).mean(axis=0)), 1e-3)
+    deviations[anchors] = np.maximum(np.sqrt((sums**2).mean(axis=0)), LEAST_NOISE)
     if not (baseline.calendar and len(anchors)):
         return history, deviations, {}
     levels = Block(history.ticks, {"value": sums / deviations[anchors]}, history.clock)

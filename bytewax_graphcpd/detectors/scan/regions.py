@@ -20,6 +20,8 @@ _SMALLEST_PIECE, _PIECE_GROWTH = 16, 4
 _MOST_EDGES_FOR_LOUVAIN = 30_000
 # A community stands out if under this share of its links leave it, though it is this well mixed inside.
 _LEAKY, _WELL_MIXED = 0.4, 0.25
+# Up to this many vertices, a dense spectrum is cheap, and so are this many tries of Louvain's random search.
+_SMALL, _TRIES = 1000, 5
 
 
 class Scale(IntEnum):
@@ -36,7 +38,7 @@ class Scale(IntEnum):
 
 
 def scan_regions(graph: Graph) -> tuple[list[Sparse], Mask]:
-    """A matrix for each scale, and which anchors of groups have a community that stands out."""
+    """Return a matrix for each scale, and which anchors of groups have a community that stands out."""
     identity = sparse.eye_array(len(graph), format="csr")
     links = strongest(graph.weights, _LARGEST_NEIGHBOURHOOD - 1)
     around = identity + links.astype(bool)
@@ -70,12 +72,9 @@ def _pieces(graph: Graph) -> dict[bytes, Ints]:
 
 
 def _stands_out(graph: Graph, members: Ints) -> bool:
-    """Louvain also tiles a grid, but such tiles are no likelier to change than any other patch."""
+    """Tell a real community from the tiles that Louvain also finds in a grid."""
     inside = graph.weights[members][:, members]
-    if (
-        not _SMALLEST_PIECE <= len(members) <= 32 * _SMALLEST_PIECE
-        or inside.sum() < (1 - _LEAKY) * graph.weights[members].sum()
-    ):
+    if not _SMALLEST_PIECE <= len(members) <= _SMALL or inside.sum() < (1 - _LEAKY) * graph.weights[members].sum():
         return False
     return bool(np.linalg.eigvalsh(laplacian(inside.toarray(), normed=True))[1] > _WELL_MIXED)
 
@@ -84,7 +83,10 @@ def _communities(graph: Graph) -> Ints:
     import networkx  # Slow to import, and only needed when fitting.
 
     plain = networkx.from_scipy_sparse_array(graph.weights)
-    tries = [networkx.community.louvain_communities(plain, seed=seed) for seed in range(5 if len(graph) <= 1000 else 1)]
+    tries = [
+        networkx.community.louvain_communities(plain, seed=seed)
+        for seed in range(_TRIES if len(graph) <= _SMALL else 1)
+    ]
     labels = np.empty(len(graph), dtype=np.int64)
     for label, members in enumerate(max(tries, key=lambda found: networkx.community.modularity(plain, found))):
         labels[list(members)] = label

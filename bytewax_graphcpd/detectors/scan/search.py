@@ -8,7 +8,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, cells_of
+from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Floats, Ints, Learned, cells_of
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep
@@ -19,11 +19,10 @@ Explain: TypeAlias = Callable[[Cells, Found], None]
 
 RELEASE = 0.75
 """The score below which a region is calm. Lower scores come with no details."""
-TAIL_TICKS = 1024
+TAIL_TICKS = 2048
 """A test's tail is the value that its statistic passes about once in this many ticks."""
 TAIL_PERIOD = 64
 """Ticks between updates of the tails."""
-_LARGEST_PEAK = float(np.finfo(np.float32).max)
 # The share of the way, in logs, that a tail moves up to a period's peak, and the most of that way that counts.
 # So it rises by 22% at most in a period. It falls as much more slowly as it is passed rarely.
 _RISE, _LARGEST_SURPRISE = 0.4, 0.5
@@ -116,7 +115,7 @@ class Test(PerVertex):
         """Move each tail toward the peak of the period that has ended."""
         # Below half of a Gaussian's, a tail would only take longer to come back.
         tail = np.maximum(state["tail"], self._gaussian_tail / 2)
-        surprise = np.log(np.maximum(state["peak"] / tail, 1e-9)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
+        surprise = np.log(np.maximum(state["peak"] / tail, NEGLIGIBLE)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
         state["waited"] = (state["waited"] + 1) * state["raised"]
         waiting = state["raised"] & (state["waited"] <= _PATIENCE)
         rise = np.where(state["peak"] < _CLEAR * state["bounds"], ~waiting, _CLEAR_WEIGHT * ~state["raised"])
@@ -135,7 +134,7 @@ class Test(PerVertex):
         """Return the best score over the windows, and note each window's peak. The statistics are overwritten."""
         scores = None
         for statistic, bound, peak in zip(statistics, state["bounds"], state["peak"], strict=True):
-            np.maximum(peak, np.minimum(statistic.max(axis=0), _LARGEST_PEAK), out=peak)
+            np.maximum(peak, np.minimum(statistic.max(axis=0), LARGEST), out=peak)
             statistic /= bound
             scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
         assert scores is not None

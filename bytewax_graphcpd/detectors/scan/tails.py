@@ -14,8 +14,9 @@ from bytewax_graphcpd.steps.learner import cut_into
 
 # A history is cut into parts of this many ticks, of whose peaks a quantile is the tail.
 _PART = 256
-# The threshold is extrapolated from at least this many of the highest excursions. The very highest is left out.
-_EXCURSIONS = 12
+# The threshold is extrapolated from this many of the highest excursions, or this many times those that the history
+# should have. The very highest is left out.
+_EXCURSIONS, _MORE = 12, 3
 # An excursion that is e times rarer is taken to be at most this much higher, whatever a few incidents suggest.
 _STEEPEST = 0.28
 # Gaussian noise needs about this share of the nominal limits, since the tests overlap. No history earns less.
@@ -79,7 +80,7 @@ def strictness_for(tops: Floats, interval: float, typical_limit: float) -> float
     heights, runs = runs_above(block_maxima(tops)[0])
     counts, first = np.unique(runs, return_index=True)
     expected = len(tops) / interval / MARGIN
-    used = (counts >= min(max(2, expected / 2), counts[-1])) & (counts <= max(_EXCURSIONS, 3 * expected))
+    used = (counts >= min(max(2, expected / 2), counts[-1])) & (counts <= max(_EXCURSIONS, _MORE * expected))
     rarity, heights = -np.log(counts[used] - 1 / 2), heights[first][used]
     slope = scipy.stats.theilslopes(heights, rarity)[0] if len(heights) > 1 else 0
     # No tail is taken to be lighter than a Gaussian's.

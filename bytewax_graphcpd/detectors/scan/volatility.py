@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
 from bytewax_graphcpd.core.arrays import Floats, Learned
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
@@ -36,7 +37,7 @@ def measure_volatility(blocks: Iterable[Block]) -> Learned:
         steps = steps + np.abs(np.diff(block.fields["level"], axis=0)).sum(axis=0)
         pairs += len(block.ticks) - 1
         means.append(_sizes(block.values).mean(axis=1))
-    sizes = np.concatenate(means)[:, None] + 1e-3
+    sizes = np.concatenate(means)[:, None] + LEAST_NOISE
     past, now = np.log(moving_average(sizes, _RATE, np.ones(1))[:-1, 0]), np.log(sizes[1:, 0])
     power = np.polyfit(past, now, 1)[0] if len(steps) >= _FEWEST_SENSORS and past.std() >= _LEAST_SWING else 0
     return {"usual_step": np.maximum(steps / pairs, _LEAST_STEP), "unrest": np.array(min(power, 1.0) * (power > 1 / 2))}
