@@ -5,9 +5,11 @@ import select
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, BinaryIO
 
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
+from bytewax_graphcpd.connectors.formats.headers import SizeCheck
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
 from bytewax_graphcpd.connectors.formats.text import (
@@ -55,8 +57,8 @@ class FileReader(Reader):
 class Pipe:
     """A stream that can be read only once, so what training took is kept for the dataflow."""
 
-    def __init__(self, name: str, stream: BinaryIO, encoding: str | None) -> None:
-        self.name, self._stream, self._encoding = name, stream, encoding
+    def __init__(self, name: str, stream: BinaryIO, given: InputFormat) -> None:
+        self.name, self._stream, self._encoding, self._sheet = name, stream, given.encoding, given.sheet
         self.kept: deque[bytes] = deque()
         self._unfinished, self._has_begun = b"", False
         self._converted: Iterator[bytes] | None = None
@@ -64,7 +66,7 @@ class Pipe:
     def as_text(self) -> Text:
         """Read all of it, waiting until it has ended."""
         rest = iter(lambda: os.read(self._stream.fileno(), _CHUNK), b"")
-        return Text(self.name, self._encoding, spooled(piece for part in ([self._unfinished], rest) for piece in part))
+        return Text(self.name, self._encoding, spooled(chain([self._unfinished], rest)), self._sheet)
 
     def read(self) -> bytes | None:
         """Read whole lines that are ready: None if there are none yet, and empty at the end."""
@@ -102,8 +104,9 @@ class PipeReader(Reader):
     Its layout, and the order of day and month, can come only from the first lines.
     """
 
-    def __init__(self, pipe: Pipe, given: InputFormat, reads: str, keep: bool) -> None:
+    def __init__(self, pipe: Pipe, given: InputFormat, reads: str, keep: bool, check_size: SizeCheck | None) -> None:
         self._pipe, self._given, self._reads, self._keep = pipe, given, reads, keep
+        self._check_size = check_size
         self._again = pipe.kept.copy() if keep else pipe.kept
         self._decoder: Decoder | None = None
         self._head, self._lines = b"", 0
@@ -122,7 +125,10 @@ class PipeReader(Reader):
         lines = chunk
         if not self._decoder:
             self._head += chunk
-            if not (layout := find_layout(self._pipe.name, self._head, self._given, self._reads, is_all=not chunk)):
+            layout = find_layout(
+                self._pipe.name, self._head, self._given, self._reads, not chunk, check_size=self._check_size
+            )
+            if not layout:
                 return Batch(self._pipe.name, status="backlog")
             lines, self._head, self._lines = self._head[layout.offset :], b"", layout.lines
             self._decoder = layout.with_date_order([lines]).decoder()

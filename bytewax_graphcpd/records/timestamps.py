@@ -2,27 +2,39 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cache, lru_cache
 
 import numpy as np
 
+from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.clock import parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.core.zones import zone_named
+from bytewax_graphcpd.records.zone_labels import LABEL, zone_of_label, zone_of_table
 
 DAY_FIRST, MONTH_FIRST, SPREADSHEET = "day-first", "month-first", "spreadsheet"
 ASK_FOR_ORDER = f"give --set time_format={DAY_FIRST}, {MONTH_FIRST} or a strptime pattern"
 
+RUN_TOGETHER = re.compile(r"(19\d|20[0-4])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?")
+"""A date that is written as one number, such as 20250414 or 2025041406."""
+
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name: number for number, full in enumerate(_MONTHS.split(), 1) for name in (full, full[:3])}
 _WRITTEN = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<first>\d{4}|\d\d?|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<second>\d\d?|[a-z]{3,9})"
     r"(?:[-/.,] ?| )(?P<third>\d{4}|\d\d?)"
-    r"(?:(?:t|,? +)(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?)?\s*(?P<half>[ap]m)?)?"
-    r" ?(?P<zone>z|utc|gmt|[+-]\d\d:?\d\d)?"
+    r"(?:(?:[t_:]|,? +| - | at )(?P<hour>\d\d?)"
+    r"(?:(?::|\.(?=\d\d\.\d\d))(?P<minute>\d\d)(?:[:.](?P<seconds>\d\d(?:[.,]\d+)?))?)?"
+    r"\s*(?:(?P<half>[ap])\.?(?: ?m\.?)?)?)?"
+    r" ?(?P<zone>z|[+-]\d\d:?\d\d)?"
 )
+_LABELLED = re.compile(rf"(.*[\dMm])\s*[(\[]?({LABEL})[)\]]?")
+_INTERVAL = re.compile(r"(.{6,}?)(?: [-–] | to |–|/(?=\d{4}-\d\d-|P))(.+)")
+# No timestamp has more characters, even as an interval with its zone.
+_LONGEST = 120
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 
 
@@ -34,13 +46,14 @@ def _plain_date(moment: datetime) -> datetime:
 class Stamps:
     """Parses timestamps.
 
-    `parse` is `parse_time` for other spellings too. A date without an offset is in `timezone`, or else UTC.
+    `parse` is `parse_time` for other spellings too. A date without an offset is in the zone that its table names by
+    `label`, or in `timezone`, or else in UTC. An interval stands for its start.
     """
 
-    def __init__(self, time_format: str | None = None, timezone: str | None = None) -> None:
+    def __init__(self, time_format: str | None = None, timezone: str | None = None, label: str | None = None) -> None:
         if time_format and "%" not in time_format and time_format not in (DAY_FIRST, MONTH_FIRST, SPREADSHEET):
             raise unknown_name("time_format", time_format, [DAY_FIRST, MONTH_FIRST, SPREADSHEET, "%Y%m%d %H:%M"])
-        self.zone = zone_named(timezone) if timezone else None
+        self.zone: tzinfo | None = zone_of_table(label, zone_named(timezone) if timezone else None)
         self.time_format = time_format
         self.converts_numbers = time_format not in (None, DAY_FIRST, MONTH_FIRST)
         self.are_local = False
@@ -77,8 +90,23 @@ class Stamps:
                 days = timedelta(seconds=round(number * 86_400)) if self.time_format == SPREADSHEET else None
                 return None if days is None else _SPREADSHEET_ZERO + days
             return datetime.fromisoformat(stamp.strip()) if isinstance(stamp, str) else None
-        found = _WRITTEN.fullmatch(stamp.strip().lower()) if isinstance(stamp, str) else None
-        return self._assembled(found) if found else None
+        return self._written(stamp.strip()) if isinstance(stamp, str) and len(stamp) <= _LONGEST else None
+
+    def _written(self, text: str) -> datetime | None:
+        if found := _WRITTEN.fullmatch(text.lower()):
+            return self._assembled(found)
+        if found := re.fullmatch(r"((?:19|20)\d\d)[-/M](\d\d)", text):
+            return datetime(int(found[1]), int(found[2]), 1)
+        if (found := _LABELLED.fullmatch(text)) and (moment := self._as_date(found[1])):
+            return moment if moment.tzinfo else self._in_labelled_zone(moment, found[2])
+        if (found := _INTERVAL.fullmatch(text)) and (":" in found[1] or ":" not in found[2]):
+            return self._as_date(found[1])
+        return None
+
+    def _in_labelled_zone(self, moment: datetime, label: str) -> datetime:
+        """Return a date in the zone that follows it. In the parser's own zone, an hour that comes twice stays open."""
+        zone = zone_of_label(label, moment, self.zone)
+        return moment if zone is self.zone else moment.replace(tzinfo=zone)
 
     def _assembled(self, found: re.Match[str]) -> datetime:
         first, second, third = found.group("first", "second", "third")
@@ -90,14 +118,16 @@ class Stamps:
             month, day, year = first, second, third
         century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
         hour = int(found["hour"] or 0)
-        hour = hour % 12 + {"am": 0, "pm": 12}[found["half"]] if found["half"] else hour
+        if found["half"] and hour > (12 if found["half"] == "a" else 23):
+            raise ValueError(f"there is no hour {hour} {found['half'].upper()}M")
+        hour = hour % 12 + {"a": 0, "p": 12}[found["half"]] if found["half"] else hour
         number = _MONTH_NUMBERS[month] if month.isalpha() else int(month)
         # The end of a day is sometimes written 24:00.
         moment = datetime(century + int(year), number, int(day), 0 if hour == 24 else hour, int(found["minute"] or 0))
         moment += timedelta(days=hour // 24, seconds=float((found["seconds"] or "0").replace(",", ".")))
         if not (zone := found["zone"]):
             return moment
-        return moment.replace(tzinfo=UTC if zone.isalpha() else datetime.strptime(zone, "%z").tzinfo)
+        return moment.replace(tzinfo=UTC if zone == "z" else datetime.strptime(zone, "%z").tzinfo)
 
     def _is_day_first(self, found: re.Match[str]) -> bool:
         """Say whether the day comes first, which the user must have stated.
@@ -133,6 +163,9 @@ class DateOrder(Stamps):
         dates = self._dates.items()
         return {DAY_FIRST if a > 12 else MONTH_FIRST: found[0] for (a, b, _), found in dates if (a > 12) != (b > 12)}
 
+    def _in_labelled_zone(self, moment: datetime, label: str) -> datetime:
+        return moment
+
     @property
     def is_open(self) -> bool:
         """Whether more of the column could tell."""
@@ -154,6 +187,23 @@ class DateOrder(Stamps):
         raise InputError(
             f"{where}: dates such as {example[0]!r} are ambiguous, with the day or the month first: {ASK_FOR_ORDER}"
         )
+
+
+def likely_date_format(times: Floats, is_named_date: bool = False) -> str | None:
+    """Return the `time_format` of dates that these numbers, which are in order, look like."""
+    if len(times) < 3:
+        return None
+    if 32_000 < times[0] < times[-1] < 55_000 and (is_named_date or (times % 1).any()):
+        return SPREADSHEET
+    words = [f"{time:.15g}" for time in times.tolist()]
+    return "%Y%m%d%H%M%S"[: len(words[0]) - 2] if all(map(RUN_TOGETHER.fullmatch, words)) else None
+
+
+def is_date(cell: str) -> bool:
+    """Say whether a cell is a date, and not a number."""
+    with suppress(InputError):
+        return cell[:1].isalnum() and not cell.isalpha() and DateOrder().parse(cell)[1]
+    return False
 
 
 def resembles_time(cell: str, time_format: str | None) -> bool:

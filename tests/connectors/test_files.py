@@ -95,7 +95,7 @@ def test_the_fast_path_agrees_with_the_careful_one(records):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"time a b\n1 2 3\n", "line 1: expected a header"),
+        (b"time:a:b\n1:2:3\n", "line 1: expected a header"),
         (b"1,2.5,3\n2,2.5,4\n", "line 1: expected a header"),
         (b"2024-03-01,north,3\n2024-03-02,north,4\n", "line 1: expected a header"),
         (b"time,a,a\n", "2 columns named 'a'"),
@@ -104,7 +104,7 @@ def test_the_fast_path_agrees_with_the_careful_one(records):
         (b"time,Temp\xe9rature\n1,2\n", "line 1: the header is not UTF-8.*encoding=cp1252"),
         (b"time,vertex,value\n" + b"1,\xe9,2\n" * 3, "line 2: this is not UTF-8"),
         (b"time\ta\n1\t1,234\n", "'1,234' is ambiguous"),
-        (b"time,sensor,flow,head\n1,a,2,3\n", r"value_field=NAME .*\(flow, head\)"),
+        (b"time,sensor,flow,head\n1,a,low,high\n", "no column holds numbers"),
     ],
 )
 def test_a_file_that_cannot_be_read_says_why(tmp_path, content, message):

@@ -111,3 +111,35 @@ def test_epoch_times_in_any_unit_give_the_same_incidents(unit, tmp_path):
     for keys, shown in [({"model": tmp_path / "model"}, 1), (trained, unit), (trained | {"tick": "15m"}, unit)]:
         run_main(job_flow(input=tmp_path / "in", output=tmp_path / "out", **keys))
         assert [(e["id"], e["time"] / shown) for e in json_lines((tmp_path / "out").read_text())] == expected != []
+
+
+@pytest.mark.parametrize(
+    ("stamp", "meant"),
+    [
+        ("13.03.2024 18.30.15", "2024-03-13T18:30:15"),
+        ("13/03/2024 - 06:00", "2024-03-13T06:00"),
+        ("13/Mar/2024:06:00:00 +0100", "2024-03-13T05:00"),
+        ("Wed, 13 Mar 2024 06:00:00 GMT", "2024-03-13T06:00"),
+        ("13/03/24 6:30 p", "2024-03-13T18:30"),
+        ("2024-03", "2024-03-01"),
+        ("2024-03-13 06:00:00 +0100 CET", "2024-03-13T05:00"),
+        ("2024-03-13 06:00 EDT", "2024-03-13T10:00"),
+        ("2024-03-13 06:00 GMT+5:30", "2024-03-13T00:30"),
+        ("2024-07-13T06:00[Europe/Paris]", "2024-07-13T04:00"),
+        ("2024-03-13T06:00Z/2024-03-13T07:00Z", "2024-03-13T06:00"),
+        ("13.03.2024 06:00 - 13.03.2024 07:00 (UTC+1)", "2024-03-13T05:00"),
+        ("2024-03-13 06:00 - 07:00 EST", "2024-03-13T11:00"),
+    ],
+)
+def test_other_spellings_intervals_and_named_zones(stamp, meant):
+    assert Stamps("day-first").parse(stamp) == (parse_time(meant)[0], True)
+
+
+@pytest.mark.parametrize("clock", ["37:00 PM", "24:00 PM", "13:00 AM", "25:00", "06:00 CST", "06:00 XYZ"])
+def test_what_is_no_time_or_could_be_several(clock):
+    with pytest.raises(InputError, match=r"^time "):
+        Stamps("day-first").parse(f"13/03/2024 {clock}")
+
+
+def test_the_stated_zone_says_what_an_abbreviation_means():
+    assert Stamps(timezone="Asia/Shanghai").parse("2024-03-13 08:00 CST")[0] == parse_time("2024-03-13")[0]

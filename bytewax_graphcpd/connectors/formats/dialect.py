@@ -1,12 +1,15 @@
 """Finds the separator of a CSV file, and its header among any titles above it."""
 
 import importlib.util
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 MOST_TITLE_LINES = 100
+SPACES = {" ": r"\s+", "date time": r"(?<!\d)\s+|\s++(?!\d\d?:\d\d)", "  ": r"\s{2,}"}
+"""What parts cells in each way of using spaces: any, any but the one within a timestamp, or two and more."""
 
 
 def _private_csv() -> Any:
@@ -33,12 +36,21 @@ class Found(NamedTuple):
 def split_cells(line: str, separator: str) -> list[str]:
     """Split one line into cells. Lines are split singly, so that a stray quote cannot swallow those after it."""
     line = line.rstrip("\r")
+    if separator in SPACES:
+        if '"' not in line:
+            return line.split() or [""] if separator == " " else re.split(SPACES[separator], line.strip())
+        line, separator = line.strip(), " "
     if '"' not in line:
         return line.split(separator)
     try:
         return next(long_csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
     except long_csv.Error as error:
         raise ValueError(str(error)) from None
+
+
+def fitted(row: list[str], width: int) -> list[str] | None:
+    """Return a row without any empty cells past the header's width, or None if it does not fit."""
+    return row[:width] if len(row) >= width and not any(row[width:]) else None
 
 
 def rows_of(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -49,11 +61,15 @@ def rows_of(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]
                 yield number, cells
 
 
-def best_header(lines: list[str], merit: Callable[[list[str], list[list[str]]], Any]) -> Found | None:
+def best_header(
+    lines: list[str], merit: Callable[[list[str], list[list[str]]], Any], separators: Iterable[str] = SEPARATORS
+) -> Found | None:
     """Return the first row with the most `merit`, which gets a row and those after it, and is None for no header."""
     best, most = None, None
-    for separator in SEPARATORS:
-        rows = list(rows_of(lines, separator)) if any(separator in line for line in lines) else []
+    for separator in separators:
+        rows = (
+            list(rows_of(lines, separator)) if separator in SPACES or any(separator in line for line in lines) else []
+        )
         for place, (number, cells) in enumerate(rows[:MOST_TITLE_LINES]):
             score = merit(cells, [row for _, row in rows[place + 1 : place + 9]]) if len(cells) > 1 else None
             if score is not None and (most is None or score > most):

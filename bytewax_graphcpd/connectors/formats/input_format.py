@@ -21,6 +21,8 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     decimal: Literal[".", ","] | None = None
     missing: str | float | list[str | float] = []
     ignore: str | list[str] = []
+    header: str | list[str] = []
+    sheet: str | None = None
     sort: bool | None = None
     timezone: str | None = None
     time_format: str | None = None
@@ -41,9 +43,9 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}: give one such as cp1252 or shift_jis") from None
 
-    def stamps(self, time_format: str | None = None) -> Stamps:
-        """Return the parser of times. `time_format` is what the input itself suggests."""
-        return Stamps(self.time_format or time_format, self.timezone)
+    def stamps(self, time_format: str | None = None, zone: str | None = None) -> Stamps:
+        """Return the parser of times. `time_format` and `zone` are what the input itself suggests."""
+        return Stamps(self.time_format or time_format, self.timezone, zone)
 
     def conditions(self) -> dict[str, set[str]]:
         """Return the values that pass, for each field of `where`."""

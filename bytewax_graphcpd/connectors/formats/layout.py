@@ -1,29 +1,34 @@
 """Works out from a file's first lines how its records are written."""
 
 import codecs
+from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from bytewax_graphcpd.connectors.formats.csv_header import MOST_UNIT_ROWS, find_header, have_dates, is_unit_row
 from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
-from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, Found, best_header, rows_of
-from bytewax_graphcpd.connectors.formats.headers import TIME_NAMES, Header, no_header, plain_name
+from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, Found, fitted, rows_of
+from bytewax_graphcpd.connectors.formats.headers import Header, SizeCheck, check_width
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
+from bytewax_graphcpd.connectors.formats.roles import Sample
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.records.timestamps import DateOrder, Stamps, resembles_time
+from bytewax_graphcpd.records.timestamps import DateOrder, Stamps
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 # Fewer lines than this in a code page are damage, and cost only themselves.
 _CODE_PAGE_LINES = 3
+# A pipe whose first row leaves the roles of its columns open is judged once it has brought this many.
+_ROWS_OF_A_PIPE = 20
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,13 @@ class Layout:
     lines: int = 0
     offset: int = 0
     date_order: str | None = None
+    header: Header | None = None
+    place: Found | None = None
+    """Where the header of a table was found."""
 
     def decoder(self, stamps: Stamps | None = None) -> Decoder:
-        return self.make(self.name).using(stamps or self.given.stamps(self.date_order), self.binary)
+        zone = self.header.roles.zone if self.header else None
+        return self.make(self.name).using(stamps or self.given.stamps(self.date_order, zone), self.binary)
 
     def with_date_order(self, chunks: Iterable[bytes]) -> "Layout":
         """Read as many of the records as it takes to tell the day from the month."""
@@ -56,8 +65,32 @@ class Layout:
         return replace(self, date_order=verdict, description=f"{self.description}; dates are {verdict}")
 
 
-def find_layout(name: str, head: bytes, given: InputFormat, reads: str, is_all: bool) -> Layout | None:
-    """Work out a layout from whole lines. None asks for more of them, unless this `is_all` that there will be."""
+class _Beyond(NamedTuple):
+    """What is known of a table past its first lines."""
+
+    lines: list[str]
+    is_known: bool
+    is_nothing: bool
+    binary: bool
+
+
+def _decoded(text: bytes) -> list[str]:
+    return text.decode(errors="surrogateescape").split("\n")
+
+
+def find_layout(
+    name: str,
+    head: bytes,
+    given: InputFormat,
+    reads: str,
+    is_all: bool,
+    further: bytes = b"",
+    check_size: SizeCheck | None = None,
+) -> Layout | None:
+    """Work out a layout from whole lines. None asks for more of them, unless this `is_all` that there will be.
+
+    `further` has lines from places all through a file that is longer than its `head`.
+    """
     mark = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
     raw = head[mark:].split(b"\n")
     first = [line.lstrip() for line in raw[: MOST_TITLE_LINES + 10] if line.strip()][:10]
@@ -71,72 +104,58 @@ def find_layout(name: str, head: bytes, given: InputFormat, reads: str, is_all: 
     if given.decoder or not first or suffix in _JSON_SUFFIXES or objects[0] or (any(objects) and suffix != ".csv"):
         found = layout(partial(PayloadDecoder, given=given) if given.is_mapped else JsonDecoder, "JSON Lines", 0, mark)
     else:
-        lines = [line.decode(errors="surrogateescape") for line in raw]
-        place = _find_header(name, lines[: MOST_TITLE_LINES + 10], given, is_all or len(raw) > MOST_TITLE_LINES)
+        lines = _decoded(head[mark:])
+        place = find_header(name, lines[: MOST_TITLE_LINES + 10], given, is_all or len(raw) > MOST_TITLE_LINES)
         if not place:
             return None
-        count = place.row + 1
+        check_width(len(place.names), given, check_size)
+        beyond = _Beyond(_decoded(further), is_all, is_all and not further, reads == "binary")
+        make, description, header, count = _csv(name, lines, place, given, beyond)
+        if not (is_all or header.roles.is_plain or len(raw) > count + _ROWS_OF_A_PIPE):
+            return None
         offset = min(mark + sum(map(len, raw[:count])) + count, len(head))
-        found = layout(*_csv(name, lines, place, given), count, offset)
+        found = layout(make, description, count, offset, header=header, place=place)
     _check_code_page(found, raw)
     return found
 
 
-def _find_header(name: str, lines: list[str], given: InputFormat, is_all: bool) -> Found | None:
-    """Find the header of a CSV file.
-
-    A header has times below it. Of such rows the best names its time, and has no blank or repeated names.
-    """
-    text = "\n".join(lines)
-    if is_all and not any(separator in text for separator in SEPARATORS):
-        raise no_header(f"{name}, line 1", text.strip().partition("\n")[0])
-
-    def is_time(cell: str) -> bool:
-        return resembles_time(cell, given.time_format)
-
-    def merit(cells: list[str], after: list[list[str]]) -> tuple[bool, ...] | None:
-        plain = list(map(plain_name, cells[:100])) + list(map(plain_name, cells[-100:]))
-        is_named = bool({*TIME_NAMES, plain_name(given.time_field or "time")}.intersection(plain))
-        if not is_named and is_time(cells[0]):
-            return None
-        fits = False
-        with suppress(InputError):
-            header = Header(cells, name, given)
-            if is_time(header.stamp(cells)):
-                return None
-            rows = [row for row in after if len(row) >= len(cells) and not any(row[len(cells) :])]
-            fits = any(is_time(header.stamp(row)) for row in rows)
-            is_named |= bool(header.vertex)
-        # A date beside a label is a detail of the export, and not a header.
-        is_detail = any(is_time(cell) and not cell.replace(".", "").isdigit() for cell in cells[1:3])
-        has_rows = any(len(row) == len(cells) for row in after)
-        if not (fits or (is_all and is_named)) or is_detail:
-            return None
-        return is_named and has_rows, fits, all(cells[1:-1]) and len(set(cells)) == len(cells)
-
-    found = best_header(lines, merit)
-    if found:
-        # Rows of readings above it would be lost without a word.
-        above = [row for _, row in rows_of(lines[: found.row], found.separator) if len(row) == len(found.names)]
-        if not any(all(row) and all(map(is_time, row[:1] + row[-1:])) for row in above):
-            return found
-    elif not is_all:
-        return None
-    # The first row, as the header of times that cannot be read: each will say why.
-    found = best_header(lines, lambda cells, after: (bool(after) and len(after[0]) == len(cells), len(cells)))
-    if not found or is_time(found.names[0]) or any(map(str.strip, lines[: found.row])):
-        raise no_header(f"{name}, line 1", text.strip().partition("\n")[0])
-    return found
+def _csv(
+    name: str, lines: list[str], place: Found, given: InputFormat, beyond: _Beyond
+) -> tuple[Callable[[str], Decoder], str, Header, int]:
+    """Return what decodes a table, its description, its header, and the count of the lines above its records."""
+    width, below = len(place.names), lines[place.row + 1 :]
+    found = [(n, row) for n, cells in rows_of(below + beyond.lines, place.separator) if (row := fitted(cells, width))]
+    is_dated, units, count = have_dates([row for _, row in found[: MOST_UNIT_ROWS + 2]]), [], place.row + 1
+    for number, row in found[:MOST_UNIT_ROWS]:
+        # A line that does not fit is for the decoder to reject.
+        if any(map(str.strip, lines[count : place.row + 1 + number])) or not is_unit_row(row, given, is_dated):
+            break
+        units.append(row)
+        count = place.row + number + 2
+    top = [place.names, *units]
+    rows = [row for _, row in found if row not in top and not (row[0].startswith("#") and is_unit_row(row, given))]
+    sample = Sample(rows, beyond.is_nothing, beyond.is_known or len(rows) >= _ROWS_OF_A_PIPE, beyond.binary)
+    where = f"{name}, line {place.row + 1}" if place.row >= 0 else name
+    header = Header(_full_names(place.names, units), where, given, sample, count)
+    may_have_commas = place.separator != "," or any('"' in line for line in lines)
+    cells_of_values = (row[column] for row in (rows if may_have_commas else []) for column in header.values)
+    numbers = Numbers.inferred(cells_of_values, place.separator, given, name)
+    header.prime(sample, numbers)
+    notes = [f"CSV with {SEPARATORS.get(place.separator, 'spaces')}"]
+    notes += ["decimal commas"] if numbers.mark == "," else []
+    notes += [] if given.header else [f"its header on line {place.row + 1}"]
+    notes += [f"units down to line {count}"] if units else []
+    make = partial(CsvDecoder, header=header, separator=place.separator, numbers=numbers, top=top)
+    return make, ", ".join([*notes, str(header)]), header, count
 
 
-def _csv(name: str, lines: list[str], place: Found, given: InputFormat) -> tuple[Callable[[str], Decoder], str]:
-    header, below = Header(place.names, f"{name}, line {place.row + 1}", given), lines[place.row + 1 :]
-    may_have_commas = place.separator != "," or any('"' in line for line in below)
-    rows = (row for _, row in rows_of(below if may_have_commas else [], place.separator) if len(row) >= header.width)
-    numbers = Numbers.inferred((row[column] for row in rows for column in header.values), place.separator, given, name)
-    decimals = ", decimal commas" if numbers.mark == "," else ""
-    description = f"CSV with {SEPARATORS[place.separator]}{decimals}, its header on line {place.row + 1}, {header}"
-    return partial(CsvDecoder, header=header, separator=place.separator, numbers=numbers), description
+def _full_names(names: list[str], units: list[list[str]]) -> list[str]:
+    """Return the names without the mark of a comment. Names that repeat are ended by the row below, if that helps."""
+    names = [names[0].lstrip("#% ") or names[0], *names[1:]] if names[0].startswith(("#", "%")) else names
+    counts = Counter(filter(None, names))
+    if not units or len(counts) == counts.total():
+        return names
+    return [f"{name}.{unit}" if counts[name] > 1 and unit else name for name, unit in zip(names, units[0], strict=True)]
 
 
 def _check_code_page(layout: Layout, lines: list[bytes]) -> None:

@@ -9,12 +9,14 @@ from contextlib import suppress
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
+from bytewax_graphcpd.connectors.formats.units import split_unit
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.columns import as_floats
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "\\n"}
 _MISSING |= {"nan", "-", "--", "---", "–", "—", "?", "."}
+_MISSING |= {"m", "mm", "n/e", "n/d", "nat", "unavailable", "unknown", "undefined", "**", "***"}
 _GROUPING = " '’"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
@@ -38,6 +40,7 @@ def _implied_mark(cells: Iterable[str], separator: str, where: str) -> str | Non
     clear: dict[str, list[str]] = {".": [], ",": []}
     unclear: dict[str, list[str]] = {".": [], ",": []}
     for cell in map(_tidied, dict.fromkeys(cells)):
+        cell = (split_unit(cell) or (cell,))[0]
         if _EITHER.fullmatch(cell):
             unclear[cell[-4]].append(cell)
         elif len(fitting := [mark for mark in clear if _WITH_MARK[mark].fullmatch(cell)]) == 1:

@@ -7,8 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from bytewax_graphcpd.connectors.formats.column_names import plain_name
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header, long_csv
-from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken, read_text

@@ -9,11 +9,12 @@ import re
 import tempfile
 import weakref
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, BinaryIO
 
+from bytewax_graphcpd.connectors.formats.workbooks import is_workbook, may_be_workbook, sheet_as_csv
 from bytewax_graphcpd.core.errors import InputError
 
 LONGEST_LINE = 2**27
@@ -46,6 +47,8 @@ def is_broken(text: str) -> bool:
 
 def needs_conversion(head: bytes) -> bool:
     """Say whether a stream that begins so must be read whole."""
+    if may_be_workbook(head):
+        return True
     return bool(head.startswith(_GZIP) or _wide_encoding(head) or _has_bare_returns(head) or _ARRAY.match(head))
 
 
@@ -58,7 +61,7 @@ def too_long(name: str, line: int | None = None) -> InputError:
 def check_is_text(name: str, head: bytes) -> None:
     """Refuse a file that begins as binary data do."""
     if _FOREIGN.match(head[:_HEAD].lstrip()):
-        raise InputError(f"{name} is a workbook, an archive or other binary data: save it as CSV or JSON Lines")
+        raise InputError(f"{name} is an archive, a workbook that is damaged, or other binary data: save it as CSV")
 
 
 def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
@@ -70,12 +73,14 @@ def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
 
 
 class Text:
-    """A text file as UTF-8 bytes.
+    """A text file, or a `sheet` of a workbook, as UTF-8 bytes.
 
     Can be read at any offset, from any thread. `encoding` applies only if the file is not UTF-8 or marked.
     """
 
-    def __init__(self, name: str | Path, encoding: str | None = None, file: IO[bytes] | None = None) -> None:
+    def __init__(
+        self, name: str | Path, encoding: str | None = None, file: IO[bytes] | None = None, sheet: str | None = None
+    ) -> None:
         self.name, self.conversions = str(name), list[str]()
         self._use(file or open_for_reading(name))
         try:
@@ -83,6 +88,9 @@ class Text:
                 self._use(spooled(_pieces(self._file)))
             if self._head().startswith(_GZIP):
                 self._convert("gzip", _pieces(gzip.GzipFile(fileobj=self._rewound(), mode="rb")))
+            if is_workbook(self._head()):
+                sheet, rows = sheet_as_csv(self.name, self._rewound(), sheet)
+                self._convert(f"sheet {sheet!r} of a workbook", rows)
             code = _wide_encoding(self._head()) or (encoding if encoding and not self._is_utf8() else None)
             if code or _has_bare_returns(self._head()):
                 self._convert(code or "CR line ends", self._recoded(code))
@@ -103,6 +111,10 @@ class Text:
         self._use(spooled(pieces))
         before.close()
         self.conversions.append(what)
+
+    def rewrite(self, what: str, change: Callable[["Text"], Iterable[bytes]]) -> None:
+        """Put what `change` makes of it in its place."""
+        self._convert(what, change(self))
 
     def _head(self) -> bytes:
         return self.bytes_at(0, _HEAD)
