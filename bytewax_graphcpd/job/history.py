@@ -4,6 +4,7 @@ import logging
 import time
 import unicodedata
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,20 +12,26 @@ from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate
 from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.alignment.timing import Timing
+from bytewax_graphcpd.connectors.file_source import FileSource
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.clock import Clock, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError, warn_once
+from bytewax_graphcpd.detectors.contract import Detector
+from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.records.readings import Arrival, joined, locate, only_binary
-from bytewax_graphcpd.records.vocabulary import distinct_ids
+from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES
+from bytewax_graphcpd.records.readings import Arrival, Batch, joined, locate, only_binary
+from bytewax_graphcpd.records.vocabulary import Coded, distinct_ids
 from bytewax_graphcpd.records.whole_records import Entry
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
 
+SAMPLE = 2_000_000
+"""The readings that `check` goes by. With no graph, a run watches every sensor among them, so that the two agree."""
 # Readings of each vertex that fix the tick length, and the fewest to go by when no more are coming.
 _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
 _MOST_REJECTED_AT_START = 100_000
@@ -60,20 +67,55 @@ def _arrivals(source: ReadingSource, graph: Graph, clock: Clock, summary: Summar
 
 def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
     """Return a graph without edges, of the vertices in about the first `ticks` ticks."""
-    names: set[str] = set()
-    readings, summary = 0, Summary()
+    return nodes_named(set(first_mentions(source, ticks)))
+
+
+def first_mentions(source: ReadingSource, ticks: float, least: int = 0) -> dict[str, float]:
+    """Return the time at which each id first comes, with a value or without.
+
+    It reads about `ticks` ticks and at `least` so many readings, and some of each partition that is at hand.
+    """
+    names: dict[str, float] = {}
+    readings, summary, unheard = 0, Summary(), set(source.list_parts() if source.is_at_hand else ())
     with read_through(source, keep=True) as batches:
         for batch in filter(None, batches):
-            names |= distinct_ids(batch.vertices)
+            if new := distinct_ids(batch.vertices).difference(names):
+                names |= _first_times(batch, new)
+            unheard.discard(batch.partition)
             readings += len(batch.vertices)
             summary.reject(batch.rejected)
             summary.write_batch([("filtered", batch.filtered)])
             check_vertex_count(len(names), "the input")
-            if readings > ticks * max(len(names), 1):
+            if readings > max(ticks * max(len(names), 1), least) and not unheard:
                 break
     if not names:
         raise nothing_usable(summary)
-    return nodes_named(names)
+    return names
+
+
+def _first_times(batch: Batch, names: set[str]) -> dict[str, float]:
+    ids = batch.vertices
+    rows = np.unique(ids.codes, return_index=True)[1].tolist() if isinstance(ids, Coded) else range(len(ids))
+    return {ids[row]: float(batch.times[row]) for row in reversed(rows) if ids[row] in names}
+
+
+def check_size_without_graph(detector: Detector, sensors: int) -> None:
+    """Refuse more sensors than a fit can pick peers among. A plain baseline picks none."""
+    if isinstance(detector, BaselineDetector) and (detector.baseline or detector.assumes_white_noise) in (
+        "plain",
+        True,
+    ):
+        return
+    if sensors > MOST_VERTICES:
+        raise InputError(
+            f"the input has over {MOST_VERTICES:,} sensors, the limit on vertices when no graph is given: give a graph"
+        )
+
+
+def limit_sensors(source: ReadingSource, detector: Detector) -> None:
+    """Have a table that is too wide for a job with no graph refused at its header."""
+    if isinstance(source, FileSource):
+        source.limit_sensors(partial(check_size_without_graph, detector))
 
 
 def nodes_named(names: set[str]) -> Graph:

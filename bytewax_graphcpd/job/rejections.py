@@ -18,10 +18,14 @@ _ADVICE = {
 
 
 def _failure(summary: Summary, records: int) -> InputError:
-    advice = _ADVICE.get(summary.rejected.most_common(1)[0][0], "`graphcpd check` shows how the input is read")
+    reason = summary.rejected.most_common(1)[0][0]
+    advice = _ADVICE.get(reason, "`graphcpd check` shows how the input is read")
+    # Records that are mostly malformed or late are a layout to put right, and accepting them would hide it.
+    # A graph may be meant to cover only some of the sensors, but not none of them.
+    if reason == "unknown_vertex" and summary.readings["used"]:
+        advice += ". If the others are not to be watched, give --set most_rejected=1"
     return InputError(
-        f"{summary.rejected.total():,} of {records:,} records were rejected: {summary.reasons()[0].strip()}. "
-        f"{advice}. To accept that, give --set most_rejected=1"
+        f"{summary.rejected.total():,} of {records:,} records were rejected: {summary.reasons()[0].strip()}. {advice}"
     )
 
 

@@ -17,8 +17,13 @@ from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import (
+    SAMPLE,
+    check_size_without_graph,
     clock_of,
     discover_vertices,
+    first_mentions,
+    limit_sensors,
+    nodes_named,
     nothing_usable,
     read_history,
     read_records,
@@ -130,21 +135,26 @@ def _make_model(
 def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     job, source, detector = training.job, training.source, training.detector
     excluded = excluded_spans(job)
+    if training.graph is None:
+        limit_sensors(source, detector)
     given = with_sensors_placed(job, training.graph, lambda: discover_vertices(source, _SEARCH_FOR_SENSORS))
     graph = given or discover_vertices(source, FEWEST_TICKS)
     detector.check_size(len(graph))
     clock = clock_of(job, source, graph, job.timezone)
     wanted = training.wanted(clock)
     if not given:
-        graph = discover_vertices(source, wanted or (math.inf if training.whole else _DEFAULT_TICKS))
+        ticks = wanted or (math.inf if training.whole else _DEFAULT_TICKS)
+        mentions = first_mentions(source, ticks, SAMPLE if source.is_at_hand else 0)
+        check_size_without_graph(detector, len(graph := nodes_named(set(mentions))))
     if job.sigma is not None:
         model = configure(graph, detector, sigma=job.sigma, tick=clock, false_alarm_every=training.every)
         return model, int(_history(training, graph, clock).ticks[-1]) if wanted and job.train is not None else None
     block = _history(training, graph, clock)
-    if not given:
-        # How far past the history the search for vertices read must not matter.
-        heard = np.isfinite(block.values).sum(axis=0) > 0
-        graph, block = subgraph(graph, heard), block.columns(np.flatnonzero(heard))
+    if not (given or source.is_at_hand):
+        # How far past the history the search for vertices read must not matter. A sensor with no value yet is kept.
+        named = clock.ticks_of(np.array([mentions.get(name, -math.inf) for name in graph.vertices])) <= block.ticks[-1]
+        named |= np.isfinite(block.values).any(axis=0)
+        graph, block = subgraph(graph, named), block.columns(np.flatnonzero(named))
     detector.check_size(len(graph))
     history = History(block, graph, given is not None, clock, interval_in_ticks(training.every, clock))
     if job.topology:

@@ -1,13 +1,23 @@
 """`graphcpd check`, runs that reject most of their input, and outside files as they come."""
 
 import json
+import os
+import threading
 
+import numpy as np
 import pytest
+from bytewax.testing import run_main
 
 from bytewax_graphcpd import InputError, configure, save_model
+from bytewax_graphcpd.connectors.formats import layout
+from bytewax_graphcpd.job import job_flow
+from bytewax_graphcpd.job.checking import check_as_json
+from bytewax_graphcpd.job.rejections import check_rejections
 from bytewax_graphcpd.job.spec import load_job
+from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.records.readings import dead_letter
 from tests.support import scenes
-from tests.support.running import GRAPHCPD, background, graphcpd
+from tests.support.running import GRAPHCPD, background, graphcpd, json_lines
 
 
 def test_check_says_what_it_understood(tmp_path):
@@ -72,3 +82,52 @@ def test_batadal_as_it_was_published(data, tmp_path):
     assert json.loads(graphcpd("evaluate", "-", files / "attacks.csv", stdin=done.stdout).stdout)["detected"] == 7
     shown = graphcpd("check", "--input", files / "BATADAL_dataset04.csv", "--graph", files / "CTOWN.INP", *flags).stdout
     assert "Graph: 43 sensors" in shown and "not in the graph: none" in shown
+
+
+def checked(**keys):
+    return json.loads(check_as_json(load_job(None, keys), Summary()))
+
+
+@pytest.mark.parametrize("shape", ["wide", "long", "wide, from a pipe"])
+def test_a_sensor_that_begins_after_the_history_is_watched_as_check_says(shape, tmp_path):
+    values = np.random.default_rng(0).normal(size=(500, 4)).round(3)
+    values[:200, 2], values[:, 3] = np.nan, np.nan
+    values[450:, 2] += 9
+    if shape == "long":
+        lines = ["time,vertex,value", *(f"{t},{'abcd'[k]},{x}" for (t, k), x in np.ndenumerate(values) if x == x)]
+    else:
+        lines = ["time,a,b,c,d", *(",".join(map(str, [t, *row])).replace("nan", "") for t, row in enumerate(values))]
+    (path := tmp_path / "in").write_text("\n".join(lines))
+    facts = checked(input=path)
+    assert (facts["sensors"], facts["empty"]) == ((list("abc"), []) if shape == "long" else (list("abcd"), ["d"]))
+    assert (facts["first"], facts["last"], facts["used"], facts["rejected"]) == (0, 499, 1300, 0)
+    if shape.endswith("pipe"):
+        os.mkfifo(path := tmp_path / "pipe")
+        threading.Thread(target=path.write_text, args=["\n".join(lines)]).start()
+    run_main(job_flow(input=path, train=150, output=tmp_path / "out", dead_letters=(dead := tmp_path / "dead")))
+    events = json_lines((tmp_path / "out").read_text())
+    assert not (dead.exists() and dead.read_text())
+    assert any(450 <= each["time"] < 455 and "c" in each["vertices"] for each in events)
+
+
+def test_check_counts_the_readings_that_a_run_would_find_late(tmp_path):
+    records = scenes.records(np.zeros((200, 2)))
+    records[300:300] = records[:3]
+    assert checked(input=scenes.write_jsonl(tmp_path / "in", records))["reasons"] == {"late": 3}
+
+
+def test_a_header_past_the_limit_is_refused_before_its_rows_are_read(tmp_path, monkeypatch):
+    (tmp_path / "in").write_text("".join(",".join([first, *map(str, range(20_100))]) + "\n" for first in ("time", "0")))
+    monkeypatch.setattr(layout, "Header", None)
+    for command in (checked, job_flow):
+        with pytest.raises(InputError, match="over 20,000 sensors, the limit on vertices when no graph is given"):
+            command(input=tmp_path / "in")
+
+
+@pytest.mark.parametrize("reason", ["malformed", "late", "unknown_vertex"])
+def test_a_layout_that_is_not_understood_is_never_advised_to_be_accepted(reason):
+    summary = Summary()
+    summary.reject([dead_letter(reason, "why", "in", 1, "")])
+    with pytest.raises(InputError, match="1 of 1 records") as failure:
+        check_rejections(summary, 0.5)
+    assert "most_rejected" not in str(failure.value)
