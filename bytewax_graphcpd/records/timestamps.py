@@ -201,8 +201,10 @@ def likely_date_format(times: Floats, is_named_date: bool = False) -> str | None
 
 def is_date(cell: str) -> bool:
     """Say whether a cell is a date, and not a number."""
+    if not cell[:1].isalnum() or cell.isalpha() or cell.replace(".", "", 1).isdigit():
+        return False
     with suppress(InputError):
-        return cell[:1].isalnum() and not cell.isalpha() and DateOrder().parse(cell)[1]
+        return DateOrder().parse(cell)[1]
     return False
 
 

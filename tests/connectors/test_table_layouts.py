@@ -154,6 +154,9 @@ LAYOUTS = {
 }
 # Plain tables, which a rule for the layouts above could take for one of them.
 LAYOUTS |= {
+    "addresses as names": (table("time,1.1.1,1.1.2,1.1.3", "{t},{a},{b},{c}"), ("1.1.1", "1.1.2", "1.1.3"), 0),
+    "one address": (table("at,x,1.1.2", "{t},{a},{b}"), ("x", "1.1.2"), 0),
+    "a place that never changes": (table("time,site,x,y", "{t},Elm,{a},{b}"), ("x", "y"), 0),
     "a flag that varies": (
         table("time,sensor,value,grade", "{t},P,{a},{t:%p}", "{t},Q,{b},{t:%A}"),
         ("P", "Q"),

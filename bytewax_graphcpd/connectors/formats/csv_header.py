@@ -1,5 +1,6 @@
 """Finds the header of a table of readings, among the titles above it and the rows of units below it."""
 
+import re
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ MOST_UNIT_ROWS = 6
 _ENDS = 30
 # A row of units may have the others.
 _TIME_WORDS = TIME_WORDS - {"t", "utc", "epoch", "unix"}
+_ADDRESS = re.compile(r"[\d./-]{5,7}")
 _NUMBER = Numbers(".")
 
 
@@ -41,6 +43,12 @@ def _is_number(cell: str) -> bool:
     return isinstance(_NUMBER(cell), float)
 
 
+def _is_record(cells: list[str]) -> bool:
+    """Say whether a row has only numbers, of which some have a fraction."""
+    digits = [cell.lstrip("-").replace(".", "", 1) for cell in cells if cell]
+    return bool(cells[0]) and all(map(str.isdigit, digits)) and any("." in cell for cell in cells)
+
+
 def _are_ids(cells: list[str], rows: list[list[str]]) -> bool:
     """Say whether a row of numbers is a header: they are whole and distinct, and unlike those below them."""
     below = [[_NUMBER(cell) for cell in column] for column in zip(*rows, strict=True)]
@@ -56,15 +64,20 @@ def _are_ids(cells: list[str], rows: list[list[str]]) -> bool:
 
 
 def _merit(cells: list[str], after: list[list[str]], given: InputFormat, is_all: bool) -> _Merit | None:
+    # Most of the rows that come here are records, so the plainest go first.
+    if is_date(cells[0]) or _is_record(_ends(cells)):
+        return None
     rows = [_ends(row) for each in after if (row := fitted(each, len(cells)))]
     is_clean = all(cells[1:-1]) and len(set(cells)) == len(cells)
     has_rows, cells = any(len(row) == len(cells) for row in after), _ends(cells)
     stated = {plain_name(name) for name in (given.time_field or "", *listed(given.time_field or []))} - {""}
     is_named = bool({*TIME_NAMES, *stated}.intersection(map(plain_name, cells)))
-    if names_are_times(cells) and rows and not names_are_times(rows[0]) and not is_date(cells[0]):
+    if names_are_times(cells) and rows and not names_are_times(rows[0]):
         return _Merit(True, True, True, is_clean, True)
-    # A row with a date is a record, or a detail of the export.
-    if any(map(is_date, cells)) or sum(map(bool, cells)) < min(2, len(cells)):
+    # A row with a date is a record, or a detail of the export. An address such as 1.2.3 is a sensor's name.
+    if any(is_date(cell) and not _ADDRESS.fullmatch(cell) for cell in (cells[:3] if is_named else cells)):
+        return None
+    if sum(map(bool, cells)) < min(2, len(cells)):
         return None
     is_dated = have_dates(rows)
     rows = [row for row in rows if not is_unit_row(row, given, is_dated)]

@@ -10,7 +10,8 @@ from bytewax_graphcpd.connectors.formats.column_names import plain_name as plain
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
 from bytewax_graphcpd.connectors.formats.roles import Sample, Survey
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.connectors.formats.time_columns import ROW, at_time_of_day
+from bytewax_graphcpd.connectors.formats.time_columns import ROW
+from bytewax_graphcpd.connectors.formats.time_parts import at_time_of_day
 from bytewax_graphcpd.connectors.formats.units import Units
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.graph.topology import check_vertex_count

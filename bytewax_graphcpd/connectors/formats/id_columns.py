@@ -214,8 +214,8 @@ def _is_clear_id(column: Column, rows: Rows, has_values: bool, is_generic: bool)
     # The id of a batch, or of a kind of weather, is not that of a sensor.
     if not (is_generic or column.plain == "id" or column.is_called(PLACE_WORDS)):
         return False
-    # A wide table that says where it is from keeps the names of its columns as its ids.
-    if len(column.counts) == 1 and (has_values or (column.holds_text and not is_generic)):
+    # A wide table that says where it is from, or whose values are stated, keeps its columns' names as ids.
+    if has_values or (len(column.counts) == 1 and column.holds_text and not is_generic):
         return False
     # A column of numbers named `meter` or `room` may well be a sensor.
     return column.holds_text or (column.words[-1] in ID_WORDS and rows.count >= 3)

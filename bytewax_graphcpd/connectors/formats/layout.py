@@ -19,7 +19,7 @@ from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
-from bytewax_graphcpd.connectors.formats.roles import Sample
+from bytewax_graphcpd.connectors.formats.roles import Sample, is_spelled_out
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.timestamps import DateOrder, Stamps
@@ -29,6 +29,8 @@ _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _CODE_PAGE_LINES = 3
 # A pipe whose first row leaves the roles of its columns open is judged once it has brought this many.
 _ROWS_OF_A_PIPE = 20
+# These show how the cells are written, in a table whose header leaves no role open.
+_FEW_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,9 @@ def _csv(
 ) -> tuple[Callable[[str], Decoder], str, Header, int]:
     """Return what decodes a table, its description, its header, and the count of the lines above its records."""
     width, below = len(place.names), lines[place.row + 1 :]
+    may_have_commas = place.separator != "," or any('"' in line for line in lines)
+    if not may_have_commas and is_spelled_out(place.names):
+        below, beyond = below[:_FEW_ROWS], beyond._replace(lines=[], is_nothing=False)
     found = [(n, row) for n, cells in rows_of(below + beyond.lines, place.separator) if (row := fitted(cells, width))]
     is_dated, units, count = have_dates([row for _, row in found[: MOST_UNIT_ROWS + 2]]), [], place.row + 1
     for number, row in found[:MOST_UNIT_ROWS]:
@@ -137,7 +142,6 @@ def _csv(
     sample = Sample(rows, beyond.is_nothing, beyond.is_known or len(rows) >= _ROWS_OF_A_PIPE, beyond.binary)
     where = f"{name}, line {place.row + 1}" if place.row >= 0 else name
     header = Header(_full_names(place.names, units), where, given, sample, count)
-    may_have_commas = place.separator != "," or any('"' in line for line in lines)
     cells_of_values = (row[column] for row in (rows if may_have_commas else []) for column in header.values)
     numbers = Numbers.inferred(cells_of_values, place.separator, given, name)
     header.prime(sample, numbers)

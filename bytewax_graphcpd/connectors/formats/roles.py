@@ -2,10 +2,11 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,19 @@ from bytewax_graphcpd.connectors.formats.contents import CLOCK, Column, first_na
 from bytewax_graphcpd.connectors.formats.id_columns import Rows, check_stated_ids, find_ids
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.time_columns import ROW, TimeColumns, find_time, no_time, repeats_the_time
+from bytewax_graphcpd.connectors.formats.time_columns import ROW, find_time, no_time
+from bytewax_graphcpd.connectors.formats.time_parts import TimeColumns
+from bytewax_graphcpd.connectors.formats.value_columns import describes_rows
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, Stamps, is_date
 from bytewax_graphcpd.records.zone_labels import zone_in_text
 
-# A column that has been the same for fewer rows than this may yet change.
+# Fewer rows of text than this may be a sensor's faults, and not what its column holds.
 _FEWEST_ROWS = 3
 _SUGGESTED_AMONG = 100
+# Further than this from both ends of a table, a column is taken for a sensor, as judging each would take long.
+_JUDGED_AT_EACH_END = 500
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,12 @@ class Roles:
         return not (self.across or self.own_times)
 
 
+def is_spelled_out(names: Sequence[str]) -> bool:
+    """Say whether a header has just the time, the ids and the values, by their usual names."""
+    known = hints.TIME_NAMES, hints.VERTEX_NAMES, hints.VALUE_NAMES
+    return len(names) == len(known) and all(any(hints.plain_name(name) in each for name in names) for each in known)
+
+
 def names_are_times(names: Sequence[str]) -> bool:
     """Say whether a header ends in a run of dates, or of times of day."""
     last = [name for name in names if name][-5:]
@@ -93,6 +104,8 @@ class Survey:
             Column(number, name, column, read, sample.binary)
             for number, (name, column) in enumerate(zip(names, cells, strict=False))
         ]
+        middle = self._all[_JUDGED_AT_EACH_END:-_JUDGED_AT_EACH_END]
+        self._unjudged = {each for each in middle if each.plain not in hints.TIME_NAMES}
         self._ignored = {n for name, found in self._names.of_setting(given.ignore) for n in self._alike(name, found)}
         self._values = [self._all[n] for n in self._stated(given.value_field)]
         self._ids = [self._all[n] for n in self._stated(given.vertex_field)] or self._named_ids()
@@ -126,7 +139,11 @@ class Survey:
             return TimeColumns([])
         stated = [self._all[number] for number in self._stated(self._given.time_field)]
         taken = {each.number for each in self._ids + self._values} | self._ignored
-        free = [each for each in self._all if each.number not in taken or each.plain in hints.TIME_NAMES]
+        free = [
+            each
+            for each in _without(self._all, self._unjudged)
+            if each.number not in taken or each.plain in hints.TIME_NAMES
+        ]
         return find_time(free, stated, self._given.time_format, bool(self._ids))
 
     @property
@@ -153,15 +170,8 @@ class Survey:
     def roles(self) -> Roles:
         """Return the role of each column, or refuse a table that leaves one open."""
         self._warn_of_unknown_names()
-        across = (
-            [each for each in self._all if CLOCK.match(each.name) or is_date(each.name)]
-            if names_are_times(self._header)
-            else []
-        )
-        if across and not self._values:
-            self._values = across
-        else:
-            across = []
+        across = self._across()
+        self._values = self._values or across
         time = TimeColumns([]) if across and is_date(across[0].name) else self.time
         if time is None:
             # A pipe's first record may be its only bad one.
@@ -178,7 +188,8 @@ class Survey:
             if each.number not in taken and each.name and not each.name.startswith("Unnamed: ")
         ]
         known = self._values or (first_named(self._all, hints.VALUE_NAMES) if self._ids else [])
-        spare = [each for each in spare if each not in known]
+        unjudged = [each for each in spare if each in self._unjudged and each.number not in self._conditions]
+        spare = _without(spare, [*known, *self._unjudged])
         rows = Rows(
             len(self._rows),
             lambda: self._times if time.columns or not across else np.zeros(len(self._rows)),
@@ -187,8 +198,8 @@ class Survey:
         ids = self._find_ids(rows, spare, known, bool(across))
         spare = [each for each in spare if each not in ids and each.number not in self._conditions]
         values = known or (ids and [each for each in first_named(self._all, hints.VALUE_NAMES) if each in spare])
-        values = values or self._measured(spare, ids, rows, time)
-        rest = [each for each in spare if each not in values]
+        values = values or sorted([*self._measured(spare, ids, rows, time), *unjudged], key=lambda each: each.number)
+        rest = _without(spare, values)
         guarded = [
             each.number
             for each in rest
@@ -209,6 +220,14 @@ class Survey:
             texts=[] if ids or known else [each.number for each in rest if each.holds_text and not each.holds_dates],
             is_plain=ids == self._ids and self._is_plain(spare, known, time),
         )
+
+    def _across(self) -> list[Column]:
+        """Return the columns whose names are times: times of day beside a date, or dates where no column has any."""
+        if self._values or not names_are_times(self._header):
+            return []
+        if any(each.holds_dates or each.plain in hints.TIME_NAMES for each in self._all[:_JUDGED_AT_EACH_END]):
+            return [each for each in self._all if CLOCK.match(each.name) and ":" in each.name]
+        return [each for each in self._all if is_date(each.name)]
 
     def _warn_of_unknown_names(self) -> None:
         for name, found in self._names.of_setting(self._given.ignore):
@@ -245,35 +264,8 @@ class Survey:
         if not numeric:
             example = f", and {spare[0].name!r:.60} has {spare[0].texts[0]!r:.40}" if spare else ""
             raise InputError(f"no column holds numbers{example}: give {flag('value_field', 'NAME')} for the values")
-        measured = [each for each in numeric if not self._describes_rows(each, ids, rows, time)]
+        measured = [each for each in numeric if not describes_rows(each, ids, rows, time)]
         return measured or numeric
-
-    def _describes_rows(self, column: Column, ids: list[Column], rows: Rows, time: TimeColumns) -> bool:
-        """Say whether a column of numbers is a record number, a flag, a constant of its sensor, or the time again."""
-        if len(column.present) < _FEWEST_ROWS:
-            return bool(ids) and column.is_called(hints.FLAG_WORDS | hints.UNIT_WORDS | hints.FIXED_WORDS)
-        if _numbers_records(column, time):
-            return True
-        if time.columns and repeats_the_time(column, lambda: self._times):
-            return True
-        if not ids:
-            return (column.plain in hints.FIXED_WORDS or column.words[-1:] == ["id"]) and len(column.counts) == 1
-        if column.is_whole and column.is_called(hints.FLAG_WORDS):
-            return True
-        if rows.varies(column, ids):
-            return False
-        # The same number at every sensor may be a day without rain.
-        is_own = (
-            len(column.counts) > 1
-            and rows.count >= _FEWEST_ROWS * (rows.groups(ids).max() + 1)
-            and column.present.all()
-        )
-        return (
-            bool(is_own)
-            or column.is_called(hints.FIXED_WORDS)
-            or names_a_place(column.name)
-            or column.words[-1:] in (["id"], ["code"])
-        )
 
     def _zone(self, time: TimeColumns) -> str | None:
         """Return the zone that the time's cells name, or else its header."""
@@ -296,16 +288,8 @@ class Survey:
         return not (time.columns and any(each.is_whole for each in spare)) or len(stamps) == len(self._rows) > 1
 
 
-def _numbers_records(column: Column, time: TimeColumns) -> bool:
-    """Say whether a column is a record number: it counts, and its name or its place says so too."""
-    if column.plain in hints.COUNTER_NAMES:
-        return column.counts_rows or (column.is_whole and bool((np.diff(column.present) > 0).all()))
-    is_before_time = column.number < min(time.columns, default=0)
-    is_hinted = column.plain in hints.VAGUE_COUNTER_NAMES
-    from_start = column.present[0] in (0, 1) and len(column.counts) == len(column.cells)
-    if is_before_time:
-        return (is_hinted or (from_start and column.number == 0)) and column.counts_rows
-    return is_hinted and from_start and (column.number == 0 or len(column.plain) > 1) and column.counts_rows
+def _without(columns: list[Column], others: Iterable[Column]) -> list[Column]:
+    return list(filterfalse(set(others).__contains__, columns))
 
 
 def _own_times(columns: list[Column]) -> dict[int, int]:
