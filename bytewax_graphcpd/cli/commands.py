@@ -26,7 +26,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.detectors.registry import REGISTRY
 from bytewax_graphcpd.incidents import evaluation
-from bytewax_graphcpd.job.checking import check_job
+from bytewax_graphcpd.job.checking import check_as_json, check_job
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.learned import learned_model
@@ -203,13 +203,17 @@ def check(
     detector: options.Detector = None,
     tick: options.Tick = None,
     settings: options.Settings = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
 ) -> None:
     """Read the graph and a sample of the input, and say what was understood. Nothing is written."""
     job = replace(options.job_of(locals(), until_end=True), **dict.fromkeys(_SIDE_EFFECTS))
     summary = Summary(job.reads)
-    for line in check_job(job, summary):
-        print(printable(line), flush=True)
-    print(*map(printable, [summary.accounts(), *summary.reasons()]), sep="\n")
+    if as_json:
+        print(check_as_json(job, summary))
+    else:
+        for line in check_job(job, summary):
+            print(printable(line), flush=True)
+        print(*map(printable, [summary.accounts(), *summary.reasons()]), sep="\n")
     check_rejections(summary, job.most_rejected)
 
 

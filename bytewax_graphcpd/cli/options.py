@@ -15,10 +15,12 @@ def text(metavar: str, description: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=description, show_default=False)
 
 
-History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
-OptionalHistory = Annotated[list[str] | None, Argument(metavar="HISTORY", help="Files, - or kafka://HOST:PORT/TOPIC.")]
+History = Annotated[list[str], Argument(metavar="HISTORY", help="Files, folders, - or kafka://HOST:PORT/TOPIC.")]
+OptionalHistory = Annotated[
+    list[str] | None, Argument(metavar="HISTORY", help="Files, folders, - or kafka://HOST:PORT/TOPIC.")
+]
 JobFile = Annotated[Path | None, Argument(metavar="JOB.toml", help="A job file. Flags override it.")]
-Inputs = Annotated[list[str] | None, text("IN", "A file, - or kafka://HOST:PORT/TOPIC.", "--input")]
+Inputs = Annotated[list[str] | None, text("IN", "A file, a folder, - or kafka://HOST:PORT/TOPIC.", "--input")]
 ModelFile = Annotated[str | None, text("FILE", "A model from `graphcpd fit`.")]
 GraphFile = Annotated[str | None, text("FILE", "An edge list, an adjacency matrix, GraphML or an EPANET .inp.")]
 Coordinates = Annotated[str | None, text("FILE", "A CSV of ids with lat,lon or x,y.")]

@@ -28,7 +28,7 @@ Shape: TypeAlias = Literal["readings", "frames", "compact"]
 
 def open_file(path: str, binary: bool, settings: dict[str, str]) -> FileSource:
     """Open a file of any kind of record. True and false become 1 and 0 only with `binary`."""
-    reads = _kind_of_record(path)
+    reads = "readings" if "sheet" in settings else _kind_of_record(path)
     return FileSource(path, reads="binary" if binary and reads == "readings" else reads, **settings)
 
 

@@ -200,6 +200,9 @@ def _check(job: Job, path: str | Path | None) -> None:
             continue
         if _identity(address) in taken:
             raise InputError(f"{name} cannot be {address}, which is {taken[_identity(address)]}")
+        is_data = not (is_kafka(address) or address == "-" or address.endswith((".npz", ".html")))
+        if is_data and taken.keys() & set(Path(address).resolve().parents):
+            raise InputError(f"{name} cannot be {address}, which is in a folder that the job reads")
         taken[_identity(address)] = f"the job's {name}"
 
 

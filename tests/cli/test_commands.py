@@ -98,7 +98,7 @@ def test_flags_override_a_job_file_whose_paths_are_its_own(tmp_path):
     ("keys", "message"),
     [
         ({"input": "absent.csv"}, "cannot read absent.csv: No such file"),
-        ({"input": "."}, "cannot read .: Is a directory"),
+        ({"input": "*.tsv"}, "no file matches it"),
         ({"input": "empty"}, "the input has no readings"),
         ({"input": "edges.csv"}, "records can be used: .* first at edges.csv:2"),
         ({"input": "kafka://nowhere"}, "not of the form kafka://HOST:PORT/TOPIC"),
