@@ -3,8 +3,11 @@
 import math
 import struct
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import date, datetime
 from decimal import Decimal
 from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,13 @@ from bytewax_graphcpd.records.vocabulary import Coded
 # Keeps a dead letter well within a broker's limit on record size.
 _LONGEST_QUOTE = 10_000
 _TRUTHS = {"true": 1.0, "false": 0.0}
+_FEW_STAMPS = 8
+
+
+class UnixTime(float):
+    """Seconds since the epoch, from a format which says that they are. Unlike a bare number, it counts as a date."""
+
+    __slots__ = ()
 
 
 def as_floats(numbers: Sequence[float | None]) -> Floats:
@@ -42,21 +52,50 @@ def clean_batch(
 
     A missing value is None in a list, and NaN in an array.
     """
-    numbers, dates = values if isinstance(values, np.ndarray) else as_floats(values), False
-    if isinstance(stamps[0], str) or spelling.converts_numbers:
-        parsed = {stamp: spelling.parse(stamp) for stamp in set(stamps)}
-        dates = any(dated for _, dated in parsed.values())
-        stamps = list(map({stamp: time for stamp, (time, _) in parsed.items()}.__getitem__, stamps))
-    times = stamps.astype(np.float64) if isinstance(stamps, np.ndarray) else as_floats(stamps)
+    numbers, (times, dates) = clean_values(values), clean_times(spelling, stamps)
+    if len(times) < len(numbers):
+        times, positions = times.repeat(sizes), positions.repeat(sizes)
+    return Batch(partition, vertices, times, numbers, positions, dates)
+
+
+def clean_values(values: Sequence[float | None] | Floats) -> Floats:
+    """Return a column's numbers, or raise ValueError. A missing value is None in a list, and NaN in an array."""
+    numbers = values if isinstance(values, np.ndarray) else as_floats(values)
     if not -LARGEST_VALUE <= numbers.min() <= numbers.max() <= LARGEST_VALUE:
         missing = np.count_nonzero(np.isnan(values)) if isinstance(values, np.ndarray) else values.count(None)
         if np.count_nonzero(~(np.abs(numbers) <= LARGEST_VALUE)) != missing:
             raise ValueError("a value is not finite")
+    return numbers
+
+
+def clean_times(spelling: Stamps, stamps: Sequence[Any] | Array) -> tuple[Floats, bool]:
+    """Return a column's times and whether they are dates, or raise ValueError. Each distinct one is parsed once."""
+    first = stamps[0]
+    if isinstance(first, UnixTime):
+        times, dates = as_floats(list(stamps)), True
+    elif not (isinstance(first, str | date) or spelling.converts_numbers):
+        times, dates = stamps.astype(np.float64) if isinstance(stamps, np.ndarray) else as_floats(stamps), False
+    elif isinstance(stamps, list) and first == stamps[-1] and stamps.count(first) == len(stamps):
+        # Most batches lie within one tick, and comparing costs less than hashing.
+        time, dates = spelling.parse(first)
+        times = np.full(len(stamps), time)
+    else:
+        parsed, dates = _parsed(spelling, list(set(stamps)))
+        times = as_floats(list(map(parsed.__getitem__, stamps)))
     if not np.isfinite(times).all():
         raise ValueError("a time is not finite")
-    if len(times) < len(numbers):
-        times, positions = times.repeat(sizes), positions.repeat(sizes)
-    return Batch(partition, vertices, times, numbers, positions, dates)
+    return times, dates
+
+
+def _parsed(spelling: Stamps, stamps: list[Any]) -> tuple[dict[Any, float], bool]:
+    if len(stamps) > _FEW_STAMPS and not spelling.time_format:
+        # Where each reading has its own time, ISO 8601 with an offset needs none of the rules for other spellings.
+        with suppress(ValueError, TypeError):
+            moments = list(map(datetime.fromisoformat, stamps))
+            if all(map(attrgetter("tzinfo"), moments)):
+                return dict(zip(stamps, map(datetime.timestamp, moments), strict=True)), True
+    times, dated = zip(*map(spelling.parse, stamps), strict=True)
+    return dict(zip(stamps, times, strict=True)), any(dated)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
@@ -89,7 +128,7 @@ class Columns:
 
     def __init__(self, partition: str, binary: bool = False, stamps: Stamps = PLAIN_STAMPS) -> None:
         """Start an empty batch. With `binary`, true and false are values."""
-        self._partition, self._binary, self.stamps = partition, binary, stamps
+        self._partition, self.is_binary, self.stamps = partition, binary, stamps
         self.filtered = 0
         self._vertices: list[str] = []
         self._times: list[float] = []
@@ -99,6 +138,11 @@ class Columns:
         self._dates = False
         self._rejected: list[Rejected] = []
 
+    @property
+    def count(self) -> int:
+        """How many readings have been added."""
+        return len(self._times)
+
     def reject(self, reason: Reason, detail: str, position: int, record: object) -> None:
         """Set a record aside."""
         text = record.decode(errors="backslashreplace") if isinstance(record, bytes) else str(record)
@@ -107,13 +151,13 @@ class Columns:
     def add(self, stamp: object, values: Iterable[tuple[str, Any]], position: int, record: object) -> None:
         """Add a record's readings, as (vertex, value). None is a missing value."""
         try:
-            time, dated = self.stamps.parse(stamp)
+            time, dated = (float(stamp), True) if isinstance(stamp, UnixTime) else self.stamps.parse(stamp)
         except InputError as error:
             self.reject("malformed", str(error), position, record)
             return
         self._dates |= dated
         for vertex, value in values:
-            if self._binary and isinstance(value, bool | np.bool_ | str):
+            if self.is_binary and isinstance(value, bool | np.bool_ | str):
                 value = _TRUTHS.get(str(value).strip().lower(), value)
             if fault := _fault(value):
                 shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
@@ -124,6 +168,13 @@ class Columns:
             self._times.append(time)
             self._values.append(math.nan if value is None else float(value))
             self._positions.append(position)
+
+    def sort_from(self, start: int) -> None:
+        """Put the readings that were added after the first `start` in order of time."""
+        order = sorted(range(start, self.count), key=self._times.__getitem__)
+        columns: list[list[Any]] = [self._vertices, self._times, self._values, self._positions]
+        for column in columns:
+            column[start:] = list(map(column.__getitem__, order))
 
     def add_record(self, time: tuple[float, bool], record: Any, position: int) -> None:
         """Add something other than readings, at a time from `stamps`."""

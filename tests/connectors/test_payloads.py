@@ -1,20 +1,15 @@
 """Records in shapes that already exist."""
 
-import io
 import json
-import threading
-from contextlib import contextmanager
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
-import fastavro
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from kafka import KafkaProducer
 
-from bytewax_graphcpd import DeliveryError, InputError
+from bytewax_graphcpd import InputError
 from bytewax_graphcpd.connectors import KafkaSource
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
@@ -85,62 +80,3 @@ def test_the_vertex_comes_from_the_key_and_the_time_from_the_timestamp(broker, c
     batch = read(KafkaSource(broker.url(topic), until_end=True, client=client, **fields))
     assert batch.dates and rows(batch) == [("north", now + 0.25, 2.5), ("007", now + 0.25, 2.5)]
     assert [(letter["origin"]["position"], letter["detail"]) for letter in batch.rejected] == [(1, "no field '@key'")]
-
-
-PLACE = {"type": "record", "name": "Place", "fields": [{"name": "id", "type": "string"}]}
-FIELDS = [
-    {"name": "place", "type": "Place"},
-    {"name": "time", "type": {"type": "long", "logicalType": "timestamp-millis"}},
-    {"name": "value", "type": ["null", "double"]},
-]
-READING = {"type": "record", "name": "Reading", "fields": FIELDS}
-
-
-class Registry(BaseHTTPRequestHandler):
-    """The two calls of Confluent's API that a reader makes, for the user "me" with the password "pw"."""
-
-    def do_GET(self):
-        known = {
-            "/schemas/ids/7": {
-                "schema": json.dumps(READING),
-                "references": [{"name": "Place", "subject": "p", "version": 1}],
-            },
-            "/subjects/p/versions/1": {"schema": json.dumps(PLACE)},
-        }
-        allowed = self.headers["Authorization"] == "Basic bWU6cHc="
-        self.send_response(401 if not allowed else 200 if self.path in known else 404)
-        self.end_headers()
-        self.wfile.write(json.dumps(known.get(self.path, {"error_code": 40403}) if allowed else {}).encode())
-
-    def log_message(self, *_):
-        pass
-
-
-@contextmanager
-def registry():
-    with HTTPServer(("127.0.0.1", 0), Registry) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
-def test_avro_with_a_schema_registry(broker, monkeypatch):
-    named, body, topic = {}, io.BytesIO(), broker.topic()
-    fastavro.parse_schema(PLACE, named)
-    fastavro.schemaless_writer(
-        body, fastavro.parse_schema(READING, named), {"place": {"id": "a"}, "time": 5000, "value": 1.5}
-    )
-    good = b"\0\0\0\0\7" + body.getvalue()
-    broker.send(topic, [(0, record) for record in (good, good[:-3], b"\0\0\0\0\6", b"{}", good)])
-    settings = {"until_end": True, "vertex_field": "place.id"}
-    with registry() as address:
-        monkeypatch.setenv("REGISTRY", f"http://me:pw@{address}")
-        batch = read(KafkaSource(broker.url(topic), schema_registry="env:REGISTRY", **settings))
-        with pytest.raises(DeliveryError, match="401"):
-            read(KafkaSource(broker.url(topic), schema_registry=f"http://{address}", **settings))
-    assert rows(batch) == [("a", 5, 1.5)] * 2
-    assert [each["detail"][:16] for each in batch.rejected] == [
-        "not Avro of sche",
-        "the registry has",
-        "not Avro from a ",
-    ]

@@ -1,65 +1,88 @@
-"""Avro records in Confluent's framing: a zero byte, the id of a schema in a registry, and the data."""
+"""Avro records, as a schema registry frames them."""
 
-import base64
 import io
 import json
+import re
+import secrets
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
-from urllib.error import HTTPError
-from urllib.parse import quote, unquote, urlsplit
-from urllib.request import Request, urlopen
 
-from bytewax_graphcpd.connectors.kafka.properties import resolve_secret
-from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.connectors.formats.framing import HEADER
+from bytewax_graphcpd.connectors.formats.paths import Parsed, pick_all
 from bytewax_graphcpd.core.extras import require
 
-_SECONDS = 10
-_UNKNOWN_SCHEMA = 40403
+_CONTENT, _MARK = "graphcpd_content", "graphcpd_mark"
+# Put between the records of a batch. If each is met where it should be, no record was too short or too long.
+_SEPARATOR = secrets.token_bytes(8)
 
 
-class AvroRecords:
-    """A record that cannot be read raises ValueError. A registry that fails raises DeliveryError, so none is lost."""
+class AvroSchema:
+    """Reads the records of one schema."""
 
-    def __init__(self, address: str) -> None:
-        self._avro = require("fastavro", "avro", "schema_registry")
-        url = urlsplit(resolve_secret("schema_registry", address) or address)
-        if url.scheme not in ("http", "https") or not url.hostname:
-            raise InputError("schema_registry must be an http:// or https:// address")
-        if url.password and address.startswith("http"):
-            raise InputError("schema_registry holds a password: give it as env:NAME or file:PATH")
-        login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
-        self._login = f"Basic {login}" if url.username else None
-        self._url = url._replace(netloc=url.netloc.rpartition("@")[2]).geturl().rstrip("/")
-        self._schemas: dict[int, Any] = {}
-
-    def __call__(self, record: bytes) -> Any:
-        if len(record) < 5 or record[0]:
-            raise ValueError("not Avro from a schema registry, which begins with a zero byte and a schema's id")
-        number = int.from_bytes(record[1:5])
-        if number not in self._schemas:
-            self._schemas[number] = self._schema(f"schemas/ids/{number}", {})
+    def __init__(self, number: int, texts: list[str]) -> None:
+        """Parse the last of `texts`, which may refer to those before it."""
+        self._avro, self._number, named = require("fastavro", "avro", "Avro"), number, dict[str, Any]()
         try:
-            return self._avro.schemaless_reader(content := io.BytesIO(record[5:]), self._schemas[number])
-        except Exception as error:  # fastavro raises many kinds for damaged data.
-            raise ValueError(f"not Avro of schema {number}, at byte {5 + content.tell()}: {error!r:.120}") from None
+            *others, schema = (_without_defaults(json.loads(text)) for text in texts)
+            for other in others:
+                self._avro.parse_schema(other, named)
+            # fastavro keeps named types only with a record, and a record is written just as its fields are.
+            self._single = self._avro.parse_schema(_record("graphcpd_single", [_field(_CONTENT, schema)]), named)
+            self._is_record = isinstance(schema, dict) and schema.get("type") == "record"
+            mark = _field(_MARK, {"type": "fixed", "name": _MARK, "size": len(_SEPARATOR) + HEADER})
+            item = _record("graphcpd_item", [mark, _field(_CONTENT, schema)])
+            if self._is_record:
+                namespace = schema["name"].rpartition(".")[0] or schema.get("namespace", "")
+                item |= {"fields": [mark, *schema["fields"]], "namespace": namespace}
+            batch = _record("graphcpd_batch", [_field(_CONTENT, {"type": "array", "items": item})])
+            self._batch = self._avro.parse_schema(batch, named)
+        except Exception as error:  # fastavro raises many kinds for a schema that it cannot use.
+            raise ValueError(f"schema {number} is not usable Avro: {error!r:.160}") from None
 
-    def _schema(self, path: str, named: dict[str, Any]) -> Any:
-        entry = self._fetch(path)
-        if entry.get("schemaType", "AVRO") != "AVRO":
-            raise ValueError(f"its schema is {entry['schemaType']}, not Avro: give a decoder of your own")
-        for other in entry.get("references") or []:
-            if other["name"] not in named:
-                self._schema(f"subjects/{quote(other['subject'], safe='')}/versions/{other['version']}", named)
-        return self._avro.parse_schema(json.loads(entry["schema"]), named)
+    def read(self, record: bytes) -> Any:
+        (content := io.BytesIO(record)).seek(HEADER)
+        return self._read(content, self._single)
 
-    def _fetch(self, path: str) -> dict[str, Any]:
-        request = Request(f"{self._url}/{path}")
-        if self._login:
-            request.add_unredirected_header("Authorization", self._login)
+    def read_all(self, records: Sequence[bytes]) -> Parsed:
+        """Read records as one array, since a call of fastavro costs more than a short record does."""
+        self._avro.schemaless_writer(count := io.BytesIO(), "long", len(records))
+        content = io.BytesIO(data := _SEPARATOR.join([count.getvalue(), *records]) + b"\0")
+        items = self._read(content, self._batch)
+        marks = list(map(itemgetter(_MARK), items))
+        if content.tell() < len(data) or marks != [_SEPARATOR + records[0][:HEADER]] * len(records):
+            raise ValueError("a record is too short or too long")
+        return Parsed(items, _pick_field, True) if self._is_record else Parsed(pick_all(items, _CONTENT))
+
+    def _read(self, content: io.BytesIO, schema: Any) -> Any:
         try:
-            with urlopen(request, timeout=_SECONDS) as answer:
-                return json.load(answer)
-        except (OSError, ValueError) as error:
-            # Any other 404 is a wrong address, which would make a dead letter of every record.
-            if isinstance(error, HTTPError) and str(_UNKNOWN_SCHEMA).encode() in error.read():
-                raise ValueError(f"the registry has no {path}") from None
-            raise DeliveryError(f"cannot get {path} from the schema registry at {self._url}: {error}") from None
+            return self._avro.schemaless_reader(content, schema)[_CONTENT]
+        except Exception as error:  # And many kinds for damaged data.
+            cause = re.sub(r" from <.*>", "", repr(error))  # A replay must give the same dead letter.
+            raise ValueError(f"not Avro of schema {self._number}, at byte {content.tell()}: {cause:.120}") from None
+
+
+def _pick_field(records: list[Any], path: str) -> list[Any]:
+    """Do `pick_all` for records of one schema."""
+    step, dot, rest = path.partition(".")
+    if step not in records[0] or (dot and path in records[0]):
+        return pick_all(records, path)
+    found = [record[step] for record in records]
+    return pick_all(found, rest) if dot else found
+
+
+def _record(name: str, fields: list[Any]) -> dict[str, Any]:
+    return {"type": "record", "name": name, "fields": fields}
+
+
+def _field(name: str, schema: Any) -> dict[str, Any]:
+    return {"name": name, "type": schema}
+
+
+def _without_defaults(schema: Any) -> Any:
+    """Drop a schema's defaults. Its own records never need them, and registries accept some that fastavro does not."""
+    if isinstance(schema, list):
+        return list(map(_without_defaults, schema))
+    if isinstance(schema, dict):
+        return {name: _without_defaults(value) for name, value in schema.items() if name != "default"}
+    return schema

@@ -37,7 +37,7 @@ def _is_compact(record: bytes) -> bool:
 
 
 class TopicDecoder(JsonDecoder):
-    """A topic's records are JSON or compact frames, in any mixture."""
+    """A topic's records are JSON, line protocol or compact frames, in any mixture."""
 
     def __init__(self, partition: str) -> None:
         super().__init__(partition, skip_blank=False)

@@ -62,6 +62,11 @@ class Decoder(ABC):
         return self
 
     @property
+    def is_binary(self) -> bool:
+        """Whether true and false are values."""
+        return self._binary
+
+    @property
     def vocabulary(self) -> Vocabulary:
         if self._vocabulary.is_mostly_unknown:
             self._vocabulary = Vocabulary()

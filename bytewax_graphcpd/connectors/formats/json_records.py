@@ -6,11 +6,11 @@ from contextlib import suppress
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
+from bytewax_graphcpd.connectors.formats.decoding import parse_json
+from bytewax_graphcpd.connectors.formats.fields import as_number, is_telegraf
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT
-from bytewax_graphcpd.connectors.formats.payloads import Fields, as_number, is_telegraf
+from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.records.columns import Columns, clean_batch
 from bytewax_graphcpd.records.readings import Batch
@@ -29,20 +29,28 @@ class _Frame(msgspec.Struct, gc=False):
 
 
 _reading_decoder = msgspec.json.Decoder(_Reading)
-_USUAL_FIELDS = Fields(PLAIN_FORMAT)
 _decode_frame = msgspec.json.Decoder(_Frame).decode
 
 
-class JsonDecoder(Decoder):
+class JsonDecoder(PayloadDecoder):
     """Decodes readings in JSON.
 
-    Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`, a list of those, or Telegraf's.
+    Each record is `{"vertex", "time", "value"}` or `{"time", "values"}`, a list of those, Telegraf's or Prometheus's.
     """
 
+    def __init__(self, partition: str, skip_blank: bool = True) -> None:
+        super().__init__(partition, PLAIN_FORMAT, skip_blank)
+
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
+        if self._is_line_protocol(records[0]):
+            return super().decode_clean(records, positions)
         with suppress(msgspec.ValidationError):
             return self._as_batch(list(map(_reading_decoder.decode, records)), positions)
-        frames = list(map(_decode_frame, records))
+        try:
+            frames = list(map(_decode_frame, records))
+        except msgspec.ValidationError:
+            self._check_is_payload(records[0])
+            return super().decode_clean(records, positions)
         vertices: list[str] = []
         values: list[float | None] = []
         for frame in frames:
@@ -54,32 +62,36 @@ class JsonDecoder(Decoder):
         stamps = [frame.time for frame in frames]
         return clean_batch(self.partition, self.stamps, self.coded(vertices), stamps, values, positions, sizes)
 
-    def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
-        """Decode lines without cutting the text up, if it is plain that each line is one reading."""
-        content = np.frombuffer(text, np.uint8)
-        ends = np.flatnonzero(content == ord("\n"))
-        last = content[ends - 1 - (content[ends - 1] == ord("\r"))]
-        if len(ends) and (last == ord("}")).all() and (content[ends[:-1] + 1] == ord("{")).all():
-            with suppress(ValueError, RecursionError):
-                if len(readings := _reading_decoder.decode_lines(text)) == len(ends):
-                    return self._as_batch(readings, first + np.arange(len(ends))), len(ends)
-        return super().decode_piece(text, first)
+    def _decode_objects(self, text: bytes, positions: Ints) -> Batch:
+        try:
+            readings = _reading_decoder.decode_lines(text)
+        except msgspec.ValidationError:
+            self._check_is_payload(text[: text.index(b"\n")])
+            return super()._decode_objects(text, positions)
+        if len(readings) != len(positions):
+            raise ValueError("a line is not one reading")
+        return self._as_batch(readings, positions)
+
+    def _check_is_payload(self, record: bytes) -> None:
+        """Raise ValueError unless a record is a list or Telegraf's, which are read as any payload is."""
+        if not (record.startswith(b"[") or (b'"fields"' in record and is_telegraf(parse_json(record)))):
+            raise ValueError("it is no payload")
 
     def _as_batch(self, readings: list[_Reading], positions: Ints) -> Batch:
         vertices = self.coded([reading.vertex for reading in readings])
         stamps, values = [reading.time for reading in readings], [reading.value for reading in readings]
         return clean_batch(self.partition, self.stamps, vertices, stamps, values, positions)
 
-    def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        match parsed := parse_json(record):
+    def _add(self, parsed: Any, record: bytes, position: int, columns: Columns) -> None:
+        match parsed:
             case {"vertex": str() | int() as vertex, "time": stamp, "value": value} if not isinstance(vertex, bool):
                 columns.add(stamp, [(str(vertex), as_number(value))], position, record)
             case {"vertex": float() as vertex, "time": stamp, "value": value} if vertex.is_integer():
                 columns.add(stamp, [(str(int(vertex)), as_number(value))], position, record)
             case {"time": stamp, "values": dict() as values} if values:
                 columns.add(stamp, zip(values, map(as_number, values.values()), strict=True), position, record)
-            case _ if is_telegraf(parsed) or (isinstance(parsed, list) and parsed):
-                _USUAL_FIELDS.add(parsed, {}, position, record, columns)
+            case _ if is_telegraf(parsed) or self._is_prometheus(parsed) or (isinstance(parsed, list) and parsed):
+                super()._add(parsed, record, position, columns)
             case _:
                 raise ValueError(_what_is_wrong(parsed))
 

@@ -1,104 +1,33 @@
-"""Readings out of records in other shapes: by dotted paths, from Telegraf, in Avro, or through a user's function."""
+"""Decodes records in other shapes than our own: JSON, line protocol, Avro, Protobuf, or by a user's function."""
 
 import importlib
 import runpy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.avro import AvroRecords
+import numpy as np
+
+from bytewax_graphcpd.connectors.formats.columnwise import Columnwise
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
+from bytewax_graphcpd.connectors.formats.fields import KEY, TIMESTAMP, Fields
+from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, Schema
+from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.formats.line_batches import LineBatches
+from bytewax_graphcpd.connectors.formats.line_protocol import add_points, begins_with_a_point
+from bytewax_graphcpd.connectors.formats.prometheus import add_series, is_prometheus
+from bytewax_graphcpd.connectors.formats.protobuf import ProtobufSchema
+from bytewax_graphcpd.connectors.formats.registry import Registry
+from bytewax_graphcpd.connectors.formats.typed_json import JsonShapes
+from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.readings import Batch
 
-KEY, TIMESTAMP = "@key", "@timestamp"
-_ABSENT: Any = object()
-
-
-def is_telegraf(record: Any) -> bool:
-    """Say whether a record is one of Telegraf's metrics, or a batch of them."""
-    match record:
-        case {"fields": dict(), "timestamp": _} | {"metrics": [{"fields": dict()}, *_]}:
-            return True
-    return False
-
-
-def _pick(record: Any, path: str) -> Any:
-    """Return the value at a dotted path.
-
-    A name may itself hold dots, and a number picks from a list.
-    """
-    if isinstance(record, dict) and path in record:
-        return record[path]
-    step, dot, rest = path.partition(".")
-    if isinstance(record, list) and step.isdecimal() and int(step) < len(record):
-        return _pick(record[int(step)], rest) if dot else record[int(step)]
-    return _pick(record[step], rest) if dot and isinstance(record, dict) and step in record else _ABSENT
-
-
-def _required(record: Any, path: str) -> Any:
-    if (value := _pick(record, path)) is _ABSENT or value is None:
-        raise ValueError(f"no field {path!r}")
-    return value
-
-
-def _id(value: Any) -> str:
-    if isinstance(value, dict | list | bool) or not as_word(value):
-        raise ValueError(f"{value!r:.60} cannot be the id of a vertex")
-    return as_word(value)
-
-
-def as_number(value: Any) -> Any:
-    """Turn a quoted number into a float, and leave anything else as it is."""
-    with suppress(ValueError):
-        return float(value) if isinstance(value, str) else value
-    return value
-
-
-class Fields:
-    """Picks readings out of parsed records. An id is its fields' values, and then its value's name, joined by dots."""
-
-    def __init__(self, given: InputFormat) -> None:
-        self._time, self._vertex, self._values = given.time_field, listed(given.vertex_field), listed(given.value_field)
-        self._conditions = given.conditions()
-        self.paths = {self._time, *self._vertex, *self._values, *self._conditions}
-
-    def add(self, parsed: Any, envelope: dict[str, Any], position: int, record: bytes, columns: Columns) -> None:
-        """Add the readings of one parsed record, or of a list. Their own fields hide those of the `envelope`."""
-        parsed = parsed.get("metrics", parsed) if is_telegraf(parsed) else parsed
-        for item in parsed if isinstance(parsed, list) and parsed else [parsed]:
-            try:
-                if not isinstance(item, dict):
-                    raise ValueError("not a JSON object")
-                fields = envelope | item
-                if not all(as_word(_pick(fields, path)) in passing for path, passing in self._conditions.items()):
-                    columns.filtered += 1
-                    continue
-                stamp = _required(fields, self._time or ("timestamp" if is_telegraf(item) else "time"))
-                if not (readings := list(self._readings(fields))):
-                    raise ValueError(f"no field {' or '.join(map(repr, self._values or ['value']))}")
-            except ValueError as error:
-                columns.reject("malformed", str(error), position, record)
-            else:
-                columns.add(stamp, readings, position, record)
-
-    def _readings(self, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        parts = [_id(_required(fields, path)) for path in self._vertex]
-        if is_telegraf(fields):
-            paths, tags = self._values or ["fields"], fields.get("tags")
-            tags = [tags[name] for name in sorted(tags)] if isinstance(tags, dict) else []
-            parts = parts or [_id(_required(fields, "name")), *map(_id, tags)]
-        else:
-            paths = self._values or ["values" if "values" in fields else "value"]
-            if not parts and ("vertex" in fields or paths == ["value"]):
-                parts = [_id(_required(fields, "vertex"))]
-        for path in paths:
-            if isinstance(value := _pick(fields, path), dict):
-                yield from ((".".join([*parts, str(name)]), as_number(each)) for name, each in value.items())
-            elif value is not _ABSENT:
-                ending = [path.rpartition(".")[2]] if len(paths) > 1 or not parts else []
-                yield ".".join(parts + ending), as_number(value)
+_REMEMBERED_KEYS = 2**17
+# Kafka's serializers write an integer in this many bytes, with the most significant first.
+_INTEGER_SIZES = (4, 8)
 
 
 def _users_function(given: Any) -> Callable[[bytes], Any]:
@@ -123,30 +52,120 @@ def _users_function(given: Any) -> Callable[[bytes], Any]:
 
 
 class PayloadDecoder(Decoder):
-    """Decodes records singly, as an `InputFormat` says. A user's decoder filters one out by returning None."""
+    """Decodes records as an `InputFormat` says. A user's decoder filters one out by returning None.
+
+    Only a topic has no blank records to skip, and only there may any record turn out to be line protocol.
+    """
 
     def __init__(self, partition: str, given: InputFormat, skip_blank: bool = True) -> None:
         super().__init__(partition, skip_blank)
-        self._fields, self._is_users = Fields(given), bool(given.decoder)
-        self._avro = AvroRecords(given.schema_registry) if given.schema_registry else None
-        self._load = _users_function(given.decoder) if given.decoder else self._avro or parse_json
-        self.needs_envelopes = any(path == TIMESTAMP or str(path).split(".")[0] == KEY for path in self._fields.paths)
+        self._fields = fields = Fields(given)
+        self._function = _users_function(given.decoder) if given.decoder else None
+        self._registry = Registry(given.schema_registry, given.protobuf_message) if given.schema_registry else None
+        self._schema: Schema | None = self._registry
+        if given.protobuf_descriptor:
+            self._schema = ProtobufSchema.from_file(given.protobuf_descriptor, given.protobuf_message)
+        elif given.protobuf_message and not self._registry:
+            raise InputError("protobuf_message needs protobuf_descriptor or schema_registry")
+        if given.protobuf_descriptor and skip_blank:
+            raise InputError(f"Protobuf is read from Kafka, and {partition} is a file")
+        self._needs_key = any(path.partition(".")[0] == KEY for path in fields.paths)
+        self.needs_envelopes = self._needs_key or TIMESTAMP in fields.paths
+        self._key = lru_cache(_REMEMBERED_KEYS)(self._parse_key)
+        self._columnwise, self._lines = Columnwise(self, fields, self._envelope), LineBatches(self, fields)
+        self._shapes = JsonShapes(fields)
+
+    def _is_line_protocol(self, record: bytes) -> bool:
+        return not self._skip_blank and begins_with_a_point(record)
+
+    def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
+        if self._function:
+            # It may keep state, so it must not see a record twice.
+            return super().decode_clean(records, positions)
+        if self._schema:
+            if not isinstance(first := self._schema.read(records[0]), dict) or self._is_prometheus(first):
+                raise ValueError("it has no fast path")
+            return self._columnwise.of_parsed(first, self._schema.read_all(records), positions)
+        if self._is_line_protocol(records[0]):
+            ended = [record if record.endswith(b"\n") else record + b"\n" for record in records]
+            if (text := b"".join(ended)).count(b"\n") > len(records):
+                positions = positions.repeat([record.count(b"\n") for record in ended])
+            return self._lines.decode(text, positions)
+        return self._decode_json(records[0], records, positions)
+
+    def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
+        """Decode lines without cutting the text up, if it is plain that each line is one object."""
+        content = np.frombuffer(text, np.uint8)
+        ends = np.flatnonzero(content == ord("\n"))
+        last = content[ends - 1 - (content[ends - 1] == ord("\r"))]
+        if len(ends) and (last == ord("}")).all() and (content[ends[:-1] + 1] == ord("{")).all():
+            with suppress(ValueError, RecursionError):
+                return self._decode_objects(text, first + np.arange(len(ends))), len(ends)
+        return super().decode_piece(text, first)
+
+    def _decode_objects(self, text: bytes, positions: Ints) -> Batch:
+        """Do `decode_clean` for lines that each begin and end as a JSON object does."""
+        if self._function or self._schema:
+            raise ValueError("they are not to be read as JSON")
+        return self._decode_json(text[: text.index(b"\n")], text, positions)
+
+    def _decode_json(self, first: bytes, records: Sequence[bytes] | bytes, positions: Ints) -> Batch:
+        if self._is_prometheus(parsed := parse_json(first)):
+            raise ValueError("its series must be merged")
+        return self._columnwise.of_one_kind(*self._shapes.decode(parsed, records, positions))
+
+    def _is_prometheus(self, parsed: Any) -> bool:
+        return not (self._fields.time or self._fields.values) and is_prometheus(parsed)
 
     def decode_one(self, record: bytes, position: int, columns: Columns) -> None:
-        parsed, envelope = self._load(record), self._envelope(position)
-        if self._is_users and parsed in (None, []):
-            columns.filtered += 1
+        if self._function:
+            parsed = self._function(record)
+            self._add(FILTERED if parsed in (None, []) else parsed, record, position, columns)
+        elif self._schema:
+            self._add(self._schema.read(record), record, position, columns)
+        elif self._is_line_protocol(record):
+            add_points(record, self._fields, self._envelope(position), position, columns)
         else:
-            self._fields.add(parsed, envelope, position, record, columns)
+            self._add(parse_json(record), record, position, columns)
+
+    def _add(self, parsed: Any, record: bytes, position: int, columns: Columns) -> None:
+        if parsed is FILTERED:
+            columns.filtered += 1
+        elif self._is_prometheus(parsed):
+            add_series(parsed, self._fields, position, columns)
+        else:
+            self._fields.add(parsed, self._envelope(position), position, record, columns)
 
     def _envelope(self, position: int) -> dict[str, Any]:
         if position not in self.envelopes:
             return {}
         key, moment = self.envelopes[position]
-        if not key:
-            return {TIMESTAMP: moment}
-        if self._avro and key.startswith(b"\0"):
-            return {TIMESTAMP: moment, KEY: self._avro(key)}
+        return {TIMESTAMP: moment, KEY: self._key(key)} if key and self._needs_key else {TIMESTAMP: moment}
+
+    def _parse_key(self, key: bytes) -> Any:
+        """Return a Kafka record's key, or None if it cannot be read."""
+        may_be_integer = key.startswith(b"\0") and len(key) in _INTEGER_SIZES
+        # No schema has the id 0, which is how most integers begin.
+        if self._registry and key.startswith(b"\0") and len(key) >= HEADER and any(key[:HEADER]):
+            try:
+                return self._registry.read_key(key)
+            except ValueError:
+                if not may_be_integer:
+                    raise
+        if may_be_integer:
+            return int.from_bytes(key)
         with suppress(ValueError):
-            return {TIMESTAMP: moment, KEY: parse_json(key) if key[:1] in b'{"' else key.decode()}
-        return {TIMESTAMP: moment}
+            return parse_json(key) if key[:1] in b'{"' else key.decode()
+        return None
+
+
+class LineProtocolDecoder(PayloadDecoder):
+    """Decodes a file of line protocol."""
+
+    def _is_line_protocol(self, record: bytes) -> bool:
+        return True
+
+    def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
+        with suppress(ValueError):
+            return self._lines.decode(text, first + np.arange(count := text.count(b"\n"))), count
+        return super().decode_piece(text, first)
