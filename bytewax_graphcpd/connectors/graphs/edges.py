@@ -1,8 +1,8 @@
-"""Graphs from edge lists, and from any other file that holds edges."""
+"""Reads any file that holds a graph, by what it holds, and writes edge lists."""
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -10,33 +10,44 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
-from bytewax_graphcpd.connectors.formats.spreadsheets import as_text, from_text
-from bytewax_graphcpd.connectors.formats.table import Table
+from bytewax_graphcpd.connectors.formats.headers import plain_name
+from bytewax_graphcpd.connectors.formats.spreadsheets import as_text
 from bytewax_graphcpd.connectors.formats.text import Text
-from bytewax_graphcpd.connectors.graphs import epanet
+from bytewax_graphcpd.connectors.graphs import epanet, geojson
 from bytewax_graphcpd.connectors.graphs.adjacency import read_adjacency
+from bytewax_graphcpd.connectors.graphs.edge_lists import SOURCES, TARGETS, named_ends, read_edge_list
+from bytewax_graphcpd.connectors.graphs.graph_format import EDGE_COLUMNS, PLACE_COLUMNS, GraphFormat, refuse_unused
+from bytewax_graphcpd.connectors.graphs.sheet import Sheet
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
-from bytewax_graphcpd.graph.topology import Graph, edge_weight
+from bytewax_graphcpd.graph.topology import Graph
 
-_SOURCES, _TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
+_MATRIX_SETTINGS = "matrix_ids", "matrix_holds"
 
 
 def read_graph(
     path: str | Path,
     *,
-    sensors: Iterable[str] | Mapping[str, str] | None = None,
+    sensors: epanet.Sensors | None = None,
     neighbours: int = DEFAULT_NEIGHBOURS,
     **settings: Any,
 ) -> Graph:
     r"""Read a graph from a file.
 
-    :arg path: A CSV of `source,target[,weight]`, an adjacency matrix, GraphML or an EPANET `.inp` network.
-    :arg sensors: For an EPANET network, the sensors' ids, or a mapping from each to its junction, tank or link.
-    :arg neighbours: With `sensors`, how many of the nearest along the pipes each is linked to.
-    :arg settings: Those below.
+    :arg path: A table of edges, an adjacency matrix, GraphML, GeoJSON points or an EPANET `.inp` network.
+    :arg sensors: For an EPANET network, the sensors' ids, or a mapping from each to the id of its node or link. Where
+        a node and a link share an id, map to a pair such as ("link", "10").
+    :arg neighbours: How many of the nearest others each is linked to, from points, pipes or a table of all distances.
+    :arg settings: Those below. A column is given by its name, or by its number from 1.
+    :arg source_column: The column of one end of each edge.
+    :arg target_column: The column of the other end.
+    :arg weight_column: The column of weights, or "none" for edges that all weigh the same.
+    :arg distance_column: The column of distances, by which the nearer pair weighs more.
+    :arg graph_header: Whether the first row is a header, where the rows leave it open.
+    :arg matrix_ids: The ids of a matrix that has none, in its order. The default is "0", "1" and so on.
+    :arg matrix_holds: "weights", which is the default, or "distances".
+    :arg id_column: The property of GeoJSON points that holds their ids.
     :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.
     :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
     :returns: The graph.
@@ -49,22 +60,40 @@ def read_graph(
     ...     read_graph(path)
     Graph(3 vertices, 2 edges)
     """
-    given = parse_settings(InputFormat, settings)
+    return read_graph_file(path, parse_settings(GraphFormat, settings), sensors, neighbours, list)
+
+
+def read_graph_file(
+    path: str | Path,
+    given: GraphFormat,
+    sensors: epanet.Sensors | None,
+    neighbours: int,
+    columns: Callable[[], Iterable[str]],
+) -> Graph:
+    """Do `read_graph`. `columns` gives the readings' ids in their order, and is called only for a matrix with none."""
     if epanet.is_network(path):
+        refuse_unused(given, (*EDGE_COLUMNS, *PLACE_COLUMNS, *_MATRIX_SETTINGS), "an EPANET network")
         return epanet.read_network(path, given.encoding, sensors, neighbours)
     if sensors is not None:
         raise InputError(f"sensors can be placed only on an EPANET .inp network, which {path} is not")
     file = Text(path, given.encoding)
     if (content := file.whole()).lstrip().startswith((b"<?xml", b"<graphml", b"<!--")):
+        refuse_unused(given, (*EDGE_COLUMNS, *PLACE_COLUMNS, *_MATRIX_SETTINGS), "GraphML")
         return _read_graphml(path, content, is_recoded=bool(set(file.conversions) - {"gzip", "CR line ends"}))
-    table = Table(path, (*_SOURCES, *_TARGETS, "weight"), given, content.decode(errors="surrogateescape"))
-    source, target, weight = table.column(*_SOURCES), table.column(*_TARGETS), table.column("weight")
-    if source is not None and target is not None:
-        del content
-        return Graph.from_edges(_edges(table, source, target, weight))
-    if matrix := read_adjacency(str(path), content.decode(errors="surrogateescape"), given):
+    text = content.decode(errors="surrogateescape")
+    del content
+    if geojson.is_json(text):
+        refuse_unused(given, (*EDGE_COLUMNS, *_MATRIX_SETTINGS), "GeoJSON")
+        return geojson.read_points(path, text, given, neighbours)
+    refuse_unused(given, PLACE_COLUMNS, "--graph: give a table of places as --coordinates")
+    stated = [plain_name(str(column)) for name in EDGE_COLUMNS if (column := getattr(given, name)) is not None]
+    sheet = Sheet(path, text, given, {*SOURCES, *TARGETS, "weight", *(each for each in stated if not each.isdecimal())})
+    if not (stated or named_ends(sheet)) and (
+        matrix := read_adjacency(str(path), sheet.text, given, neighbours, columns)
+    ):
         return matrix
-    raise table.wrong_header("source,target and optionally weight, or else a square adjacency matrix")
+    refuse_unused(given, _MATRIX_SETTINGS, f"{path}, which is no square matrix")
+    return read_edge_list(sheet, given, neighbours)
 
 
 def _read_graphml(path: str | Path, content: bytes, is_recoded: bool) -> Graph:
@@ -76,25 +105,6 @@ def _read_graphml(path: str | Path, content: bytes, is_recoded: bool) -> Graph:
         return Graph.from_networkx(networkx.read_graphml(io.BytesIO(content)))
     except (ParseError, networkx.NetworkXError, LookupError, ValueError) as error:
         raise InputError(f"{path}: not a usable GraphML graph: {error}") from None
-
-
-def _edges(table: Table, source: int, target: int, weight: int | None) -> Iterator[tuple[str, str, float]]:
-    row, numbers = None, table.numbers(weight)
-    for row in table:
-        if not row[source]:
-            raise table.error("the source is empty")
-        if not row[target] and row[source].lower() in ("total", "sum"):
-            raise table.error(f"{row[source]!r} looks like a row of totals: remove it")
-        cell: Any = (row[weight] if weight is not None else "") or "1"
-        if numbers.mark or "," in cell:
-            cell = cell if (number := numbers(cell)) is None else number
-        try:
-            strength = edge_weight(row[source], row[target], cell)
-        except InputError as error:
-            raise table.error(str(error)) from None
-        yield from_text(row[source]), from_text(row[target] or row[source]), strength
-    if row is None:
-        raise table.error("there is a header, but no edge")
 
 
 def write_edge_list(graph: Graph, path: Path) -> None:
