@@ -59,6 +59,8 @@ def test_an_adjacency_matrix_with_or_without_ids(text, expected, tmp_path):
     ("text", "message"),
     [
         ("1,2,1\n2,3,1\n3,1,1\n", "expected a header"),
+        ("id,from,to\nL1,1,2\nTotal,1,2\n", "line 3: 'Total' looks like a row of totals"),
+        ("from,to,length\na,b,2 km\nb,c,900 m\n", "line 3: edge 'b' to 'c' has distance '900 m'"),
         (",a,b\na,0,far\nb,1,0\n", "edge 'a' to 'b' has weight 'far'"),
         ("source,target,weight\na,b,1\nTotal,,1\n", "line 3: 'Total' looks like a row of totals"),
     ],
@@ -126,7 +128,7 @@ def graph_of(tmp_path):
 def offered(read, *arguments, **keys):
     with pytest.raises(InputError) as caught:
         read(*arguments, **keys)
-    return [line.strip() for line in str(caught.value).splitlines()[1:]]
+    return str(caught.value).rpartition(": give ")[2].split(" or else ")
 
 
 def weight(graph, a, b):
@@ -182,6 +184,12 @@ def test_the_nearer_pair_weighs_more(name, graph_of):
         1 == weight(graph, "b", "f") > weight(graph, "a", "b") > weight(graph, "b", "c") > weight(graph, "a", "c") > 0
     )
     assert len(graph) == 6 and len(edges(graph)) == 4
+
+
+def test_distances_with_a_unit(graph_of):
+    graph = graph_of("From Node,To Node,Length\n-,-,km\na,b,2 km\nb,c,1.5km\n")
+    assert graph.vertices == ("a", "b", "c") and weight(graph, "a", "b") < weight(graph, "b", "c")
+    assert edges(graph_of("From Node,To Node\na,b\n")) == {"a-b"}
 
 
 def test_a_table_of_all_distances_keeps_the_nearest(graph_of):

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.dialect import SEPARATORS, rows_of
+from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, rows_of
 from bytewax_graphcpd.connectors.formats.fields import set_flag
 from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
@@ -27,6 +27,7 @@ from bytewax_graphcpd.graph.topology import Graph, edge_weight
 _MOST_SHOWN = 4
 # A table no wider than this may be a list of edges that happens to be square.
 _EDGE_WIDTH = 3
+_CORNER = 30
 
 
 def read_adjacency(
@@ -36,9 +37,15 @@ def read_adjacency(
 
     Return None for other text. `columns` gives the ids of the readings' columns, or nothing if those are not known.
     """
-    lines, is_stated = text.split("\n"), given.matrix_ids is not None or given.matrix_holds is not None
+    lines, is_stated = (
+        [line for line in text.split("\n") if not line.startswith("```")],
+        given.matrix_ids is not None or given.matrix_holds is not None,
+    )
     for separator in reversed(SEPARATORS):
-        rows = [cells for _, cells in rows_of(lines, separator)] if separator in text else []
+        filled = [line for line in lines if line.strip(f"{separator} \r")] if separator in text else []
+        # A long list of edges should not be cut into cells only to find that it is not square.
+        may_be_square = filled and len(filled) < filled[-1].count(separator) + 2 * MOST_TITLE_LINES
+        rows = [cells for _, cells in rows_of(filled, separator)] if may_be_square else []
         if rows and not any(row[-1] for row in rows):
             rows = [row[:-1] for row in rows]
         if not rows or len(rows[-1]) < 2 or not (found := _square(rows, is_stated)):
@@ -117,16 +124,18 @@ def _square(rows: list[list[str]], is_stated: bool) -> tuple[list[str] | None, l
     cells, above = rows[-width:], rows[-width - 1] if len(rows) > width else []
     if len(header) != width:
         return None
-    diagonal = [row[n] for n, row in enumerate(cells)]
-    is_symmetric = width > 2 and cells == list(map(list, zip(*cells, strict=True)))
+    # Only a corner is judged, since a matrix may have millions of cells.
+    number = Numbers(".")
+    corner = [[number(cell) or 0 for cell in row[:_CORNER]] for row in cells[:_CORNER]]
+    diagonal = [number(row[n]) or 0 for n, row in enumerate(cells)]
+    is_symmetric = width > 2 and corner == list(map(list, zip(*corner, strict=True)))
     if width <= _EDGE_WIDTH and not (is_stated or is_symmetric or len(set(diagonal)) == 1):
         return None
     if len(above) == width == len(set(above)) and all(above):
         # Numbers there may just as well be the first edge of a list.
-        has_no_loops = all(cell in ("0", "0.0", "") for cell in diagonal)
-        is_plain = has_no_loops or is_symmetric or is_stated or not all(map(is_number, above))
+        is_plain = not any(diagonal) or is_stated or not all(map(is_number, above)) or is_symmetric
         is_numeric = not any(isinstance(Numbers(",")(row[0]), str) for row in cells)
         # NumPy writes a header as a comment.
         ids = [above[0].removeprefix("# "), *above[1:]]
         return (ids, cells) if is_plain and is_numeric and are_titles(rows[: -width - 1]) else None
-    return (None, cells) if are_titles(rows[:-width]) else None
+    return None if any(len(row) == width and sum(map(bool, row)) > 1 for row in rows[:-width]) else (None, cells)

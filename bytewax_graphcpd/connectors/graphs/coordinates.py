@@ -87,12 +87,13 @@ def _axes(sheet: Sheet, id_column: int) -> tuple[list[int], bool]:
     if degrees != [None, None] and metres != [None, None]:
         raise InputError("give lat_column and lon_column, or x_column and y_column, not both")
     named = [sheet.position(*names) for names in _GEOGRAPHIC], [sheet.position(*names) for names in _PLANE]
-    worded = [found[0] if len(found := _with_word(sheet, names)) == 1 else None for names in _GEOGRAPHIC]
+    worded = [each[0] if len(each := _with_word(sheet, names)) == 1 else None for names in _GEOGRAPHIC]
     for stated, other, found in (degrees, metres, named[0]), (metres, degrees, named[1]), (degrees, metres, worded):
         first, second = (usual if column is None else column for column, usual in zip(stated, found, strict=True))
         if other == [None, None] and first is not None and second is not None and first != second:
             height = None if stated is degrees else sheet.position("z")
-            return [first, second, *([] if height in (None, first, second) else [height or 0])], stated is degrees
+            columns = [first, second] if height is None or height in (first, second) else [first, second, height]
+            return columns, stated is degrees
     raise sheet.wrong_header("an id, then lat,lon or x,y", _likely_axes(sheet, id_column))
 
 

@@ -1,6 +1,7 @@
 """Graphs from tables that have a row for each edge."""
 
 import math
+import re
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
@@ -15,9 +16,11 @@ from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 SOURCES, TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
-_OPPOSITES = {"from": "to", "source": "target", "src": "dst", "origin": "destination", "upstream": "downstream"}
 _DISTANCES = {"distance", "dist", "length", "cost", "km", "miles", "metres", "meters"}
+_WITH_UNIT = re.compile(r"\d[\d.,]*\s*([^\W\d]+)")
 _MOST_CHOICES, _MOST_COMPARED = 4, 30
+_NO_ID = "-"
+"""What a row of units has under the ids."""
 _EXPECTED = "source,target and optionally weight or distance, or else a square adjacency matrix"
 
 
@@ -30,15 +33,8 @@ def named_ends(sheet: Sheet) -> tuple[int, int] | None:
         if source == target:
             raise InputError(f"{sheet.path}: source_column and target_column cannot be the same column")
         return source, target
-    pairs = [pair for pair in _opposite_names(sheet) if source in (None, pair[0]) and target in (None, pair[1])]
+    pairs = [pair for pair in sheet.opposites if source in (None, pair[0]) and target in (None, pair[1])]
     return pairs[0] if len(pairs) == 1 else None
-
-
-def _opposite_names(sheet: Sheet) -> list[tuple[int, int]]:
-    """Return the pairs of columns whose names differ as `From Bus` and `To Bus` do."""
-    names = list(map(words_of, sheet.names[:_MOST_COMPARED])) if sheet.has_header is not False else []
-    opposites = ([_OPPOSITES.get(word, word) for word in name] for name in names)
-    return [(n, names.index(other)) for n, other in enumerate(opposites) if other != names[n] and other in names]
 
 
 def _likely_ends(sheet: Sheet) -> list[tuple[int, int]]:
@@ -49,7 +45,7 @@ def _likely_ends(sheet: Sheet) -> list[tuple[int, int]]:
     shared = {(a, b): len(columns[a] & columns[b]) for a, b in combinations(range(len(columns)), 2)}
     most = max(shared.values(), default=0)
     likely = [pair for pair in sorted(shared, key=lambda pair: -shared[pair]) if 2 * shared[pair] >= most]
-    return _opposite_names(sheet) or likely
+    return sheet.opposites or likely
 
 
 def read_edge_list(sheet: Sheet, given: GraphFormat, neighbours: int) -> Graph:
@@ -74,8 +70,8 @@ def read_edge_list(sheet: Sheet, given: GraphFormat, neighbours: int) -> Graph:
     for column in ends:
         table.column(otherwise=column)
     if distance is None:
-        return Graph.from_edges(_edges(table, *ends, weight, is_distance=False))
-    return from_distances(_edges(table, *ends, distance, is_distance=True), neighbours, sheet.path)
+        return Graph.from_edges(_edges(table, *ends, weight, None))
+    return from_distances(_edges(table, *ends, distance, _unit(sheet, distance)), neighbours, sheet.path)
 
 
 def _measures(sheet: Sheet, ends: tuple[int, int]) -> list[dict[str, object]]:
@@ -91,13 +87,14 @@ def _found_measure(sheet: Sheet, ends: tuple[int, int]) -> tuple[int | None, int
     """Return the column of weights, and that of distances, of which there is at most one."""
     if (weight := sheet.position("weight")) is not None:
         return weight, None
-    if not (others := [column for column in sheet.numeric if column not in ends]):
+    others = [n for n in range(len(sheet.names)) if n not in ends and (n in sheet.numeric or _is_length(sheet, n))]
+    if not others:
         return None, None
     if not sheet.has_header:
-        what = f"column {others[0] + 1} could hold distances, where the nearer pair weighs more, or weights"
-        raise sheet.ask(f"expected a header, without which {what}", _measures(sheet, ends))
-    named = [column for column in others if _DISTANCES.intersection(words_of(sheet.names[column]))]
-    links = [row for row in sheet.below if row[ends[1]]]
+        problem = f"expected a header to say whether column {others[0] + 1} holds distances or weights"
+        raise sheet.ask(problem, _measures(sheet, ends))
+    named = [column for column in others if _is_length(sheet, column)]
+    links = [row for row in sheet.below if row[ends[1]] not in ("", _NO_ID)]
     if distances := [column for column in named if all(row[column][:1] not in ("", "-") for row in links)]:
         if len(distances) > 1:
             warn_once(
@@ -111,18 +108,31 @@ def _found_measure(sheet: Sheet, ends: tuple[int, int]) -> tuple[int | None, int
     return None, None
 
 
+def _is_length(sheet: Sheet, column: int) -> bool:
+    is_named = sheet.has_header and _DISTANCES.intersection(words_of(sheet.names[column]))
+    return bool(is_named) and any(row[column][:1].isdecimal() for row in sheet.below)
+
+
+def _unit(sheet: Sheet, column: int) -> str:
+    """Return the unit that the first of a column's cells have. A cell with another is then no number."""
+    return next((found[1] for row in sheet.below[:2] if (found := _WITH_UNIT.fullmatch(row[column]))), "")
+
+
 def _edges(
-    table: Table, source: int, target: int, measure: int | None, is_distance: bool
+    table: Table, source: int, target: int, measure: int | None, unit: str | None
 ) -> Iterator[tuple[str, str, float]]:
+    """Yield the edges with their weights, or if there is a `unit`, which may be empty, with their distances."""
     row, numbers = None, table.numbers(measure)
     for row in table:
+        if row[0].lower() in ("total", "sum") and not (row[target] and 0 in (source, target)):
+            raise table.error(f"{row[0]!r} looks like a row of totals: remove it")
         if not row[source]:
             raise table.error("the source is empty")
-        if not row[target] and row[source].lower() in ("total", "sum"):
-            raise table.error(f"{row[source]!r} looks like a row of totals: remove it")
+        if row[source] == row[target] == _NO_ID:
+            continue
         cell: Any = row[measure] if measure is not None else ""
-        if is_distance:
-            amount = numbers(cell) if row[target] else math.inf
+        if unit is not None:
+            amount = numbers(cell.removesuffix(unit)) if row[target] else math.inf
             if not (isinstance(amount, float) and amount >= 0):
                 edge = f"edge {row[source]!r} to {row[target]!r} has distance {cell!r}"
                 raise table.error(f"{edge}: give a number, zero or more, or {set_flag('weight_column', NO_COLUMN)}")

@@ -77,7 +77,9 @@ def _place(path: str | Path, name: str, position: Any, geographic: bool) -> list
 
 def _ids(path: str | Path, points: Sequence[dict[str, Any]], given: GraphFormat) -> list[str]:
     """Return the values of the property that is stated, that is named as ids are, or that alone tells points apart."""
-    tables = [feature["properties"] if isinstance(feature.get("properties"), dict) else {} for feature in points]
+    tables: list[dict[str, Any]] = [
+        feature["properties"] if isinstance(feature.get("properties"), dict) else {} for feature in points
+    ]
     tables = [
         table | {_OWN_ID: each["id"]} if "id" in each else table for table, each in zip(tables, points, strict=True)
     ]

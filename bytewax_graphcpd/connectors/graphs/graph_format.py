@@ -43,6 +43,6 @@ def refuse_unused(given: GraphFormat, names: Iterable[str], what: str) -> None:
 
 
 def with_choices(problem: str, choices: Iterable[Mapping[str, object]]) -> InputError:
-    """Return an error that ends with the flags of each likely reading, on a line of their own."""
-    lines = [" ".join(set_flag(name, value) for name, value in choice.items()) for choice in choices]
-    return InputError(f"{problem}. Give {'one of' if len(lines) > 1 else 'this'}:\n  " + "\n  ".join(lines))
+    """Return an error that ends with the flags of each likely reading."""
+    readings = (" ".join(set_flag(name, value) for name, value in choice.items()) for choice in choices)
+    return InputError(f"{problem}: give {' or else '.join(readings)}")

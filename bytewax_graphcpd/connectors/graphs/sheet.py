@@ -12,12 +12,13 @@ from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat, with_choices
 from bytewax_graphcpd.core.errors import InputError, first_few
 
-_SAMPLED_LINES, _MOST_SHOWN = 5000, 12
+_SAMPLED_LINES, _MOST_SHOWN, _MOST_NAMES = 5000, 12, 50
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|\.\d+)([eE][-+]?\d+)?|[-+NSEW]?\s*\d[\d.,]*[°º].*")
 # What a comma cuts out of numbers that are separated by spaces and have decimal commas.
 _PART_OF_TWO_NUMBERS = re.compile(r"\S+( +[-+]?\d+)+")
 _CELL = re.compile(r'"[^"]*"|(?:^[#%] +)?[^ \t\r]+')
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
+_OPPOSITES = {"from": "to", "source": "target", "src": "dst", "origin": "destination", "upstream": "downstream"}
 _COMMENT = ("#", "%", "```")
 
 
@@ -29,6 +30,13 @@ def is_number(cell: str) -> bool:
 def words_of(name: str) -> list[str]:
     """Split a column's name into words, in lower case: `FromNodeId` has three."""
     return [word.lower() for word in _WORD.findall(name)]
+
+
+def _opposites(cells: list[str]) -> list[tuple[int, int]]:
+    """Return the pairs of columns whose names differ as `From Bus` and `To Bus` do."""
+    names = list(map(words_of, cells[:_MOST_NAMES]))
+    opposites = ([_OPPOSITES.get(word, word) for word in name] for name in names)
+    return [(n, names.index(other)) for n, other in enumerate(opposites) if other != names[n] and other in names]
 
 
 def _with_tabs(line: str) -> str:
@@ -57,7 +65,8 @@ class Sheet:
         first = next((number for number, line in enumerate(head) if line.strip()), 0)
         self._top = top or Found(",", first, head[first].strip().split(","))
         self.names = self._top.names
-        self._is_named = self._named(self.names) > 0
+        self.opposites = [] if given.graph_header is False else _opposites(self.names)
+        self._is_named = bool(self._named(self.names) or self.opposites)
 
     def _named(self, cells: list[str]) -> int:
         count = len(set(map(plain_name, cells)).intersection(self._expected))
@@ -65,7 +74,7 @@ class Sheet:
 
     def _merit(self, cells: list[str], after: list[list[str]]) -> tuple[int, bool] | None:
         widths = Counter(map(len, after)).most_common(1) or [(len(cells), 0)]
-        is_remark = cells[0].startswith(_COMMENT) and not any(words_of(cell)[:1] == ["to"] for cell in cells[1:2])
+        is_remark = cells[0].startswith(_COMMENT) and not _opposites(cells)
         is_row = len(cells) == widths[0][0] and sum(map(bool, cells)) > 1 and not is_remark
         if not (self._named(cells) or is_row):
             return None
