@@ -169,6 +169,18 @@ class Columns:
             self._values.append(math.nan if value is None else float(value))
             self._positions.append(position)
 
+    def add_series(self, vertex: str, seconds: list[float], values: list[Any], position: int) -> None:
+        """Add one vertex's readings, at times since the epoch."""
+        self._dates = True
+        for time, value in zip(seconds, values, strict=True):
+            if type(value) is float and -LARGEST_VALUE <= value <= LARGEST_VALUE:
+                self._vertices.append(vertex)
+                self._times.append(time)
+                self._values.append(value)
+                self._positions.append(position)
+            else:
+                self.add(UnixTime(time), [(vertex, value)], position, value)
+
     def sort_from(self, start: int) -> None:
         """Put the readings that were added after the first `start` in order of time."""
         order = sorted(range(start, self.count), key=self._times.__getitem__)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from influxdb_client import Point
 
+from bytewax_graphcpd import InputError
 from bytewax_graphcpd.connectors import KafkaSource
 from tests.support.decoding import decode, decode_fast, details
 from tests.support.running import read, rows
@@ -118,6 +119,12 @@ def test_a_range_query_however_it_was_saved(content, tmp_path):
     a, b = "heat.a:1.j", "heat.b:1.j"
     assert rows(batch) == [(a, T, 1), (b, T, 3), (a, T + 0.5, None), (a, T + 1, 20)]
     assert batch.dates and [letter["reason"] for letter in batch.rejected] == ["non_finite"]
+
+
+def test_a_damaged_answer_is_refused_with_its_line(tmp_path):
+    (tmp_path / "in").write_text(json.dumps(ANSWER, indent=2).replace('"matrix",', '"matrix"'))
+    with pytest.raises(InputError, match=r"not usable JSON: Expecting ',' delimiter: line 5"):
+        read(tmp_path / "in")
 
 
 def test_labels_pick_and_filter_series():

@@ -108,6 +108,14 @@ def test_line_protocol_with_escapes_text_and_booleans_has_a_fast_path(how):
     assert len(decode_fast(LINES[:3], **how).times) >= 2
 
 
+@pytest.mark.parametrize("value", [[], [1], {}, None, True, "", 10**400], ids=range(7))
+def test_any_one_field_may_hold_anything(value):
+    for record, how in SHAPES:
+        for place in range(len(list(places(record)))):
+            records, how = [edited(record, [(place, "set", value)])], how | {"envelopes": ENVELOPES}
+            assert outcome(decode(records, **how)) == outcome(singly(records, **how))
+
+
 def test_a_mixture_of_measurements_has_a_fast_path():
     other = {"fields": {"x": "text", "z": True}, "name": "disk", "tags": {}, "timestamp": 5}
     records = [json.dumps(each).encode() for each in (other, METRIC, other)]

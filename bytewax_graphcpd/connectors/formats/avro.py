@@ -12,6 +12,7 @@ from bytewax_graphcpd.connectors.formats.framing import HEADER
 from bytewax_graphcpd.connectors.formats.paths import Parsed, pick_all
 from bytewax_graphcpd.core.extras import require
 
+_PLAIN = "string", "int", "long", "float", "double"
 _CONTENT, _MARK = "graphcpd_content", "graphcpd_mark"
 # Put between the records of a batch. If each is met where it should be, no record was too short or too long.
 _SEPARATOR = secrets.token_bytes(8)
@@ -33,6 +34,7 @@ class AvroSchema:
             mark = _field(_MARK, {"type": "fixed", "name": _MARK, "size": len(_SEPARATOR) + HEADER})
             item = _record("graphcpd_item", [mark, _field(_CONTENT, schema)])
             if self._is_record:
+                self._plain = {field["name"] for field in schema["fields"] if field["type"] in _PLAIN}
                 namespace = schema["name"].rpartition(".")[0] or schema.get("namespace", "")
                 item |= {"fields": [mark, *schema["fields"]], "namespace": namespace}
             batch = _record("graphcpd_batch", [_field(_CONTENT, {"type": "array", "items": item})])
@@ -52,7 +54,7 @@ class AvroSchema:
         marks = list(map(itemgetter(_MARK), items))
         if content.tell() < len(data) or marks != [_SEPARATOR + records[0][:HEADER]] * len(records):
             raise ValueError("a record is too short or too long")
-        return Parsed(items, _pick_field, True) if self._is_record else Parsed(pick_all(items, _CONTENT))
+        return Parsed(items, _pick_field, True, self._plain) if self._is_record else Parsed(pick_all(items, _CONTENT))
 
     def _read(self, content: io.BytesIO, schema: Any) -> Any:
         try:

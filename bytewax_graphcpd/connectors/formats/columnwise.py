@@ -5,6 +5,7 @@ It gives what `Fields.add` would. Where that is in any doubt it raises ValueErro
 
 from collections import defaultdict
 from collections.abc import Callable
+from datetime import date, datetime
 from decimal import Decimal
 from functools import partial
 from itertools import chain, compress
@@ -20,11 +21,11 @@ from bytewax_graphcpd.connectors.formats.input_format import as_word
 from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, Parsed, pick_all, types_in
 from bytewax_graphcpd.connectors.formats.series_codes import SeriesCodes
 from bytewax_graphcpd.core.arrays import Floats, Ints
-from bytewax_graphcpd.records.columns import clean_times, clean_values
+from bytewax_graphcpd.records.columns import UnixTime, clean_times, clean_values
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.vocabulary import Coded
 
-_NUMBERS, _NO_TIMES = {float, int, Decimal, NoneType}, {bool, NoneType, Absent, Decimal}
+_NUMBERS, _TIMES = {float, int, Decimal, NoneType}, {float, int, str, date, datetime, UnixTime}
 _MOST_TABLES = 1000
 
 
@@ -75,8 +76,8 @@ class Columnwise:
     def _batch(self, plan: Plan, parsed: Parsed, positions: Ints) -> Batch:
         decoder, column = self._decoder, partial(self._column, parsed, positions=positions)
         stamps = column(plan.time)
-        if plan.time not in parsed.checked and not isinstance(stamps[0], str) and types_in(stamps) & _NO_TIMES:
-            raise ValueError("a time is absent")
+        if plan.time not in parsed.checked and not isinstance(stamps[0], str) and types_in(stamps) - _TIMES:
+            raise ValueError("a time is absent, or no time")
         times, dates = clean_times(decoder.stamps, stamps)
         are_checked = all(path in parsed.checked for path in plan.values)
         labels, values, sizes = self._values(plan, list(map(column, plan.values)), are_checked)

@@ -3,7 +3,6 @@
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
@@ -26,10 +25,10 @@ def is_telegraf(record: Any) -> bool:
 
 def as_number(value: Any) -> Any:
     """Turn a quoted number into a float, and leave anything else as it is."""
-    if isinstance(value, str):
-        with suppress(ValueError):
-            return float(value)
-    return value
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
 
 
 def set_flag(name: str, value: object) -> str:

@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from bytewax_graphcpd.core.errors import InputError
+
 _START = rb"(?:\xef\xbb\xbf)?\s*"
 DOCUMENT = re.compile(_START + rb'(?:\[\s*\{|\{(?:[^\n]*[{,[])?[ \t\r]*\n\s*(?:"|\{\s*"metric"))')
 """How an array of records begins, or an object that runs over several lines."""
 _SERIES = re.compile(_START + rb'\{\s*"metric"\s*:\s*\{[^\n]*?"values"\s*:\s*\[\s*\[')
+_INDENTED = re.compile(_START + rb"(?:\[\s*)?\{[ \t\r]*\n")
 _SPACE = re.compile(r"\s*")
 
 
@@ -17,7 +20,7 @@ def is_document(head: bytes) -> bool:
     return bool(DOCUMENT.match(head) or _SERIES.match(head))
 
 
-def as_lines(content: bytes) -> Iterator[bytes] | None:
+def as_lines(name: str, content: bytes) -> Iterator[bytes] | None:
     """Return a line for each record, or None to leave the file as it is.
 
     Prometheus's series stay together as one record, since each spans the whole time and they must be merged.
@@ -25,8 +28,16 @@ def as_lines(content: bytes) -> Iterator[bytes] | None:
     try:
         text = content.decode("utf-8-sig")
         documents = list(documents_in(text))
-    except (ValueError, RecursionError):
-        return None
+    except (ValueError, RecursionError) as error:
+        if not _INDENTED.match(content):
+            return None
+        # None of its lines is a record, so their dead letters would only hide the cause.
+        cause = (
+            "it is not UTF-8: give a setting such as --set encoding=cp1252"
+            if isinstance(error, UnicodeError)
+            else error
+        )
+        raise InputError(f"{name} is not usable JSON: {cause}") from None
     if isinstance(documents[0], list) and len(documents) > 1 and text.strip().count("\n") < len(documents):
         return None  # Each line holds an array, and is a record already.
     records = documents[0] if len(documents) == 1 and isinstance(documents[0], list) else documents

@@ -3,8 +3,9 @@
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.fields import Fields, as_number, set_flag
+from bytewax_graphcpd.connectors.formats.input_format import as_word
 from bytewax_graphcpd.core.errors import warn_once
-from bytewax_graphcpd.records.columns import Columns, UnixTime
+from bytewax_graphcpd.records.columns import Columns
 
 _NAME = "__name__"
 _NAME_PATH = f"metric.{_NAME}"
@@ -60,9 +61,9 @@ def add_series(parsed: Any, fields: Fields, position: int, columns: Columns) -> 
         except ValueError as error:
             columns.reject("malformed", str(error), position, series)
             continue
-        for time, value in samples:
-            # NaN is how a query says that it has no value, as for 0 / 0.
-            columns.add(UnixTime(time), [(vertex, None if value == "NaN" else as_number(value))], position, series)
+        # NaN is how a query says that it has no value, as for 0 / 0.
+        values = [None if value == "NaN" else as_number(value) for _, value in samples]
+        columns.add_series(vertex, [time for time, _ in samples], values, position)
         if "histograms" in series:
             columns.reject("malformed", "its histograms are no readings", position, series)
     columns.sort_from(start)
@@ -70,8 +71,8 @@ def add_series(parsed: Any, fields: Fields, position: int, columns: Columns) -> 
 
 def _vertex(series: dict[str, Any], fields: Fields) -> str:
     # To Prometheus, an empty label is the same as none.
-    labels = {name: value for name, value in series["metric"].items() if value != ""}
-    name = str(labels.pop(_NAME)) if _NAME in labels else None
+    labels = {name: value for name, value in series["metric"].items() if value not in ("", None)}
+    name = as_word(labels.pop(_NAME)) if _NAME in labels else None
     if not fields.vertex:
         return fields.series_id(name or (None if labels else "value"), labels, None)
     vertex = fields.stated_id(series)

@@ -11,7 +11,7 @@ import numpy as np
 from bytewax_graphcpd.connectors.formats.fields import set_flag
 from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, have_prefix
 from bytewax_graphcpd.connectors.formats.paths import Parsed
-from bytewax_graphcpd.connectors.formats.protobuf_fields import as_plain, pick_fields
+from bytewax_graphcpd.connectors.formats.protobuf_fields import as_plain, pick_fields, plain_fields
 from bytewax_graphcpd.connectors.formats.text import open_for_reading
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.extras import require
@@ -80,7 +80,7 @@ class ProtobufSchema:
         kind, start = self._type_of(records[0])
         is_uniform = have_prefix(records, records[0][:start]) if start else min(records)[:1] > b"\0"
         if is_uniform and self._is_wanted(kind):
-            return Parsed(self._parsed_together(records, kind, start), pick_fields, have_same_fields=True)
+            return Parsed(self._parsed_together(records, kind, start), pick_fields, True, plain_fields(kind))
         return Parsed(list(map(self.read, records)))
 
     def _is_wanted(self, kind: Any) -> bool:
@@ -199,6 +199,6 @@ def _chosen(path: str, files: list[Any], message: str | None) -> Any:
     if not likely:
         raise InputError(f"{path} describes no Protobuf message")
     if len(likely) > 1:
-        flags = "".join(f"\n  {set_flag('protobuf_message', kind.full_name)}" for kind in likely[:_MOST_SUGGESTED])
-        raise InputError(f"{path} describes several messages. Say which the records hold, with one of:{flags}")
+        flags = " or else ".join(set_flag("protobuf_message", kind.full_name) for kind in likely[:_MOST_SUGGESTED])
+        raise InputError(f"{path} describes several messages, and the records hold one: give {flags}")
     return likely[0]

@@ -52,6 +52,12 @@ def pick_fields(messages: list[Any], path: str) -> list[Any]:
     return pick_all(_column(messages, field), rest) if dot else _column(messages, field)
 
 
+def plain_fields(kind: Any) -> set[str]:
+    """Return the names of a message's fields that always hold one number or one text."""
+    singles = (field for field in kind.fields if not (field.has_presence or field.is_repeated))
+    return {field.name for field in singles if field.type not in (field.TYPE_BOOL, field.TYPE_BYTES)}
+
+
 def _column(messages: list[Any], field: Any) -> list[Any]:
     values, convert = list(map(attrgetter(field.name), messages)), _converter(field)
     if not field.has_presence or all(present := list(map(methodcaller("HasField", field.name), messages))):

@@ -41,6 +41,10 @@ class SeriesCodes:
             self._forget(vocabulary)
         high, low = self._series.code(series) << _LABEL_BITS, self._labels.code(labels)
         pairs = (high[:, None] | low).ravel() if sizes is None else high.repeat(sizes) | low
+        # Most feeds go round in the order in which they first came, which is that of the pairs.
+        start = self._pairs.searchsorted(pairs[0])
+        if np.array_equal(self._pairs[(run := slice(start, start + len(pairs)))], pairs):
+            return self._codes[run].copy()
         places = self._pairs.searchsorted(pairs)
         if (is_new := self._pairs[places] != pairs).any():
             self._learn(pairs[is_new], name)

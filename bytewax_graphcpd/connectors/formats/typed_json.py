@@ -38,19 +38,24 @@ class JsonShapes:
         signature, plan = self._fields.signature(sample), self._fields.plan(sample)
         values = pick(sample, plan.values[0]) if len(plan.values) == 1 else None
         names = tuple(values) if isinstance(values, dict) and len(values) <= _MOST_NAMES else ()
+        # A metric's name costs less to check than to copy. Under a filter, other names are to be expected.
+        name = sample.get("name") if plan.is_metric and not self._fields.conditions else None
+        name = name if isinstance(name, str) else None
         if len(self._shapes) > _MOST_SHAPES:
             self._shapes.clear()
 
         def decoded(is_strict: bool) -> tuple[Plan, Parsed, Ints]:
-            if (key := (packing, signature, tuple(sample), is_strict and names)) not in self._shapes:
-                self._shapes[key] = self._shape(packing, sample, plan, names if is_strict else None)
+            if (key := (packing, signature, tuple(sample), is_strict and (name, names))) not in self._shapes:
+                self._shapes[key] = self._shape(packing, sample, plan, names if is_strict else None, name)
             return self._shapes[key].decode(records, positions)
 
         with suppress(msgspec.ValidationError):
             return decoded(is_strict=True)
         return decoded(is_strict=False)
 
-    def _shape(self, packing: _Packing, sample: dict[str, Any], plan: Plan, names: tuple[str, ...] | None) -> "_Shape":
+    def _shape(
+        self, packing: _Packing, sample: dict[str, Any], plan: Plan, names: tuple[str, ...] | None, name: str | None
+    ) -> "_Shape":
         """Compile a shape that takes any types, or given the `names` of the values, one that takes the usual ones.
 
         The second is quicker, since msgspec checks the types, and the values need no dict.
@@ -59,10 +64,11 @@ class JsonShapes:
         others = {plan.time, *plan.series, *fields.conditions}
         if names and not any(path.startswith(plan.values[0]) for path in others):
             closed = plan.values[0]
-            plan = plan._replace(values=tuple(f"{closed}.{name}" for name in names), labels=names)
+            plan = plan._replace(values=tuple(f"{closed}.{each}" for each in names), labels=names)
         types: dict[str, Any] = dict.fromkeys([*others, *plan.values], Any)
         if names is not None:
             types |= dict.fromkeys([plan.time, *plan.series], _WORD)
+            types |= {"name": Literal[name]} if name else {}
             # Where each of several paths may be absent, only a look at the columns can tell which are there.
             types |= {path: _NUMBER for path in plan.values if path not in others and (closed or len(plan.values) == 1)}
         if plan.is_metric and not fields.vertex:
