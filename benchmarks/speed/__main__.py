@@ -7,10 +7,11 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import files, scale, soak, topics
+from benchmarks.speed import files, payloads, scale, soak, topics
 
 PARTS = {
     "files": files.formats,
+    "payloads": payloads.payloads,
     "vertex": files.key_per_vertex,
     "processes": files.processes,
     "kafka": topics.throughput,
