@@ -128,7 +128,7 @@ def graph_of(tmp_path):
 def offered(read, *arguments, **keys):
     with pytest.raises(InputError) as caught:
         read(*arguments, **keys)
-    return str(caught.value).rpartition(": give ")[2].split(" or else ")
+    return str(caught.value).rpartition(": give ")[2].split(" or ")
 
 
 def weight(graph, a, b):

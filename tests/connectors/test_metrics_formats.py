@@ -81,6 +81,10 @@ def test_text_and_booleans_are_values_only_on_request():
     assert rows(decode(line, vertex_field="fields.site", value_field="fields.v")) == [("x", 5, 2.5)]
 
 
+def test_json_with_an_equals_sign_is_still_json():
+    assert rows(decode([b'\xef\xbb\xbf{"vertex": "a=b", "time": 1, "value": 2}'])) == [("a=b", 1, 2)]
+
+
 def test_a_topic_needs_no_setting(broker):
     topic, own = broker.topic(), json.dumps({"vertex": "a", "time": T, "value": 3}).encode()
     broker.send(topic, [(0, f"m,id=a v=1 {T}000000000\nm,id=b v=2 {T}000000000\n".encode()), (0, own)])

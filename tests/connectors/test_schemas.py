@@ -200,7 +200,7 @@ def test_maps_nested_messages_and_keys(server, framed):
 
 def test_a_descriptor_that_does_not_settle_the_message(descriptor, tmp_path):
     with pytest.raises(
-        InputError, match=r"--set protobuf_message=plant.Reading or else --set protobuf_message=plant.Outer$"
+        InputError, match=r"--set protobuf_message=plant.Reading or --set protobuf_message=plant.Outer$"
     ):
         decode([], protobuf_descriptor=descriptor)
     with pytest.raises(InputError, match=r"did you mean 'plant\.Reading'"):

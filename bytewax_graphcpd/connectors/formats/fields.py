@@ -43,6 +43,8 @@ def _required(value: Any, path: str) -> Any:
 
 
 def _id(value: Any) -> str:
+    if type(value) is str and (word := value.strip()):
+        return word  # The usual case, which a job meets for each of its sensors as it starts.
     if isinstance(value, dict | list | bool) or not (word := as_word(value)):
         raise ValueError(f"{value!r:.60} cannot be the id of a vertex")
     return word

@@ -26,7 +26,7 @@ _POINT = re.compile(
 )
 # `influx_inspect export` puts statements that make the database above the points.
 _SKIPPED = re.compile(r"(?:\s|#.*|CREATE (?:DATABASE|RETENTION POLICY) [^=\n]*$)*+", re.MULTILINE)
-_BEGINNING = re.compile(rb"(?:\s|#.*)*+[^{[](?:\\ |[^ \n])*+ +(?:\\ |[^ =\n])++=")
+_BEGINNING = re.compile(rb"(?:\xef\xbb\xbf|\s|#.*)*+[^{[](?:\\ |[^ \n])*+ +(?:\\ |[^ =\n])++=")
 _NUMBER = re.compile(r"([-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf(?:inity)?))(?-i:[iu])?", re.I)
 _ESCAPED, _ESCAPED_IN_TEXT = re.compile(r"\\([, =])"), re.compile(r'\\(["\\])')
 _FORM = "MEASUREMENT[,TAG=VALUE…] FIELD=VALUE[,…] TIME"

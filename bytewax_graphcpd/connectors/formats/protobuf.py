@@ -199,6 +199,6 @@ def _chosen(path: str, files: list[Any], message: str | None) -> Any:
     if not likely:
         raise InputError(f"{path} describes no Protobuf message")
     if len(likely) > 1:
-        flags = " or else ".join(set_flag("protobuf_message", kind.full_name) for kind in likely[:_MOST_SUGGESTED])
+        flags = " or ".join(set_flag("protobuf_message", kind.full_name) for kind in likely[:_MOST_SUGGESTED])
         raise InputError(f"{path} describes several messages, and the records hold one: give {flags}")
     return likely[0]

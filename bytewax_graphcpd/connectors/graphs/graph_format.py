@@ -45,4 +45,4 @@ def refuse_unused(given: GraphFormat, names: Iterable[str], what: str) -> None:
 def with_choices(problem: str, choices: Iterable[Mapping[str, object]]) -> InputError:
     """Return an error that ends with the flags of each likely reading."""
     readings = (" ".join(set_flag(name, value) for name, value in choice.items()) for choice in choices)
-    return InputError(f"{problem}: give {' or else '.join(readings)}")
+    return InputError(f"{problem}: give {' or '.join(readings)}")
