@@ -189,6 +189,7 @@ def test_the_nearer_pair_weighs_more(name, graph_of):
 def test_distances_with_a_unit(graph_of):
     graph = graph_of("From Node,To Node,Length\n-,-,km\na,b,2 km\nb,c,1.5km\n")
     assert graph.vertices == ("a", "b", "c") and weight(graph, "a", "b") < weight(graph, "b", "c")
+    assert (graph_of("from,to,cost\na,b,€2\nb,c,€1.5\n").weights != graph.weights).nnz == 0
     assert edges(graph_of("From Node,To Node\na,b\n")) == {"a-b"}
 
 

@@ -17,7 +17,7 @@ from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 SOURCES, TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
 _DISTANCES = {"distance", "dist", "length", "cost", "km", "miles", "metres", "meters"}
-_WITH_UNIT = re.compile(r"\d[\d.,]*\s*([^\W\d]+)")
+_WITH_UNIT = re.compile(r"([^\w\s.,+-]?)\s*\d[\d.,]*\s*([^\d.,]*)")
 _MOST_CHOICES, _MOST_COMPARED = 4, 30
 _NO_ID = "-"
 """What a row of units has under the ids."""
@@ -110,12 +110,12 @@ def _found_measure(sheet: Sheet, ends: tuple[int, int]) -> tuple[int | None, int
 
 def _is_length(sheet: Sheet, column: int) -> bool:
     is_named = sheet.has_header and _DISTANCES.intersection(words_of(sheet.names[column]))
-    return bool(is_named) and any(row[column][:1].isdecimal() for row in sheet.below)
+    return bool(is_named) and any(re.match(r"\W?\s*\d", row[column]) for row in sheet.below)
 
 
 def _unit(sheet: Sheet, column: int) -> str:
     """Return the unit that the first of a column's cells have. A cell with another is then no number."""
-    return next((found[1] for row in sheet.below[:2] if (found := _WITH_UNIT.fullmatch(row[column]))), "")
+    return next((found[1] or found[2] for row in sheet.below[:2] if (found := _WITH_UNIT.fullmatch(row[column]))), "")
 
 
 def _edges(
@@ -132,7 +132,7 @@ def _edges(
             continue
         cell: Any = row[measure] if measure is not None else ""
         if unit is not None:
-            amount = numbers(cell.removesuffix(unit)) if row[target] else math.inf
+            amount = numbers(cell.removesuffix(unit).removeprefix(unit)) if row[target] else math.inf
             if not (isinstance(amount, float) and amount >= 0):
                 edge = f"edge {row[source]!r} to {row[target]!r} has distance {cell!r}"
                 raise table.error(f"{edge}: give a number, zero or more, or {set_flag('weight_column', NO_COLUMN)}")
