@@ -98,7 +98,9 @@ class FileSource(ReadingSource):
         and "@key" is a Kafka record's key.
     :arg value_field: The columns or paths of the values. With several, each name ends an id.
     :arg where: FIELD=VALUE, or a dict whose values may be lists. Other records are counted as filtered.
-    :arg schema_registry: The URL of a Confluent registry, for Avro. It needs the `avro` extra.
+    :arg schema_registry: The URL of a Confluent registry, for JSON, or with their extras, Avro or Protobuf.
+    :arg protobuf_descriptor: For Protobuf on Kafka with no registry, a file from `protoc --descriptor_set_out`.
+    :arg protobuf_message: The name of the records' message. Records that are framed as another are filtered out.
     :arg decoder: A function, "module:function" or "file.py:function", which turns the bytes of a record into a dict, a
         list of them, or None to filter it out.
     """

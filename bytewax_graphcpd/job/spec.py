@@ -11,8 +11,9 @@ import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.baseline.holidays import parse_holidays
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
+from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
+from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.core.errors import InputError, check_format
@@ -33,7 +34,7 @@ _OUTPUTS = ("output", "dead_letters", "scores", "report")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
-_PATHS = ("input", "state", "topology", "sensors", "exclude", *_GRAPH_SOURCES, *_OUTPUTS)
+_PATHS = ("input", "state", "topology", "sensors", "exclude", "protobuf_descriptor", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
     "readings": (),
     "binary": ("sigma", "exclude", "topology"),
@@ -48,7 +49,7 @@ class _BesideModel(msgspec.Struct):
     adapt: bool | None = None
 
 
-class Job(InputFormat, frozen=True, kw_only=True):
+class Job(GraphFormat, frozen=True, kw_only=True):
     """The keys of a job file. docs/reference/job-files.md describes each."""
 
     format: int = FORMAT

@@ -14,6 +14,7 @@ import bytewax_graphcpd as gcpd
 from bytewax_graphcpd import connectors, job, operators
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.graphs.graph_format import EDGE_COLUMNS, PLACE_COLUMNS
 from bytewax_graphcpd.detectors.registry import BUILT_IN
 from bytewax_graphcpd.learning.discovery import _SegmentSettings
 from bytewax_graphcpd.learning.methods import METHODS
@@ -30,14 +31,15 @@ FUNCTIONS |= {
 }
 HOOKS = {f"CustomDetector.{name}": getattr(gcpd.CustomDetector, name) for name in ("matrix", "learn", "statistic")}
 EVERYTHING = NAMES | FUNCTIONS | HOOKS
+_GRAPH_FILES = "encoding", "decimal", "graph_header"
 # What each takes through `**`. The others that have it refer to a detector's class, `FileSource` or the job file.
 KEYWORDS = {
     "learn": {name for method in METHODS.values() for name in method.__struct_fields__},
     "segment": set(_SegmentSettings.__struct_fields__),
     "detect": {*inspect.signature(Timing.of).parameters, "partitions", "close_at_end"},
     "FileSource": set(InputFormat.__struct_fields__),
-    "read_graph": {"encoding", "decimal"},
-    "read_coordinates": {"encoding", "decimal"},
+    "read_graph": {*_GRAPH_FILES, *EDGE_COLUMNS, "id_column", "matrix_ids", "matrix_holds"},
+    "read_coordinates": {*_GRAPH_FILES, *PLACE_COLUMNS},
 }
 
 

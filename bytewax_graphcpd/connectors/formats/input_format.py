@@ -31,6 +31,8 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     value_field: str | list[str] = []
     where: str | dict[str, Any] = {}
     schema_registry: str | None = None
+    protobuf_descriptor: str | None = None
+    protobuf_message: str | None = None
     decoder: Any = None
 
     def __post_init__(self) -> None:
@@ -70,7 +72,7 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     def is_mapped(self) -> bool:
         """Whether records are in a shape of the user's own."""
         fields = self.time_field, self.vertex_field, self.value_field, self.where
-        return any((*fields, self.schema_registry, self.decoder))
+        return any((*fields, self.schema_registry, self.protobuf_descriptor, self.protobuf_message, self.decoder))
 
 
 def listed(given: Any) -> list[str]:

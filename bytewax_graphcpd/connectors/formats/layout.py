@@ -17,8 +17,9 @@ from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARA
 from bytewax_graphcpd.connectors.formats.headers import Header, SizeCheck, check_width
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
+from bytewax_graphcpd.connectors.formats.line_protocol import are_points
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
+from bytewax_graphcpd.connectors.formats.payloads import LineProtocolDecoder, PayloadDecoder
 from bytewax_graphcpd.connectors.formats.roles import Sample, is_spelled_out
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.core.errors import InputError
@@ -103,7 +104,9 @@ def find_layout(
         return layout(records, f"JSON Lines of {reads}", 0, mark)
     suffix = Path(name.lower().removesuffix(".gz")).suffix
     objects = [line.startswith((b"{", b"[{")) for line in first]
-    if given.decoder or not first or suffix in _JSON_SUFFIXES or objects[0] or (any(objects) and suffix != ".csv"):
+    if not given.decoder and (suffix == ".lp" or are_points(raw[: MOST_TITLE_LINES + 10])):
+        found = layout(partial(LineProtocolDecoder, given=given), "InfluxDB line protocol", 0, mark)
+    elif given.decoder or not first or suffix in _JSON_SUFFIXES or objects[0] or (any(objects) and suffix != ".csv"):
         found = layout(partial(PayloadDecoder, given=given) if given.is_mapped else JsonDecoder, "JSON Lines", 0, mark)
     else:
         lines = _decoded(head[mark:])

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import json
 import os
 import re
 import tempfile
@@ -14,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, BinaryIO
 
+from bytewax_graphcpd.connectors.formats.json_documents import DOCUMENT, as_lines, is_document
 from bytewax_graphcpd.connectors.formats.workbooks import is_workbook, may_be_workbook, sheet_as_csv
 from bytewax_graphcpd.core.errors import InputError
 
@@ -28,7 +28,6 @@ _MARKED = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARRAY = re.compile(rb"(\xef\xbb\xbf)?\s*\[\s*\{")
 _FOREIGN = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|[^\n]*\0")
 
 
@@ -49,7 +48,7 @@ def needs_conversion(head: bytes) -> bool:
     """Say whether a stream that begins so must be read whole."""
     if may_be_workbook(head):
         return True
-    return bool(head.startswith(_GZIP) or _wide_encoding(head) or _has_bare_returns(head) or _ARRAY.match(head))
+    return bool(head.startswith(_GZIP) or _wide_encoding(head) or _has_bare_returns(head) or DOCUMENT.match(head))
 
 
 def too_long(name: str, line: int | None = None) -> InputError:
@@ -94,8 +93,8 @@ class Text:
             code = _wide_encoding(self._head()) or (encoding if encoding and not self._is_utf8() else None)
             if code or _has_bare_returns(self._head()):
                 self._convert(code or "CR line ends", self._recoded(code))
-            if _ARRAY.match(self._head()):
-                self._unpack_array()
+            if is_document(self._head()) and (lines := as_lines(self.name, self._rewound().read())):
+                self._convert("a JSON document", lines)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file: {error}") from None
         except UnicodeError as error:
@@ -135,14 +134,6 @@ class Text:
         lines = io.TextIOWrapper(self._rewound(), code or "utf-8", "strict" if code else "surrogateescape")
         while piece := lines.read(_PIECE):
             yield piece.encode(errors="surrogateescape")
-
-    def _unpack_array(self) -> None:
-        """Turn one JSON array into lines. Anything else is left alone, since each line may hold an array."""
-        try:
-            records = json.loads(self._rewound().read())
-        except (ValueError, RecursionError):
-            return
-        self._convert("a JSON array", (json.dumps(record).encode() + b"\n" for record in records))
 
     @property
     def size(self) -> int:
