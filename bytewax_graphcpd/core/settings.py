@@ -1,6 +1,7 @@
 """Checks named settings against a schema, with messages that a user can act on."""
 
 import difflib
+import shlex
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
 from pathlib import Path
@@ -59,3 +60,9 @@ def _wrong_value(name: str, value: object, annotation: Any, error: Exception) ->
     if isinstance(info, msgspec.inspect.LiteralType):
         return unknown_name(name, str(value), map(str, info.values))
     return InputError(f"{name} cannot be {value!r}: {str(error).replace('Expected', 'expected')}")
+
+
+def set_flag(name: str, value: object) -> str:
+    """Return a `--set` flag that can be pasted into a shell. Several values are joined by commas."""
+    text = value if isinstance(value, str) or not isinstance(value, Iterable) else ",".join(value)
+    return f"--set {shlex.quote(f'{name}={text}')}"

@@ -1,9 +1,8 @@
 """What the name of a column hints at, and which columns a setting names."""
 
 import re
-import shlex
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -75,11 +74,6 @@ def names_a_place(name: str) -> bool:
 def names_a_quantity(name: str) -> bool:
     """Say whether a name suggests what was measured, as `parameter` or `_field` do."""
     return is_called(name, QUANTITY_WORDS) and not is_called(name, UNIT_WORDS | FLAG_WORDS - {"cd"} | {"method"})
-
-
-def flag(setting: str, value: str | Iterable[str]) -> str:
-    """Return a `--set` flag that can be pasted into a shell."""
-    return f"--set {shlex.quote(setting + '=' + (value if isinstance(value, str) else ','.join(value)))}"
 
 
 def folded(name: str) -> str:

@@ -1,6 +1,5 @@
 """Which fields of a parsed record hold its time, its ids and its values, and how they make readings."""
 
-import shlex
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
 from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, pick
 from bytewax_graphcpd.core.errors import warn_once
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.records.columns import Columns
 
 KEY, TIMESTAMP = "@key", "@timestamp"
@@ -29,11 +29,6 @@ def as_number(value: Any) -> Any:
         return float(value) if isinstance(value, str) else value
     except ValueError:
         return value
-
-
-def set_flag(name: str, value: object) -> str:
-    """Return a setting as it is typed in a shell."""
-    return f"--set {shlex.quote(f'{name}={value}')}"
 
 
 def _required(value: Any, path: str) -> Any:

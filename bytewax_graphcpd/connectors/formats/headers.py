@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
-from bytewax_graphcpd.connectors.formats.column_names import flag, folded
+from bytewax_graphcpd.connectors.formats.column_names import folded
 from bytewax_graphcpd.connectors.formats.column_names import plain_name as plain_name
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
 from bytewax_graphcpd.connectors.formats.roles import Sample, Survey
@@ -14,6 +14,7 @@ from bytewax_graphcpd.connectors.formats.time_columns import ROW
 from bytewax_graphcpd.connectors.formats.time_parts import at_time_of_day
 from bytewax_graphcpd.connectors.formats.units import Units
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import check_vertex_count
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.timestamps import DateOrder, resembles_time
@@ -121,7 +122,7 @@ class Header:
         if all(found) and self._labels.setdefault(name, found) != found:
             columns = [self.names[column] for column in (*self.vertex, *self.roles.guarded)]
             raise ValueError(
-                f"{found[0]!r:.60} would share an id with another sensor: give {flag('vertex_field', columns)}"
+                f"{found[0]!r:.60} would share an id with another sensor: give {set_flag('vertex_field', columns)}"
             )
 
     def _passes(self, row: Sequence[Any]) -> bool:
@@ -190,5 +191,5 @@ def no_header(where: str, found: str) -> InputError:
     """Return the error for a table that has no usable header."""
     return InputError(
         f"{where}: expected a header, either time,vertex,value or the time and then a column per vertex, "
-        f"but found {found!r:.80}. If it has none, name its columns, as {flag('header', 'time,north,south')}"
+        f"but found {found!r:.80}. If it has none, name its columns, as {set_flag('header', 'time,north,south')}"
     )

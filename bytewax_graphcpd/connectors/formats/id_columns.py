@@ -13,7 +13,6 @@ from bytewax_graphcpd.connectors.formats.column_names import (
     PLACE_WORDS,
     QUANTITY_WORDS,
     UNIT_WORDS,
-    flag,
     folded,
     names_a_place,
     names_a_quantity,
@@ -21,6 +20,7 @@ from bytewax_graphcpd.connectors.formats.column_names import (
 from bytewax_graphcpd.connectors.formats.contents import Column
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.errors import InputError, warn_once
+from bytewax_graphcpd.core.settings import set_flag
 
 # Two sensors under one id clash in half of their rows. Late records, or an hour that comes twice, in far fewer.
 _MANY_CLASHES = 0.2
@@ -102,7 +102,7 @@ def _either(why: str, *choices: tuple[str, str]) -> InputError:
 
 
 def _as_ids(key: Sequence[Column]) -> str:
-    return flag("vertex_field", [column.name for column in key])
+    return set_flag("vertex_field", [column.name for column in key])
 
 
 def _likeliest_first(columns: Sequence[Column]) -> list[Column]:
@@ -167,7 +167,7 @@ def check_stated_ids(rows: Rows, key: list[Column], spare: Sequence[Column], whe
         raise _either(
             f"{mixed[0].name!r} has several quantities for one id, which would be averaged",
             ("each is a sensor", _as_ids([*key, *mixed])),
-            ("only one is", flag("where", f"{mixed[0].name}={next(iter(mixed[0].counts))}")),
+            ("only one is", set_flag("where", f"{mixed[0].name}={next(iter(mixed[0].counts))}")),
         )
     if more := _separating(rows, key, _likeliest_first(labels)):
         warn_once(
@@ -232,7 +232,7 @@ def _check_nothing_is_mixed(rows: Rows, key: list[Column], texts: list[Column], 
             raise _either(
                 f"{column.name!r} may tell sensors apart",
                 ("it does", _as_ids([*key, column])),
-                ("it does not", flag("ignore", column.name)),
+                ("it does not", set_flag("ignore", column.name)),
             )
 
 

@@ -8,14 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.fields import set_flag
 from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, have_prefix
 from bytewax_graphcpd.connectors.formats.paths import Parsed
 from bytewax_graphcpd.connectors.formats.protobuf_fields import as_plain, pick_fields, plain_fields
 from bytewax_graphcpd.connectors.formats.text import open_for_reading
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.extras import require
-from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.core.settings import set_flag, unknown_name
 
 # Producers do not register these, which every client is expected to have.
 _BUILT_IN = {

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats import column_names as hints
-from bytewax_graphcpd.connectors.formats.column_names import Names, flag, folded, names_a_place, names_a_quantity
+from bytewax_graphcpd.connectors.formats.column_names import Names, folded, names_a_place, names_a_quantity
 from bytewax_graphcpd.connectors.formats.contents import CLOCK, Column, first_named
 from bytewax_graphcpd.connectors.formats.id_columns import Rows, check_stated_ids, find_ids
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
@@ -22,6 +22,7 @@ from bytewax_graphcpd.connectors.formats.time_parts import TimeColumns
 from bytewax_graphcpd.connectors.formats.value_columns import describes_rows
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, Stamps, is_date
 from bytewax_graphcpd.records.zone_labels import zone_in_text
 
@@ -263,7 +264,7 @@ class Survey:
             return spare
         if not numeric:
             example = f", and {spare[0].name!r:.60} has {spare[0].texts[0]!r:.40}" if spare else ""
-            raise InputError(f"no column holds numbers{example}: give {flag('value_field', 'NAME')} for the values")
+            raise InputError(f"no column holds numbers{example}: give {set_flag('value_field', 'NAME')} for the values")
         measured = [each for each in numeric if not describes_rows(each, ids, rows, time)]
         return measured or numeric
 

@@ -12,7 +12,6 @@ from bytewax_graphcpd.connectors.formats.column_names import (
     TIME_NAMES,
     TIME_WORDS,
     VAGUE_COUNTER_NAMES,
-    flag,
 )
 from bytewax_graphcpd.connectors.formats.contents import Column, first_named
 from bytewax_graphcpd.connectors.formats.time_parts import (
@@ -28,6 +27,7 @@ from bytewax_graphcpd.connectors.formats.time_parts import (
     with_zone,
 )
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, RUN_TOGETHER, SPREADSHEET, likely_date_format
 from bytewax_graphcpd.records.zone_labels import is_zone_label
 
@@ -230,7 +230,7 @@ def _stated(stated: Sequence[Column], columns: Sequence[Column], time_format: st
 
 def no_time(columns: Sequence[Column]) -> InputError:
     """Return the error for a table in which no column holds times."""
-    by_row = f"if each row is one tick, give {flag('time_field', ROW)}"
+    by_row = f"if each row is one tick, give {set_flag('time_field', ROW)}"
     likely = next((each for each in columns if each.is_called(TIME_WORDS) or each.holds_clock_times), columns[0])
     if not likely.texts:
         return InputError(f"no column holds times: {by_row}, or else name the column as time_field")
@@ -238,7 +238,7 @@ def no_time(columns: Sequence[Column]) -> InputError:
         pattern = "%H:%M:%S" if likely.texts[0].count(":") > 1 else "%H:%M"
         return InputError(
             f"{likely.name!r} has times of day, and no column has the date: {by_row}, "
-            f"or if all are of one day, {flag('time_format', pattern)}"
+            f"or if all are of one day, {set_flag('time_format', pattern)}"
         )
     return InputError(
         f"no column holds times that can be read, and {likely.name!r:.60} has {likely.texts[0]!r:.60}: if that is one, "

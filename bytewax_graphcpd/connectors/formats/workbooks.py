@@ -5,11 +5,10 @@ from datetime import date, datetime, timedelta
 from functools import partial
 from typing import IO, Any
 
-from bytewax_graphcpd.connectors.formats.column_names import flag
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.extras import require
-from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.core.settings import set_flag, unknown_name
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MEMBERS = (b"[Content_Types].xml", b"xl/", b"docProps/", b"_rels/", b"opendocument.spreadsheet")
@@ -62,7 +61,7 @@ def _chosen(name: str, sheets: dict[str, Any], stated: str | None) -> str:
     )
     likely = [each for each, rows in tops.items() if _has_readings(rows)] or [each for each in tops if tops[each]]
     if len(likely) > 1:
-        choices = " or ".join(flag("sheet", each) for each in likely[:_SHEETS_NAMED])
+        choices = " or ".join(set_flag("sheet", each) for each in likely[:_SHEETS_NAMED])
         raise InputError(f"{name} has {len(likely)} sheets that could be meant: give {choices}")
     return (likely or list(sheets))[0]
 

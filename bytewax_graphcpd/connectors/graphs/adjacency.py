@@ -6,7 +6,6 @@ from itertools import chain
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, rows_of
-from bytewax_graphcpd.connectors.formats.fields import set_flag
 from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.spreadsheets import from_text
@@ -22,6 +21,7 @@ from bytewax_graphcpd.connectors.graphs.graph_format import (
 from bytewax_graphcpd.connectors.graphs.sheet import is_number
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 _MOST_SHOWN = 4

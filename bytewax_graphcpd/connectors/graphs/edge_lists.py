@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.fields import set_flag
 from bytewax_graphcpd.connectors.formats.spreadsheets import from_text
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.graphs.distances import from_distances
 from bytewax_graphcpd.connectors.graphs.graph_format import NO_COLUMN, GraphFormat
 from bytewax_graphcpd.connectors.graphs.sheet import Sheet, words_of
 from bytewax_graphcpd.core.errors import InputError, warn_once
+from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
 
 SOURCES, TARGETS = ("source", "from", "src", "node1"), ("target", "to", "dst", "node2")
