@@ -3,11 +3,13 @@
 import json
 import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 from rich.console import Console
 from rich.table import Table
 
+from bytewax_graphcpd.cli.live_feed import slowly_on_stdin
 from bytewax_graphcpd.cli.scenarios import SCENARIOS, Scenario
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.core.settings import unknown_name
@@ -27,8 +29,8 @@ output = "alarms.jsonl"
 """
 
 
-def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
-    """Simulate, run and compare. With `keep`, the files stay in that folder."""
+def run_demo(scenario: str, seed: int, keep: Path | None, view: str | None = None) -> None:
+    """Simulate, run and compare. With `keep`, the files stay in that folder, and with `view`, it is served live."""
     if scenario not in SCENARIOS:
         raise unknown_name("scenario", scenario, SCENARIOS)
     with tempfile.TemporaryDirectory() as scratch:
@@ -40,12 +42,14 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
         job = load_job(None, {name: folder / path for name, path in scene.files.items()} | scene.settings)
         summary = Summary(job.reads)
         with progress(summary.headline):
-            save_model(model := fit_model(job, open_source(job), Summary()), folder / "model.npz")
-            report = _report_path(keep) if model.detector.scores_vertices else None
-            run_job(load_job(folder / "job.toml", {"report": report}), summary, abandon, end_phases)
+            save_model(fit_model(job, open_source(job), Summary()), folder / "model.npz")
+            report = _report_path(keep) if keep or view is None else None
+            with nullcontext() if view is None else slowly_on_stdin(folder / scene.files["input"], scene):
+                keys = {"report": report} | ({} if view is None else {"input": "-", "view": view})
+                run_job(load_job(folder / "job.toml", keys), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
     say(summary.headline())
-    _compare(scene, events)
+    _compare(scene, events, max(summary.gauges.get("scored", {}).values(), default=None))
     if keep:
         say(f"The input, the model, the job file and the alarms are in {keep}")
     if report:
@@ -58,7 +62,8 @@ def _report_path(keep: Path | None) -> Path | None:
     return Path("graphcpd-demo.html") if os.access(Path.cwd(), os.W_OK) else None
 
 
-def _compare(scene: Scenario, events: list[Event]) -> None:
+def _compare(scene: Scenario, events: list[Event], reached: float | None) -> None:
+    """Print what was found of each change. A live demo may have been stopped before it `reached` them all."""
     opened = [event for event in events if event["state"] == "open"]
     latest = {event["incident"]: event for event in events}
     table = Table("Planted", "Change", "Sensors", "Found", "Delay", "Peak", "Sensors named")
@@ -76,7 +81,8 @@ def _compare(scene: Scenario, events: list[Event]) -> None:
             last, found = latest[near[0]["incident"]], scene.tick_of(near[0]["time"])
             named = f"{len(last['vertices'])} ({len(set(last['vertices']) & set(change.vertices))} planted)"
             row += [str(found), str(found - change.tick), f"{last['peak']} {last['direction']}", named]
-        table.add_row(*row, *([] if near else ["missed"]))
+        is_due = reached is not None and scene.tick_of(reached) > change.tick
+        table.add_row(*row, *([] if near else ["missed" if is_due else "not yet"]))
     console = Console(highlight=False)
     console.print(table)
     console.print(f"Other incidents: {len(opened) - len(explained)}")

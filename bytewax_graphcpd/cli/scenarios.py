@@ -24,6 +24,7 @@ class Scenario:
     files: dict[str, str]
     settings: dict[str, Any]
     changes: list[Planted]
+    ticks: int
     longest_delay: int
     tick_of: Callable[[Any], int] = int
 
@@ -53,6 +54,7 @@ def sensors(seed: int, folder: Path) -> Scenario:
         {"input": "readings.csv", "coordinates": "sensors.csv"},
         {"train": 600, "false_alarm_every": 20_000},
         planted,
+        ticks=len(values),
         longest_delay=100,
     )
 
@@ -65,6 +67,7 @@ def graphs(seed: int, folder: Path) -> Scenario:
         {"input": "graphs.jsonl"},
         {"detector": "graph-stream", "train": 1300, "false_alarm_every": 20_000},
         [Planted(2000, ("checkout",), "cache misses")],
+        ticks=2100,
         longest_delay=100,
     )
 
@@ -80,6 +83,7 @@ def stations(seed: int, folder: Path) -> Scenario:
         {"input": "messages.jsonl"},
         {"detector": "reception", "train": 22, "false_alarm_every": "1y"},
         [Planted(32, ("bs7",), "40% lost")],
+        ticks=36,
         longest_delay=3,
         tick_of=lambda time: int(time) // DAY - FIRST_DAY,
     )
@@ -99,6 +103,7 @@ def switches(seed: int, folder: Path) -> Scenario:
         {"input": "switches.csv"},
         {"detector": "structure", "train": 3000, "false_alarm_every": 20_000},
         [Planted(3500, tuple(names[vertex] for vertex in moved), "rewired")],
+        ticks=len(spins),
         longest_delay=300,
     )
 

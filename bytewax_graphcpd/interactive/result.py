@@ -71,7 +71,7 @@ class Result:
         ...     os.listdir(folder)
         ['report.html']
         """
-        from bytewax_graphcpd.report.page import write_report  # It imports Bytewax, which work on arrays does not need.
+        from bytewax_graphcpd.report.page import write_report  # Work on arrays does not need it.
 
         write_report(self._recording(), self._summary(), Path(path))
 
@@ -99,13 +99,9 @@ class Result:
         return f"{len(self.scores):,} rows scored; {incidents:,} incidents, {len(self.events):,} events"
 
     def _recording(self) -> Any:
-        from bytewax_graphcpd.report.recording import Recording
+        from bytewax_graphcpd.report.replaying import recording_from
 
-        recording, block = Recording(self._source.model, "use scores_frame()"), self._source.block
-        if block is not None:
-            recording.write_batch([("readings", block), ("scores", block.having(value=self.scores))])
-        recording.write_batch([("events", event) for event in self.events])
-        return recording
+        return recording_from(self._source)
 
 
 def result_of(scored: Scored) -> Result:

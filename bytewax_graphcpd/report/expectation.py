@@ -1,46 +1,183 @@
-"""What an incident's sensors should have read."""
+"""What the model expected of each reading, noted from its own steps as they run.
 
-import warnings
+Nothing is computed a second time, and no block or state changes. So a job that is watched has the same events and
+snapshots as one that is not.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Self, TypeAlias
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.season import waves
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
-from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.steps.chain import Block
+from bytewax_graphcpd.baseline.health import Health
+from bytewax_graphcpd.baseline.kinds.slow import SLOW
+from bytewax_graphcpd.baseline.noise_scale import KeepLevel
+from bytewax_graphcpd.baseline.residuals import Lighten, Noise
+from bytewax_graphcpd.baseline.standardise import Standardise
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.steps.chain import Block, Stage, State, Step
 
-# Sensors that only predict each other say nothing about their common level.
-_UNDETERMINED = 0.02
+COVERAGE = 0.95
+"""The share of normal readings that lie inside the band."""
+# Student's t with this many degrees of freedom is Gaussian.
+_GAUSSIAN = 1e6
+# Sensors that only predict each other say little about their common level, so its gain is held to this.
+_LARGEST_GAIN = 20
+
+_Measure: TypeAlias = Callable[[State, Block, Ints], dict[str, Array]]
+"""From a step's state, its input and its vertices, to the fields that are noted."""
+_Notes: TypeAlias = dict[tuple[int, str], deque[tuple[Ints, Array]]]
+"""Ticks and their values, by the first vertex of a key and the name of a field."""
 
 
-def expected_readings(
-    baseline: Baseline, ticks: Ints, readings: Floats, involved: Ints, before: Mask, clock: Clock | None = None
-) -> Floats:
-    """Return ticks × `involved`: their season, and what the sensors outside the incident say.
+@dataclass(frozen=True, eq=False)
+class _Observed(Step):
+    """Runs a step as it is, and notes something of its input."""
 
-    Detectors follow a level that moves slowly, so each line is set to agree with the readings `before` the onset.
+    step: Step
+    measure: _Measure
+    notes: _Notes
+    vertices: Ints
+
+    def restricted(self, vertices: Ints) -> Self:
+        return replace(self, step=self.step.restricted(vertices), vertices=vertices)
+
+    def start(self, width: int) -> State:
+        return self.step.start(width)
+
+    def widen(self, state: State, width: int) -> None:
+        self.step.widen(state, width)
+
+    def upgrade(self, state: State, width: int) -> State:
+        return self.step.upgrade(state, width)
+
+    def knowledge(self, state: State) -> Learned:
+        return self.step.knowledge(state)
+
+    def update(self, state: State, block: Block) -> Block:
+        out = self.step.update(state, block)
+        for name, values in self.measure(state, block, self.vertices).items():
+            self.notes[int(self.vertices[0]), name].append((block.ticks, values))
+        return out
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ObservedModel(Model):
+    """A model whose chain notes what it expects. Pass each block of its scores to `explained`, in the same process."""
+
+    notes_by_key: _Notes = field(default_factory=lambda: defaultdict(deque))
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """Return the same model, observed."""
+        return cls(**{each.name: getattr(model, each.name) for each in fields(Model)})
+
+    def stages(self) -> list[Stage]:
+        stages, vertices = list(super().stages()), np.arange(len(self.graph))
+
+        def observe(kind: type[Step] | tuple[type[Step], ...], measure: _Measure) -> None:
+            for number, stage in enumerate(stages):
+                if isinstance(stage, kind):
+                    stages[number] = _Observed(stage, measure, self.notes_by_key, vertices)
+                    return
+
+        noise = next((stage for stage in stages if isinstance(stage, Noise)), None)
+        observe(Health, lambda state, block, _: {"raw": block.values})
+        observe(Standardise, _converted)
+        if noise:
+            usual = self.baseline.noise(noise.source)
+            reach = usual["deviation"] * stdtrit(np.minimum(usual["freedom"], _GAUSSIAN), (1 + COVERAGE) / 2)
+            observe((KeepLevel, Lighten), partial(_residuals, self.baseline, noise, reach))
+        return stages
+
+    def explained(self, scores: Block, vertices: Ints) -> Block:
+        """Return the scores of one key's `vertices`, with three more fields in the sensors' own units.
+
+        They are the "reading" as it is watched, its "departure" from what was expected, and the band's "reach" to
+        either side. A model with no baseline has its score as the reading.
+        """
+        if not self.baseline.arrays:
+            unknown = np.full(scores.values.shape, np.nan, np.float32)
+            found = {"reading": scores.values, "departure": unknown, "reach": unknown}
+        else:
+            raw, converted, unit, residual, reach = (
+                _take(self.notes_by_key[int(vertices[0]), name], scores)
+                for name in ("raw", "converted", "unit", "residual", "reach")
+            )
+            # A stuck sensor's repeats are missing by the time that readings are converted, and should still show.
+            now = self.under(scores.revision) if scores.revision else self
+            found = {"reading": np.where(_is_converted(now.baseline)[vertices], converted, raw)}
+            with np.errstate(over="ignore"):
+                found |= {"departure": (residual * unit).astype(np.float32), "reach": (reach * unit).astype(np.float32)}
+        return replace(scores, fields={"value": scores.values, **found})
+
+
+def _is_converted(baseline: Baseline) -> Mask:
+    marks = (baseline.arrays[name] > 0 for name in ("on_change", "meter_gap", "angle_turn") if name in baseline.arrays)
+    return np.logical_or.reduce([np.zeros(len(baseline.arrays["mean"]), bool), *marks])
+
+
+def _converted(state: State, block: Block, vertices: Ints) -> dict[str, Array]:
+    return {"converted": block.values, "unit": np.broadcast_to(state["deviation"].copy(), block.values.shape)}
+
+
+def _residuals(
+    baseline: Baseline, noise: Noise, reach: Floats, state: State, block: Block, vertices: Ints
+) -> dict[str, Array]:
+    """Return the residual that the detector tests, from its recent level, and its reach, both in deviations."""
+    source, given = noise.source, block.fields
+    weight = np.where(given[f"{source}_weight"] > 0, given[f"{source}_weight"], np.nan)
+    residual = (given[source] - given.get(f"{source}_recent", 0)) * noise.deviation[vertices]
+    reaches = reach[vertices] * given.get(f"{source}_scale", 1) / weight
+    if "slow_shift" in given:
+        slow, unit = baseline.slow[vertices], np.sqrt(baseline.arrays[f"{SLOW}.variance"][vertices, 0])
+        own = np.where(given["slow_shift"] == 0, given["slow_white"], given["slow_shift"])
+        residual = np.where(slow, own * unit, residual)
+        reaches = np.where(slow, unit * stdtrit(_GAUSSIAN, (1 + COVERAGE) / 2), reaches)
+    return {"residual": np.where(np.isnan(reaches), np.nan, residual), "reach": reaches}
+
+
+def _take(noted: deque[tuple[Ints, Array]], scores: Block) -> Array:
+    """Remove and return what was noted for the ticks of `scores`. It is NaN for any that passed before a restart."""
+    ticks = scores.ticks
+    if noted and np.array_equal(noted[0][0], ticks):
+        return noted.popleft()[1]
+    taken = np.full(scores.values.shape, np.nan)
+    while noted and noted[0][0][0] <= ticks[-1]:
+        own, values = noted.popleft()
+        if (cut := int(own.searchsorted(ticks[-1], side="right"))) < len(own):
+            noted.appendleft((own[cut:], values[cut:]))
+        _, rows, own_rows = np.intersect1d(ticks, own, return_indices=True)
+        if len(rows):
+            taken[rows] = values[own_rows]
+    return taken
+
+
+def without_each_other(baseline: Baseline, involved: Ints, departures: Floats) -> tuple[Floats, Floats]:
+    """Return the departures of an incident's sensors from what only those outside it say, and each band's widening.
+
+    A sensor's peers predict it, so those that shift with it would otherwise drag its band along.
     """
-    arrays = baseline.arrays
-    mean, deviation = arrays["mean"], arrays["deviation"]
+    unit = np.nan_to_num(baseline.arrays["deviation"][involved], nan=1)
+    among = np.eye(len(involved)) - baseline.arrays["level"][involved][:, involved].toarray()
+    left, sizes, right = np.linalg.svd(among)
+    inverse = right.T / np.maximum(sizes, 1 / _LARGEST_GAIN) @ left.T
+    filled = np.column_stack([bridged(column, len(column), ends=True) for column in departures.T])
+    alone = np.nan_to_num(filled / unit) @ inverse.T * unit
+    return np.where(np.isnan(departures), np.nan, alone), np.sqrt(np.maximum(inverse.diagonal(), 1))
 
-    def season(columns: Ints) -> Floats:
-        if not baseline.is_seasonal:
-            return np.zeros((len(ticks), len(columns)))
-        return (
-            waves(Block(ticks, {}, clock or Clock()), arrays["frequencies"], baseline.calendar)
-            @ arrays["amplitudes"][columns].T
-        )
 
-    standard = season(involved)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        if baseline.has_peers:
-            level = arrays["level"][involved]
-            outside = np.setdiff1d(level.indices, involved)
-            peers = (readings[:, outside] - mean[outside]) / deviation[outside] - season(outside)
-            peers = np.nan_to_num(np.where(np.isnan(peers), np.nanmedian(peers, axis=0), peers)).clip(-50, 50)
-            among = np.eye(len(involved)) - level[:, involved].toarray()
-            standard += np.linalg.lstsq(among, level[:, outside] @ peers.T, rcond=_UNDETERMINED)[0].T
-        swings = np.nan_to_num(standard * deviation[involved])
-        levels = np.nanmedian((readings[:, involved] - swings)[before], axis=0)
-    return swings + np.where(np.isnan(levels), mean[involved], levels)
+def bridged(values: Floats, longest: float, ends: bool = False) -> Floats:
+    """Fill each gap of up to `longest` values with a straight line, and with `ends`, repeat the outermost values."""
+    known, every = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
+    if not len(known):
+        return values
+    outer = 0 if ends else np.inf
+    gaps = np.concatenate([[outer], np.diff(known) - 1, [outer]])[known.searchsorted(every)]
+    return np.where(np.isfinite(values) | (gaps <= longest), np.interp(every, known, values[known]), np.nan)

@@ -1,151 +1,175 @@
-"use strict";
+// Takes in news, once for a report and again and again for a live view, and keeps the pictures in step.
 
-const element = (id) => document.getElementById(id);
-const data = JSON.parse(element("content").textContent);
-const size = data.vertices.length;
-const steps = data.times.length;
-const bytes = Uint8Array.from(atob(data.scores), (letter) => letter.charCodeAt(0));
-const scoreAt = (step, vertex) => ((bytes[step * size + vertex] ?? 255) === 255 ? null : bytes[step * size + vertex] / 100);
+const [ASK_EVERY_MS, GIVE_UP_MS] = [300, 15000];
+// Traces are slow to draw, so they get at most this share of the time, and are drawn at most this often.
+const [CHART_SHARE, CHART_EVERY_MS] = [0.15, 1000];
+// A feed counts as paused after this many seconds without scores, and this many times its longest gap lately.
+const [PAUSED_SECONDS, PAUSED_GAPS] = [10, 3];
 
-const MOST_ROWS = 300;
-// Drawing more would make the slider drag, so a larger graph shows its edges and its highest scores.
-const MOST_DOTS = 1000;
-const BLUE = "#1f6fb5";
-const COLOURS = [[0, "#f1f4f7"], [0.25, "#dbe3ea"], [0.499, "#f6dc8f"], [0.5, "#f08c3a"], [1, "#99131b"]];
-const CONFIG = { responsive: true, displayModeBar: false };
-const TIME_AXIS = { type: data.dates ? "date" : "linear", exponentformat: "none" };
+let [isFollowing, picked, chart, gaps] = [data.live, null, { key: null, id: null, due: 0 }, []];
 
-// Plotly reads a little HTML in any label. Everything else goes into the page through textContent.
-const asLabel = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
-const shown = (time) => String(time).replace("T", " ").replace(/(:00)?Z$/, "");
-const labels = data.vertices.map(asLabel);
-const [xs, ys] = data.points;
-const dot = Math.max(4, Math.min(16, 170 / Math.sqrt(size)));
-
-function drawNetwork() {
-  const lines = (axis) => data.edges[0].flatMap((from, edge) => [axis[from], axis[data.edges[1][edge]], null]);
-  const marker = { size: dot, colorscale: COLOURS, cmin: 0, cmax: 2, line: { width: size < 1000 ? 0.7 : 0, color: "#7b8794" } };
-  const rings = { size: dot + 7, symbol: "circle-open", color: BLUE, line: { width: 1.5 } };
-  const traces = [
-    { x: lines(xs), y: lines(ys), mode: "lines", line: { width: size < 1000 ? 1 : 0.4, color: "#cbd2d9" }, hoverinfo: "skip" },
-    { x: [], y: [], mode: "markers", marker: rings, hoverinfo: "skip" },
-    { x: [], y: [], mode: "markers", marker, hovertemplate: "%{text}: %{customdata}<extra></extra>" },
-  ];
-  const span = (axis) => ({ visible: false, range: [-0.05, axis.reduce((a, b) => Math.max(a, b)) + 0.05] });
-  const axes = { xaxis: span(xs), yaxis: { ...span(ys), scaleanchor: "x" } };
-  return Plotly.newPlot("network", traces, { ...axes, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 } }, CONFIG);
+function duration(seconds) {
+  const units = [["years", 31557600], ["days", 86400], ["h", 3600], ["min", 60]];
+  const [unit, length] = units.find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
+  return `${(seconds / length).toFixed(seconds < 10 * length ? 1 : 0)} ${unit}`;
 }
 
-async function drawHeatMap() {
-  const perRow = Math.ceil(size / MOST_ROWS);
-  const rows = Array.from({ length: Math.ceil(size / perRow) }, (_, row) => data.order.slice(row * perRow, (row + 1) * perRow));
-  const highest = (row, step) => row.reduce((a, b) => ((scoreAt(step, b) ?? -1) > (scoreAt(step, a) ?? -1) ? b : a));
-  const peaks = rows.map((row) => data.times.map((_, step) => highest(row, step)));
-  const trace = {
-    type: "heatmap",
-    x: data.times,
-    z: peaks.map((row) => row.map((vertex, step) => scoreAt(step, vertex))),
-    text: peaks.map((row) => row.map((vertex) => labels[vertex])),
-    hovertemplate: "%{text} at %{x}: %{z}<extra></extra>",
-    hoverongaps: false,
-    colorscale: COLOURS,
-    zmin: 0,
-    zmax: 2,
-    colorbar: { thickness: 12, outlinewidth: 0, tickvals: [0, 1, 2], ticktext: ["0", "1", "2+"] },
-  };
-  const named = rows.map((_, row) => row).filter((row) => row % Math.ceil(rows.length / 24) === 0);
-  const short = (row) => asLabel(data.vertices[rows[row][0]].slice(0, 24));
-  const yaxis = { tickvals: named, ticktext: named.map(short), tickfont: { size: 10 }, automargin: true, showgrid: false, zeroline: false };
-  const layout = { xaxis: { ...TIME_AXIS, showgrid: false }, yaxis, margin: { l: 10, r: 10, t: 5, b: 38 } };
-  const pooled = [perRow > 1 && `${perRow} sensors`, data.ticks > steps && `about ${Math.round(data.ticks / steps * 10) / 10} ticks`];
-  const cell = pooled.some(Boolean) ? `Each cell is the highest score of ${pooled.filter(Boolean).join(" over ")}. ` : "";
-  element("pooling").textContent = `${cell}White has no score, as in training.${data.dates ? " Times are UTC." : ""}`;
-  const plot = await Plotly.newPlot("heat", [trace], layout, CONFIG);
-  plot.on("plotly_click", (click) => showStep(click.points[0].pointIndex[1]));
+function tiles() {
+  const { gauges, reached, zone, lag, idle } = view.news;
+  const open = (type) => view.incidents.filter((each) => each.isOpen && each.type === type).length;
+  const alarms = Math.max(open("alarm"), gauges.open_incidents ?? 0);
+  const unlisted = alarms > open("alarm") ? `, ${alarms - open("alarm")} open from before this list` : "";
+  const all = `${counted(view.allIncidents, "incidents")} in all${unlisted}`;
+  const shown = [[data.live ? "Alarms" : "Alarms at the end", alarms ? `${alarms} open` : "None open", all, alarms ? "bad" : "good"]];
+  if (!data.closes) shown[0] = ["Changes found", `${view.allIncidents}`, `${data.detector} does not say when one ends`, view.allIncidents ? "warn" : "good"];
+  if ("silent_vertices" in gauges) {
+    const faults = ["silent", "stuck"].filter((type) => gauges[`${type}_vertices`]).map((type) => `${gauges[`${type}_vertices`]} ${type}`);
+    shown.push(["Faulty sensors", faults.join(", ") || "None", `of ${view.vertices.length.toLocaleString("en")}`, faults.length ? "warn" : ""]);
+  }
+  const times = zone ? `Times are in ${zone}` : "Times are as in the input";
+  shown.push(["Scored up to", reached ?? "Nothing yet", times, ""]);
+  if (data.live) {
+    const isPaused = gaps.length > 1 && idle > Math.max(PAUSED_SECONDS, PAUSED_GAPS * Math.max(...gaps));
+    const last = idle === null ? "Waiting for the first tick" : `Last scored ${duration(idle)} ago`;
+    const behind = lag === null ? null : `${duration(Math.abs(lag))} ${lag < 0 ? "ahead" : "behind"}`;
+    const tone = open("stalled") ? "bad" : isPaused ? "warn" : "";
+    if (open("stalled")) shown.push(["Lag", "The feed has stalled", last, tone]);
+    else if (behind || idle === null) shown.push(["Lag", behind ?? "Unknown", last, tone]);
+    else shown.push(["Last scored", `${duration(idle)} ago`, "No lag: times are not dates", tone]);
+  }
+  if ("incidents_asked" in gauges) {
+    const { incidents_asked: asked, incidents_raised: raised, threshold_factor: factor } = gauges;
+    const moved = Math.round(100 * (factor - 1));
+    const threshold = moved ? `Threshold ${moved > 0 ? "up" : "down"} ${Math.abs(moved)}%` : "Threshold as fitted";
+    shown.push(["Budget of false alarms", `${raised} raised, ${asked.toFixed(asked < 1 ? 2 : 1)} allowed`, `${threshold}. Real ones count.`, moved > 0 ? "warn" : ""]);
+  }
+  element("tiles").replaceChildren(...shown.map(([name, value, note, tone]) => make("div", tone, name, make("b", "", value), note)));
+  const title = `${data.detector} on ${counted(view.vertices.length, data.noun)}`;
+  element("title").textContent = title;
+  document.title = data.live && alarms ? `(${alarms}) ${title}` : title;
 }
-
-const rule = (x, dash) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: BLUE, width: 1, dash } });
 
 function showStep(step) {
-  const level = (vertex) => scoreAt(step, vertex) ?? 0;
-  // The highest are drawn last, on top.
-  const dots = [...data.vertices.keys()].sort((a, b) => level(a) - level(b)).slice(-MOST_DOTS);
-  const words = (vertex) => (level(vertex) >= 2.54 ? "over 2.5" : String(scoreAt(step, vertex) ?? "no score"));
-  const [x, y, text] = [xs, ys, labels].map((each) => [dots.map((vertex) => each[vertex])]);
-  element("slider").value = step;
-  element("now").textContent = steps ? shown(data.times[step]) : "no time";
-  return Promise.all([
-    Plotly.restyle("network", { x, y, text, "marker.color": [dots.map(level)], customdata: [dots.map(words)] }, [2]),
-    steps && Plotly.relayout("heat", { shapes: [rule(data.times[step], "solid")] }),
-  ]);
+  view.step = clamp(step, 0, Math.max(view.steps.length - 1, 0));
+  Object.assign(element("slider"), { max: Math.max(view.steps.length - 1, 0), value: view.step });
+  element("now").textContent = view.steps[view.step]?.time ?? "no time";
+  element("follow").hidden = !data.live || (isFollowing && !picked);
+  network.draw();
+  heat.draw();
 }
 
-function drawTraces(incident) {
-  const count = incident.traces.length;
-  const layout = {
-    height: 80 + 70 * Math.max(count, 3),
-    margin: { l: 55, r: 10, t: 25, b: 38 },
-    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
-    xaxis: { ...TIME_AXIS, anchor: count > 1 ? `y${count}` : "y" },
-    shapes: [rule(incident.onset, "dot"), rule(incident.time, "solid")],
-    annotations: [],
-    hovermode: "x",
-  };
-  const traces = incident.traces.flatMap((each, row) => {
-    const [axis, top] = [row ? row + 1 : "", 1 - row / count];
-    layout[`yaxis${axis}`] = { domain: [top - 0.82 / count, top], nticks: 4, tickfont: { size: 10 }, zeroline: false };
-    const corner = { xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "top" };
-    layout.annotations.push({ ...corner, text: asLabel(each.name), showarrow: false, bgcolor: "#ffffffcc" });
-    const common = { x: incident.times, yaxis: `y${axis}`, mode: "lines", showlegend: !row };
-    return [
-      { ...common, y: each.expected, name: incident.labels[1], legendgroup: "expected", line: { color: "#9aa5b1", width: 1.5 } },
-      { ...common, y: each.actual, name: incident.labels[0], legendgroup: "actual", line: { color: "#b3261e", width: 1.3 } },
-    ];
-  });
-  return Plotly.react("traces", traces, layout, CONFIG);
+// Goes where the user has asked. At the last step, a live view follows the job again.
+function goTo(step) {
+  isFollowing = data.live && step >= view.steps.length - 1;
+  showStep(step);
 }
 
-function choose(number) {
-  const incident = data.incidents[number];
-  [...element("incidents").rows].forEach((row, each) => (row.ariaCurrent = each === number ? "true" : null));
-  const what = incident.type === "alarm" ? `went ${incident.direction}` : `is ${incident.type}`;
-  element("chosen").textContent = `${incident.peak} ${what}: began ${shown(incident.onset)}, found ${shown(incident.time)}`;
-  const more = incident.names.length > 30 ? ` and ${incident.names.length - 30} more` : "";
-  const edges = incident.edges?.length ? `. Edges: ${incident.edges.map((ends) => ends.join("–")).join(", ")}` : "";
-  element("members").textContent = incident.names.slice(0, 30).join(", ") + more + edges;
-  const rings = { x: [incident.members.map((vertex) => xs[vertex])], y: [incident.members.map((vertex) => ys[vertex])] };
-  return Promise.all([Plotly.restyle("network", rings, [1]), showStep(incident.step), drawTraces(incident)]);
+// Shows the incident that the user picked, or else the one that matters most.
+function choose() {
+  const alarms = view.incidents.filter((each) => each.type === "alarm");
+  const strongest = alarms.reduce((a, b) => (b.score > a.score ? b : a), alarms[0]);
+  const usual = data.live ? view.incidents[0] : (strongest ?? view.incidents[0]);
+  view.chosen = view.incidents.find((each) => each.id === picked) ?? usual ?? null;
+  listIncidents();
+  describe(view.chosen);
 }
 
-function listIncidents() {
-  const listed = data.incidents.length;
-  const some = listed < data.allIncidents ? `The strongest ${listed} of ${data.allIncidents}. ` : "";
-  element("count").textContent = listed ? `${some}Choose one to see its readings.` : "There were none.";
-  data.incidents.forEach((incident, number) => {
-    const row = element("incidents").insertRow();
-    const closed = incident.closed === null ? "open" : shown(incident.closed);
-    const cells = [shown(incident.time), closed, incident.direction ?? incident.type, incident.peak, incident.names.length];
-    [...cells, incident.score.toFixed(1)].forEach((text) => Object.assign(row.insertCell(), { textContent: text, title: text }));
-    row.tabIndex = 0;
-    row.onclick = () => choose(number);
-    row.onkeydown = (press) => press.key === "Enter" && choose(number);
-  });
+function pick(incident) {
+  picked = incident.id;
+  choose();
+  if (stepOf(incident) >= 0 && !(data.live && incident.isOpen)) goTo(stepOf(incident));
+  else showStep(view.step);
+  return updateChart();
+}
+
+async function ask(path, query) {
+  const answer = await fetch(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(GIVE_UP_MS) });
+  if (!answer.ok) throw new Error(answer.statusText);
+  return answer.json();
+}
+
+async function updateChart() {
+  const incident = view.chosen;
+  const [id, key] = [incident?.id, `${incident?.id} ${view.news.ticks} ${view.news.version} ${innerWidth}`];
+  if (key === chart.key || (data.live && id === chart.id && performance.now() < chart.due)) return;
+  const isNew = id !== chart.id;
+  chart = { key, id, due: Infinity, text: chart.text };
+  const found = !incident ? null : data.live ? await ask("chart", { incident: id }).catch(() => undefined) : data.charts[id];
+  if (chart.key !== key) return;
+  const [start, text] = [performance.now(), JSON.stringify([found, innerWidth, incident?.evidence?.length])];
+  if (found === undefined) chart.key = null;
+  if (isNew || (found !== undefined && text !== chart.text)) await drawChart(incident, found);
+  Object.assign(chart, { text, due: performance.now() + Math.max(CHART_EVERY_MS, (performance.now() - start) / CHART_SHARE) });
+}
+
+function takeSteps(news) {
+  const letters = atob(news.scores);
+  const bytes = new Uint8Array(letters.length);
+  for (let n = 0; n < letters.length; n++) bytes[n] = letters.charCodeAt(n);
+  const size = view.vertices.length;
+  const fresh = news.places.map((place, n) => ({ place, time: news.times[n], scores: bytes.slice(n * size, (n + 1) * size) }));
+  const kept = news.first === view.first + view.steps.length ? view.steps : [];
+  const shown = view.steps[view.step]?.place;
+  view.steps = [...kept, ...fresh].slice(-news.most);
+  view.first = news.first + fresh.length - view.steps.length;
+  view.step = isFollowing ? view.steps.length - 1 : view.steps.findLastIndex(({ place }) => place <= shown);
+  heat.paint();
+}
+
+function take(news) {
+  const vertices = news.vertices ?? data.vertices;
+  if (vertices.length !== view.vertices.length) Object.assign(view, { vertices, index: new Map(vertices.map((name, n) => [name, n])) });
+  if (news.places.length && view.news?.idle != null) gaps = [...gaps.slice(-20), view.news.idle];
+  view.news = news;
+  if (news.places.length) takeSteps(news);
+  if (news.incidents) {
+    // Faulty sensors must not bury alarms. A live view also has the open and the newest first.
+    const rank = (each) => ({ stalled: each.isOpen ? 2 : 0, alarm: 1 }[each.type] ?? 0) + (data.live && each.isOpen ? 3 : 0);
+    view.incidents = (data.live ? news.incidents.reverse() : news.incidents).sort((a, b) => rank(b) - rank(a));
+    view.allIncidents = news.allIncidents;
+    choose();
+  }
+  element("summary").textContent = news.summary;
+  tiles();
+  if (news.places.length || news.incidents) showStep(view.step);
+}
+
+function setState(text, tone) {
+  if (element("state").textContent !== text) Object.assign(element("state"), { textContent: text, className: `pill ${tone}` });
+  document.body.classList.toggle("lost", tone === "bad");
+}
+
+async function follow() {
+  let heard = performance.now();
+  for (;;) {
+    const news = await ask("news", { ticks: view.news?.ticks ?? 0, version: view.news?.version ?? -1 }).catch(() => null);
+    if (news && news.run !== data.run) return location.reload();
+    if (news) {
+      heard = performance.now();
+      take(news);
+      updateChart().then(() => (document.body.dataset.ready = "true"));
+    }
+    if (view.news?.ended) setState("The job has ended", "");
+    else if (news) setState("Live", "good");
+    else setState(`No answer from the job for ${duration((performance.now() - heard) / 1000)}`, "bad");
+    await new Promise((resume) => setTimeout(resume, news ? ASK_EVERY_MS : 5 * ASK_EVERY_MS));
+  }
 }
 
 async function start() {
-  document.title = element("title").textContent = data.title;
-  element("summary").textContent = data.summary;
-  const slider = Object.assign(element("slider"), { max: Math.max(steps - 1, 0) });
-  // A drag sends more events than a large graph can be drawn for.
-  let frame;
-  slider.oninput = () => {
-    cancelAnimationFrame(frame);
-    frame = requestAnimationFrame(() => showStep(Number(slider.value)));
+  element("where").hidden = !data.points;
+  document.body.classList.toggle("no-map", !data.points);
+  element("slider").oninput = () => goTo(Number(element("slider").value));
+  element("follow").onclick = () => {
+    picked = null;
+    choose();
+    heat.unzoom();
+    goTo(view.steps.length - 1);
   };
-  listIncidents();
-  await Promise.all([drawNetwork(), steps && drawHeatMap()]);
-  const strongest = data.incidents.reduce((best, each, number) => (each.score > data.incidents[best].score ? number : best), 0);
-  await (data.incidents.length ? choose(strongest) : showStep(Math.max(steps - 1, 0)));
+  window.onresize = () => view.news && [network.redraw(), heat.redraw(), updateChart()];
+  if (data.live) return follow();
+  take(data.news);
+  await (view.chosen ? pick(view.chosen) : showStep(view.steps.length - 1));
   document.body.dataset.ready = "true";
 }
 

@@ -1,24 +1,39 @@
-"""Writes the page, with its data, its script and Plotly inside it."""
+"""Writes the page, with its data, its scripts and Plotly inside it."""
 
 import json
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import Any
 
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.report.content import content_of
+from bytewax_graphcpd.report.content import chart_of, fixed_content, news_of
 from bytewax_graphcpd.report.recording import Recording
+
+_SCRIPTS = "drawing.js", "network.js", "heat.js", "incidents.js", "page.js"
+
+
+def as_json(content: Any) -> str:
+    """Return JSON with no "<" left in it, so that a user's text cannot end the element that holds it."""
+    return json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def page_with(content: dict[str, Any]) -> str:
+    """Return the page around its content."""
+    from plotly.offline import get_plotlyjs  # Slow to import, and only needed here.
+
+    def own(name: str) -> str:
+        return (files(__package__) / name).read_text("utf-8")
+
+    parts = {"content": as_json(content), "plotly": get_plotlyjs(), "script": "\n".join(map(own, _SCRIPTS))}
+    return Template(own("page.html")).substitute(parts, connect="'self'" if content["live"] else "'none'")
 
 
 def page_of(recording: Recording, summary: str) -> str:
     """Return the report of a recording."""
-    from plotly.offline import get_plotlyjs  # Slow to import, and only needed here.
-
-    own = files(__package__)
-    # With no "<" left in it, a user's text cannot end the element that holds it.
-    content = json.dumps(content_of(recording, summary), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    parts = {"content": content, "plotly": get_plotlyjs(), "script": (own / "page.js").read_text("utf-8")}
-    return Template((own / "page.html").read_text("utf-8")).substitute(parts)
+    news = news_of(recording, summary)
+    charts = {incident["id"]: chart_of(recording, incident["id"]) for incident in news["incidents"]}
+    return page_with(fixed_content(recording) | {"news": news, "charts": charts})
 
 
 def write_report(recording: Recording, summary: str, path: Path) -> None:
