@@ -118,8 +118,9 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
             items[name].append(item)
         self._summary.write_batch(items["counts"])
         scores, events = ([item for _, item in items[name]] for name in ("scores", "events"))
+        gauges = [(name, value) for name, (_, value) in items["gauges"]]
         for recording in filter(None, (self._report, self._view)):
-            recording.add(scores, events, [(name, value) for name, (_, value) in items["gauges"]])
+            recording.add(scores, events, gauges)
 
     def snapshot(self) -> Any:
         """Save the view's incidents, since one that is open at a restart will not be announced again."""

@@ -29,7 +29,7 @@ def fixed_content(recording: Recording) -> dict[str, Any]:
     """Return what does not change while a job runs."""
     model = recording.model
     content = {"detector": model.detector.name, "closes": model.detector.closes_incidents, "noun": recording.noun}
-    content |= {"live": recording.is_live, "coverage": COVERAGE}
+    content |= {"live": recording.is_live, "coverage": COVERAGE, "asFitted": recording.is_as_fitted}
     if not model.detector.scores_vertices:
         return content
     points, edges = positions(model.graph), sparse.triu(model.graph.weights, format="coo")

@@ -17,12 +17,23 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.health import Health
 from bytewax_graphcpd.baseline.kinds.slow import SLOW
 from bytewax_graphcpd.baseline.noise_scale import KeepLevel
+from bytewax_graphcpd.baseline.regression import FOLLOW_RATE, WILD
+from bytewax_graphcpd.baseline.relations import Relations, slots_of
 from bytewax_graphcpd.baseline.residuals import Lighten, Noise
 from bytewax_graphcpd.baseline.standardise import Standardise
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.steps.chain import Block, Stage, State, Step
+from bytewax_graphcpd.steps.ewma import moving_average
+from bytewax_graphcpd.steps.learner import Learner, cut_into
 
+FIELDS = {"reading": "<f8", "departure": "<f4", "reach": "<f4", "unused": "<f4", "weight": "<f4"}
+"""What is known of each reading, and how it is stored.
+
+In the sensor's own units are the "reading" as it is watched, its "departure" from what was expected, the band's
+"reach" to either side, and the part of a wild value that went "unused" by its peers. "weight" is for `weights_among`.
+"""
+_IN_DEVIATIONS = "departure", "reach", "unused"
 COVERAGE = 0.95
 """The share of normal readings that lie inside the band."""
 # Student's t with this many degrees of freedom is Gaussian.
@@ -61,6 +72,12 @@ class _Observed(Step):
         return self.step.knowledge(state)
 
     def update(self, state: State, block: Block) -> Block:
+        if not isinstance(self.step, Learner):
+            return self._update(state, block)
+        # What it knows holds for one period, and it would cut the block in just this way itself.
+        return Block.concatenate([self._update(state, part) for _, part in cut_into(block, self.step.periods(block))])
+
+    def _update(self, state: State, block: Block) -> Block:
         out = self.step.update(state, block)
         for name, values in self.measure(state, block, self.vertices).items():
             self.notes[int(self.vertices[0]), name].append((block.ticks, values))
@@ -90,6 +107,7 @@ class ObservedModel(Model):
         noise = next((stage for stage in stages if isinstance(stage, Noise)), None)
         observe(Health, lambda state, block, _: {"raw": block.values})
         observe(Standardise, _converted)
+        observe(Relations, _weights_in_turn)
         if noise:
             usual = self.baseline.noise(noise.source)
             reach = usual["deviation"] * stdtrit(np.minimum(usual["freedom"], _GAUSSIAN), (1 + COVERAGE) / 2)
@@ -97,24 +115,16 @@ class ObservedModel(Model):
         return stages
 
     def explained(self, scores: Block, vertices: Ints) -> Block:
-        """Return the scores of one key's `vertices`, with three more fields in the sensors' own units.
-
-        They are the "reading" as it is watched, its "departure" from what was expected, and the band's "reach" to
-        either side. A model with no baseline has its score as the reading.
-        """
-        if not self.baseline.arrays:
-            unknown = np.full(scores.values.shape, np.nan, np.float32)
-            found = {"reading": scores.values, "departure": unknown, "reach": unknown}
-        else:
-            raw, converted, unit, residual, reach = (
-                _take(self.notes_by_key[int(vertices[0]), name], scores)
-                for name in ("raw", "converted", "unit", "residual", "reach")
-            )
-            # A stuck sensor's repeats are missing by the time that readings are converted, and should still show.
-            now = self.under(scores.revision) if scores.revision else self
-            found = {"reading": np.where(_is_converted(now.baseline)[vertices], converted, raw)}
+        """Return the scores of one key's `vertices`, with the `FIELDS`. With no baseline, the reading is the score."""
+        found = dict.fromkeys(FIELDS, np.full(scores.values.shape, np.nan, np.float32)) | {"reading": scores.values}
+        if self.baseline.arrays:
+            names = "raw", "converted", "unit", "weight", *_IN_DEVIATIONS
+            noted = {name: _take(self.notes_by_key[int(vertices[0]), name], scores) for name in names}
             with np.errstate(over="ignore"):
-                found |= {"departure": (residual * unit).astype(np.float32), "reach": (reach * unit).astype(np.float32)}
+                found = {name: (noted[name] * noted["unit"]).astype(np.float32) for name in _IN_DEVIATIONS}
+            # A stuck sensor's repeats are missing by the time that readings are converted, and should still show.
+            is_converted = _is_converted((self.under(scores.revision) if scores.revision else self).baseline)[vertices]
+            found |= {"reading": np.where(is_converted, noted["converted"], noted["raw"]), "weight": noted["weight"]}
         return replace(scores, fields={"value": scores.values, **found})
 
 
@@ -125,6 +135,11 @@ def _is_converted(baseline: Baseline) -> Mask:
 
 def _converted(state: State, block: Block, vertices: Ints) -> dict[str, Array]:
     return {"converted": block.values, "unit": np.broadcast_to(state["deviation"].copy(), block.values.shape)}
+
+
+def _weights_in_turn(state: State, block: Block, vertices: Ints) -> dict[str, Array]:
+    """Return what has been learned of one peer's weight at each tick. They change slowly, so one field holds all."""
+    return {"weight": state["weights"][block.ticks % len(state["weights"])].astype(np.float32)}
 
 
 def _residuals(
@@ -140,7 +155,10 @@ def _residuals(
         own = np.where(given["slow_shift"] == 0, given["slow_white"], given["slow_shift"])
         residual = np.where(slow, own * unit, residual)
         reaches = np.where(slow, unit * stdtrit(_GAUSSIAN, (1 + COVERAGE) / 2), reaches)
-    return {"residual": np.where(np.isnan(reaches), np.nan, residual), "reach": reaches}
+    found = {"departure": np.where(np.isnan(reaches), np.nan, residual), "reach": reaches}
+    if "used" in given and "reading" in given:
+        found["unused"] = np.where(np.abs(given["used"]) < WILD, given["reading"] - given["used"], 0)
+    return found
 
 
 def _take(noted: deque[tuple[Ints, Array]], scores: Block) -> Array:
@@ -159,25 +177,35 @@ def _take(noted: deque[tuple[Ints, Array]], scores: Block) -> Array:
     return taken
 
 
-def without_each_other(baseline: Baseline, involved: Ints, departures: Floats) -> tuple[Floats, Floats]:
+def weights_among(baseline: Baseline, involved: Ints, ticks: Ints, learned: Floats) -> Floats:
+    """Return how some vertices predicted each other, from their field "weight" at these ticks. Earlier ones win."""
+    fitted = baseline.arrays["level"]
+    slots, weights = slots_of(fitted)[involved], fitted[involved][:, involved].toarray()
+    for slot, row in zip(*np.unique(ticks % slots.shape[1], return_index=True), strict=True):
+        weights += (slots[:, slot, None] == involved) * np.nan_to_num(learned[row, :, None])
+    return weights
+
+
+def without_each_other(
+    weights: Floats, deviations: Floats, departures: Floats, unused: Floats
+) -> tuple[Floats, Floats]:
     """Return the departures of an incident's sensors from what only those outside it say, and each band's widening.
 
     A sensor's peers predict it, so those that shift with it would otherwise drag its band along.
     """
-    unit = np.nan_to_num(baseline.arrays["deviation"][involved], nan=1)
-    among = np.eye(len(involved)) - baseline.arrays["level"][involved][:, involved].toarray()
-    left, sizes, right = np.linalg.svd(among)
+    unit = np.nan_to_num(deviations, nan=1)
+    left, sizes, right = np.linalg.svd(np.eye(len(weights)) - weights)
     inverse = right.T / np.maximum(sizes, 1 / _LARGEST_GAIN) @ left.T
-    filled = np.column_stack([bridged(column, len(column), ends=True) for column in departures.T])
-    alone = np.nan_to_num(filled / unit) @ inverse.T * unit
-    return np.where(np.isnan(departures), np.nan, alone), np.sqrt(np.maximum(inverse.diagonal(), 1))
+    seen = (departures - np.nan_to_num(unused)) / unit
+    # A missing reading was guessed to be as far from its peers as it had been lately.
+    seen = np.where(np.isnan(seen), moving_average(seen, FOLLOW_RATE, np.zeros(len(unit))), seen)
+    return departures + (seen @ inverse.T - seen) * unit, np.sqrt(np.maximum(inverse.diagonal(), 1))
 
 
-def bridged(values: Floats, longest: float, ends: bool = False) -> Floats:
-    """Fill each gap of up to `longest` values with a straight line, and with `ends`, repeat the outermost values."""
+def bridged(values: Floats, longest: float) -> Floats:
+    """Fill each gap of up to `longest` values with a straight line."""
     known, every = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
     if not len(known):
         return values
-    outer = 0 if ends else np.inf
-    gaps = np.concatenate([[outer], np.diff(known) - 1, [outer]])[known.searchsorted(every)]
+    gaps = np.concatenate([[np.inf], np.diff(known) - 1, [np.inf]])[known.searchsorted(every)]
     return np.where(np.isfinite(values) | (gaps <= longest), np.interp(every, known, values[known]), np.nan)

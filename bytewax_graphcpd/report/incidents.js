@@ -2,7 +2,8 @@
 
 // Plotly reads a little HTML in any label.
 const asLabel = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
-const MOST_NAMES = 24;
+// The sensors that are named in words get about this many characters.
+const ROOM_FOR_NAMES = 80;
 
 // Returns the step in which an incident opened, or -1 if that is before the first.
 const stepOf = (incident) => view.steps.findLastIndex(({ place }) => place <= incident.place);
@@ -61,8 +62,11 @@ function describe(incident) {
     element("members").textContent = data.live ? "An incident's readings will show here." : "";
     return;
   }
-  const more = incident.size > MOST_NAMES ? ` and ${(incident.size - MOST_NAMES).toLocaleString("en")} more` : "";
-  const names = incident.size ? ` At ${incident.names.slice(0, MOST_NAMES).join(", ")}${more}.` : "";
+  let room = ROOM_FOR_NAMES;
+  const named = incident.names.filter((name, n) => (room -= name.length + 2) >= 0 || !n);
+  const more = incident.size > named.length ? ` and ${(incident.size - named.length).toLocaleString("en")} more` : "";
+  const names = incident.size > 1 ? ` At ${named.join(", ")}${more}.` : "";
+  element("members").title = incident.names.join(", ");
   const edges = incident.edges ? ` Edges: ${incident.edges.map((ends) => ends.join("–")).join(", ")}.` : "";
   element("members").textContent = `Began ${incident.onset}, found ${incident.opened}.${names}${edges}`;
 }
@@ -91,7 +95,7 @@ function drawChart(incident, chart) {
     element("legend").textContent = incident?.size ? "Its readings are not kept here." : "";
     return null;
   }
-  const band = chart.hasReadings ? `The model expected ${100 * data.coverage}% of readings in the band` : "The grey line is the threshold";
+  const band = chart.hasReadings ? `The model${data.asFitted ? ", as it was fitted," : ""} expected ${100 * data.coverage}% of readings in the band` : "The grey line is the threshold";
   element("legend").textContent = `${band}. It began at the dotted line, and was found at the solid one.`;
   const rule = (x, dash) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: RED, width: 1, dash } });
   const marks = timeMarks(chart.times, element("traces").clientWidth / 95);
@@ -110,7 +114,7 @@ function drawChart(incident, chart) {
   const traces = chart.traces.flatMap((each, row) => {
     const [axis, top] = [row ? row + 1 : "", 1 - row / count];
     const label = 14 / layout.height;
-    layout[`yaxis${axis}`] = { domain: [top - 0.97 / count, top - label], nticks: 3, zeroline: false, automargin: true };
+    layout[`yaxis${axis}`] = { domain: [top - 0.97 / count, top - label], nticks: 4, zeroline: false, automargin: true };
     const corner = { xref: "paper", yref: "paper", x: 0, y: top - label, xanchor: "left", yanchor: "bottom", borderpad: 0 };
     layout.annotations.push({ ...corner, text: asLabel(shortened(each.name, 60)), showarrow: false, font: { size: 11, color: INK } });
     const common = { yaxis: `y${axis}`, mode: "lines", hoverinfo: "skip" };

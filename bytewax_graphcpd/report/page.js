@@ -35,13 +35,13 @@ function tiles() {
     const tone = open("stalled") ? "bad" : isPaused ? "warn" : "";
     if (open("stalled")) shown.push(["Lag", "The feed has stalled", last, tone]);
     else if (behind || idle === null) shown.push(["Lag", behind ?? "Unknown", last, tone]);
-    else shown.push(["Last scored", `${duration(idle)} ago`, "No lag: times are not dates", tone]);
+    else shown.push(["Last scored", `${duration(idle)} ago`, "Times are not dates, so no lag", tone]);
   }
   if ("incidents_asked" in gauges) {
     const { incidents_asked: asked, incidents_raised: raised, threshold_factor: factor } = gauges;
     const moved = Math.round(100 * (factor - 1));
     const threshold = moved ? `Threshold ${moved > 0 ? "up" : "down"} ${Math.abs(moved)}%` : "Threshold as fitted";
-    shown.push(["Budget of false alarms", `${raised} raised, ${asked.toFixed(asked < 1 ? 2 : 1)} allowed`, `${threshold}. Real ones count.`, moved > 0 ? "warn" : ""]);
+    shown.push(["Alarms against the budget", `${raised} against ${asked.toFixed(asked < 1 ? 2 : 1)}`, threshold, moved > 0 ? "warn" : ""]);
   }
   element("tiles").replaceChildren(...shown.map(([name, value, note, tone]) => make("div", tone, name, make("b", "", value), note)));
   const title = `${data.detector} on ${counted(view.vertices.length, data.noun)}`;
@@ -61,6 +61,8 @@ function showStep(step) {
 // Goes where the user has asked. At the last step, a live view follows the job again.
 function goTo(step) {
   isFollowing = data.live && step >= view.steps.length - 1;
+  // Drawing the traces now would make the slider stutter.
+  chart.due = Math.max(chart.due, performance.now() + CHART_EVERY_MS);
   showStep(step);
 }
 

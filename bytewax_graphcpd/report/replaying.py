@@ -19,8 +19,10 @@ def recording_from(scored: Scored) -> Recording:
         vertices, start = np.arange(len(model.graph)), 0
         chain = LocalChain(model.stages() if model.baseline.arrays else [], vertices)
         for piece in scored.block.pieces():
-            chain.push(piece)
+            again = chain.push(piece).values
             scores = scored.scores[start : (start := start + len(piece.ticks))]
+            # A monitor's later update came from a model that had moved on, so its scores do not come out again.
+            recording.is_as_fitted |= not np.array_equal(again, scores, equal_nan=True)
             recording.add([model.explained(piece.having(value=scores), vertices)])
     graphs = [
         {"time": format_time(time, scored.spelling.dates), "stream": stream, "change": change, "outlier": outlier}

@@ -8,7 +8,7 @@ from bytewax_graphcpd.core.arrays import Array, Floats, Ints, column_chunks
 from bytewax_graphcpd.core.clock import Clock, parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.report.expectation import bridged, without_each_other
+from bytewax_graphcpd.report.expectation import FIELDS, bridged, weights_among, without_each_other
 from bytewax_graphcpd.report.lives import Life
 from bytewax_graphcpd.report.recording import MOST_STEPS, Chart, Recording, Steps, Trace, score_bytes
 from bytewax_graphcpd.steps.chain import Block
@@ -18,7 +18,6 @@ MOST_VERTICES = 100_000
 _MOST_CELLS, _MOST_TRACES, _MOST_INVOLVED = 3_000_000, 6, 200
 # A line is drawn across a gap of up to this many times the sensor's usual one.
 _BRIDGED = 3
-_FIELDS = {"reading": "<f8", "departure": "<f4", "reach": "<f4"}
 
 
 def check_size(model: Model, what: str, instead: str) -> None:
@@ -33,7 +32,7 @@ class SensorRecording(Recording):
     noun = "sensors"
 
     def __init__(self, model: Model, is_live: bool, zone: str | None) -> None:
-        cells = [(name, kind, (len(model.graph),)) for name, kind in (_FIELDS | {"score": "u1"}).items()]
+        cells = [(name, kind, (len(model.graph),)) for name, kind in (FIELDS | {"score": "u1"}).items()]
         super().__init__(model, np.dtype([("place", "<i8"), *cells], align=True), is_live, zone)
         self._clock = model.clock or Clock()
 
@@ -47,7 +46,7 @@ class SensorRecording(Recording):
         for block in scores:
             rows, self._clock = np.zeros(len(block.ticks), self.track.row), block.clock
             rows["place"], rows["score"] = block.ticks, score_bytes(block.values[:, :width])
-            for name in _FIELDS:
+            for name in FIELDS:
                 rows[name] = block.fields[name][:, :width]
             yield rows
 
@@ -83,9 +82,9 @@ class SensorRecording(Recording):
         if not (names and len(places := places[window])):
             return Chart(places[:0], [], True)
         involved, since = np.array([self.index[name] for name in names]), places >= self.place_of(life.onset)
-        readings, departures, reaches = (
+        readings, departures, reaches, unused, learned = (
             track.read(name, track.first + window.start, track.first + window.stop, involved).astype(float)
-            for name in _FIELDS
+            for name in FIELDS
         )
         if not baseline.arrays:
             chosen = _most_telling(readings[since], len(leading))
@@ -93,7 +92,10 @@ class SensorRecording(Recording):
                 places.copy(), [Trace(names[n], readings[:, n].copy(), np.ones(len(places))) for n in chosen], False
             )
         if life.is_alarm and since.any() and baseline.has_peers and getattr(self.model.detector, "uses_level", False):
-            departures[since], widening = without_each_other(baseline, involved, departures[since])
+            nearest = np.argsort(np.abs(places - places[since][0]), kind="stable")
+            weights = weights_among(baseline, involved, places[nearest], learned[nearest])
+            deviations = baseline.arrays["deviation"][involved]
+            departures[since], widening = without_each_other(weights, deviations, departures[since], unused[since])
             reaches[since] *= widening
         chosen = _most_telling((departures / reaches)[since], len(leading))
         traces = [_trace(names[n], readings[:, n], departures[:, n], reaches[:, n]) for n in chosen]
