@@ -40,16 +40,14 @@ def test_a_result_is_still_two_fields():
     assert scores.shape == (120, 6) and events
 
 
-def test_whole_graphs_have_frames_and_a_line_in_place_of_the_report(tmp_path):
+def test_whole_graphs_have_frames_and_a_report():
     result = fitted(gcpd.GraphStream)[1]
     for library in ("pandas", "polars"):
         scores = result.scores_frame(library)
         assert list(scores["stream"][:2]) == ["stream 1", "stream 2"]
         np.testing.assert_array_equal(scores["outlier"], result.scores[:, 1])
         assert len(result.incidents_frame(library)) == len(result.events)
-    assert result._repr_html_().startswith("<p>300 rows scored")
-    with pytest.raises(gcpd.InputError, match="scores_frame"):
-        result.save_report(tmp_path / "report.html")
+    assert result._repr_html_().startswith("<iframe") and "300 rows scored" in result._repr_html_()
 
 
 @pytest.mark.xdist_group("report")
@@ -66,4 +64,5 @@ def test_a_notebook_shows_the_report_of_a_run_and_of_an_update(browser, tmp_path
         eventually(lambda: browser.execute_script("return document.body?.dataset.ready"))
         assert HOSTILE[3] in browser.execute_script("return document.getElementById('incidents').textContent")
         assert browser.execute_script("return window.ran") is None
+        assert ("as it was fitted" in browser.execute_script("return element('legend').textContent")) == (number == 1)
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

@@ -1,0 +1,168 @@
+"""How quickly the live view answers in Chromium, and what it costs the job: python -m benchmarks.view [PART ...]."""
+
+import json
+import os
+import queue
+import re
+import socket
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+
+import bytewax_graphcpd as gcpd
+from benchmarks.common import print_table, run_parts
+from tests.report.browsing import chromium
+from tests.support.running import GRAPHCPD, background, eventually
+
+SIZES = 200, 10_000
+# Enough to fill the heat map at 10,000 sensors. After them, ticks come at this rate.
+BACKLOG, TICKS_A_SECOND = 300, 2
+TICKS_BETWEEN_SHIFTS = 7
+
+# Notes when each incident has been painted: a task that is queued from a frame's callback runs after that frame.
+WATCH_LIST = """
+window.painted = {};
+new MutationObserver(() => {
+  const ids = [...element("incidents").children].map((row) => row.dataset.id);
+  requestAnimationFrame(() => setTimeout(() => ids.forEach((id) => (painted[id] ??= Date.now() / 1000))));
+}).observe(element("incidents"), { childList: true });
+"""
+SLIDE = """
+const [step, done] = arguments, start = performance.now();
+Object.assign(element("slider"), { value: step }).dispatchEvent(new Event("input"));
+requestAnimationFrame(() => setTimeout(() => done((performance.now() - start) / 1000)));
+"""
+
+
+@cache
+def scattered(size):
+    points = np.random.default_rng(0).uniform(size=(size, 2))
+    graph = gcpd.Graph.from_coordinates([f"s{number}" for number in range(size)], points)
+    return points, gcpd.configure(graph, sigma=1, mean=0, tick=1)
+
+
+def network(folder, size):
+    """Saves a `scan` model of scattered sensors with unit noise, and returns their places and the CSV's header."""
+    points, model = scattered(size)
+    gcpd.save_model(model, folder / "model.npz")
+    return points, f"time,{','.join(model.graph.vertices)}\n"
+
+
+def line(tick, values):
+    return f"{tick}{',%.2f' * len(values) % tuple(values)}\n"
+
+
+@contextmanager
+def job(folder, *flags):
+    """Yields a running job, and the address of its view if it has one."""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with background(*GRAPHCPD, "run", "--model", folder / "model.npz", *flags, **pipes) as process:
+        urls = (found[0] for text in process.stderr if (found := re.search(r"http://\S+", text)))
+        yield process, next(urls) if "--view=0" in flags else None
+
+
+def show(browser, url):
+    browser.get(url)
+    eventually(lambda: browser.execute_script("return document.body?.dataset.ready"), 180)
+
+
+def answers_at(size, shifts, folder, browser):
+    """Returns the seconds from each `open` event to its row on the screen, and those of each step of the slider."""
+    (points, header), random, opened = network(folder, size), np.random.default_rng(1), queue.SimpleQueue()
+    with job(folder, "--input=-", "--view=0") as (process, url):
+
+        def listen():
+            for text in process.stdout:
+                if (event := json.loads(text))["state"] == "open" and event["time"] >= BACKLOG:
+                    opened.put((event["incident"], time.time()))
+
+        threading.Thread(target=listen, daemon=True).start()
+        process.stdin.writelines([header, *(line(tick, random.normal(size=size)) for tick in range(BACKLOG))])
+        process.stdin.flush()
+        show(browser, url)
+        eventually(lambda: browser.execute_script("return view.news.ticks") >= BACKLOG - 3, 180)
+        browser.execute_script(WATCH_LIST)
+        for tick in range(shifts * TICKS_BETWEEN_SHIFTS + 3):
+            values, (number, age) = random.normal(size=size), divmod(tick, TICKS_BETWEEN_SHIFTS)
+            if age < 3 and number < shifts:
+                # Around a circle in wide strides, so that no shift joins the one before.
+                centre = 0.5 + 0.45 * np.array([np.cos(2.4 * number), np.sin(2.4 * number)])
+                values[np.argsort(np.linalg.norm(points - centre, axis=1))[:3]] += 5
+            process.stdin.write(line(BACKLOG + tick, values))
+            process.stdin.flush()
+            time.sleep(1 / TICKS_A_SECOND)
+        events = dict(opened.get() for _ in range(opened.qsize()))
+        painted = eventually(
+            lambda: (seen := browser.execute_script("return painted")).keys() >= events.keys() and seen
+        )
+        steps = [browser.execute_async_script(SLIDE, step) for step in range(BACKLOG - 30, BACKLOG)]
+    return [painted[incident] - at for incident, at in events.items()], steps
+
+
+def answers(repeats):
+    rows = []
+    for size in SIZES:
+        with tempfile.TemporaryDirectory() as folder, chromium(Path(folder, "profile")) as browser:
+            delays, steps = answers_at(size, 4 * repeats, Path(folder), browser)
+        spans = (f"{np.median(each):.3f}, at worst {max(each):.3f}" for each in (delays, steps))
+        rows.append([f"{size:,}", len(delays), *spans])
+    print_table(["Sensors", "Incidents", "Seconds from event to screen", "Seconds for a slider step"], rows)
+
+
+def stop_reading(stack, url):
+    """Ask for the page and for all the news on several connections, and read none of the answers."""
+    for path in ["/", "/news"] * 4:
+        stuck = stack.enter_context(socket.socket())
+        stuck.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        stuck.connect(("127.0.0.1", urlsplit(url).port))
+        stuck.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+
+
+def clocks(process):
+    """The wall clock, and the processor time that a process has used."""
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return np.array([time.perf_counter(), (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")])
+
+
+def seconds_for_backlog(folder, browser, watcher):
+    """Times the job between the incidents near the start and the end of its input, which leaves out its start-up."""
+    flags = ["--input", folder / "in.csv", *([] if watcher == "No view" else ["--view=0"])]
+    with job(folder, *flags) as (process, url), ExitStack() as stack:
+        times = ((json.loads(text)["time"], clocks(process)) for text in process.stdout)
+        first, started = next(times)
+        if watcher == "Browsers that stop reading":
+            stop_reading(stack, url)
+        elif watcher == "Chromium, on the same cores":
+            threading.Thread(target=browser.get, args=(url,), daemon=True).start()
+        *_, (last, ended) = times
+    browser.get("about:blank")
+    return (ended - started) / (last - first)
+
+
+def cost(repeats):
+    size, ticks, random = SIZES[-1], 600, np.random.default_rng(1)
+    watchers = ["No view", "A view, with no browser", "Browsers that stop reading", "Chromium, on the same cores"]
+    with tempfile.TemporaryDirectory() as name, chromium(Path(name, "profile")) as browser:
+        folder, values = Path(name), random.normal(size=(ticks, size))
+        values[20:25, 0] += 20
+        values[-5:, 1] += 20
+        (folder / "in.csv").write_text(network(folder, size)[1] + "".join(map(line, range(ticks), values)))
+        seconds = np.median(
+            [[seconds_for_backlog(folder, browser, each) for each in watchers] for _ in range(repeats)], axis=0
+        )
+    rows = [
+        [name, f"{size / each[0]:,.0f}", *(f"{ratio:.2f}" for ratio in each / seconds[0])]
+        for name, each in zip(watchers, seconds, strict=True)
+    ]
+    print_table([f"{size:,} sensors", "Readings a second", "Time ÷ no view", "Processor time ÷ no view"], rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, "repeats", 3, {"answers": answers, "cost": cost})
