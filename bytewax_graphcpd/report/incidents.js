@@ -28,7 +28,7 @@ function listIncidents() {
   element("count").textContent = listed ? `${some}Choose one to see its readings.` : none;
   const focused = document.activeElement?.dataset.id;
   element("incidents").replaceChildren(...view.incidents.map((incident) => {
-    const state = incident.isOpen ? "open" : incident.merged_into ? "merged" : incident.continues ? "goes on" : incident.closed === null ? "found" : "closed";
+    const state = incident.isOpen ? "open" : incident.merged_into ? "merged" : incident.continues ? "goes on" : !data.closes && incident.type === "alarm" ? "found" : "closed";
     const tone = !incident.isOpen ? "" : ["silent", "stuck"].includes(incident.type) ? "warn" : "bad";
     const score = incident.type === "alarm" && incident.score ? `, score ${incident.score.toFixed(1)}` : "";
     const top = make("div", "", make("span", `pill ${tone}`, state), make("b", "", headline(incident)));

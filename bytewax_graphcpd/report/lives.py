@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 MOST_LISTED = 200
@@ -72,13 +72,16 @@ class Lives:
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
         """Take in the incidents from before a restart."""
-        self.by_id = {life["id"]: Life(**life | {"is_restored": True}) for life in saved} | self.by_id
+        self.by_id = {life["id"]: replace(Life(**life), is_restored=True) for life in saved} | self.by_id
         self.total, self.version = len(self.by_id), self.version + 1
 
-    def reconcile(self, gauges: dict[str, float]) -> None:
+    def reconcile(self, gauges: dict[str, float], has_scores: bool) -> None:
         """End the restored incidents that the job no longer has, which closed while it ran without a view."""
+        ended = {kind for kind, gauge in _GAUGES.items() if gauges.get(gauge) == 0}
+        if has_scores:
+            ended.add("stalled")
         for life in self.by_id.values():
-            if life.is_restored and life.is_open and gauges.get(_GAUGES.get(life.told["type"], "")) == 0:
+            if life.is_restored and life.is_open and life.told["type"] in ended:
                 life.is_open, self.version = False, self.version + 1
 
     def listed(self) -> list[Life]:

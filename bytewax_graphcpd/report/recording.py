@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,8 @@ MOST_STEPS = 720
 """The heat map's columns, which is about one for each pixel."""
 LEAD, LONGEST_CHART = 72, 500
 """A chart starts this many rows before the onset, and has up to this many."""
+# The rows that a chart has after its incident's end.
+_TAIL = 24
 # A score is sent as a byte: 0 for none, and then hundredths up to 2.54.
 _PER_UNIT, _TOP = 100, 255
 # What a live view keeps of its rows. A backlog comes in long blocks, whose events must still find their readings.
@@ -83,7 +85,7 @@ class Recording(ABC):
         """The onsets of the closed incidents whose charts can still be drawn from the ring."""
         self._saved_charts: dict[str, Chart] = {}
 
-    def add(self, scores: list[Any], events: Iterable[Any] = (), gauges: Iterable[tuple[str, float]] = ()) -> None:
+    def add(self, scores: list[Any], events: Iterable[Any] = (), gauges: Collection[tuple[str, float]] = ()) -> None:
         """Take in the next of each."""
         with self.lock:
             for life in map(self.lives.add, events):
@@ -93,9 +95,9 @@ class Recording(ABC):
                 self._save_charts(len(rows))
                 self.track.add(rows)
                 self.last_scored = time.monotonic()
-            if changed := dict(gauges):
-                self.gauges |= changed
-                self.lives.reconcile(changed)
+            self.gauges.update(gauges)
+            if scores or gauges:
+                self.lives.reconcile(self.gauges, has_scores=bool(scores))
 
     def _save_charts(self, coming: int) -> None:
         """Draw the charts of closed incidents whose first rows the ring is about to lose."""
@@ -122,12 +124,10 @@ class Recording(ABC):
     def _window(self, life: Life, places: Array) -> slice:
         """Return which of some ascending places an incident's chart shows."""
         onset, opened = places.searchsorted([self.place_of(life.onset), self.place_of(life.opened)]).tolist()
-        if life.is_open:
-            stop = len(places)
-        elif (end := self.place_of(life.opened if life.closed is None else life.closed)) < places[:1].sum():
+        end = np.inf if life.is_open else self.place_of(life.opened if life.closed is None else life.closed)
+        if not len(places) or end < places[0]:
             return slice(0, 0)
-        else:
-            stop = min(int(places.searchsorted(end)) + LEAD // 3, len(places))
+        stop = min(int(places.searchsorted(end)) + _TAIL, len(places))
         # Of one that goes on, the present matters most.
         earliest = stop - LONGEST_CHART if self.is_live and life.is_open else opened - LONGEST_CHART // 2
         start = max(onset - LEAD, earliest, 0)

@@ -1,7 +1,6 @@
 """Serves the page while a job runs. Browsers ask for news, so the job never waits for one."""
 
 import ipaddress
-import logging
 import secrets
 import socket
 import sys
@@ -14,12 +13,10 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.report.content import chart_of, fixed_content, news_of
 from bytewax_graphcpd.report.page import as_json, page_with
 from bytewax_graphcpd.report.recording import Recording
-
-log = logging.getLogger(__name__)
 
 # Each connection holds a thread and one answer, so these bound what browsers that stop reading can cost.
 _MOST_CONNECTIONS, _PATIENCE_SECONDS = 32, 10
@@ -50,7 +47,7 @@ class ViewServer(ThreadingTCPServer):
             raise InputError(f"view cannot be {address!r}: give PORT or HOST:PORT") from None
         except OSError as error:
             raise InputError(f"cannot serve the view at {address}: {error.strerror}") from None
-        bound = ipaddress.ip_address(self.server_address[0])
+        bound = ipaddress.ip_address(str(self.server_address[0]))
         self._is_local = bound.is_loopback
         own = ["localhost", host, *([] if self._is_local else [socket.gethostname()])]
         self._names = {name.lower().rstrip(".") for name in (*own, *names)}
@@ -92,7 +89,7 @@ class ViewServer(ThreadingTCPServer):
     def handle_error(self, request: Any, client_address: Any) -> None:
         """Say nothing of a browser that has gone away."""
         if not isinstance(error := sys.exception(), OSError):
-            log.warning("The view could not answer a request: %r", error)
+            warn_once(f"the view could not answer a request: {error!r}")
 
     def is_own(self, host: str) -> bool:
         """Say whether a Host header names this server. Its port may be any, as it is through a tunnel."""
