@@ -1,5 +1,5 @@
 # Kafka, a simulated feed and the job: docker compose -f docker/compose.yaml up --build
-# The job prints its events, and serves http://127.0.0.1:9464/metrics.
+# The job prints its events, and serves its live view at http://127.0.0.1:8050 and http://127.0.0.1:9464/metrics.
 x-graphcpd: &graphcpd
   build: {context: .., dockerfile: docker/Dockerfile}
   volumes: ["data:/data", "state:/state"]
@@ -30,8 +30,9 @@ services:
       simulate: {condition: service_completed_successfully}
   job:
     <<: *graphcpd
-    command: [run, --model, /data/model.npz, --input, "kafka://kafka:9092/sensors", --state, /state, --metrics, "0.0.0.0:9464"]
-    ports: ["127.0.0.1:9464:9464"]
+    command: [run, --model, /data/model.npz, --input, "kafka://kafka:9092/sensors", --state, /state, --metrics, "0.0.0.0:9464",
+              --view, "0.0.0.0:8050"]
+    ports: ["127.0.0.1:9464:9464", "127.0.0.1:8050:8050"]
     # It also starts again if the feed has not yet made the topic.
     restart: on-failure
     depends_on:

@@ -19,7 +19,7 @@ from bytewax_graphcpd.steps.products import LANES
 FOLLOW_RATE = 0.02
 """The weight of the newest reading in a vertex's recent level, which so spans about fifty ticks."""
 # A value this many deviations out is kept from its peers' residuals, until it has lasted this many ticks.
-_WILD, _WILD_TICKS = 12.0, 16
+WILD, _WILD_TICKS = 12.0, 16
 # An error that lasts adds up over a detector's window, which is at most this long.
 _LONGEST_WINDOW = 64
 
@@ -51,7 +51,7 @@ class _Guess(Step):
     def update(self, state: State, block: Block) -> Block:
         tame = block.values
         average = moving_average(tame, FOLLOW_RATE, state["average"])
-        if (np.abs(tame - np.vstack([state["average"], average[:-1]])) > _WILD).any():
+        if (np.abs(tame - np.vstack([state["average"], average[:-1]])) > WILD).any():
             if (half := len(tame) // 2) >= LANES:
                 # Going tick by tick is slow, so that is kept to the part that needs it.
                 return Block.concatenate(
@@ -69,8 +69,8 @@ class _Guess(Step):
     @staticmethod
     def _tame(state: State, now: Floats) -> Floats:
         """Blanks the wild values of one tick, and returns the average after it."""
-        far = np.abs(now - state["average"]) > _WILD
-        wild = far & (np.abs(now) > _WILD)
+        far = np.abs(now - state["average"]) > WILD
+        wild = far & (np.abs(now) > WILD)
         state["wild_for"] = np.where(np.isnan(now), state["wild_for"], (state["wild_for"] + 1) * wild)
         wild &= state["wild_for"] <= _WILD_TICKS
         now[wild] = np.nan
@@ -134,7 +134,7 @@ class _Finish(Step):
             residuals["reading"] = block.fields["actual"]
         lagged = "before", "before_error", "earlier", "earlier_error"
         return block.without("absent", "actual", "error", *lagged).having(
-            **residuals, used=np.clip(block.fields["used"], -_WILD, _WILD)
+            **residuals, used=np.clip(block.fields["used"], -WILD, WILD)
         )
 
 

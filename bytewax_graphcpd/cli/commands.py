@@ -40,7 +40,7 @@ from bytewax_graphcpd.job.training import fit_model
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
 from bytewax_graphcpd.model.storage import save_model
 
-_SIDE_EFFECTS = ("state", "group", "metrics", "dead_letters", "scores")
+_SIDE_EFFECTS = ("state", "group", "metrics", "view", "dead_letters", "scores")
 
 app = typer.Typer(
     help="Says when and where a network of sensors changed.",
@@ -56,9 +56,11 @@ def demo(
     scenario: Annotated[str, Argument(metavar="SCENARIO", help=", ".join(SCENARIOS))] = "sensors",
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
     keep: Annotated[Path | None, text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
+    live: Annotated[bool, Option("--live", help="Feed the readings slowly, and serve the live view.")] = False,
+    view: Annotated[str | None, text("[HOST:]PORT", "Where --live serves it. The default is a free port.")] = None,
 ) -> None:
     """Plant changes in a simulated network, and see them found."""
-    run_demo(scenario, seed, keep)
+    run_demo(scenario, seed, keep, view or ("0" if live else None))
 
 
 @app.command()
@@ -154,6 +156,7 @@ def run(
     process_id: Annotated[int | None, text("I", "Which of the hosts this is, from 0.")] = None,
     state: Annotated[str | None, text("DIR", "Keep snapshots here, and resume from them.")] = None,
     metrics: Annotated[str | None, text("[HOST:]PORT", "Serve /metrics and /healthz, on loopback by default.")] = None,
+    view: Annotated[str | None, text("[HOST:]PORT", "Serve a live page of the job, on loopback by default.")] = None,
     scores: Annotated[str | None, text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
     dead_letters: Annotated[str | None, text("OUT", "Where rejected records go, with their reasons.")] = None,
     report: Annotated[str | None, text("FILE", "Write an HTML report when the run ends.")] = None,

@@ -1,6 +1,5 @@
 """Builds a job's dataflow."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +19,10 @@ from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
+from bytewax_graphcpd.job.viewing import Pages
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import detect
 from bytewax_graphcpd.operators.stages import run_stages
-from bytewax_graphcpd.report.recording import Recording
 from bytewax_graphcpd.steps.chain import Gather
 
 
@@ -53,6 +52,8 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
         raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
     if job.report:
         raise InputError("a report is written by `graphcpd run` or `graphcpd report`, not under Bytewax's runner")
+    if job.view is not None:
+        raise InputError("the view is served by `graphcpd run`, not under Bytewax's runner")
     ends = Endpoints(job)
     model = with_exclusions(job, prepare_model(job, ends.source, given_graph(job)))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
@@ -80,6 +81,7 @@ class Endpoints:
             return KafkaSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         self.source, self.topology = open_source(job), None
+        self.pages = Pages(job)
         if job.topology:
             self.topology = TopologySource(job.topology, until_end=not self.source.is_unbounded, **_kafka(job))
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
@@ -90,19 +92,13 @@ class Endpoints:
             source.stop()
 
 
-def _tagged(kind: str, item: tuple[str, Any]) -> tuple[str, Any]:
-    return kind, item[1]
-
-
-def build_flow(
-    job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, recording: Recording | None = None
-) -> Dataflow:
+def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary) -> Dataflow:
     """Build a job's dataflow. The ids of its steps are part of saved state."""
     flow = Dataflow("graphcpd")
     found = detect(
         "detect",
         op.input("readings", flow, ends.source),
-        model,
+        ends.pages.observing(model),
         shards=sharding,
         job=job.name,
         topology=op.input("topology", flow, ends.topology) if ends.topology else None,
@@ -122,9 +118,6 @@ def build_flow(
         op.output("scores", found.scores, graph_scores_sink(job.scores))
     elif job.scores:
         op.output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))
-    if recording:
-        streams = {"readings": gathered("readings", found.readings), "scores": gathered("shown", found.scores)}
-        for kind, stream in (streams | {"events": found.alarms}).items():
-            op.output(f"record_{kind}", op.map(f"tag_{kind}", stream, partial(_tagged, kind)), recording)
+    ends.pages.take_from(found, found.alarms, gathered)
     op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
     return flow

@@ -34,8 +34,6 @@ from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.report.page import write_report
-from bytewax_graphcpd.report.recording import Recording
 
 _VERTICES_A_SECOND = 25_000
 # A process that finds an earlier one not yet listening waits a whole second to try again.
@@ -55,7 +53,7 @@ def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Ca
             raise InputError("a report needs the whole job in one process: use `graphcpd report` beside a cluster")
         check_writable(Path(job.report))
     ends = Endpoints(job)
-    with serving(job.metrics, 0, summary, ends.source):
+    with serving(job.metrics, 0, summary, ends.source), ends.pages:
         _lead(job, ends, summary, on_failure, on_ready)
     return ends.source.is_stopped
 
@@ -70,6 +68,7 @@ def _lead(
         model = prepare_model(job, ends.source, given_graph(job))
         sharding = balanced(Sharding(model.graph, job.shards))
     model = with_exclusions(job, model)
+    ends.pages.check(model)
     on_ready()
     context = multiprocessing.get_context("spawn")
     pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
@@ -128,8 +127,7 @@ def _run(
     job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, on_failure: FailureHandler
 ) -> None:
     """Run one process of the cluster that the job's `hosts` and `process_id` describe."""
-    recording = Recording(model) if job.report else None
-    flow = build_flow(job, ends, model, sharding, summary, recording)
+    flow = build_flow(job, ends, model, sharding, summary)
     cluster = {"process_id": job.process_id, "addresses": job.hosts} if len(job.hosts) > 1 else {}
     if cluster:
         _keep_stdout_for_events()
@@ -139,8 +137,7 @@ def _run(
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         recovery = {"epoch_interval": _epoch(job, model), "recovery_config": recovery_of(job)}
         cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
-    if recording and job.report:
-        write_report(recording, summary.headline(), Path(job.report))
+    ends.pages.write_report(summary)
 
 
 def _epoch(job: Job, model: Model) -> timedelta:

@@ -69,6 +69,8 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     state: str | None = None
     snapshot_every: float | str | None = None
     metrics: str | int | None = None
+    view: str | int | None = None
+    view_hosts: str | list[str] = []
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None

@@ -99,6 +99,7 @@ def test_the_commands_of_a_deployment_find_what_was_planted(deployment, broker, 
     ]
     (port,) = free_ports(1)
     here = {"kafka:9092/": f"{broker.address}/{deployment}-", "0.0.0.0:9464": f"127.0.0.1:{port}"}
+    here["0.0.0.0:8050"] = "127.0.0.1:0"
     here |= {"/data": f"{tmp_path}/data", "/state": f"{tmp_path}/state"}
 
     def local(arguments):
