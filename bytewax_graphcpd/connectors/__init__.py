@@ -6,6 +6,7 @@ from bytewax_graphcpd.connectors.graphs.coordinates import read_coordinates
 from bytewax_graphcpd.connectors.graphs.edges import read_graph
 from bytewax_graphcpd.connectors.kafka.topic_sink import KafkaSink
 from bytewax_graphcpd.connectors.kafka.topic_source import KafkaSource
+from bytewax_graphcpd.connectors.notify.sink import NotifySink
 from bytewax_graphcpd.connectors.topology_source import TopologySource
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "JsonLinesSink",
     "KafkaSink",
     "KafkaSource",
+    "NotifySink",
     "TopologySource",
     "read_coordinates",
     "read_graph",

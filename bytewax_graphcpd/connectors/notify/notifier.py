@@ -1,0 +1,93 @@
+"""Takes events from a dataflow, and sees each to every receiver."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Collection
+from pathlib import Path
+from sqlite3 import Connection
+
+from bytewax_graphcpd.connectors.notify import roster
+from bytewax_graphcpd.connectors.notify.account import Account
+from bytewax_graphcpd.connectors.notify.couriers import AlertmanagerCourier, Courier, WebhookCourier
+from bytewax_graphcpd.connectors.notify.notice import Notice
+from bytewax_graphcpd.connectors.notify.outbox import Outbox, discard_others
+from bytewax_graphcpd.connectors.notify.receiver import Receiver
+from bytewax_graphcpd.connectors.notify.store import Store
+from bytewax_graphcpd.incidents.events import Event
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.02
+
+
+class Notifier:
+    """Begins at once to send what an earlier run left in the file `queue`. `max_age` is in seconds."""
+
+    def __init__(
+        self, receivers: list[Receiver], job: str, queue: str | Path | None, size: int, max_age: float | None
+    ) -> None:
+        self._store, self._queue, self._max_age = Store(queue), queue, max_age
+        self._couriers: list[Courier] = []
+        with self._store.transaction() as database:
+            if count := discard_others(database, [receiver.key for receiver in receivers]):
+                log.warning("Dropped %s events that waited for a URL which is no longer to be notified", f"{count:,}")
+            for receiver in receivers:
+                kind = AlertmanagerCourier if receiver.is_alertmanager else WebhookCourier
+                outbox = Outbox(database, receiver.key, size, Account(receiver.name))
+                self._couriers.append(kind(receiver, job, self._store, outbox, self._tend))
+        self.accounts = [courier.outbox.account for courier in self._couriers]
+        for courier in self._couriers:
+            courier.start()
+
+    def submit(self, events: list[Event]) -> None:
+        """Queue the events that are news. They are on disk when this returns, so no snapshot can pass a lost one."""
+        with self._store.transaction() as database:
+            notices, old = roster.admit(database, events, self._max_age)
+            self._enqueue(database, notices)
+            for account in self.accounts:
+                account.count("old", old, "events of a backlog that were out of date")
+
+    def resume(self, followed: Collection[str]) -> None:
+        """Hear which incidents were open at the snapshot from which the dataflow goes on."""
+        with self._store.transaction() as database:
+            roster.doubt_all_but(database, followed)
+
+    def checkpoint(self, is_caught_up: bool) -> dict[str, str]:
+        """Hear that all events of what has been read so far have come. Return the open incidents, with their types."""
+        with self._store.transaction() as database:
+            if is_caught_up:
+                roster.begin_grace(database)
+            return roster.awaiting_close(database)
+
+    def finish(self, patience: Callable[[], float]) -> None:
+        """Wait for the queues to empty, for at most the seconds that `patience` gives, and then stop."""
+        started = time.monotonic()
+        try:
+            with self._store.transaction() as database:
+                self._enqueue(database, roster.release(database, math.inf))
+            for courier in self._couriers:
+                courier.hurry()
+            while any(each.waiting for each in self.accounts) and time.monotonic() - started < patience():
+                time.sleep(_POLL_SECONDS)
+        finally:
+            for courier in self._couriers:
+                courier.stop()
+            self._store.close()
+        fate = f"They stay in {self._queue} for the next run" if self._queue else "They are lost"
+        for account in self.accounts:
+            if account.waiting:
+                count, why = f"{account.waiting:,}", account.trouble or "time ran out"
+                log.warning("%s events were not sent to %s: %s. %s", count, account.receiver, why, fate)
+
+    def _enqueue(self, database: Connection, notices: list[Notice], alerts_only: bool = False) -> None:
+        for courier in self._couriers if notices else ():
+            if courier.receiver.is_alertmanager or not alerts_only:
+                courier.outbox.add(database, notices)
+                courier.wake()
+
+    def _tend(self) -> None:
+        with self._store.transaction() as database:
+            self._enqueue(database, roster.release(database, time.monotonic()))
+            # These closes are not the dataflow's, and a webhook gets only events that the output has too.
+            self._enqueue(database, roster.expire(database), alerts_only=True)

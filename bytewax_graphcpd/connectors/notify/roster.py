@@ -1,0 +1,117 @@
+"""The open incidents, and the choice of which events are news.
+
+An event is no news if it has come before, as after a crash, or if its incident closed long ago. Whether an old
+incident has closed shows only further on in the backlog, so its events are withheld until the job has caught up.
+"""
+
+import time
+from collections.abc import Collection
+from sqlite3 import Connection
+from typing import cast
+
+from bytewax_graphcpd.connectors.notify.notice import Notice, epoch_seconds, pack, unpack
+from bytewax_graphcpd.detectors.registry import REGISTRY
+from bytewax_graphcpd.incidents.events import Event
+
+# Far more events than a job makes between two snapshots.
+_REMEMBERED_IDS = 100_000
+# A job may catch up with a producer that is itself still sending a backlog, so a close gets this much longer to come.
+GRACE_SECONDS = 3.0
+# How long an incident counts as open when no close is to be expected.
+UNATTENDED_SECONDS = 900
+
+
+def is_old(moment: str | float, max_age: float | None) -> bool:
+    """Say whether a time is known to be more than `max_age` seconds ago."""
+    if max_age is None or (seconds := epoch_seconds(moment)) is None:
+        return False
+    return time.time() - seconds > max_age
+
+
+def admit(database: Connection, events: list[Event], max_age: float | None) -> tuple[list[Notice], int]:
+    """Follow the events' incidents. Return the notices to send now, and how many events were dropped as old."""
+    notices, dropped = [], 0
+    for event in events:
+        news, old = _admit(database, event, max_age)
+        notices += news
+        dropped += old
+    database.execute("DELETE FROM seen WHERE number <= (SELECT MAX(number) FROM seen) - ?", [_REMEMBERED_IDS])
+    return notices, dropped
+
+
+def _admit(database: Connection, event: Event, max_age: float | None) -> tuple[list[Notice], int]:
+    name, closes = event["incident"], event["state"] == "close"
+    is_momentary = _is_momentary(event)
+    is_repeat = not database.execute("INSERT OR IGNORE INTO seen (id) VALUES (?)", [event["id"]]).rowcount
+    row = database.execute("SELECT notice, withheld, release_at FROM incidents WHERE incident = ?", [name]).fetchone()
+    if is_repeat and not (closes and row):
+        if not is_momentary:
+            database.execute("UPDATE incidents SET expires_at = NULL WHERE incident = ?", [name])
+        return [], 0
+    notice = unpack(row[0])._replace(event=event) if row else Notice(event, event["peak"], time.time())
+    withheld, is_announced = _withheld(*row[:2]) if row and row[1] else [], bool(row) and not row[1]
+    database.execute("DELETE FROM incidents WHERE incident = ?", [name])
+    if is_announced or not is_old(event["time"], max_age):
+        news, dropped, first, release_at = [*withheld, notice], 0, None, None
+    elif closes or is_momentary:
+        return [], len(withheld) + 1
+    else:
+        # Only the first event and the latest are kept, so that a long backlog takes no room.
+        news, dropped = [], len(withheld[1:])
+        first, release_at = row[1:] if row else (pack(notice), None)
+    if not closes:
+        expires_at = time.time() + UNATTENDED_SECONDS if is_momentary else None
+        values = name, event["type"], pack(notice), first, release_at, expires_at
+        database.execute("INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?)", values)
+    return news, dropped
+
+
+def _is_momentary(event: Event) -> bool:
+    return event["detector"] in REGISTRY and not REGISTRY[event["detector"]].closes_incidents
+
+
+def _withheld(latest: bytes, first: bytes) -> list[Notice]:
+    return [unpack(stored) for stored in dict.fromkeys([first, latest])]
+
+
+def begin_grace(database: Connection) -> None:
+    """Set the time of release for the withheld incidents, since the job has caught up and they are still open."""
+    query = "UPDATE incidents SET release_at = ? WHERE withheld NOTNULL AND release_at ISNULL AND expires_at ISNULL"
+    database.execute(query, [time.monotonic() + GRACE_SECONDS])
+
+
+def release(database: Connection, now: float) -> list[Notice]:
+    """Return the withheld notices whose grace is over at a time on the monotonic clock."""
+    query = "SELECT notice, withheld FROM incidents WHERE release_at <= ? ORDER BY rowid"
+    if rows := database.execute(query, [now]).fetchall():
+        database.execute("UPDATE incidents SET withheld = NULL, release_at = NULL WHERE release_at <= ?", [now])
+    return [notice for row in rows for notice in _withheld(*row)]
+
+
+def expire(database: Connection) -> list[Notice]:
+    """Forget the incidents that no close will come for, and return a close for each that was announced."""
+    now = time.time()
+    if rows := database.execute("SELECT notice, withheld FROM incidents WHERE expires_at <= ?", [now]).fetchall():
+        database.execute("DELETE FROM incidents WHERE expires_at <= ?", [now])
+    notices = [unpack(stored) for stored, withheld in rows if not withheld]
+    for event, _, _ in notices:
+        if not _is_momentary(event):
+            # If the dataflow does find it again after all, that is news.
+            database.execute("DELETE FROM seen WHERE id = ?", [event["id"]])
+    return [notice._replace(event=cast(Event, notice.event | {"state": "close"})) for notice in notices]
+
+
+def announced(database: Connection) -> list[Notice]:
+    """Return the latest notice of each open incident that is not withheld."""
+    return [unpack(stored) for (stored,) in database.execute("SELECT notice FROM incidents WHERE withheld ISNULL")]
+
+
+def awaiting_close(database: Connection) -> dict[str, str]:
+    """Return the type of each incident that the dataflow is known to be following."""
+    return dict(database.execute("SELECT incident, type FROM incidents WHERE expires_at ISNULL"))
+
+
+def doubt_all_but(database: Connection, followed: Collection[str]) -> None:
+    """Have the other incidents expire, unless the dataflow makes an event of theirs again."""
+    doubted = [(time.time() + UNATTENDED_SECONDS, name) for name in awaiting_close(database) if name not in followed]
+    database.executemany("UPDATE incidents SET expires_at = ?, release_at = NULL WHERE incident = ?", doubted)

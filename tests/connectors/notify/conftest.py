@@ -1,0 +1,40 @@
+import pytest
+
+from bytewax_graphcpd.connectors.notify import couriers, roster
+from bytewax_graphcpd.connectors.notify.notifier import Notifier
+from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
+from tests.support.receivers import Webhook
+
+
+@pytest.fixture(autouse=True)
+def brisk(monkeypatch):
+    monkeypatch.setattr(couriers, "FIRST_PAUSE", 0.02)
+    monkeypatch.setattr(couriers, "_LONGEST_PAUSE", 0.2)
+    monkeypatch.setattr(couriers, "_LOOK_SECONDS", 0.02)
+    monkeypatch.setattr(roster, "GRACE_SECONDS", 0.1)
+
+
+@pytest.fixture
+def hook():
+    with Webhook() as running:
+        yield running
+
+
+@pytest.fixture
+def start():
+    """Starts notifiers, and stops those that the test has not."""
+    running = []
+
+    def notifier(urls, queue=None, size=100, max_age=None):
+        running.append(started := Notifier(parse_receivers(urls), "plant", queue, size, max_age))
+
+        def end(seconds=60):
+            running.remove(started)
+            started.finish(lambda: seconds)
+
+        started.end = end
+        return started
+
+    yield notifier
+    for each in list(running):
+        each.end(0)
