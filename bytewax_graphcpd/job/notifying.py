@@ -1,0 +1,169 @@
+"""A job's notifications: its sink, its test notification, and their metrics."""
+
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import bytewax.operators as op
+from bytewax.dataflow import Stream
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from bytewax_graphcpd.alignment.timing import Timing
+from bytewax_graphcpd.connectors.failures import fatal
+from bytewax_graphcpd.connectors.notify.account import OUTCOMES, Account
+from bytewax_graphcpd.connectors.notify.alerts import as_alert
+from bytewax_graphcpd.connectors.notify.notice import Notice
+from bytewax_graphcpd.connectors.notify.notifier import Notifier
+from bytewax_graphcpd.connectors.notify.posting import Poster
+from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
+from bytewax_graphcpd.connectors.notify.sink import NotifySink, Submitter, open_at
+from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.core.clock import format_time, parse_span
+from bytewax_graphcpd.core.errors import DeliveryError, InputError
+from bytewax_graphcpd.incidents.events import SCHEMA, Event
+from bytewax_graphcpd.job.spec import Job
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.operators.stalling import WHOLE_INPUT, stall_seconds, stalls
+
+_QUEUE_FILE = "notifications.sqlite3"
+_LIVE_MAX_AGE = "1h"
+# Supervisors kill a job that takes long to stop: Docker does so after 10 seconds.
+_WAIT_WHEN_STOPPED = 6
+_TEST_ALERT_SECONDS = 60
+
+
+class Notifications(NotifySink):
+    """All that a job does for `notify` and `stalled_after`. Its first process holds the queue, and sends."""
+
+    def __init__(self, job: Job, source: ReadingSource) -> None:
+        max_age = job.notify_max_age
+        if max_age is None:
+            max_age = _LIVE_MAX_AGE if source.is_unbounded else "never"
+        super().__init__(
+            job.notify,
+            job=job.name,
+            queue=job.notify_queue,
+            queue_size=job.notify_queue_size,
+            wait=parse_span(job.notify_wait, "notify_wait")[0],
+            max_age=None if max_age == "never" else parse_span(max_age, "notify_max_age")[0],
+        )
+        self._spec, self._source = job, source
+        self._stalled_after = None if job.stalled_after is None else stall_seconds(job.stalled_after, "stalled_after")
+        self._queue = job.notify_queue or (Path(job.state, _QUEUE_FILE) if job.state else None)
+        self._notifier: Notifier | None = None
+
+    @property
+    def _is_needed(self) -> bool:
+        """Whether there is anyone to notify, or was in an earlier run: then the open incidents are kept up to date."""
+        if self._receivers or self._queue is None:
+            return bool(self._receivers)
+        # Only the first of several hosts could see the file, and all must build the same dataflow.
+        spans_hosts = len(self._spec.hosts) > 1 and self._spec.processes == 1
+        return spans_hosts or Path(self._queue).exists()
+
+    def add_to(self, readings: Stream[Any], alarms: Stream[Any], model: Model) -> Stream[Any]:
+        """Add the steps that the job asks for, and return all its events. No other step's id depends on these."""
+        events = alarms
+        if self._stalled_after:
+            events = op.merge("events", alarms, stalls("stalls", readings, self._stalled_after, job=self._job))
+        if self._is_needed:
+            if self._max_age is not None and model.detector.reads != "graphs":
+                # An event bears the start of its tick, so even a prompt one is as old as the wait for that tick.
+                timing = Timing.of(model.clock_for(self._spec.tick), **self._spec.timing)
+                self._max_age += (1 + timing.lateness) * timing.clock.in_seconds(timing.clock.length)
+            op.output("notify", op.merge("news", events, op.flat_map("progress", readings, self.progress)), self)
+        return events
+
+    @contextmanager
+    def sending(self, accounts: list[Account]) -> Iterator[None]:
+        """Send for as long as the block runs, and then wait for the queue. Each receiver's account joins `accounts`."""
+        if self._spec.process_id or not self._is_needed:
+            yield
+            return
+        self._notifier = self._start()
+        accounts += self._notifier.accounts
+        try:
+            yield
+        except BaseException:
+            self._notifier.finish(lambda: 0)
+            raise
+        self._notifier.finish(self._patience)
+
+    def _patience(self) -> float:
+        return min(self._wait, _WAIT_WHEN_STOPPED) if self._source.is_stopped else self._wait
+
+    def list_parts(self) -> list[str]:
+        return [] if self._spec.process_id else super().list_parts()
+
+    @fatal()
+    def build_part(self, step_id: str, for_part: str, resume_state: dict[str, Any] | None) -> Submitter:
+        if resume_state and not self._stalled_after:
+            # Nothing is left that would close a stall.
+            followed = {name: kind for name, kind in open_at(resume_state).items() if kind != "stalled"}
+            resume_state = resume_state | {"open": followed}
+        if self._notifier is None:  # Under Bytewax's own runner.
+            return super().build_part(step_id, for_part, resume_state)
+        return Submitter(self._notifier, open_at(resume_state), close=lambda: None)
+
+
+def check_receivers(job: Job, send_test: bool) -> Iterator[str]:
+    """Yield a line for each receiver, after one try at sending it a test if that is asked for. Fail if any failed."""
+    receivers, failed = parse_receivers(job.notify), []
+    if send_test and not receivers:
+        raise InputError("there is nobody to send a test to: give --notify URL")
+    event, now = _test_event(job.name), time.time()
+    for receiver in receivers:
+        if not send_test:
+            yield f"Notify: {receiver.name}, to which --send-test sends a test"
+            continue
+        poster = Poster(receiver)
+        if receiver.is_alertmanager:
+            notice = Notice(event, WHOLE_INPUT, now)
+            answer = poster.post([as_alert(notice, job.name, receiver.labels, now, _TEST_ALERT_SECONDS)])
+        else:
+            answer = poster.post(event, event["id"])
+        is_delivered = answer.outcome == "delivered"
+        yield f"Notify: {receiver.name} {'took' if is_delivered else 'did not take'} the test: {answer.detail}"
+        if not is_delivered:
+            failed.append(receiver.name)
+    if failed:
+        raise DeliveryError(f"the test notification did not reach {', '.join(failed)}")
+
+
+def _test_event(job: str) -> Event:
+    now = format_time(round(time.time()), dates=True)
+    event = {
+        "schema": SCHEMA,
+        "id": secrets.token_hex(8),
+        "type": "test",
+        "incident": secrets.token_hex(8),
+        "state": "open",
+        "detector": "check",
+        "time": now,
+        "onset": now,
+        "vertices": [WHOLE_INPUT],
+        "peak": WHOLE_INPUT,
+        "score": 1.0,
+        "direction": None,
+        "summary": f"This is a test of the notifications of {job}, and nothing is wrong",
+    }
+    return cast(Event, event)
+
+
+def notification_metrics(accounts: list[Account]) -> Iterator[Metric]:
+    """Yield the metrics of the receivers, if there are any."""
+    if not accounts:
+        return
+    labels = ["receiver"]
+    sent = CounterMetricFamily("graphcpd_notifications", "Events, by what became of them", labels=[*labels, "outcome"])
+    waiting = GaugeMetricFamily("graphcpd_notifications_waiting", "The events in the queue", labels=labels)
+    failing = GaugeMetricFamily("graphcpd_receiver_failing", "1 if the last request was not accepted", labels=labels)
+    for account in accounts:
+        for outcome in OUTCOMES:
+            sent.add_metric([account.receiver, outcome], account.outcomes[outcome])
+        waiting.add_metric([account.receiver], account.waiting)
+        failing.add_metric([account.receiver], account.trouble is not None)
+    yield from (sent, waiting, failing)
