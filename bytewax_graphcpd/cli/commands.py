@@ -30,6 +30,7 @@ from bytewax_graphcpd.job.checking import check_as_json, check_job
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.learned import learned_model
+from bytewax_graphcpd.job.notifying import check_receivers
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import check_rejections
 from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
@@ -40,7 +41,7 @@ from bytewax_graphcpd.job.training import fit_model
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
 from bytewax_graphcpd.model.storage import save_model
 
-_SIDE_EFFECTS = ("state", "group", "metrics", "dead_letters", "scores")
+_SIDE_EFFECTS = ("state", "group", "metrics", "dead_letters", "scores", "notify_queue", "stalled_after")
 
 app = typer.Typer(
     help="Says when and where a network of sensors changed.",
@@ -138,6 +139,7 @@ def run(
     job_file: options.JobFile = None,
     inputs: options.Inputs = None,
     output: Annotated[str | None, text("OUT", "Where events go. The default is standard output.")] = None,
+    notify: options.Notify = None,
     model: options.ModelFile = None,
     graph: options.GraphFile = None,
     coordinates: options.Coordinates = None,
@@ -167,7 +169,7 @@ def _watch(job: Job) -> None:
     summary = Summary(job.reads)
     with progress(summary.headline):
         was_stopped = run_job(job, summary, abandon, end_phases)
-    say(*summary.budget(), summary.headline(), *summary.reasons())
+    say(*map(str, summary.receivers), *summary.budget(), summary.headline(), *summary.reasons())
     if job.report:
         say(f"Wrote the report to {job.report}")
     if not was_stopped:
@@ -189,7 +191,7 @@ def report(
     settings: options.Settings = None,
 ) -> None:
     """Run over all the input that there is now, and write only an HTML report. A job's state is left alone."""
-    job = options.job_of(locals(), report=out, until_end=True)
+    job = options.job_of(locals(), report=out, until_end=True, notify=[])
     _watch(replace(job, output=os.devnull, processes=1, hosts=[], process_id=0, **dict.fromkeys(_SIDE_EFFECTS)))
 
 
@@ -203,11 +205,15 @@ def check(
     detector: options.Detector = None,
     tick: options.Tick = None,
     settings: options.Settings = None,
+    notify: options.Notify = None,
+    send_test: Annotated[bool, Option("--send-test", help="Send a test notification to each receiver.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
 ) -> None:
     """Read the graph and a sample of the input, and say what was understood. Nothing is written."""
     job = replace(options.job_of(locals(), until_end=True), **dict.fromkeys(_SIDE_EFFECTS))
     summary = Summary(job.reads)
+    for line in check_receivers(job, send_test):
+        say(line)
     if as_json:
         print(check_as_json(job, summary))
     else:

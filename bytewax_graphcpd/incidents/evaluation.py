@@ -95,7 +95,7 @@ def evaluate(
         "detected": len(delays),
         "mean_delay": sum(delays) / len(delays) if delays else None,
         "false_alarms": len(false),
-        "sensor_faults": len(incidents) - len(alarms),
+        "sensor_faults": sum(incident.kind in ("silent", "stuck") for incident in incidents),
         "incidents": rows,
         "false": [{"incident": alarm.name, "time": format_time(alarm.opened, dates)} for alarm in false],
     }

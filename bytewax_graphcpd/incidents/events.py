@@ -11,7 +11,8 @@ class Event(TypedDict):
 
     :arg schema: The version of this format.
     :arg id: The same in every replay, so that repeats can be dropped.
-    :arg type: "alarm" for a change, or "silent" or "stuck" for a fault of a sensor.
+    :arg type: "alarm" for a change, or "silent" or "stuck" for a fault of a sensor. It is "stalled" for a feed that
+        has stopped, and "test" for a test notification.
     :arg incident: The id that all events of one incident share.
     :arg state: Whether the incident has opened, has changed, or has closed.
     :arg detector: The detector's name.
@@ -27,7 +28,7 @@ class Event(TypedDict):
 
     schema: int
     id: str
-    type: Kind
+    type: Kind | Literal["stalled", "test"]
     incident: str
     state: Literal["open", "update", "close"]
     detector: str

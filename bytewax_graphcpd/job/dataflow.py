@@ -17,6 +17,7 @@ from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.graphs import given_graph
+from bytewax_graphcpd.job.notifying import Notifications
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
@@ -80,6 +81,7 @@ class Endpoints:
             return KafkaSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         self.source, self.topology = open_source(job), None
+        self.notifications = Notifications(job, self.source)
         if job.topology:
             self.topology = TopologySource(job.topology, until_end=not self.source.is_unbounded, **_kafka(job))
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
@@ -99,9 +101,10 @@ def build_flow(
 ) -> Dataflow:
     """Build a job's dataflow. The ids of its steps are part of saved state."""
     flow = Dataflow("graphcpd")
+    readings = op.input("readings", flow, ends.source)
     found = detect(
         "detect",
-        op.input("readings", flow, ends.source),
+        readings,
         model,
         shards=sharding,
         job=job.name,
@@ -110,7 +113,8 @@ def build_flow(
         # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
         close_at_end=False,
     )
-    op.output("alarms", found.alarms, ends.output)
+    events = ends.notifications.add_to(readings, found.alarms, model)
+    op.output("alarms", events, ends.output)
     if ends.dead_letters:
         op.output("dead_letters", found.rejected, ends.dead_letters)
 
@@ -126,5 +130,5 @@ def build_flow(
         streams = {"readings": gathered("readings", found.readings), "scores": gathered("shown", found.scores)}
         for kind, stream in (streams | {"events": found.alarms}).items():
             op.output(f"record_{kind}", op.map(f"tag_{kind}", stream, partial(_tagged, kind)), recording)
-    op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
+    op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, events), summary)
     return flow

@@ -138,7 +138,8 @@ def _run(
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         recovery = {"epoch_interval": _epoch(job, model), "recovery_config": recovery_of(job)}
-        cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
+        with ends.notifications.sending(summary.receivers):
+            cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     if recording and job.report:
         write_report(recording, summary.headline(), Path(job.report))
 

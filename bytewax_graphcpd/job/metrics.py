@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.job.notifying import notification_metrics
 from bytewax_graphcpd.job.summary import Summary
 
 _STUCK_SECONDS = 60
@@ -40,6 +41,7 @@ class _JobCollector(Collector):
             for value, count in counts.copy().items():
                 family.add_metric([value], count)
             yield family
+        yield from notification_metrics(summary.receivers)
         for name, by_key in summary.gauges.copy().items():
             values = list(by_key.copy().values())
             if name == "watermark":

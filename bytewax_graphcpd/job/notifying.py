@@ -149,6 +149,8 @@ def _test_event(job: str) -> Event:
         "score": 1.0,
         "direction": None,
         "summary": f"This is a test of the notifications of {job}, and nothing is wrong",
+        "kind": "test",
+        "evidence": [],
     }
     return cast(Event, event)
 

@@ -16,6 +16,7 @@ from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
 from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
+from bytewax_graphcpd.connectors.notify.sink import DEFAULT_QUEUE_SIZE, DEFAULT_WAIT
 from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.detectors.contract import Reads
@@ -30,7 +31,7 @@ FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma")
-_OUTPUTS = ("output", "dead_letters", "scores", "report")
+_OUTPUTS = ("output", "dead_letters", "scores", "report", "notify_queue")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
@@ -59,6 +60,13 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     dead_letters: str | None = None
     scores: str | None = None
     report: str | None = None
+    notify: Any = []
+    """One URL or several. They are checked apart, since the error for a wrong type would quote a secret."""
+    notify_queue: str | None = None
+    notify_queue_size: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_QUEUE_SIZE
+    notify_wait: float | str = DEFAULT_WAIT
+    notify_max_age: float | str | None = None
+    stalled_after: float | str | None = None
     most_rejected: Annotated[float, msgspec.Meta(ge=0, le=1)] = DEFAULT_MOST_REJECTED
     until_end: bool = False
     start: str = "earliest"

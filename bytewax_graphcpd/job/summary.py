@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
+from bytewax_graphcpd.connectors.notify.account import Account
 from bytewax_graphcpd.records.readings import Batch, Rejected
 
 
@@ -20,6 +21,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self.events: Counter[str] = Counter()
         self.gauges: dict[str, dict[str, float]] = {}
         """By name, and then by key."""
+        self.receivers: list[Account] = []
         self._examples: dict[str, str] = {}
 
     def __getstate__(self) -> dict[str, Any]:

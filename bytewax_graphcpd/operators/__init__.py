@@ -13,6 +13,7 @@ from bytewax_graphcpd.operators.signals import (
     neighbourhood_sum,
     threshold,
 )
+from bytewax_graphcpd.operators.stalling import stalls
 
 __all__ = [
     "AlignOut",
@@ -27,5 +28,6 @@ __all__ = [
     "incidents",
     "join",
     "neighbourhood_sum",
+    "stalls",
     "threshold",
 ]

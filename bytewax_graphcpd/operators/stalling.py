@@ -81,6 +81,8 @@ class _StallLogic(KeyLogic[_Pulse, Event]):
             "score": 1.0,
             "direction": None,
             "summary": summary,
+            "kind": "stalled",
+            "evidence": [],
         }
         return cast(Event, event)
 

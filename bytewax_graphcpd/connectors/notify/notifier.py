@@ -43,10 +43,11 @@ class Notifier:
     def submit(self, events: list[Event]) -> None:
         """Queue the events that are news. They are on disk when this returns, so no snapshot can pass a lost one."""
         with self._store.transaction() as database:
-            notices, old = roster.admit(database, events, self._max_age)
+            notices, dropped = roster.admit(database, events, self._max_age)
             self._enqueue(database, notices)
             for account in self.accounts:
-                account.count("old", old, "events of a backlog that were out of date")
+                account.count("old", dropped["old"], "events of a backlog that were out of date")
+                account.count("continued", dropped["continued"])
 
     def resume(self, followed: Collection[str]) -> None:
         """Hear which incidents were open at the snapshot from which the dataflow goes on."""

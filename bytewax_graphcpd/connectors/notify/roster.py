@@ -5,10 +5,11 @@ incident has closed shows only further on in the backlog, so its events are with
 """
 
 import time
+from collections import Counter
 from collections.abc import Collection
 from sqlite3 import Connection
-from typing import cast
 
+from bytewax_graphcpd.connectors.notify.account import Outcome
 from bytewax_graphcpd.connectors.notify.notice import Notice, epoch_seconds, pack, unpack
 from bytewax_graphcpd.detectors.registry import REGISTRY
 from bytewax_graphcpd.incidents.events import Event
@@ -19,6 +20,7 @@ _REMEMBERED_IDS = 100_000
 GRACE_SECONDS = 3.0
 # How long an incident counts as open when no close is to be expected.
 UNATTENDED_SECONDS = 900
+_PUT = "INSERT OR REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?)"
 
 
 def is_old(moment: str | float, max_age: float | None) -> bool:
@@ -28,46 +30,61 @@ def is_old(moment: str | float, max_age: float | None) -> bool:
     return time.time() - seconds > max_age
 
 
-def admit(database: Connection, events: list[Event], max_age: float | None) -> tuple[list[Notice], int]:
-    """Follow the events' incidents. Return the notices to send now, and how many events were dropped as old."""
-    notices, dropped = [], 0
+def admit(database: Connection, events: list[Event], max_age: float | None) -> tuple[list[Notice], Counter[Outcome]]:
+    """Follow the events' incidents. Return the notices to send now, and the counts of events that will never be sent."""
+    notices, dropped = [], Counter[Outcome]()
     for event in events:
-        news, old = _admit(database, event, max_age)
-        notices += news
-        dropped += old
+        is_momentary = event["detector"] in REGISTRY and not REGISTRY[event["detector"]].closes_incidents
+        follow = _admit_moment if is_momentary else _admit
+        notices += follow(database, event, is_old(event["time"], max_age), dropped)
     database.execute("DELETE FROM seen WHERE number <= (SELECT MAX(number) FROM seen) - ?", [_REMEMBERED_IDS])
     return notices, dropped
 
 
-def _admit(database: Connection, event: Event, max_age: float | None) -> tuple[list[Notice], int]:
+def _is_new(database: Connection, id_: str) -> bool:
+    """Say whether an id comes for the first time, and remember it."""
+    return bool(database.execute("INSERT OR IGNORE INTO seen (id) VALUES (?)", [id_]).rowcount)
+
+
+def _admit(database: Connection, event: Event, old: bool, dropped: Counter[Outcome]) -> list[Notice]:
     name, closes = event["incident"], event["state"] == "close"
-    is_momentary = _is_momentary(event)
-    is_repeat = not database.execute("INSERT OR IGNORE INTO seen (id) VALUES (?)", [event["id"]]).rowcount
     row = database.execute("SELECT notice, withheld, release_at FROM incidents WHERE incident = ?", [name]).fetchone()
-    if is_repeat and not (closes and row):
-        if not is_momentary:
-            database.execute("UPDATE incidents SET expires_at = NULL WHERE incident = ?", [name])
-        return [], 0
-    notice = unpack(row[0])._replace(event=event) if row else Notice(event, event["peak"], time.time())
-    withheld, is_announced = _withheld(*row[:2]) if row and row[1] else [], bool(row) and not row[1]
-    database.execute("DELETE FROM incidents WHERE incident = ?", [name])
-    if is_announced or not is_old(event["time"], max_age):
-        news, dropped, first, release_at = [*withheld, notice], 0, None, None
-    elif closes or is_momentary:
-        return [], len(withheld) + 1
+    if not _is_new(database, event["id"]) and not (closes and row):
+        database.execute("UPDATE incidents SET expires_at = NULL WHERE incident = ?", [name])
+        return []
+    latest, first, release_at = row or (None, None, None)
+    notice = unpack(latest)._replace(event=event) if row else Notice(event, event["peak"], time.time())
+    withheld, news = _withheld(latest, first) if first else [], []
+    if (row and not withheld) or not old:
+        news, first, release_at = [*withheld, notice], None, None
+    elif closes:
+        dropped["old"] += len(withheld) + 1
     else:
         # Only the first event and the latest are kept, so that a long backlog takes no room.
-        news, dropped = [], len(withheld[1:])
-        first, release_at = row[1:] if row else (pack(notice), None)
-    if not closes:
-        expires_at = time.time() + UNATTENDED_SECONDS if is_momentary else None
-        values = name, event["type"], pack(notice), first, release_at, expires_at
-        database.execute("INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?)", values)
-    return news, dropped
+        dropped["old"] += len(withheld[1:])
+        first = first or pack(notice)
+    if closes:
+        database.execute("DELETE FROM incidents WHERE incident = ?", [name])
+    else:
+        database.execute(_PUT, [name, event["type"], pack(notice), first, release_at, None])
+    return news
 
 
-def _is_momentary(event: Event) -> bool:
-    return event["detector"] in REGISTRY and not REGISTRY[event["detector"]].closes_incidents
+def _admit_moment(database: Connection, event: Event, old: bool, dropped: Counter[Outcome]) -> list[Notice]:
+    """Admit an alarm that no close will follow. Those that find one change still going on are announced only once."""
+    change, expires_at = str(event.get("continues") or event["incident"]), time.time() + UNATTENDED_SECONDS
+    if not _is_new(database, event["id"]):
+        return []
+    if old:
+        dropped["old"] += 1
+        return []
+    if not _is_new(database, f"change {change}"):
+        dropped["continued"] += 1
+        database.execute("UPDATE incidents SET expires_at = ? WHERE incident = ?", [expires_at, change])
+        return []
+    notice = Notice(event, event["peak"], time.time())
+    database.execute(_PUT, [change, event["type"], pack(notice), None, None, expires_at])
+    return [notice]
 
 
 def _withheld(latest: bytes, first: bytes) -> list[Notice]:
@@ -94,11 +111,9 @@ def expire(database: Connection) -> list[Notice]:
     if rows := database.execute("SELECT notice, withheld FROM incidents WHERE expires_at <= ?", [now]).fetchall():
         database.execute("DELETE FROM incidents WHERE expires_at <= ?", [now])
     notices = [unpack(stored) for stored, withheld in rows if not withheld]
-    for event, _, _ in notices:
-        if not _is_momentary(event):
-            # If the dataflow does find it again after all, that is news.
-            database.execute("DELETE FROM seen WHERE id = ?", [event["id"]])
-    return [notice._replace(event=cast(Event, notice.event | {"state": "close"})) for notice in notices]
+    # If the dataflow does find one again after all, that is news.
+    database.executemany("DELETE FROM seen WHERE id = ?", [[notice.event["id"]] for notice in notices])
+    return [notice._replace(event=notice.event | {"state": "close"}) for notice in notices]
 
 
 def announced(database: Connection) -> list[Notice]:

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from bytewax_graphcpd.connectors import NotifySink
 from bytewax_graphcpd.connectors.notify import roster
 from bytewax_graphcpd.connectors.notify.store import Store
+from bytewax_graphcpd.detectors.registry import REGISTRY
 from bytewax_graphcpd.records.readings import Batch
 from tests.support.receivers import event
 from tests.support.running import eventually
@@ -32,7 +33,7 @@ def test_only_what_is_still_open_or_closed_lately_is_sent(start, hook):
     eventually(lambda: hook.ids[2:] == ["lasting-open", "lasting-2"])
     notifier.submit([event("lasting", "close", DAY)])
     notifier.end()
-    assert hook.ids[4:] == ["lasting-close"] and notifier.accounts[0].outcomes == {"delivered": 5, "old": 4}
+    assert hook.ids[4:] == ["lasting-close"] and +notifier.accounts[0].outcomes == {"delivered": 5, "old": 4}
 
 
 @pytest.mark.parametrize(("unit", "is_sent"), [(1, False), (10**3, False), (10**9, False), (10**-6, True)])
@@ -41,6 +42,16 @@ def test_epoch_times_have_an_age_and_other_numbers_have_none(start, hook, unit, 
     (notifier := start(hook.url, max_age=HOUR)).submit([event("x", state, time=moment) for state in ("open", "close")])
     notifier.end()
     assert len(hook.ids) == 2 * is_sent
+
+
+def test_one_lasting_change_notifies_once_though_its_detector_alarms_again_and_again(start, hook, monkeypatch):
+    monkeypatch.setattr(REGISTRY["scan"], "closes_incidents", False)
+    notifier = start(hook.url, max_age=HOUR)
+    notifier.submit([event("x"), event("x2", continues="x"), event("x3", continues="x")])
+    notifier.submit([event("y", age=DAY), event("y2", continues="y"), event("y3", continues="y"), event("x")])
+    notifier.end()
+    assert hook.ids == ["x-open", "y2-open"]
+    assert str(notifier.accounts[0]).endswith("2 delivered, 1 old, 3 continued")
 
 
 def test_what_is_withheld_survives_a_restart(start, hook, tmp_path):
@@ -93,7 +104,7 @@ def test_whatever_is_replayed_each_event_is_sent_or_counted_once_and_no_incident
                 name = open_at.pop(place) if state == "close" else open_at.setdefault(place, f"incident {number}")
                 made += (events := [event(name, state, DAY * (number < recent_from), id=str(number))])
             news, old = roster.admit(database, events, HOUR)
-            sent, dropped = sent + news, dropped + old
+            sent, dropped = sent + news, dropped + old.total()
         assert set(roster.awaiting_close(database)) == set(open_at.values())
     store.close()
     ids = [int(notice.event["id"]) for notice in sent]

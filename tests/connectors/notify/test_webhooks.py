@@ -55,7 +55,7 @@ def test_a_refusal_is_counted_and_logged_and_no_redirect_is_followed(start, hook
     (notifier := start(f"{hook.url}/in")).submit(LIFE)
     notifier.end()
     assert hook.ids == IDS[1:] and [each.path for each in hook.heard] == ["/in"] * 3
-    assert notifier.accounts[0].outcomes == {"refused": 1, "delivered": 2, "old": 0}
+    assert +notifier.accounts[0].outcomes == {"refused": 1, "delivered": 2}
     assert f"refused event x-open with status {status}" in caplog.text
 
 
