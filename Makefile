@@ -1,8 +1,11 @@
-# Every target first makes .venv, with a Python that Bytewax supports. Set PYTHON to choose one.
+# A target first makes .venv, with a Python that Bytewax supports. Set PYTHON to choose one.
 VENV ?= .venv
 BIN := $(VENV)/bin
+# `lowest` and `wheels` leave .venv alone, and keep uv here.
+TOOLS := build/tools
+LOWEST_TESTS ?= -m quick
 
-.PHONY: demo quick test slow lint api
+.PHONY: demo quick test slow lowest wheels lint api
 
 demo: $(VENV)/.product
 	$(BIN)/graphcpd demo
@@ -15,6 +18,14 @@ slow: $(VENV)/.dev
 
 quick: $(VENV)/.dev
 	$(BIN)/pytest -q -m quick
+
+# Its environment is made anew each time, so that nothing from an earlier run can hide a wrong bound.
+lowest: $(TOOLS)/.ready
+	$(TOOLS)/bin/python .ci/dependencies.py lowest build/lowest
+	build/lowest/bin/python -m pytest -q $(LOWEST_TESTS)
+
+wheels: $(TOOLS)/.ready
+	$(TOOLS)/bin/python .ci/dependencies.py wheels
 
 api: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env .ci/api build/api
@@ -36,3 +47,8 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.product
+
+$(TOOLS)/.ready:
+	PYTHON="$(PYTHON)" sh .ci/make-venv $(TOOLS)
+	$(TOOLS)/bin/python -m pip install --quiet uv
+	touch $@

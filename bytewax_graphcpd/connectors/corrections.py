@@ -1,6 +1,6 @@
 """What is put right after decoding: the hour that daylight saving doubles, and numbers that mean "missing"."""
 
-from datetime import datetime
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.arrays import Floats, run_starts
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import warn_once
+from bytewax_graphcpd.core.zones import EPOCH
 from bytewax_graphcpd.records.readings import Batch
 
 _HOUR, _DAY, _SUNDAY = 3600, 86_400, 3
@@ -44,7 +45,9 @@ class Corrected(Reader):
             return _HOUR * ((times // _DAY % 7 == _SUNDAY) & (times % _DAY < 4 * _HOUR) & np.isin(months, _AUTUMN))
         # No zone changes its offset other than on a quarter of an hour.
         quarters, which = np.unique(np.clip(times, 0, 2**36) // 900 * 900, return_inverse=True)
-        again = [datetime.fromtimestamp(time, zone).replace(fold=1).timestamp() for time in quarters.tolist()]
+        # On Windows, `datetime.fromtimestamp` fails for the far future of a wrong clock.
+        moments = (EPOCH + timedelta(seconds=time) for time in quarters.tolist())
+        again = [moment.astimezone(zone).replace(fold=1).timestamp() for moment in moments]
         return (again - quarters)[which]
 
     def _unfold(self, batch: Batch, overlaps: Floats) -> None:

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymetis
 
 from bytewax_graphcpd.core.arrays import Ints, digest, groups
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.graph.bisection import bisect
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 
@@ -107,11 +107,15 @@ def placeholder_number(name: str) -> int:
 
 
 def partition(graph: Graph, pieces: int) -> Ints:
-    """Label the vertices with at most `pieces` labels, from 0, evenly and with few edges cut (METIS)."""
+    """Label the vertices with at most `pieces` labels, from 0, evenly and with few edges cut."""
     if pieces == 1:
         return np.zeros(len(graph), dtype=np.int64)
     if pieces >= len(graph):
         return np.arange(len(graph))
+    try:
+        import pymetis
+    except ImportError:  # It has no wheels for Windows, or for Linux on ARM.
+        return bisect(graph.weights, pieces)
     adjacency = pymetis.CSRAdjacency(graph.weights.indptr, graph.weights.indices)
     _, labels = pymetis.part_graph(pieces, adjacency, recursive=True, options=pymetis.Options(seed=1))
     # METIS may leave a piece empty.

@@ -1,6 +1,5 @@
 """The folder in which a job keeps what it needs to resume: its model, its shards, and Bytewax's snapshots."""
 
-import fcntl
 import json
 import shutil
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.graph.shards import Sharding, balanced
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
+from bytewax_graphcpd.job.locks import lock
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
@@ -55,7 +55,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     """Return what a state folder says of itself. Under "job" is all that its state depends on."""
     manifest = folder / "job.json"
     try:
-        saved = json.loads(manifest.read_text())
+        saved = json.loads(manifest.read_bytes())
         version, _ = saved["format"], saved["job"]
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder} holds no job's state: give the folder that `graphcpd run --state` had") from None
@@ -84,15 +84,14 @@ class StateFolder:
         self._folder = Path(path)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (self._folder / "lock").open("w")
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._lock = lock(self._folder / "lock")
         except BlockingIOError:
             raise InputError(f"another job is using the state in {path}") from None
         except OSError as error:
             raise InputError(f"cannot keep state in {path}: {error.strerror}") from None
 
     def resume_or_begin(self, job: Job, make_model: Callable[[Graph | None], Model]) -> tuple[Model, Sharding]:
-        """Return what the job began with, so that it neither trains again nor depends on how METIS cuts today."""
+        """Return what the job began with, so that it neither trains again nor depends on how a graph is cut here."""
         graph = given_graph(job)
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
