@@ -1,17 +1,35 @@
 """Lines to a file or standard output."""
 
+import hashlib
+import logging
 import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.core.errors import InputError
+
+log = logging.getLogger(__name__)
+
+# A file is recognised by this many bytes before the snapshot's place: several records, with their ids and times.
+_TAIL = 4096
+
+_Saved: TypeAlias = dict[str, Any]
+_Render: TypeAlias = Callable[[Any], bytes]
+
+
+class Prompt(Enum):
+    """A value that a `LineSink` does not write."""
+
+    OPEN = "open"
+    """Bytewax builds a sink only at its first item, so this has the file replaced even if no record ever comes."""
 
 
 def check_writable(path: Path) -> None:
@@ -22,10 +40,13 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: it is a folder, or not writable")
 
 
-class LineSink(FixedPartitionedSink[Any, dict[str, int]]):
-    """Writes `header`, then `render` of each item's value. On resuming, it first cuts what followed the snapshot."""
+class LineSink(FixedPartitionedSink[Any, _Saved]):
+    """Writes `header`, then `render` of each item's value.
 
-    def __init__(self, path: str | Path, render: Callable[[Any], bytes], header: bytes = b"") -> None:
+    A fresh start replaces the file. On resuming, it cuts what followed the snapshot, or adds to any other file.
+    """
+
+    def __init__(self, path: str | Path, render: _Render, header: bytes = b"") -> None:
         self._path, self._render, self._header = str(path), render, header
         if self._path != "-":
             check_writable(Path(path))
@@ -34,42 +55,107 @@ class LineSink(FixedPartitionedSink[Any, dict[str, int]]):
         return ["file"]
 
     @fatal()
-    def build_part(self, step_id: str, for_part: str, resume_state: dict[str, int] | None) -> "_Lines":
-        return _Lines(self._path, self._render, self._header, resume_state["bytes"] if resume_state else 0)
+    def build_part(self, step_id: str, for_part: str, resume_state: _Saved | None) -> "_Stream":
+        path = Path(self._path)
+        if self._path != "-" and (path.is_file() or not path.exists()):
+            return _File(path, self._render, self._header, resume_state)
+        stream = _Stream(_StandardOutput() if self._path == "-" else path.open("ab"), self._render)
+        stream.write(self._header)
+        return stream
 
 
-class _Lines(StatefulSinkPartition[Any, dict[str, int]]):
-    def __init__(self, path: str, render: Callable[[Any], bytes], header: bytes, keep: int) -> None:
-        self._render, self._is_stdout = render, path == "-"
-        self._file = sys.stdout.buffer if self._is_stdout else Path(path).open("ab")  # noqa: SIM115
-        self._on_disk = not self._is_stdout and Path(path).is_file()
-        if self._on_disk:
-            # A file that was rotated away meanwhile starts afresh.
-            keep = self._file.seek(self._file.truncate(min(keep, self._file.tell())))
-        if not keep:
-            self._file.write(header)
-            self._file.flush()
+class _StandardOutput:
+    """Takes bytes even in a notebook, whose standard output takes only text. It is never closed."""
 
-    @fatal()
-    def write_batch(self, values: list[Any]) -> None:
-        self._file.write(b"".join(map(self._render, values)))
+    def write(self, lines: bytes) -> None:
+        if hasattr(sys.stdout, "buffer"):
+            sys.stdout.flush()  # What the program has printed comes first.
+            sys.stdout.buffer.write(lines)
+        else:
+            sys.stdout.write(lines.decode(errors="replace"))
+
+    def flush(self) -> None:
+        sys.stdout.flush()
+
+    def close(self) -> None:
+        pass
+
+
+class _Stream(StatefulSinkPartition[Any, _Saved]):
+    """An output that cannot be cut back, such as a pipe."""
+
+    def __init__(self, file: Any, render: _Render) -> None:
+        self._file, self._render = file, render
+
+    def write(self, lines: bytes) -> None:
+        self._file.write(lines)
         self._file.flush()
 
     @fatal()
-    def snapshot(self) -> dict[str, int]:
-        if self._on_disk:
-            os.fsync(self._file.fileno())
-        return {"format": 1, "bytes": self._file.tell() if self._on_disk else 0}
+    def write_batch(self, values: list[Any]) -> None:
+        self.write(b"".join([self._render(value) for value in values if value is not Prompt.OPEN]))
+
+    def snapshot(self) -> _Saved:
+        return {"format": 1, "bytes": 0}
 
     def close(self) -> None:
         # Every write was flushed, so only one that has raised already can fail here, and Bytewax aborts on a second.
-        if not self._is_stdout:
-            with suppress(OSError):
-                self._file.close()
+        with suppress(OSError):
+            self._file.close()
+
+
+class _File(_Stream):
+    """A regular file."""
+
+    def __init__(self, path: Path, render: _Render, header: bytes, saved: _Saved | None) -> None:
+        super().__init__(path.open("a+b"), render)
+        self._path, self._header = str(path.resolve()), header
+        if saved is None or self._continues(saved):
+            self._file.truncate(saved["bytes"] if saved else 0)
+        elif self._size():
+            self._add_to_another()
+        if not self._size():
+            self.write(header)
+
+    def _continues(self, saved: _Saved) -> bool:
+        """Say whether this is the file of the snapshot, though it may have been moved."""
+        end = saved["bytes"]
+        if end > self._size():
+            return False
+        if "tail" not in saved:
+            # The first release saved only the length, and so does a stream.
+            return self._before(end, 1) == b"\n"
+        # With no record to go by, every file would match.
+        return saved["tail"] == self._tail(end) and (end > len(self._header) or saved["path"] == self._path)
+
+    def _add_to_another(self) -> None:
+        if self._before(len(self._header), len(self._header)) != self._header:
+            self.close()
+            raise InputError(f"{self._path} has other columns than the job resumes with: remove it, or name a new file")
+        log.warning("%s is not the file that the job last wrote, so its lines are kept and new ones added", self._path)
+        if self._before(self._size(), 1) != b"\n":
+            self.write(b"\n")
+
+    def _size(self) -> int:
+        return os.fstat(self._file.fileno()).st_size
+
+    def _before(self, end: int, most: int) -> bytes:
+        return self._file.read(end - self._file.seek(max(0, end - most)))
+
+    def _tail(self, end: int) -> str:
+        return hashlib.sha256(self._before(end, _TAIL)).hexdigest()
+
+    @fatal()
+    def snapshot(self) -> _Saved:
+        os.fsync(self._file.fileno())
+        return {"format": 1, "bytes": (end := self._size()), "tail": self._tail(end), "path": self._path}
 
 
 class JsonLinesSink(LineSink):
     """A sink that writes the values of a keyed stream, such as alarms or dead letters, as JSON Lines.
+
+    The first record replaces the file, unless the dataflow resumes. Bytewax does not start a sink before that, so in a
+    dataflow of your own, a run with no record leaves the file as it was.
 
     :arg path: The file, or "-" for standard output.
     """
