@@ -1,5 +1,6 @@
 """Prometheus metrics and a health check over HTTP."""
 
+import math
 import socket
 import threading
 import time
@@ -7,18 +8,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from bytewax_graphcpd.connectors.source import ReadingSource
+from bytewax_graphcpd.core.clock import epoch_units
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.records.readings import Reason
 
 _STUCK_SECONDS = 60
+# Every series starts at 0, since Prometheus sees no increase in one that first appears at 1.
+_OUTCOMES = "used", "missing", "duplicate", "filtered"
+_REASONS, _STATES = get_args(Reason), get_args(get_type_hints(Event)["state"])
 _HELP = {
+    "watermark": "The end of the last tick that all keys closed",
+    "scored": "The end of the last tick whose events are out",
+    "watermark_lag_seconds": "Wall time less the watermark, or until there is one, the time since the start",
     "incidents_asked": "The false incidents that false_alarm_every allows in the ticks watched since the state began",
     "incidents_raised": "The alarms opened since the state began, real and false alike",
     "threshold_factor": "What the fitted threshold is now multiplied by, to hold false_alarm_every",
@@ -27,30 +37,38 @@ _HELP = {
 
 class _JobCollector(Collector):
     def __init__(self, summary: Summary) -> None:
-        self._summary = summary
+        self._summary, self._started = summary, time.monotonic()
 
     def collect(self) -> Iterator[Metric]:
         summary = self._summary
-        for name, label, counts in [
-            ("readings", "outcome", summary.readings),
-            ("rejected", "reason", summary.rejected),
-            ("events", "state", summary.events),
+        for name, label, known, counts in [
+            ("readings", "outcome", _OUTCOMES, summary.readings),
+            ("rejected", "reason", _REASONS, summary.rejected),
+            ("events", "state", _STATES, summary.events),
         ]:
             family = CounterMetricFamily(f"graphcpd_{name}", f"The {name} of this process, by {label}", labels=[label])
-            for value, count in counts.copy().items():
+            for value, count in (dict.fromkeys(known, 0) | counts.copy()).items():
                 family.add_metric([value], count)
             yield family
-        for name, by_key in summary.gauges.copy().items():
-            values = list(by_key.copy().values())
-            if name == "watermark":
-                ended = min(values)
-                yield GaugeMetricFamily("graphcpd_watermark", "The end of the last tick that all keys closed", ended)
-                yield GaugeMetricFamily("graphcpd_watermark_lag_seconds", "Wall time less that", time.time() - ended)
-            elif name == "scored":
-                yield GaugeMetricFamily("graphcpd_scored", "The end of the last tick whose events are out", max(values))
-            else:
-                meaning = _HELP.get(name, f"The {name.replace('_', ' ')} now")
-                yield GaugeMetricFamily(f"graphcpd_{name}", meaning, max(values))
+        for name, level in self._gauges().items():
+            yield GaugeMetricFamily(f"graphcpd_{name}", _HELP.get(name, f"The {name.replace('_', ' ')} now"), level)
+
+    def _gauges(self) -> dict[str, float]:
+        gauges = {
+            name: (min if name == "watermark" else max)(values)
+            for name, by_key in self._summary.gauges.copy().items()
+            if (values := list(by_key.values()))
+        }
+        times = {name: _in_seconds(gauges[name]) for name in ("watermark", "scored") if name in gauges}
+        reached = times.get("watermark", times.get("scored"))
+        lag = time.monotonic() - self._started if reached is None else time.time() - reached
+        return gauges | times | {"watermark_lag_seconds": lag}
+
+
+def _in_seconds(moment: float) -> float:
+    """Convert an epoch time of any unit to seconds, since a model need not know the unit. Other numbers stay."""
+    unit = float(epoch_units(moment))
+    return moment if math.isnan(unit) else moment / unit
 
 
 @contextmanager
