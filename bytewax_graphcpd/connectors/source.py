@@ -8,20 +8,22 @@ from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, TypeAlias
 
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
 from bytewax_graphcpd.connectors.failures import fatal
+from bytewax_graphcpd.connectors.naps import ALWAYS_DUE, PAUSE_WHEN_QUIET, QUIET_SECONDS, Naps
 from bytewax_graphcpd.core.errors import DeliveryError, check_format
 from bytewax_graphcpd.records.readings import Batch, Status
 from bytewax_graphcpd.records.timestamps import Stamps
 
 _FORMAT = 1
 _PAUSE_WHEN_DRAINED = 0.02
-# Each poll of a broker has a cost, and a feed that has been quiet this long can spare a little latency.
-_QUIET_SECONDS, _PAUSE_WHEN_QUIET = 3, 0.2
+
+Backlogs: TypeAlias = dict[str, float | None]
+"""By partition: the oldest time in its last batch, infinity if it has no more for now, or None if it has ended."""
 
 
 class Reader(ABC):
@@ -52,8 +54,10 @@ class _Shared:
     polled: dict[str, float] = field(default_factory=dict)
     read: Counter[str] = field(default_factory=Counter)
     stopped: bool = False
-    last_news: Any = None
-    """If the source may sleep: one float, for when any partition last had something."""
+    opened: dict[str, "_Partition"] = field(default_factory=dict)
+    elsewhere: dict[str, float] = field(default_factory=dict)
+    """The backlogs of the partitions on other hosts."""
+    naps: Naps | None = None
 
 
 class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
@@ -88,14 +92,27 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         """Since the dataflow last asked for readings, or 0 if it has no open partition here."""
         return min((time.monotonic() - then for then in self._shared.polled.copy().values()), default=0)
 
-    def pace_with(self, backlogs: Any, last_news: Any) -> None:
-        """Keep in step with the job's other processes, through shared floats: one for each partition, and one more.
+    def wait_by(self, naps: Naps) -> None:
+        """Sleep in the worker when there is nothing to read, which suits only a dataflow whose sources all do so."""
+        self._shared.naps = naps
 
-        While none has news, the source sleeps in its worker's thread, which Bytewax would wake 1,000 times a second.
-        """
+    def pace_with(self, backlogs: Any) -> None:
+        """Keep in step with the job's other processes on this host, through a shared float for each partition."""
         if len(backlogs) != len(self._shared.partitions):
             raise DeliveryError("the input gained partitions while the job was starting: start it again")
-        self._shared.backlogs, self._shared.last_news = backlogs, last_news
+        self._shared.backlogs = backlogs
+
+    def await_other_hosts(self) -> None:
+        """Take each partition that is not opened here to be behind, until `hear_of` says otherwise."""
+        self._shared.elsewhere = dict.fromkeys(self._shared.partitions, -math.inf)
+
+    def backlogs_here(self) -> Backlogs:
+        """Return what other hosts need for `hear_of`."""
+        return {name: None if part.ended else part.backlog for name, part in self._shared.opened.copy().items()}
+
+    def hear_of(self, backlogs: Backlogs) -> None:
+        """Keep in step with the partitions of another host."""
+        self._shared.elsewhere |= {name: math.inf if oldest is None else oldest for name, oldest in backlogs.items()}
 
     def stop(self) -> None:
         """End this process's partitions where they are, without closing their ticks."""
@@ -144,16 +161,22 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         self._name, self._reader, self._shared, self._backlogs = name, reader, shared, shared.backlogs
         self._slot = shared.partitions.index(name)
         self._status: Status | None = None
-        self._last_news = time.monotonic()
+        self._last_news = self._next_read = time.monotonic()
         # The oldest times of the last two batches. The oldest is the one that a wrong clock cannot push ahead.
         self._latest = self._previous = shared.backlogs[self._slot] = -math.inf
+        shared.opened[name] = self
+        shared.elsewhere.pop(name, None)
 
     @property
     def ended(self) -> bool:
         return self._status == "ended"
 
+    @property
+    def backlog(self) -> float:
+        return self._backlogs[self._slot]
+
     def _is_ahead(self) -> bool:
-        oldest = min(self._backlogs)
+        oldest = min([*self._backlogs, *self._shared.elsewhere.values()])
         # A wrong clock is never caught up with.
         return self._previous > oldest and not (is_far_ahead(self._previous) and is_present(oldest))
 
@@ -162,7 +185,19 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
             self._shared.polled.pop(self._name, None)
             self._backlogs[self._slot] = math.inf
             raise StopIteration
-        self._shared.polled[self._name] = time.monotonic()
+        self._shared.polled[self._name] = now = time.monotonic()
+        if (naps := self._shared.naps) is None:
+            return self._read()
+        if now >= self._next_read:
+            batches = self._read()
+            self._next_read = time.monotonic() + self._pause()
+            if batches:
+                naps.wake()
+                return batches
+        naps.idle(self, self._status == "drained")
+        return []
+
+    def _read(self) -> list[Batch]:
         if self._status == "backlog" and self._is_ahead():
             return []
         with fatal():
@@ -176,23 +211,20 @@ class _Partition(StatefulSourcePartition[Batch, dict[str, Any]]):
         is_news = len(batch.times) or batch.rejected or batch.filtered or batch.status != self._status
         self._status, batch.siblings = batch.status, self._shared.partitions
         if not is_news:
-            if self._may_sleep():
-                time.sleep(_PAUSE_WHEN_QUIET / max(len(self._shared.polled), 1))
             return []
         self._last_news = time.monotonic()
-        if self._shared.last_news is not None:
-            self._shared.last_news.value = self._last_news
         return [batch]
 
-    def _may_sleep(self) -> bool:
-        last = self._shared.last_news
-        return self._status == "drained" and last is not None and time.monotonic() - last.value > _QUIET_SECONDS
+    def _pause(self) -> float:
+        """Return the seconds until the next read."""
+        if self._status != "drained":
+            return 0
+        return PAUSE_WHEN_QUIET if time.monotonic() - self._last_news > QUIET_SECONDS else _PAUSE_WHEN_DRAINED
 
     def next_awake(self) -> datetime | None:
-        if self._status != "drained" or self._may_sleep():
-            return None
-        quiet = time.monotonic() - self._last_news > _QUIET_SECONDS
-        return datetime.now(UTC) + timedelta(seconds=_PAUSE_WHEN_QUIET if quiet else _PAUSE_WHEN_DRAINED)
+        if self._shared.naps:
+            return ALWAYS_DUE
+        return datetime.now(UTC) + timedelta(seconds=pause) if (pause := self._pause()) else None
 
     def snapshot(self) -> dict[str, Any]:
         return {"format": _FORMAT, **self._reader.position()}

@@ -7,17 +7,22 @@ from typing import Any
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
+from msgspec.structs import replace
 
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
+from bytewax_graphcpd.connectors.file_sink import LineSink
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
+from bytewax_graphcpd.connectors.naps import Naps
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.graphs import given_graph
+from bytewax_graphcpd.job.peers import Hosts, broadcast
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
+from bytewax_graphcpd.job.start import Start
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
@@ -53,6 +58,8 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
         raise InputError("state is kept by `graphcpd run`: under Bytewax's runner, use its own recovery flags")
     if job.report:
         raise InputError("a report is written by `graphcpd run` or `graphcpd report`, not under Bytewax's runner")
+    # The runner's flags make any cluster.
+    job = replace(job, hosts=[], process_id=0)
     ends = Endpoints(job)
     model = with_exclusions(job, prepare_model(job, ends.source, given_graph(job)))
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
@@ -83,6 +90,12 @@ class Endpoints:
         if job.topology:
             self.topology = TopologySource(job.topology, until_end=not self.source.is_unbounded, **_kafka(job))
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
+        self.start, self.naps, self.shares_memory = Start(), Naps(), False
+
+    def share_memory(self, backlogs: Any, last_news: Any) -> None:
+        """Keep in step with the job's other processes, which are all on this host."""
+        self.source.pace_with(backlogs)
+        self.naps, self.shares_memory = Naps(last_news), True
 
     def stop(self) -> None:
         """End the sources where they are."""
@@ -94,11 +107,22 @@ def _tagged(kind: str, item: tuple[str, Any]) -> tuple[str, Any]:
     return kind, item[1]
 
 
+def _scored(gauge: tuple[str, Any]) -> bool:
+    return gauge[0] == "scored"
+
+
 def build_flow(
     job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, recording: Recording | None = None
 ) -> Dataflow:
     """Build a job's dataflow. The ids of its steps are part of saved state."""
     flow = Dataflow("graphcpd")
+    for source in filter(None, (ends.source, ends.topology)):
+        source.wait_by(ends.naps)
+    start = op.input("start", flow, ends.start)
+
+    def output(step_id: str, up: Stream[Any], sink: Sink[Any]) -> None:
+        op.output(step_id, op.merge(f"open_{step_id}", start, up) if isinstance(sink, LineSink) else up, sink)
+
     found = detect(
         "detect",
         op.input("readings", flow, ends.source),
@@ -110,21 +134,26 @@ def build_flow(
         # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
         close_at_end=False,
     )
-    op.output("alarms", found.alarms, ends.output)
+    output("alarms", found.alarms, ends.output)
     if ends.dead_letters:
-        op.output("dead_letters", found.rejected, ends.dead_letters)
+        output("dead_letters", found.rejected, ends.dead_letters)
 
     def gathered(name: str, blocks: Stream[Any]) -> Stream[Any]:
         gather = [Gather()]
         return run_stages(f"all_{name}", blocks, sharding, (lambda _: gather) if job.topology else gather, False)
 
     if job.scores and not model.detector.scores_vertices:
-        op.output("scores", found.scores, graph_scores_sink(job.scores))
+        output("scores", found.scores, graph_scores_sink(job.scores))
     elif job.scores:
-        op.output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))
+        output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))
     if recording:
         streams = {"readings": gathered("readings", found.readings), "scores": gathered("shown", found.scores)}
         for kind, stream in (streams | {"events": found.alarms}).items():
             op.output(f"record_{kind}", op.map(f"tag_{kind}", stream, partial(_tagged, kind)), recording)
     op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, found.alarms), summary)
+    if len(job.hosts) > 1:
+        # A process that holds no shard has no watermark of its own from which to tell the lag.
+        broadcast("scored", op.filter("only_scored", found.gauges, _scored), job, summary.note)
+        if not ends.shares_memory:
+            Hosts(job, ends.source, ends.naps, sharding.fingerprint, ends.stop).add_to(flow)
     return flow

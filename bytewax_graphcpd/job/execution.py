@@ -1,15 +1,17 @@
 """Runs a job: in one process or several, with its state, until its input ends or a signal stops it."""
 
 import gc
+import logging
 import math
 import multiprocessing
 import os
 import signal
 import socket
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import Connection
@@ -29,6 +31,7 @@ from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.metrics import serving
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
+from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
@@ -37,10 +40,13 @@ from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.report.page import write_report
 from bytewax_graphcpd.report.recording import Recording
 
+log = logging.getLogger(__name__)
+
 _VERTICES_A_SECOND = 25_000
 # A process that finds an earlier one not yet listening waits a whole second to try again.
 _HEAD_START = 0.1
-_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT
+# A host that has gone silent would hold up a stop for ever. Kubernetes allows 30 seconds by default.
+_SECONDS_FOR_HOSTS_TO_STOP = 20
 
 
 def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]) -> bool:
@@ -73,8 +79,10 @@ def _lead(
     on_ready()
     context = multiprocessing.get_context("spawn")
     pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
-    if not job.hosts:
-        ends.source.pace_with(*pace)
+    if spans_hosts := len(job.hosts) > 1:
+        log.info("Connecting to %s", ", ".join(job.hosts[: job.process_id] + job.hosts[job.process_id + 1 :]))
+    else:
+        ends.share_memory(*pace)
     if job.processes > 1:
         job = msgspec.structs.replace(job, hosts=_loopback_addresses(job.processes))
     others = []
@@ -91,10 +99,13 @@ def _lead(
 
     def stop_all() -> None:
         ends.stop()
-        for process, _ in others:
-            process.terminate()
+        # Not by a signal, which on Windows would kill them.
+        for _, connection in others:
+            with suppress(OSError):
+                connection.send("stop")
 
-    with _stopping(stop_all):
+    patience = _SECONDS_FOR_HOSTS_TO_STOP if spans_hosts else None
+    with stopping(stop_all, lambda: ends.start.has_come or not spans_hosts, patience):
         _run(job, ends, model, sharding, summary, on_failure)
         for process, connection in others:
             summary.add(_receive(connection))
@@ -109,19 +120,29 @@ def _receive(connection: Connection) -> Any:
 
 
 def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection) -> None:
-    # A terminal's Ctrl-C reaches every process, and the first one passes it on as SIGTERM.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A terminal's Ctrl-C reaches every process, and the first one passes it on.
+    for number in set(STOP_SIGNALS) - {signal.SIGTERM}:
+        signal.signal(number, signal.SIG_IGN)
     # The model can be unpickled only once its detector's class exists here.
     import_plugins(job.plugins)
     model, sharding = leader.recv()
     ends, summary = Endpoints(job), Summary()
-    ends.source.pace_with(*pace)
+    ends.share_memory(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
+    threading.Thread(target=_obey, args=(leader, ends), daemon=True).start()
     with serving(job.metrics, job.process_id, summary, ends.source):
         leader.send("ready")
         time.sleep(_HEAD_START * job.process_id)
         _run(job, ends, model, sharding, summary, on_failure)
     leader.send(summary)
+
+
+def _obey(leader: Connection, ends: Endpoints) -> None:
+    """Stop when the first process says so, and never outlive it."""
+    with suppress(EOFError, OSError):
+        while leader.recv():
+            ends.stop()
+    os._exit(1)
 
 
 def _run(
@@ -169,23 +190,3 @@ def _loopback_addresses(count: int) -> list[str]:
     with ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
-
-
-@contextmanager
-def _stopping(stop: Callable[[], None]) -> Iterator[None]:
-    """Call `stop` at the first signal.
-
-    Bytewax takes no last snapshot on a signal, but it does when its sources end. A second signal does not wait.
-    """
-
-    def handle(number: int, _: object) -> None:
-        for each in _STOP_SIGNALS:
-            signal.signal(each, signal.SIG_DFL)
-        stop()
-
-    before = [signal.signal(each, handle) for each in _STOP_SIGNALS]
-    try:
-        yield
-    finally:
-        for each, handler in zip(_STOP_SIGNALS, before, strict=True):
-            signal.signal(each, handler)

@@ -52,6 +52,10 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
                 else:
                     self.events[item["state"]] += 1
 
+    def note(self, item: tuple[str, Any]) -> None:
+        """Take in one item."""
+        self.write_batch([item])
+
     def reject(self, letters: list[Rejected]) -> None:
         """Count dead letters."""
         self.write_batch([(letter["reason"], letter) for letter in letters])
