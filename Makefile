@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # `lowest` and `wheels` leave .venv alone, and keep uv here.
 TOOLS := build/tools
-LOWEST_TESTS ?= -m quick
+# Only files with quick tests are collected, since some others import the benchmarks' libraries.
+QUICK_FILES := from tests.conftest import QUICK; print(*sorted({each.split('::')[0] for each in QUICK}))
+LOWEST_TESTS ?= -m quick $$(build/lowest/bin/python -c "$(QUICK_FILES)")
 
 .PHONY: demo quick test slow lowest wheels lint api
 
