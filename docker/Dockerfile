@@ -1,4 +1,4 @@
-# Build from the repository's root: docker build -f docker/Dockerfile -t graphcpd .
+# Build from the repository's root: docker build -f docker/Dockerfile -t graphcpd:0.1.0 .
 FROM python:3.12-slim AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY bytewax_graphcpd /source/bytewax_graphcpd

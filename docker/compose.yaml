@@ -1,5 +1,6 @@
 # Kafka, a simulated feed and the job: docker compose -f docker/compose.yaml up --build
 # The job prints its events, and serves http://127.0.0.1:9464/metrics.
+# After `stop` or `down`, the feed and the job go on from where they were. `down --volumes` starts them afresh.
 x-graphcpd: &graphcpd
   build: {context: .., dockerfile: docker/Dockerfile}
   volumes: ["data:/data", "state:/state"]
@@ -15,6 +16,10 @@ services:
       KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
       KAFKA_CONTROLLER_QUORUM_VOTERS: 1@kafka:9093
       KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
+      # The job's saved offsets are into this log, so it must last as long as they do.
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_LOG_RETENTION_MS: -1
+    volumes: ["kafka:/var/lib/kafka/data"]
     healthcheck:
       test: /opt/kafka/bin/kafka-topics.sh --bootstrap-server kafka:9092 --list
       interval: 5s
@@ -24,7 +29,7 @@ services:
     command: [demo, --keep, /data]
   feed:
     <<: *graphcpd
-    command: [replay, /data/readings.csv, --to, "kafka://kafka:9092/sensors", --partitions, "4", --rate, "20"]
+    command: [replay, /data/readings.csv, --to, "kafka://kafka:9092/sensors", --partitions, "4", --rate, "20", --resume]
     depends_on:
       kafka: {condition: service_healthy}
       simulate: {condition: service_completed_successfully}
@@ -39,4 +44,5 @@ services:
 
 volumes:
   data:
+  kafka:
   state:

@@ -18,7 +18,9 @@ spec:
       terminationGracePeriodSeconds: 60
       containers:
         - name: graphcpd
-          image: graphcpd
+          # Without a tag, Kubernetes would pull it at every start, even where the node has it. Add your registry.
+          image: graphcpd:0.1.0
+          imagePullPolicy: IfNotPresent
           args:
             - run
             - --model=/data/model.npz

@@ -1,13 +1,19 @@
 """Sends a file's readings to a topic."""
 
 import json
+import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from bytewax_graphcpd.connectors import FileSource
+import numpy as np
+
+from bytewax_graphcpd.connectors import FileSource, KafkaSource
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from bytewax_graphcpd.connectors.formats.text import Text
 from bytewax_graphcpd.connectors.kafka.topic import Topic
@@ -16,6 +22,7 @@ from bytewax_graphcpd.connectors.parquet import is_parquet
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.core.arrays import run_starts
 from bytewax_graphcpd.core.clock import format_time
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.records.columns import as_floats
 from bytewax_graphcpd.records.readings import Batch, reading_record
@@ -33,16 +40,29 @@ def open_file(path: str, binary: bool, settings: dict[str, str]) -> FileSource:
 
 
 def replay_file(
-    source: FileSource, topic: Topic, summary: Summary, shape: Shape, rate: float | None, partitions: int | None
+    source: FileSource,
+    topic: Topic,
+    summary: Summary,
+    shape: Shape,
+    rate: float | None,
+    partitions: int | None,
+    resume: bool = False,
 ) -> None:
-    """Send a file's records to a topic. Readings are keyed by vertex, and `rate` is in timestamps a second."""
+    """Send a file's records to a topic. Readings are keyed by vertex, and `rate` is in timestamps a second.
+
+    With `resume`, readings that the topic has already count as filtered.
+    """
+    if resume and source.reads not in ("readings", "binary"):
+        raise InputError(f"--resume is for readings, and the file has {source.reads}")
     if partitions:
         from bytewax_graphcpd.connectors.kafka.kafka_python import create_topic  # Slow to import.
 
         create_topic(topic, partitions)
+    sent = _AlreadySent(topic) if resume else None
     started, sent_times = time.monotonic(), 0
     with closing(TopicWriter(topic)) as writer, read_through(source, keep=False) as batches:
-        for batch in filter(None, batches):
+        for whole in filter(None, batches):
+            batch = sent.removed_from(whole) if sent else whole
             moments = list(_whole_records(batch, source.reads) if batch.records else _moments(batch, shape))
             if rate:
                 for records in moments:
@@ -52,6 +72,36 @@ def replay_file(
             else:
                 writer.write_batch([record for records in moments for record in records])
             summary.count(batch)
+
+
+class _AlreadySent:
+    """What an earlier replay left in a topic: each vertex's first readings, since a key keeps them in order."""
+
+    def __init__(self, topic: Topic) -> None:
+        self._counts: Counter[str] = Counter()
+        self._latest: dict[str, float] = {}
+        source = KafkaSource(f"kafka://{topic.brokers}/{topic.name}", until_end=True, options=topic.options)
+        with read_through(source, keep=False) as batches:
+            for batch in filter(None, batches):
+                self._counts.update(batch.vertices)
+                for vertex, moment in zip(batch.vertices, batch.times.tolist(), strict=True):
+                    self._latest[vertex] = max(moment, self._latest.get(vertex, -math.inf))
+
+    def removed_from(self, batch: Batch) -> Batch:
+        """Return the rest of the file's next batch. A reading later than all of its vertex's is always new."""
+        new = np.ones(len(batch.times), dtype=bool)
+        for row, (vertex, moment) in enumerate(zip(batch.vertices, batch.times.tolist(), strict=True)):
+            if self._counts[vertex] and moment <= self._latest[vertex]:
+                self._counts[vertex] -= 1
+                new[row] = False
+        return replace(
+            batch,
+            vertices=list(compress(batch.vertices, new)),
+            times=batch.times[new],
+            values=batch.values[new],
+            positions=batch.positions[new],
+            filtered=batch.filtered + int((~new).sum()),
+        )
 
 
 def _kind_of_record(path: str) -> str:

@@ -4,20 +4,24 @@ import json
 import os
 import re
 import subprocess
+import tomllib
 import urllib.error
 import urllib.request
+from functools import partial
 
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from bytewax_graphcpd import configure, run, save_model
-from bytewax_graphcpd.connectors import FileSource
+from bytewax_graphcpd.connectors import FileSource, KafkaSource
+from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.job import metrics
+from bytewax_graphcpd.job.replay import replay_file
 from bytewax_graphcpd.job.summary import Summary
 from tests.support import scenes
 from tests.support.broker import free_ports
-from tests.support.running import GRAPHCPD, ROOT, background, eventually, graphcpd, json_lines
+from tests.support.running import GRAPHCPD, ROOT, background, eventually, graphcpd, json_lines, metric, read, rows
 
 
 def get(port, path):
@@ -91,6 +95,61 @@ def test_the_image_copies_what_exists_and_does_not_run_as_root():
     assert re.findall(r"^USER (.*)", text, re.MULTILINE) == ["10001"]
 
 
+def test_the_statefulset_runs_the_image_that_was_built_without_pulling_it_again():
+    (container,) = yaml.safe_load((ROOT / "docker/statefulset.yaml").read_text())["spec"]["template"]["spec"][
+        "containers"
+    ]
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert (container["image"], container["imagePullPolicy"]) == (f"graphcpd:{version}", "IfNotPresent")
+    assert f" -t {container['image']} " in (ROOT / "docker/Dockerfile").read_text()
+
+
+def test_composes_topic_lasts_as_long_as_the_jobs_state():
+    compose = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
+    kafka = compose["services"]["kafka"]
+    mounted = {place: name for name, place in (volume.split(":") for volume in kafka.get("volumes", []))}
+    assert mounted.get(kafka["environment"].get("KAFKA_LOG_DIRS")) in compose["volumes"]
+    assert kafka["environment"]["KAFKA_LOG_RETENTION_MS"] == -1
+
+
+def outside_a_container(arguments, broker, prefix, folder, port):
+    here = {"kafka:9092/": f"{broker.address}/{prefix}-", "0.0.0.0:9464": f"127.0.0.1:{port}"}
+    here |= {"/data": f"{folder}/data", "/state": f"{folder}/state"}
+    return [re.sub("|".join(map(re.escape, here)), lambda found: here[found[0]], each) for each in arguments]
+
+
+@pytest.mark.slow
+def test_compose_goes_on_at_its_second_start(broker, tmp_path):
+    services, (port,) = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"], free_ports(1)
+    simulate, feed, job = (
+        outside_a_container(services[name]["command"], broker, "again", tmp_path, port)
+        for name in ("simulate", "feed", "job")
+    )
+    graphcpd(*simulate)
+    # Under Compose, the job would start again until the feed had made the topic.
+    broker.topic(4, "again-sensors")
+    with background(*GRAPHCPD, *feed), background(*GRAPHCPD, *job, stdout=-1) as first:
+        eventually(lambda: metric(port, "readings_total") > 5000)
+        first.terminate()
+        before = first.communicate()[0]
+    graphcpd(*simulate)
+    graphcpd(*feed, "--rate", 0)
+    second = graphcpd(*job, "--until-end")
+    assert " 0 duplicates, 0 rejected" in second.stderr
+    assert json_lines(before + second.stdout) == json_lines((tmp_path / "data/alarms.jsonl").read_text())
+
+
+@pytest.mark.parametrize("shape", ["readings", "compact"])
+def test_a_replay_resumes_with_what_the_topic_lacks(broker, tmp_path, shape):
+    records, topic = scenes.records(scenes.shifted(5, 12)), Topic.at(broker.url(broker.topic(3)))
+    records[20], records[40] = records[40], records[20]
+    for count, left_out in (28, 0), (60, 28), (60, 60):
+        file, summary = FileSource(scenes.write_jsonl(tmp_path / "in", records[:count]), sort=False), Summary()
+        replay_file(file, topic, summary, shape, None, None, resume=True)
+        assert summary.readings["filtered"] == left_out
+    assert sorted(rows(read(KafkaSource(broker.url(topic.name), until_end=True)))) == sorted(rows(read(file)))
+
+
 @pytest.mark.parametrize("deployment", ["compose", "statefulset"])
 def test_the_commands_of_a_deployment_find_what_was_planted(deployment, broker, tmp_path):
     services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
@@ -98,12 +157,7 @@ def test_the_commands_of_a_deployment_find_what_was_planted(deployment, broker, 
         "containers"
     ]
     (port,) = free_ports(1)
-    here = {"kafka:9092/": f"{broker.address}/{deployment}-", "0.0.0.0:9464": f"127.0.0.1:{port}"}
-    here |= {"/data": f"{tmp_path}/data", "/state": f"{tmp_path}/state"}
-
-    def local(arguments):
-        return [re.sub("|".join(map(re.escape, here)), lambda found: here[found[0]], each) for each in arguments]
-
+    local = partial(outside_a_container, broker=broker, prefix=deployment, folder=tmp_path, port=port)
     graphcpd(*local(services["simulate"]["command"]))
     graphcpd(*local(services["feed"]["command"]), "--rate", 0, "--frames")
     first = json_lines((tmp_path / "data/alarms.jsonl").read_text())[0]
