@@ -15,7 +15,8 @@ import pytest
 from bytewax_graphcpd import configure, save_model
 from tests.conftest import require
 from tests.support.broker import free_ports
-from tests.support.running import GRAPHCPD, background, eventually, metric
+from tests.support.hosts import uneven_job
+from tests.support.running import GRAPHCPD, background, eventually, graphcpd, metric
 
 
 @pytest.fixture
@@ -54,6 +55,18 @@ def test_a_containers_first_process_obeys_a_signal_while_it_trains():
         eventually(lambda: is_serving(port))
         os.kill(first_child(outer), signal.SIGTERM)
         assert outer.wait(20) == 128 + signal.SIGTERM
+
+
+@pytest.mark.slow
+def test_every_process_knows_the_jobs_progress_and_stops_with_the_first(tmp_path):
+    flags, (port,) = ["run", *uneven_job(tmp_path, 0, 3, 60_000, padding=900), "--shards", 1], free_ports(1)
+    kept = ["--state", tmp_path / "state", "--output", tmp_path / "out"]
+    with background(*GRAPHCPD, *flags, *kept, "--processes", 3, "--metrics", port, stderr=-1) as job:
+        eventually(lambda: all(metric(port + number, "scored") for number in range(3)))
+        job.terminate()
+        assert job.wait(60) == 0 and "360,000 readings" not in job.stderr.read()
+    graphcpd(*flags, *kept, "--processes", 2)
+    assert (tmp_path / "out").read_text() == graphcpd(*flags).stdout != ""
 
 
 def is_serving(port):
