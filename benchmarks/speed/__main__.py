@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import files, scale, soak, topics
+from benchmarks.speed import files, hosts, partitions, scale, soak, topics
 
 PARTS = {
     "files": files.formats,
@@ -20,6 +20,8 @@ PARTS = {
     "costs": scale.unit_costs,
     "million": scale.million,
     "fit": scale.large_fit,
+    "partitions": partitions.partitions,
+    "hosts": hosts.memory,
     "soak": soak.soak,
 }
 

@@ -52,7 +52,8 @@ class MessageWindows:
 
     @property
     def gauges(self) -> dict[str, float]:
-        ended = {} if self._first_open == NEVER else {"watermark": self._clock.start_of(self._first_open)}
+        clock = self._clock
+        ended = {} if self._first_open == NEVER else {"watermark": clock.in_seconds(clock.start_of(self._first_open))}
         return {"buffered_ticks": float(len(self._open))} | ended
 
     def push(self, entries: list[Entry], dates: bool, is_last: bool) -> Admitted:

@@ -223,6 +223,7 @@ def replay(
     binary: Annotated[bool, Option("--binary", help="Take true and false, and send them as 1 and 0.")] = False,
     settings: Annotated[list[str] | None, text("NAME=VALUE", "How to read the file, or kafka.NAME.", "--set")] = None,
     rate: Annotated[float | None, Option(min=0, help="Timestamps a second. The default is flat out.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Leave out the readings that the topic has already.")] = False,
 ) -> None:
     """Send a file's readings to a Kafka topic."""
     summary = Summary()
@@ -238,7 +239,7 @@ def replay(
     shape: Shape = "compact" if compact else "frames" if frames else "readings"
     with progress(status):
         topic = Topic.at(to, resolve_options(client))
-        replay_file(open_file(file, binary, reading), topic, summary, shape, rate, partitions)
+        replay_file(open_file(file, binary, reading), topic, summary, shape, rate, partitions, resume)
     say(status(), *summary.reasons())
     check_rejections(summary, DEFAULT_MOST_REJECTED)
 

@@ -31,7 +31,8 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
     """Simulate, run and compare. With `keep`, the files stay in that folder."""
     if scenario not in SCENARIOS:
         raise unknown_name("scenario", scenario, SCENARIOS)
-    with tempfile.TemporaryDirectory() as scratch:
+    # Windows cannot delete a file that a source still has open.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         folder = keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         scene = SCENARIOS[scenario](seed, folder)
@@ -43,7 +44,7 @@ def run_demo(scenario: str, seed: int, keep: Path | None) -> None:
             save_model(model := fit_model(job, open_source(job), Summary()), folder / "model.npz")
             report = _report_path(keep) if model.detector.scores_vertices else None
             run_job(load_job(folder / "job.toml", {"report": report}), summary, abandon, end_phases)
-        events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
+        events = [json.loads(line) for line in (folder / "alarms.jsonl").read_bytes().splitlines()]
     say(summary.headline())
     _compare(scene, events)
     if keep:

@@ -1,7 +1,5 @@
 """Reads lines of records from a file or from a pipe."""
 
-import os
-import select
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,6 +16,7 @@ from bytewax_graphcpd.connectors.formats.text import (
     spooled,
     too_long,
 )
+from bytewax_graphcpd.connectors.portable import PipeTap
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.readings import Batch
@@ -56,21 +55,21 @@ class Pipe:
     """A stream that can be read only once, so what training took is kept for the dataflow."""
 
     def __init__(self, name: str, stream: BinaryIO, encoding: str | None) -> None:
-        self.name, self._stream, self._encoding = name, stream, encoding
+        self.name, self._tap, self._encoding = name, PipeTap(stream), encoding
         self.kept: deque[bytes] = deque()
         self._unfinished, self._has_begun = b"", False
         self._converted: Iterator[bytes] | None = None
 
     def as_text(self) -> Text:
         """Read all of it, waiting until it has ended."""
-        rest = iter(lambda: os.read(self._stream.fileno(), _CHUNK), b"")
+        rest = self._tap.rest()
         return Text(self.name, self._encoding, spooled(piece for part in ([self._unfinished], rest) for piece in part))
 
     def read(self) -> bytes | None:
         """Read whole lines that are ready: None if there are none yet, and empty at the end."""
         if self._converted:
             return with_line_end(next(self._converted, b""))
-        if (chunk := self._ready()) is None:
+        if (chunk := self._tap.ready(_CHUNK)) is None:
             return None
         self._unfinished += chunk
         if not self._has_begun and needs_conversion(self._unfinished):
@@ -86,14 +85,6 @@ class Pipe:
             check_is_text(self.name, lines)
         self._has_begun = True
         return lines.decode(self._encoding, "replace").encode() if self._encoding else lines
-
-    def _ready(self) -> bytes | None:
-        chunk = b""
-        while len(chunk) < _CHUNK and select.select([self._stream], [], [], 0.002 if chunk else 0)[0]:
-            if not (more := os.read(self._stream.fileno(), _CHUNK)):
-                return chunk
-            chunk += more
-        return chunk or None
 
 
 class PipeReader(Reader):

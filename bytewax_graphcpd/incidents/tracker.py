@@ -52,7 +52,7 @@ class IncidentTracker:
 
     def push(self, flags: Flags) -> list[Event]:
         """The events of the next ticks."""
-        self._scored = {"scored": flags.clock.start_of(int(flags.ticks[-1]) + 1)}
+        self._scored = {"scored": flags.clock.in_seconds(flags.clock.start_of(int(flags.ticks[-1]) + 1))}
         events: list[tuple[int, Event]] = []
         excluded = self._rules.excluded
         watched = ~excluded.whole_ticks(flags.ticks) if excluded else np.ones(len(flags.ticks), dtype=bool)

@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, BinaryIO
 
+from bytewax_graphcpd.connectors.portable import read_at
 from bytewax_graphcpd.core.errors import InputError
 
 LONGEST_LINE = 2**27
@@ -137,7 +138,7 @@ class Text:
         return os.fstat(self._file.fileno()).st_size
 
     def bytes_at(self, offset: int, size: int) -> bytes:
-        return os.pread(self._file.fileno(), size, offset)
+        return read_at(self._file, offset, size)
 
     def line_after(self, offset: int) -> int:
         """Return where the next line begins, or the end of the file."""
