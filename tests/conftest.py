@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.broker import Broker
+from tests.support.broker import Broker, Cluster
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
@@ -48,18 +48,36 @@ def data():
     return folder
 
 
+def require_kafka():
+    require(all(map(shutil.which, ("java", "mvn", "openssl"))), "Java 17, Maven and OpenSSL to run Apache Kafka")
+
+
 @pytest.fixture(scope="session")
 def broker(tmp_path_factory):
-    require(shutil.which("java") and shutil.which("mvn"), "Java 17 and Maven to run Apache Kafka")
+    require_kafka()
     with Broker(tmp_path_factory.mktemp("kafka")) as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def shared_cluster(tmp_path_factory):
+    require_kafka()
+    with Cluster(tmp_path_factory.mktemp("cluster")) as running:
+        yield running
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """Three brokers, all running, whichever of them an earlier test has stopped."""
+    shared_cluster.start()
+    return shared_cluster
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """One broker serves every test that needs one, so those go to one process. The quick tests need none."""
     for item in items:
-        if "broker" in getattr(item, "fixturenames", ()):
+        if {"broker", "cluster"} & set(getattr(item, "fixturenames", ())):
             item.add_marker(pytest.mark.xdist_group("kafka"))
         elif item.nodeid.startswith(QUICK) and not any(word in item.name for word in NOT_QUICK):
             item.add_marker(pytest.mark.quick)
