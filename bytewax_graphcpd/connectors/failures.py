@@ -9,6 +9,7 @@ from bytewax_graphcpd.core.errors import EXPECTED
 FailureHandler: TypeAlias = Callable[[Exception], NoReturn]
 
 _handlers: list[FailureHandler] = []
+_impending: dict[object, str] = {}
 
 
 @contextmanager
@@ -30,3 +31,16 @@ def fatal() -> Iterator[None]:
         if _handlers:
             _handlers[-1](error)
         raise
+
+
+def set_impending(connector: object, failure: str | None) -> None:
+    """Note a failure that will end the job unless it passes, or with None, that it has passed."""
+    if failure:
+        _impending[connector] = failure
+    else:
+        _impending.pop(connector, None)
+
+
+def impending_failure() -> str | None:
+    """Return a failure that will end this process unless it passes, for a health check."""
+    return next(iter(_impending.copy().values()), None)

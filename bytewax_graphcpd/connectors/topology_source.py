@@ -12,7 +12,7 @@ from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
-from bytewax_graphcpd.connectors.kafka.topic_source import TopicReaders
+from bytewax_graphcpd.connectors.kafka.topic_readers import TopicReaders
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.core.arrays import digest
 from bytewax_graphcpd.core.errors import InputError
@@ -27,7 +27,8 @@ class TopologySource(ReadingSource):
     :arg address: A file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
     :arg until_end: Whether to stop at the present end. Otherwise a file, too, is watched for further lines.
     :arg options: For a topic, settings for the client's consumer.
-    :arg client: "kafka-python", or "confluent-kafka" from the `fast` extra.
+    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg skip_deleted: For a topic, as for `KafkaSource`.
     """
 
     def __init__(
@@ -37,11 +38,13 @@ class TopologySource(ReadingSource):
         until_end: bool = False,
         options: Mapping[str, Any] | None = None,
         client: str = DEFAULT_CLIENT,
+        skip_deleted: bool = False,
     ) -> None:
         self._topic = None
         if is_kafka(address):
             decoder = partial(RecordDecoder, add=add_change, skip_blank=False)
-            self._topic = TopicReaders([Topic.at(str(address), options)], decoder, client, until_end=until_end)
+            topics = [Topic.at(str(address), options)]
+            self._topic = TopicReaders(topics, decoder, client, until_end=until_end, skip_deleted=skip_deleted)
         else:
             _read_changes(str(address), finished=until_end)
         super().__init__(self._topic.partitions if self._topic else [str(address)], is_unbounded=not until_end)

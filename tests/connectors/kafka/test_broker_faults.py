@@ -89,14 +89,14 @@ def test_an_added_partition_stops_the_job_and_a_restart_reads_it(broker, job):
     topic, alarms = broker.topic(), broker.topic()
     command = [*job, "--input", broker.url(topic), "--output", broker.url(alarms)]
     broker.send(topic, RECORDS[: 23 * 240])
-    with background(*GRAPHCPD, *command, "--set", "kafka.metadata_max_age_ms=500", stderr=subprocess.PIPE) as process:
+    with background(*GRAPHCPD, *command, stderr=subprocess.PIPE) as process:
         eventually(lambda: broker.read(alarms))
         with broker.admin() as admin:
             admin.create_partitions({topic: 2})
         assert process.wait(60) == 1 and "has gained partitions" in process.stderr.read()
     broker.send(topic, [(int(record["vertex"]) % 2, record) for _, record in RECORDS[23 * 240 :]])
     graphcpd(*command, "--until-end")
-    assert list({event["id"]: event for event in broker.read(alarms)}.values()) == EXPECTED
+    assert broker.read(alarms) == EXPECTED
 
 
 def test_events_that_a_topic_refuses_are_sent_on_resuming(broker, job):
