@@ -23,6 +23,8 @@ class Event(TypedDict):
     :arg direction: Which way the peak moved. It is None for a sensor that is silent or stuck.
     :arg merged_into: Only on a close: the older incident that this one has joined, if any.
     :arg edges: Only from `structure`: the pairs of sensors whose dependence changed.
+    :arg vertex_count: Only on an event that was shortened to fit a topic: how many sensors are held responsible.
+    :arg edge_count: Likewise, how many pairs there are.
     """
 
     schema: int
@@ -39,3 +41,5 @@ class Event(TypedDict):
     direction: Literal["up", "down"] | None
     merged_into: NotRequired[str]
     edges: NotRequired[list[list[str]]]
+    vertex_count: NotRequired[int]
+    edge_count: NotRequired[int]

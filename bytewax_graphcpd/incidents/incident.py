@@ -42,6 +42,16 @@ class Incident:
     """Those that its last event named."""
     edges: list[list[int]] = field(default_factory=list)
     reported_edges: int = 0
+    strength: Floats = field(default_factory=lambda: np.empty(0))
+    """For each member, its highest score."""
+
+    def __post_init__(self) -> None:
+        if len(self.strength) != len(self.members):  # Older state has none.
+            self.strength = np.zeros(len(self.members))
+
+    def strength_of(self, vertices: Ints) -> Floats:
+        """Return the highest score of each of these members."""
+        return self.strength[np.searchsorted(self.members, vertices)]
 
     @property
     def has_news(self) -> bool:
@@ -51,7 +61,7 @@ class Incident:
 
     def admit(self, vertices: Ints, calm_for: Ints) -> None:
         """Make vertices active."""
-        self._enrol(vertices, 0)
+        self._enrol(vertices, 0, 0)
         self.active = np.concatenate([self.active, vertices])
         self.calm_for = np.concatenate([self.calm_for, calm_for])
 
@@ -67,18 +77,20 @@ class Incident:
     def absorb(self, other: "Incident") -> None:
         """Take over another incident."""
         self.admit(other.active, other.calm_for)
-        self._enrol(other.members, other.presence)
+        self._enrol(other.members, other.presence, other.strength)
         self._add_edges(other.edges)
         self.named, self.onset = np.union1d(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up
 
-    def _enrol(self, vertices: Ints, presence: Floats | float) -> None:
+    def _enrol(self, vertices: Ints, presence: Floats | float, strength: Floats | float) -> None:
         members = np.union1d(self.members, vertices)
-        merged = np.zeros(len(members))
-        merged[np.searchsorted(members, self.members)] = self.presence
-        merged[np.searchsorted(members, vertices)] += presence
-        self.members, self.presence = members, merged
+        old, new = np.searchsorted(members, self.members), np.searchsorted(members, vertices)
+        merged, strongest = np.zeros(len(members)), np.zeros(len(members))
+        merged[old], strongest[old] = self.presence, self.strength
+        merged[new] += presence
+        strongest[new] = np.maximum(strongest[new], strength)
+        self.members, self.presence, self.strength = members, merged, strongest
 
     def follow(self, flagged: Array, rough: bool) -> None:
         """Take in a tick's flags on the active vertices.
@@ -88,6 +100,7 @@ class Incident:
         """
         if not len(flagged):
             return
+        np.maximum.at(self.strength, np.searchsorted(self.members, flagged["vertex"]), flagged["score"])
         top = flagged[flagged["score"].argmax()]
         if top["score"] > self.score:
             self.peak, self.score, self.up = int(top["vertex"]), float(top["score"]), bool(top["up"])

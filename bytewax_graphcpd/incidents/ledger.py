@@ -12,6 +12,7 @@ from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
 from bytewax_graphcpd.incidents.incident import Incident
+from bytewax_graphcpd.incidents.ranking import listed
 from bytewax_graphcpd.incidents.rules import IncidentRules
 
 # For this many ticks after an incident's last trace, one that opens in its place is taken as a recurrence.
@@ -185,6 +186,7 @@ class Ledger:
         return self.open[-1]
 
     def _event(self, incident: Incident, state: Literal["open", "update", "close"], tick: int, clock: Clock) -> Event:
+        named = np.union1d(incident.named, [incident.peak])
         event = Event(
             schema=SCHEMA,
             id=digest(incident.name, state, tick),
@@ -194,7 +196,7 @@ class Ledger:
             detector=self._rules.detector,
             time=clock.time_of(tick),
             onset=clock.time_of(incident.onset),
-            vertices=sorted(self._graph.vertices[vertex] for vertex in np.union1d(incident.named, [incident.peak])),
+            vertices=listed([self._graph.vertices[vertex] for vertex in named], incident.strength_of(named)),
             peak=self._graph.vertices[incident.peak],
             score=round(incident.score, 4),
             direction=None if self._kind != "alarm" else "up" if incident.up else "down",

@@ -8,10 +8,12 @@ import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
 
-from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaSink, KafkaSource, TopologySource
+from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaEventSink, KafkaSource, TopologySource
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.kafka.event_sink import remember_origin
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
+from bytewax_graphcpd.connectors.kafka.topic_source import remember_start
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
@@ -77,12 +79,19 @@ class Endpoints:
 
     def __init__(self, job: Job) -> None:
         def sink(address: str) -> Sink[Any]:
-            return KafkaSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
+            return KafkaEventSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         self.source, self.topology = open_source(job), None
         if job.topology:
-            self.topology = TopologySource(job.topology, until_end=not self.source.is_unbounded, **_kafka(job))
+            ends = not self.source.is_unbounded
+            self.topology = TopologySource(job.topology, until_end=ends, skip_deleted=job.skip_deleted, **_kafka(job))
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
+
+    def remember_origins(self, state: Path) -> None:
+        """Keep in the state folder where the job began in its topics. Call this before the job's state is begun."""
+        remember_start(self.source, state / "kafka-input.json", resumes=(state / "job.json").exists())
+        remember_origin(self.output, state / "kafka-output.json")
+        remember_origin(self.dead_letters, state / "kafka-dead-letters.json")
 
     def stop(self) -> None:
         """End the sources where they are."""

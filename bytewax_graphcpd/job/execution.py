@@ -65,6 +65,7 @@ def _lead(
 ) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
+        ends.remember_origins(Path(str(job.state)))
         model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
     else:
         model = prepare_model(job, ends.source, given_graph(job))
@@ -115,6 +116,8 @@ def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, 
     import_plugins(job.plugins)
     model, sharding = leader.recv()
     ends, summary = Endpoints(job), Summary()
+    if job.state:
+        ends.remember_origins(Path(job.state))
     ends.source.pace_with(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     with serving(job.metrics, job.process_id, summary, ends.source):

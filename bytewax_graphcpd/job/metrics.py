@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from bytewax_graphcpd.connectors.failures import impending_failure
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.job.summary import Summary
@@ -68,6 +69,8 @@ def serving(address: str | int | None, offset: int, summary: Summary, source: Re
                 self._answer(HTTPStatus.OK, generate_latest(registry))
             elif self.path != "/healthz":
                 self._answer(HTTPStatus.NOT_FOUND, b"try /metrics or /healthz\n")
+            elif failure := impending_failure():
+                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{failure}\n".encode())
             elif source.seconds_unattended > _STUCK_SECONDS:
                 self._answer(HTTPStatus.SERVICE_UNAVAILABLE, b"the dataflow has stopped asking for readings\n")
             else:

@@ -38,11 +38,6 @@ def flags(tmp_path):
     return ["run", "--model", tmp_path / "model", "--state", tmp_path / "state", "--shards", 3]
 
 
-def unique(events):
-    assert all(event == next(first for first in events if first["id"] == event["id"]) for event in events)
-    return list({event["id"]: event for event in events}.values())
-
-
 def children(process):
     pids = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
     return [int(pid) for pid in pids if "spawn_main" in Path(f"/proc/{pid}/cmdline").read_text()]
@@ -57,7 +52,7 @@ def test_a_kafka_job_that_is_interrupted_gives_the_same_events(broker, flags, st
     cuts = [0, *sorted(23 * tick + 9 for tick in chance.sample(range(60, 590, 25), KILLS)), len(records)]
     for number, (start, end) in enumerate(pairwise(cuts[:-1])):
         layout = ["--processes", 2] if stop == "one of two processes" else ["--workers", 1 + number % 3]
-        layout += ["--set=client=confluent-kafka"] * (number % 2)
+        layout += ["--set=client=kafka-python"] * (number % 2)
         with background(*GRAPHCPD, *command, *layout, stderr=subprocess.DEVNULL) as job:
             broker.send(readings, [(int(record["vertex"]) % 3, record) for record in records[start:end]])
             due = [event for event in expected if event["time"] < end // 23 - 4]
@@ -70,8 +65,7 @@ def test_a_kafka_job_that_is_interrupted_gives_the_same_events(broker, flags, st
             assert (job.wait(60) == 0) == (stop == "SIGTERM")
     broker.send(readings, [(int(record["vertex"]) % 3, record) for record in records[cuts[-2] :]])
     assert " 0 rejected" in graphcpd(*command, "--until-end").stderr
-    found = broker.read(alarms)
-    assert (found if stop == "SIGTERM" else unique(found)) == expected
+    assert broker.read(alarms) == expected
 
 
 def has_written(job, path, since, lines):
