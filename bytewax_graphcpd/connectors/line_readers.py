@@ -3,9 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any, BinaryIO
 
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
+from bytewax_graphcpd.connectors.formats.headers import SizeCheck
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
 from bytewax_graphcpd.connectors.formats.text import (
@@ -54,16 +56,15 @@ class FileReader(Reader):
 class Pipe:
     """A stream that can be read only once, so what training took is kept for the dataflow."""
 
-    def __init__(self, name: str, stream: BinaryIO, encoding: str | None) -> None:
-        self.name, self._tap, self._encoding = name, PipeTap(stream), encoding
+    def __init__(self, name: str, stream: BinaryIO, given: InputFormat) -> None:
+        self.name, self._tap, self._encoding, self._sheet = name, PipeTap(stream), given.encoding, given.sheet
         self.kept: deque[bytes] = deque()
         self._unfinished, self._has_begun = b"", False
         self._converted: Iterator[bytes] | None = None
 
     def as_text(self) -> Text:
         """Read all of it, waiting until it has ended."""
-        rest = self._tap.rest()
-        return Text(self.name, self._encoding, spooled(piece for part in ([self._unfinished], rest) for piece in part))
+        return Text(self.name, self._encoding, spooled(chain([self._unfinished], self._tap.rest())), self._sheet)
 
     def read(self) -> bytes | None:
         """Read whole lines that are ready: None if there are none yet, and empty at the end."""
@@ -93,8 +94,9 @@ class PipeReader(Reader):
     Its layout, and the order of day and month, can come only from the first lines.
     """
 
-    def __init__(self, pipe: Pipe, given: InputFormat, reads: str, keep: bool) -> None:
+    def __init__(self, pipe: Pipe, given: InputFormat, reads: str, keep: bool, check_size: SizeCheck | None) -> None:
         self._pipe, self._given, self._reads, self._keep = pipe, given, reads, keep
+        self._check_size = check_size
         self._again = pipe.kept.copy() if keep else pipe.kept
         self._decoder: Decoder | None = None
         self._head, self._lines = b"", 0
@@ -113,7 +115,10 @@ class PipeReader(Reader):
         lines = chunk
         if not self._decoder:
             self._head += chunk
-            if not (layout := find_layout(self._pipe.name, self._head, self._given, self._reads, is_all=not chunk)):
+            layout = find_layout(
+                self._pipe.name, self._head, self._given, self._reads, not chunk, check_size=self._check_size
+            )
+            if not layout:
                 return Batch(self._pipe.name, status="backlog")
             lines, self._head, self._lines = self._head[layout.offset :], b"", layout.lines
             self._decoder = layout.with_date_order([lines]).decoder()

@@ -71,6 +71,7 @@ def _lead(
 ) -> None:
     state = StateFolder(job.state) if job.state else None
     if state:
+        ends.remember_origins(Path(str(job.state)))
         model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
     else:
         model = prepare_model(job, ends.source, given_graph(job))
@@ -127,6 +128,8 @@ def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, 
     import_plugins(job.plugins)
     model, sharding = leader.recv()
     ends, summary = Endpoints(job), Summary()
+    if job.state:
+        ends.remember_origins(Path(job.state))
     ends.share_memory(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     threading.Thread(target=_obey, args=(leader, ends), daemon=True).start()

@@ -14,6 +14,7 @@ import bytewax_graphcpd as gcpd
 from bytewax_graphcpd import connectors, job, operators
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+from bytewax_graphcpd.connectors.graphs.graph_format import EDGE_COLUMNS, PLACE_COLUMNS
 from bytewax_graphcpd.detectors.registry import BUILT_IN
 from bytewax_graphcpd.learning.discovery import _SegmentSettings
 from bytewax_graphcpd.learning.methods import METHODS
@@ -22,16 +23,23 @@ from tests.support.running import ROOT
 NAMES = {name: getattr(module, name) for module in (gcpd, operators, connectors, job) for name in module.__all__}
 FUNCTIONS = {name: value for name, value in NAMES.items() if not inspect.isclass(value)}
 FUNCTIONS |= {f"Graph.{name}": getattr(gcpd.Graph, name) for name in vars(gcpd.Graph) if name.startswith("from_")}
+FUNCTIONS |= {
+    f"{kind.__name__}.{name}": getattr(kind, name)
+    for kind in (gcpd.Monitor, gcpd.Result)
+    for name in vars(kind)
+    if not name.startswith("_") and callable(getattr(kind, name))
+}
 HOOKS = {f"CustomDetector.{name}": getattr(gcpd.CustomDetector, name) for name in ("matrix", "learn", "statistic")}
 EVERYTHING = NAMES | FUNCTIONS | HOOKS
+_GRAPH_FILES = "encoding", "decimal", "graph_header"
 # What each takes through `**`. The others that have it refer to a detector's class, `FileSource` or the job file.
 KEYWORDS = {
     "learn": {name for method in METHODS.values() for name in method.__struct_fields__},
     "segment": set(_SegmentSettings.__struct_fields__),
     "detect": {*inspect.signature(Timing.of).parameters, "partitions", "close_at_end"},
     "FileSource": set(InputFormat.__struct_fields__),
-    "read_graph": {"encoding", "decimal"},
-    "read_coordinates": {"encoding", "decimal"},
+    "read_graph": {*_GRAPH_FILES, *EDGE_COLUMNS, "id_column", "matrix_ids", "matrix_holds"},
+    "read_coordinates": {*_GRAPH_FILES, *PLACE_COLUMNS},
 }
 
 
@@ -62,7 +70,8 @@ def test_a_function_describes_its_result(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_has_an_example_that_uses_it_and_shows_a_result(name):
     examples = doctest.DocTestParser().get_examples(FUNCTIONS[name].__doc__)
-    assert any(re.search(rf"\b{name}[(\n]", example.source) for example in examples)
+    called = re.sub(r"^(Monitor|Result)\.", "", name)
+    assert any(re.search(rf"\b{called}[(\n]", example.source) for example in examples)
     assert any(example.want for example in examples) and not any(example.options for example in examples)
 
 

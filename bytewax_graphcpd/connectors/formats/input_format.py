@@ -21,6 +21,8 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     decimal: Literal[".", ","] | None = None
     missing: str | float | list[str | float] = []
     ignore: str | list[str] = []
+    header: str | list[str] = []
+    sheet: str | None = None
     sort: bool | None = None
     timezone: str | None = None
     time_format: str | None = None
@@ -29,6 +31,8 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     value_field: str | list[str] = []
     where: str | dict[str, Any] = {}
     schema_registry: str | None = None
+    protobuf_descriptor: str | None = None
+    protobuf_message: str | None = None
     decoder: Any = None
 
     def __post_init__(self) -> None:
@@ -41,9 +45,9 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}: give one such as cp1252 or shift_jis") from None
 
-    def stamps(self, time_format: str | None = None) -> Stamps:
-        """Return the parser of times. `time_format` is what the input itself suggests."""
-        return Stamps(self.time_format or time_format, self.timezone)
+    def stamps(self, time_format: str | None = None, zone: str | None = None) -> Stamps:
+        """Return the parser of times. `time_format` and `zone` are what the input itself suggests."""
+        return Stamps(self.time_format or time_format, self.timezone, zone)
 
     def conditions(self) -> dict[str, set[str]]:
         """Return the values that pass, for each field of `where`."""
@@ -68,7 +72,7 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     def is_mapped(self) -> bool:
         """Whether records are in a shape of the user's own."""
         fields = self.time_field, self.vertex_field, self.value_field, self.where
-        return any((*fields, self.schema_registry, self.decoder))
+        return any((*fields, self.schema_registry, self.protobuf_descriptor, self.protobuf_message, self.decoder))
 
 
 def listed(given: Any) -> list[str]:
