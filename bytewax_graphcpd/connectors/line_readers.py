@@ -1,7 +1,5 @@
 """Reads lines of records from a file or from a pipe."""
 
-import os
-import select
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,6 +18,7 @@ from bytewax_graphcpd.connectors.formats.text import (
     spooled,
     too_long,
 )
+from bytewax_graphcpd.connectors.portable import PipeTap
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.records.readings import Batch
@@ -58,21 +57,20 @@ class Pipe:
     """A stream that can be read only once, so what training took is kept for the dataflow."""
 
     def __init__(self, name: str, stream: BinaryIO, given: InputFormat) -> None:
-        self.name, self._stream, self._encoding, self._sheet = name, stream, given.encoding, given.sheet
+        self.name, self._tap, self._encoding, self._sheet = name, PipeTap(stream), given.encoding, given.sheet
         self.kept: deque[bytes] = deque()
         self._unfinished, self._has_begun = b"", False
         self._converted: Iterator[bytes] | None = None
 
     def as_text(self) -> Text:
         """Read all of it, waiting until it has ended."""
-        rest = iter(lambda: os.read(self._stream.fileno(), _CHUNK), b"")
-        return Text(self.name, self._encoding, spooled(chain([self._unfinished], rest)), self._sheet)
+        return Text(self.name, self._encoding, spooled(chain([self._unfinished], self._tap.rest())), self._sheet)
 
     def read(self) -> bytes | None:
         """Read whole lines that are ready: None if there are none yet, and empty at the end."""
         if self._converted:
             return with_line_end(next(self._converted, b""))
-        if (chunk := self._ready()) is None:
+        if (chunk := self._tap.ready(_CHUNK)) is None:
             return None
         self._unfinished += chunk
         if not self._has_begun and needs_conversion(self._unfinished):
@@ -88,14 +86,6 @@ class Pipe:
             check_is_text(self.name, lines)
         self._has_begun = True
         return lines.decode(self._encoding, "replace").encode() if self._encoding else lines
-
-    def _ready(self) -> bytes | None:
-        chunk = b""
-        while len(chunk) < _CHUNK and select.select([self._stream], [], [], 0.002 if chunk else 0)[0]:
-            if not (more := os.read(self._stream.fileno(), _CHUNK)):
-                return chunk
-            chunk += more
-        return chunk or None
 
 
 class PipeReader(Reader):
