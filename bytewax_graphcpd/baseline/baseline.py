@@ -1,6 +1,7 @@
 """A baseline's parameters, and the stages that apply them."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from bytewax_graphcpd.baseline.season import RemoveSeason
 from bytewax_graphcpd.baseline.standardise import WARM_UP as WARM_UP
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
-from bytewax_graphcpd.steps.chain import Block, Stage, through
+from bytewax_graphcpd.steps.chain import Block, Stage, Tap, through
 from bytewax_graphcpd.steps.learner import filed_under
 
 DEFAULT_SETTLE = 320
@@ -149,7 +150,9 @@ class Baseline:
         stages: list[Stage] = [Rounding(arrays["grid"], arrays["deviation"])] if "grid" in arrays else []
         limits = arrays["silent_after"], arrays["stuck_after"], arrays["trusted_repeats"]
         stages.append(Health(*limits, arrays.get("retired")))
-        stages += converting(arrays)
+        if "angle_turn" in arrays:
+            stages.append(Tap("raw"))
+        stages += [*converting(arrays), Tap("observed")]
         if self.is_live and self.is_intricate:
             stages.append(Differences(self.added))
         stages.append(Standardise(arrays["mean"], arrays["deviation"], WARM_UP))
@@ -184,7 +187,11 @@ class Baseline:
         if (calendar := self.calendar) is None:
             return []
         names = {f"{source}_profile": source for source in sources}
-        return [Profile(name, filed_under(name, self.arrays), self.adapts, names[name], calendar) for name in names]
+        steps = [Profile(name, filed_under(name, self.arrays), self.adapts, names[name], calendar) for name in names]
+        # The white residual's shape is that of the readings only if nothing was regressed.
+        if (shown := "level" if self.has_regression else "value") not in sources:
+            return [*steps]
+        return [Tap("shape", itemgetter(shown)), *steps, Tap("shape", lambda fields: fields["shape"] - fields[shown])]
 
     def noise(self, source: str) -> dict[str, Floats]:
         """The size and tails of a residual, "value" or "level"."""

@@ -17,6 +17,7 @@ from bytewax_graphcpd.detectors.calibration import white_noise
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
@@ -179,6 +180,10 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         """Say how its scores become incidents."""
         raise NotImplementedError
+
+    def expectation(self, context: Context, learned: Learned) -> Expectation:
+        """Say what its sensors should have read, from the fields that its stages tap."""
+        return Expectation()
 
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Adapt what was learned `before` to a live graph as it is `now`."""

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.expectation import BaselineExpectation
 from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.holidays import parse_holidays
 from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
@@ -14,6 +15,7 @@ from bytewax_graphcpd.core.arrays import Learned
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Detector, FitResult, History
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.steps.chain import Block, Stage
 
 log = logging.getLogger(__name__)
@@ -105,6 +107,9 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         settle = context.settle_ticks(self._settle)
         return context.baseline.stages(self.uses_level, settle) + self.scoring(context, learned)
+
+    def expectation(self, context: Context, learned: Learned) -> Expectation:
+        return BaselineExpectation(context.baseline)
 
     def stored_settings(self) -> dict[str, Any]:
         """Leave out the baseline's settings, which its stored arrays show."""

@@ -4,6 +4,20 @@ from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 SCHEMA = 1
 Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
+Change: TypeAlias = Literal["shift", "spike", "noise", "relation", "silent", "stuck"]
+
+
+class Evidence(TypedDict):
+    """What one sensor has read since the onset, and what it should have, as means in its own units.
+
+    :arg vertex: The sensor.
+    :arg observed: What it read. It is None for a sensor that is silent.
+    :arg expected: What it would have read without the change, or None if that is not known.
+    """
+
+    vertex: str
+    observed: float | None
+    expected: float | None
 
 
 class Event(TypedDict):
@@ -22,6 +36,11 @@ class Event(TypedDict):
     :arg peak: The sensor at which it is strongest.
     :arg score: Its highest statistic ÷ threshold so far.
     :arg direction: Which way the peak moved. It is None for a sensor that is silent or stuck.
+    :arg summary: What happened, in one sentence for a person.
+    :arg kind: What the change looks like so far: "shift", "spike", "noise" or "relation". For a fault it is the type.
+    :arg evidence: Up to five of its sensors, the strongest first, each with "vertex", "observed" and "expected".
+    :arg position: Only where the graph has coordinates: those of the peak.
+    :arg continues: Only from `graph-stream`: the earlier incident whose change this one finds still going on.
     :arg merged_into: Only on a close: the older incident that this one has joined, if any.
     :arg edges: Only from `structure`: the pairs of sensors whose dependence changed.
     :arg vertex_count: Only on an event that was shortened to fit a topic: how many sensors are held responsible.
@@ -40,6 +59,11 @@ class Event(TypedDict):
     peak: str
     score: float
     direction: Literal["up", "down"] | None
+    summary: str
+    kind: Change
+    evidence: list[Evidence]
+    position: NotRequired[dict[str, float]]
+    continues: NotRequired[str]
     merged_into: NotRequired[str]
     edges: NotRequired[list[list[str]]]
     vertex_count: NotRequired[int]

@@ -1,7 +1,7 @@
 """The few scores of a block that can matter to an incident."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
@@ -10,7 +10,7 @@ from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
-from bytewax_graphcpd.steps.chain import Block
+from bytewax_graphcpd.steps.chain import TAPPED, Block
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
 FLAG = np.dtype(
@@ -42,6 +42,8 @@ class Flags:
     raised: Array
     clock: Clock
     revision: Revision | None = None
+    tapped: dict[str, Array] = field(default_factory=dict)
+    """Ticks × the sender's vertices, for the evidence of events."""
 
     @classmethod
     def of(cls, block: Block, vertices: Ints, release: float) -> "Flags":
@@ -64,22 +66,37 @@ class Flags:
             faults["kind"] = np.where(runs > 0, KINDS.index("silent"), KINDS.index("stuck"))
             faults["score"], faults["onset"] = 1, faults["tick"] + 1 - np.abs(runs)
             parts.append(faults)
-        return cls(
-            block.ticks, _in_order(joined_rows(parts, FLAG)) if len(parts) > 1 else raised, block.clock, block.revision
-        )
+        raised = _in_order(joined_rows(parts, FLAG)) if len(parts) > 1 else raised
+        tapped: dict[str, Array] = {name: fields[name] for name in TAPPED if name in fields}
+        return cls(block.ticks, raised, block.clock, block.revision, tapped)
 
     def rows(self, which: slice) -> "Flags":
         """Some of the ticks, at least one."""
         ticks = self.ticks[which]
         start, stop = np.searchsorted(self.raised["tick"], [ticks[0], ticks[-1] + 1])
-        return Flags(ticks, self.raised[start:stop], self.clock, self.revision)
+        tapped = {name: array[which] for name, array in self.tapped.items()}
+        return Flags(ticks, self.raised[start:stop], self.clock, self.revision, tapped)
 
     @staticmethod
-    def combine(parts: Sequence["Flags"]) -> "Flags":
-        """The flags of several keys as one, in an order that does not depend on the keys."""
+    def combine(sent: Mapping[str, Sequence["Flags"]], members: Mapping[str, Ints]) -> "Flags":
+        """The flags of keys that have these `members` as one, in an order that does not depend on the keys."""
+        parts = [part for each in sent.values() for part in each]
+        if len(parts) == len(members) == 1:
+            return parts[0]
         raised = joined_rows([part.raised for part in parts], FLAG)
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
-        return Flags(ticks, _in_order(raised), parts[-1].clock, parts[-1].revision)
+        shape = len(ticks), sum(map(len, members.values()))
+        tapped = {name: np.full(shape, np.nan) for name in {name for part in parts for name in part.tapped}}
+        for key, each in sent.items():
+            columns = members[key] if len(members) > 1 else slice(None)
+            for part in each:
+                rows = ticks.searchsorted(part.ticks)
+                for name, array in part.tapped.items():
+                    if rows[-1] - rows[0] < len(rows):
+                        tapped[name][rows[0] : rows[-1] + 1, columns] = array
+                    else:
+                        tapped[name][np.ix_(rows, members[key])] = array
+        return Flags(ticks, _in_order(raised), parts[-1].clock, parts[-1].revision, tapped)
 
 
 def _flags_at(cells: tuple[Ints, ...], block: Block, vertices: Ints) -> Array:

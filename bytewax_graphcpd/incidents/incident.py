@@ -1,6 +1,7 @@
 """One incident: where it is, how strong it has been, and whom it names."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,12 @@ class Incident:
     reported_edges: int = 0
     strength: Floats = field(default_factory=lambda: np.empty(0))
     """For each member, its highest score."""
+    studies: list[dict[str, Any]] = field(default_factory=list)
+    """The evidence from ticks that are no longer recent."""
+    affected: Ints = field(default_factory=_no_vertices)
+    """The vertices that its evidence last found changed, named or not."""
+    reviewed: int | None = None
+    """The tick up to which its studies go, or else the onset. It is None in state that was saved without evidence."""
 
     def __post_init__(self) -> None:
         if len(self.strength) != len(self.members):  # Older state has none.
@@ -54,9 +61,16 @@ class Incident:
         return self.strength[np.searchsorted(self.members, vertices)]
 
     @property
+    def responsible(self) -> Ints:
+        """The vertices that its events name."""
+        return np.union1d(self.named, [self.peak])
+
+    @property
     def has_news(self) -> bool:
         if len(self.edges) > (1 + _MATERIAL) * self.reported_edges:
             return True
+        if len(self.named) and np.array_equal(self.named, self.reported):
+            return False
         return len(np.setxor1d(self.named, self.reported, assume_unique=True)) >= _MATERIAL * len(self.reported)
 
     def admit(self, vertices: Ints, calm_for: Ints) -> None:
@@ -79,6 +93,7 @@ class Incident:
         self.admit(other.active, other.calm_for)
         self._enrol(other.members, other.presence, other.strength)
         self._add_edges(other.edges)
+        self.studies = self.studies + other.studies
         self.named, self.onset = np.union1d(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up
@@ -107,7 +122,8 @@ class Incident:
         if not rough:
             self.named = self.members
             return
-        self.presence = _FADE * self.presence + np.isin(self.members, flagged["vertex"])
+        self.presence = _FADE * self.presence
+        self.presence[self.members.searchsorted(flagged["vertex"])] += 1
         steady = self.members[self.presence >= _STEADY * self.presence.max()]
         # A fading change is located worse than it was at its height, so then only clear evidence adds to the list.
         if top["score"] >= _AT_HEIGHT * self.score:

@@ -11,9 +11,13 @@ from bytewax_graphcpd.core.arrays import Array, Ints, digest, groups
 from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
+from bytewax_graphcpd.incidents.evidence import Witness
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.ranking import listed
+from bytewax_graphcpd.incidents.recent import Recent
+from bytewax_graphcpd.incidents.rows import entries_among, entries_of
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.incidents.wording import evidence_of, position_of, summary_of
 
 # For this many ticks after an incident's last trace, one that opens in its place is taken as a recurrence.
 _AFTERMATH = 128
@@ -41,8 +45,11 @@ class _Closed:
 class Ledger:
     """The open incidents, and those that have only just closed."""
 
-    def __init__(self, graph: Graph, rules: IncidentRules, kind: Kind, job: str, saved: dict[str, Any] | None) -> None:
-        self._graph, self._rules, self._kind = graph, rules, kind
+    def __init__(
+        self, graph: Graph, rules: IncidentRules, kind: Kind, job: str, recent: Recent, saved: dict[str, Any] | None
+    ) -> None:
+        self._kind, self._recent, self._first_graph = kind, recent, graph
+        self.follow(graph, rules)
         self._job = digest(job, rules.detector, graph.fingerprint, kind)
         self.open = [Incident(**incident) for incident in saved["open"]] if saved else []
         self._closed = [_Closed(**closed) for closed in saved["closed"]] if saved else []
@@ -53,7 +60,8 @@ class Ledger:
 
     def follow(self, graph: Graph, rules: IncidentRules) -> None:
         """Go on with a live graph as it now is. Ids still depend on the first one."""
-        self._graph, self._rules = graph, rules if self._kind == "alarm" else self._rules
+        self._graph, self._rules = graph, rules if self._kind == "alarm" else IncidentRules(rules.detector, 1, 1)
+        self._witness = Witness(self._recent, rules.expectation, self._kind)
 
     def advance(self, tick: int, raised: Array, clock: Clock) -> list[Event]:
         """Return the events of a tick, from its flags."""
@@ -65,7 +73,7 @@ class Ledger:
         position = np.full(len(self._graph), -1)
         position[raised["vertex"]] = np.arange(len(raised))
         events = [
-            self._event(absorbed, "close", tick, clock) | {"merged_into": survivor.name}
+            self._event(absorbed, "close", tick, clock, survivor)
             for absorbed, survivor in self._admit_newcomers(tick, raised, position)
         ]
         for incident in self.open:
@@ -85,6 +93,8 @@ class Ledger:
                 events.append(self._event(incident, "update" if len(incident.reported) else "open", tick, clock))
                 incident.reported, incident.reported_edges = incident.named, len(incident.edges)
         self.open = [incident for incident in self.open if len(incident.active)]
+        for incident in self.open:
+            self._witness.review(incident, tick)
         return events
 
     def _hold(self, incident: Incident) -> float:
@@ -117,10 +127,12 @@ class Ledger:
         """Return the incident's members, and the vertices whose scores a change of theirs disturbs."""
         if self._rules.regions:
             return np.unique(self._rules.regions.reached(incident.members))
-        return np.union1d(incident.members, self._graph.weights[incident.members].indices)
+        return np.union1d(incident.members, entries_of(self._graph.weights, incident.members)[1])
 
     def _admit_newcomers(self, tick: int, raised: Array, position: Ints) -> list[tuple[Incident, Incident]]:
         """Give each newly flagged vertex to the oldest incident that it touches, or a new one. Returns the mergers."""
+        if not (raised["score"] >= 1).any():
+            return []
         known = list(self.open)
         holder = np.full(len(self._graph), -1)
         for number, incident in enumerate(known):
@@ -161,8 +173,7 @@ class Ledger:
     def _clusters(self, vertices: Ints, raised: Array) -> Ints:
         if not self._rules.local:
             return np.zeros_like(vertices)
-        links = self._graph.weights[vertices][:, vertices].tocoo()
-        first, second = links.row, links.col
+        first, second, _ = entries_among(self._graph.weights, vertices)
         if self._rules.regions:
             # A rise and a fall side by side are two changes: what one does to its neighbours is explained already.
             up = np.zeros(len(self._graph), dtype=bool)
@@ -174,7 +185,8 @@ class Ledger:
             _, leaders, cause = np.unique(caused["cause"], return_index=True, return_inverse=True)
             rows = np.searchsorted(vertices, caused["vertex"])
             first, second = np.append(first[alike], rows), np.append(second[alike], rows[leaders][cause])
-        return connected_components(sparse.coo_array((np.ones(len(first)), (first, second)), links.shape), False)[1]
+        links = sparse.csr_array((np.ones(len(first)), (first, second)), (len(vertices),) * 2)
+        return connected_components(links, False)[1]
 
     def _begin(self, tick: int, flagged: Array) -> Incident:
         top = flagged[flagged["score"].argmax()]
@@ -183,10 +195,19 @@ class Ledger:
         self.open.append(
             Incident(name, int(top["onset"]), int(top["vertex"]), float(top["score"]), bool(top["up"]), recurring)
         )
+        self.open[-1].reviewed = self.open[-1].onset
         return self.open[-1]
 
-    def _event(self, incident: Incident, state: Literal["open", "update", "close"], tick: int, clock: Clock) -> Event:
-        named = np.union1d(incident.named, [incident.peak])
+    def _event(
+        self,
+        incident: Incident,
+        state: Literal["open", "update", "close"],
+        tick: int,
+        clock: Clock,
+        merged_into: Incident | None = None,
+    ) -> Event:
+        findings, names = self._witness.findings(incident, tick, state == "close"), self._graph.vertices
+        named = incident.responsible
         event = Event(
             schema=SCHEMA,
             id=digest(incident.name, state, tick),
@@ -196,11 +217,19 @@ class Ledger:
             detector=self._rules.detector,
             time=clock.time_of(tick),
             onset=clock.time_of(incident.onset),
-            vertices=listed([self._graph.vertices[vertex] for vertex in named], incident.strength_of(named)),
-            peak=self._graph.vertices[incident.peak],
+            vertices=listed([names[vertex] for vertex in named], incident.strength_of(named)),
+            peak=names[incident.peak],
             score=round(incident.score, 4),
             direction=None if self._kind != "alarm" else "up" if incident.up else "down",
+            summary="",
+            kind=findings[0].kind if findings else self._witness.default_kind,
+            evidence=[evidence_of(names[each.vertex], each.observed, each.expected, each.noise) for each in findings],
         )
+        if position := position_of(self._first_graph, incident.peak):
+            event["position"] = position
+        if merged_into:
+            event["merged_into"] = merged_into.name
         if self._rules.partners is not None:
-            event["edges"] = sorted(sorted(self._graph.vertices[end] for end in edge) for edge in incident.edges)
+            event["edges"] = sorted(sorted(names[end] for end in edge) for edge in incident.edges)
+        event["summary"] = summary_of(event, next(iter(findings), None), self._witness.expectation, clock.zone)
         return event

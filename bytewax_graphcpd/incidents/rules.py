@@ -1,11 +1,12 @@
 """How a detector's scores are to be read."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from bytewax_graphcpd.core.arrays import Array, Ints
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.records.exclusions import Exclusions
 
 
@@ -47,6 +48,8 @@ class IncidentRules:
     """The incidents too many that an earlier job had raised, and so where the threshold starts."""
     excluded: Exclusions | None = None
     """Where no vertex is flagged. A span of all vertices does not count as watched."""
+    expectation: Expectation = field(default_factory=Expectation)
+    """What the evidence of events compares readings with."""
 
     def __post_init__(self) -> None:
         if not (0 < self.release <= 1 and self.hold >= 1):

@@ -12,7 +12,9 @@ from bytewax_graphcpd.incidents.budget import Budget, lowest_factor
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import KINDS, Flags
 from bytewax_graphcpd.incidents.ledger import Ledger
+from bytewax_graphcpd.incidents.recent import Recent
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.steps.chain import Block
 
 
 class IncidentTracker:
@@ -22,15 +24,13 @@ class IncidentTracker:
         self._scored: dict[str, float] = {}
         self._rules = rules
         self.budget = Budget(**(saved or {}).get("budget", {"excess": rules.excess}))
-        faults = IncidentRules(rules.detector, release=1, hold=1)
-        self._ledgers = {
-            kind: Ledger(graph, rules if kind == "alarm" else faults, kind, job, (saved or {}).get(kind))
-            for kind in KINDS
-        }
+        self._recent = Recent(len(graph), (saved or {}).get("recent"))
+        self._ledgers = {kind: Ledger(graph, rules, kind, job, self._recent, (saved or {}).get(kind)) for kind in KINDS}
 
     def state(self) -> dict[str, Any]:
         """What to pass as `saved` to go on from here."""
-        return {"budget": vars(self.budget)} | {kind: ledger.state() for kind, ledger in self._ledgers.items()}
+        ledgers = {kind: ledger.state() for kind, ledger in self._ledgers.items()}
+        return {"budget": vars(self.budget), "recent": self._recent.state()} | ledgers
 
     def follow(self, graph: Graph, rules: IncidentRules) -> None:
         """Go on with a live graph as it now is."""
@@ -53,6 +53,7 @@ class IncidentTracker:
     def push(self, flags: Flags) -> list[Event]:
         """The events of the next ticks."""
         self._scored = {"scored": flags.clock.in_seconds(flags.clock.start_of(int(flags.ticks[-1]) + 1))}
+        self._recent.push(Block(flags.ticks, flags.tapped, flags.clock))
         events: list[tuple[int, Event]] = []
         excluded = self._rules.excluded
         watched = ~excluded.whole_ticks(flags.ticks) if excluded else np.ones(len(flags.ticks), dtype=bool)

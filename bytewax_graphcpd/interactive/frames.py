@@ -62,6 +62,8 @@ def incidents_frame(scored: Scored, library: str | None) -> Any:
             "score": field("score", float),
             "vertices": field("vertices", list[str]),
             "merged_into": field("merged_into"),
+            "kind": field("kind"),
+            "summary": field("summary"),
         }
     )
 

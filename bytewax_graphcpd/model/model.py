@@ -70,6 +70,7 @@ class Model:
     def rules(self) -> IncidentRules:
         """How its scores become incidents."""
         rules = self.detector.rules(self.context, self.learned)
+        rules = replace(rules, expectation=self.detector.expectation(self.context, self.learned))
         # Ticks that it trained on could raise no incident, so they must not count as quiet ones either.
         muted = () if self.muted_through is None else (TickSpan(NEVER, self.muted_through),)
         if spans := (*self.excluded, *muted):

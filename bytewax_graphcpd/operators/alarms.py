@@ -1,6 +1,7 @@
-"""The `incidents` operator. Only raised scores travel to the one key that follows incidents."""
+"""The `incidents` operator. Raised scores, and the readings for evidence, go to the one key that follows incidents."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import bytewax.operators as op
@@ -27,6 +28,9 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
     def __init__(self, sharding: Sharding, rules: _Rules, job: str, key: str, saved: Any) -> None:
         self._sharding, self._rules = sharding, rules
         self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
+        for sender, tapped in (saved or {}).get("tapped", {}).items():
+            queue = self._waiting.queues[sender]
+            queue[:] = [replace(flags, tapped=fields) for flags, fields in zip(queue, tapped, strict=True)]
         self._tracker = IncidentTracker(sharding.graph, rules(None), job, saved and saved["incidents"])
         self._revision: Revision | None = None
         self._gauges = Gauges(key)
@@ -37,14 +41,15 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
             if revision is not self._revision:
                 self._tracker.follow(self._sharding.under(revision).graph, self._rules(revision))
                 self._revision = revision
-            events += self._tracker.push(Flags.combine([part for sent in parts.values() for part in sent]))
+            events += self._tracker.push(Flags.combine(parts, self._sharding.under(revision).members))
         return [
             ("events", [(event["incident"], event) for event in events]),
             *self._gauges.changes(self._tracker.gauges),
         ]
 
     def state(self) -> Any:
-        return {"waiting": self._waiting.queues, "incidents": self._tracker.state()}
+        tapped = {sender: [flags.tapped for flags in queue] for sender, queue in self._waiting.queues.items()}
+        return {"waiting": self._waiting.queues, "tapped": tapped, "incidents": self._tracker.state()}
 
 
 @operator

@@ -24,6 +24,7 @@ from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.sequence import Ordering
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.records.readings import Rejected
+from bytewax_graphcpd.steps.chain import TAPPED
 
 _GRAPH_STREAMS = "events", "rejected", "counts", "gauges", "scores"
 
@@ -134,4 +135,5 @@ def detect(
 
     tracked = track("incidents", scores, sharding, rules, job or step_id)
     gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
+    scores = op.map_value("scores", scores, lambda block: block.without(*TAPPED))
     return DetectOut(events, aligned.rejected, aligned.counts, gauges, scores, sharding, aligned.blocks)

@@ -16,7 +16,7 @@ from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
-from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, Step
+from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, Step, with_state
 
 _WIDE = 2000
 
@@ -111,7 +111,9 @@ class _Regroup(_Exchange):
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         blocks = [block for sent in parts.values() for block in sent]
         ticks = np.unique(np.concatenate([block.ticks for block in blocks]))
-        shape, samples = (len(ticks), len(self._after[key])), blocks[0].fields.items()
+        # Blocks that waited in an older snapshot may lack the tapped fields.
+        samples = [(name, like) for name, like in blocks[0].fields.items() if all(name in b.fields for b in blocks)]
+        shape = len(ticks), len(self._after[key])
         fields = {name: np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype) for name, like in samples}
         for sender, sent in parts.items():
             place(fields, ticks, self._places[key][sender], sent)
@@ -178,7 +180,7 @@ def knowledge_in(stages: Sequence[Stage], sharding: Sharding, saved: dict[tuple[
             if (states := saved.get((number, key), {}).get("steps")) is None:
                 return None
             vertices = exchange.vertices(key)
-            for stage, state in zip((each for each in stretch if not isinstance(each, Gather)), states, strict=True):
+            for stage, state in zip(with_state(stretch), states, strict=True):
                 if isinstance(stage, Step):
                     step = stage.restricted(vertices)
                     for name, rows in step.knowledge(step.upgrade(state, len(vertices))).items():

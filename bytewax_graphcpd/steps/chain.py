@@ -1,9 +1,10 @@
 """Blocks, the kinds of stage, and a chain of stages running on one set of vertices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from bytewax_graphcpd.steps.products import LANES, multiply
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
+Tapped: TypeAlias = Literal["observed", "expected", "shape", "raw"]
+TAPPED: tuple[Tapped, ...] = get_args(Tapped)
+"""The fields that a `Tap` can set aside."""
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
 _BLOCK_CELLS = 2**15
@@ -179,14 +183,38 @@ class Gather:
     """A label for each vertex, if only those that share one must be together."""
 
 
-Stage: TypeAlias = Step | Join | Gather
+@dataclass(frozen=True, eq=False)
+class Tap:
+    """Sets a field aside for the evidence of events. It passes the later stages by, and comes out with the scores.
+
+    A tap has no place among a chain's states, so saved state fits whether or not there was one.
+    """
+
+    name: Tapped
+    take: Callable[[dict[str, Array]], Array] = itemgetter("value")
+    """Computes it from a block's fields, and from those that were set aside before."""
+
+
+Stage: TypeAlias = Step | Join | Gather | Tap
+
+
+def with_state(stages: Sequence[Stage]) -> list[Step | Join]:
+    """Return the stages that have a place among a chain's states."""
+    return [stage for stage in stages if isinstance(stage, Step | Join)]
 
 
 class LocalChain:
     """Stages running on vertices that need nothing from elsewhere."""
 
     def __init__(self, stages: Sequence[Stage], vertices: Ints, states: list[State] | None = None) -> None:
-        self._stages = [stage.restricted(vertices) for stage in stages if not isinstance(stage, Gather)]
+        self._stages = [stage.restricted(vertices) for stage in with_state(stages)]
+        self._taps: list[list[Tap]] = [[]]
+        """Those before the first stage, and those after each."""
+        for each in stages:
+            if isinstance(each, Tap):
+                self._taps[-1].append(each)
+            elif not isinstance(each, Gather):
+                self._taps.append([])
         self.states: list[State] = [{} for _ in self._stages]
         for number, stage in enumerate(self._stages):
             if isinstance(stage, Step):
@@ -207,14 +235,21 @@ class LocalChain:
 
     def push(self, block: Block) -> Block:
         """Run the next block through every stage."""
-        for stage, state in zip(self._stages, self.states, strict=True):
+        aside: dict[str, Array] = {name: block.fields[name] for name in TAPPED if name in block.fields}
+        if aside:
+            block = block.without(*aside)
+        for tap in self._taps[0]:
+            aside[tap.name] = tap.take(block.fields | aside)
+        for stage, state, taps in zip(self._stages, self.states, self._taps[1:], strict=True):
             block = stage.apply(block, block.fields) if isinstance(stage, Join) else stage.update(state, block)
-        return block
+            for tap in taps:
+                aside[tap.name] = tap.take(block.fields | aside)
+        return block.having(**aside) if aside else block
 
 
 def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
-    """Run stages from their start over a block that holds every vertex, a piece at a time."""
-    return map(LocalChain(stages, np.arange(block.values.shape[1])).push, block.pieces())
+    """Run stages from their start over a block that holds every vertex, a piece at a time. Nothing is tapped."""
+    return map(LocalChain(with_state(stages), np.arange(block.values.shape[1])).push, block.pieces())
 
 
 def through(stages: Sequence[Stage], block: Block) -> Block:

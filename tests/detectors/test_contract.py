@@ -108,6 +108,15 @@ def test_it_finds_a_change_and_says_what_it_learned(kind):
 
 
 @every_detector
+def test_its_events_explain_themselves(kind):
+    for event in fitted(kind)[1].events:
+        listed = [each["vertex"] for each in event["evidence"]]
+        assert listed and set(listed) <= set(event["vertices"]) and event["peak"] in event["summary"]
+        assert all((each["observed"] is None) == (event["type"] == "silent") for each in event["evidence"])
+        assert event["kind"] in (("shift", "spike", "noise", "relation") if event["type"] == "alarm" else event["type"])
+
+
+@every_detector
 def test_its_name_and_keywords_mean_the_same_as_an_object(kind):
     given = scene(kind.reads)
     named = gcpd.fit(given.history, detector=kind.name, hold=kind().hold, **given.fitting)

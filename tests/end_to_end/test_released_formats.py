@@ -16,6 +16,11 @@ from bytewax_graphcpd.detectors.registry import BUILT_IN
 from tests.support.running import graphcpd, json_lines
 
 FORMATS = Path(__file__).parents[1] / "formats"
+ADDED = {"summary", "kind", "evidence", "position", "continues"}
+
+
+def released_fields(text):
+    return [{name: value for name, value in event.items() if name not in ADDED} for event in json_lines(text)]
 
 
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("*/*.npz")), ids=lambda path: f"{path.parent.name}-{path.stem}")
@@ -29,7 +34,7 @@ def test_a_released_model_still_works(path):
 def test_a_released_model_of_other_records_still_works(name):
     stem = FORMATS / "1/records" / name
     done = graphcpd("run", "--model", f"{stem}.npz", "--input", f"{stem}.jsonl.gz")
-    assert json_lines(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
+    assert released_fields(done.stdout)[0] == json.loads(Path(f"{stem}.event.json").read_text())
 
 
 @pytest.mark.parametrize("name", [kind.name for kind in BUILT_IN if kind.name != "scan"])
@@ -39,7 +44,7 @@ def test_a_released_model_gives_the_releases_events_and_scores(name, tmp_path):
     if not model.exists():
         model, source = folder / f"records/{name}.npz", folder / f"records/{name}.jsonl.gz"
     done = graphcpd("run", "--model", model, "--input", source, "--scores", tmp_path / "scores.csv")
-    assert json_lines(done.stdout) == json_lines((folder / f"expected/{name}.jsonl").read_text()) != []
+    assert released_fields(done.stdout) == json_lines((folder / f"expected/{name}.jsonl").read_text()) != []
     paths = tmp_path / "scores.csv", folder / f"expected/{name}.scores.csv.gz"
     # The file has seven digits, of which another machine's arithmetic may change the last.
     np.testing.assert_allclose(*(np.genfromtxt(path, delimiter=",") for path in paths), rtol=2e-6, atol=1e-9)

@@ -151,7 +151,9 @@ class GraphStream(Detector, frozen=True, kw_only=True):
         }
         # Saved state holds this hash of the repr, so the class's name and fields cannot change without a migration.
         fingerprint = digest(self, learned["described"])
-        return GraphScorer(self.name, self.parse, self._embedding(described), normals, self.window, fingerprint)
+        embedding, zone = self._embedding(described), context.clock.zone if context.clock else None
+        measure = "distance from the prototypes" if "prototypes" in described else self.embedding.replace("-", " ")
+        return GraphScorer(self.name, self.parse, embedding, normals, self.window, fingerprint, measure, zone)
 
     def check_stored(self, context: Context, learned: Learned) -> None:
         scorer = self.scorer(context, learned)

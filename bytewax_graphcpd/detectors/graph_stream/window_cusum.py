@@ -94,6 +94,10 @@ class Normal:
     def clipped(self, vectors: Floats) -> Floats:
         return _clipped(vectors, self.centre, self.reach)
 
+    def displacement(self, mean: Floats) -> Floats:
+        """Return how far a window's mean lies from the history's, in the deviations of such means."""
+        return _whitened(mean[None], self.mean, self.whitening)[0] / self.unit
+
     def outlier_scores(self, vectors: Floats) -> Floats:
         """Score single graphs, so that 1 is as far out as the history's rarest hundredth."""
         return density.outlyingness(vectors, self.blocks, self.bandwidth) / self.rare
@@ -107,6 +111,8 @@ class WindowScore(NamedTuple):
     onset: float
     number: int
     up: bool
+    mean: Floats
+    """Of the window's vectors, clipped."""
 
 
 class WindowCusum:
@@ -133,4 +139,4 @@ class WindowCusum:
         total = max(0.0, state["sum"] + distance - normal.drift)
         score = total / float(normal.thresholds[min(state["age"], len(normal.thresholds) - 1)])
         state["sum"], state["age"] = (0.0, 0) if score >= 1 else (total, state["age"] + 1)
-        return WindowScore(score, state["onset"], state["count"], bool((mean - normal.mean).sum() >= 0))
+        return WindowScore(score, state["onset"], state["count"], bool((mean - normal.mean).sum() >= 0), mean)

@@ -22,7 +22,7 @@ def tally(rows: Ints, chances: Floats, heard: Mask, size: int) -> Ints:
 
 
 def normal_scores(tallied: Ints) -> dict[str, Floats]:
-    """Return each count's "excess" over its mean, its "deviation", and its "value" as a normal score.
+    """Return each "count", its "excess" over its mean, its "deviation", and its "value" as a normal score.
 
     That score has the count's own mid-p value, by the saddlepoint formula r* = w + log(u / w) / w.
     It is NaN where there was no trial.
@@ -46,6 +46,7 @@ def normal_scores(tallied: Ints) -> dict[str, Floats]:
     score = np.where(count == total, -ndtri_exp((trials * np.log(chances)).sum(axis=1) - np.log(2)), score)
     return {
         "value": np.where(total > 0, score, np.nan),
+        "count": count.astype(float),
         "excess": count - (trials * chances).sum(axis=1),
         "deviation": np.sqrt((trials * chances * (1 - chances)).sum(axis=1)),
     }

@@ -27,8 +27,11 @@ from bytewax_graphcpd.detectors.reception.patterns import MOST_PREDICTORS, TRIAL
 from bytewax_graphcpd.detectors.reception.regressions import REGRESSIONS
 from bytewax_graphcpd.graph.matrices import strongest
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.departures import mean_of
+from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
+from bytewax_graphcpd.incidents.recent import Window
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, through
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap, through
 from bytewax_graphcpd.steps.threshold import Onset, Threshold
 
 log = logging.getLogger(__name__)
@@ -64,7 +67,19 @@ class _DiscountNeighbours(Step):
         moved = _ALLOWANCE * block.fields["excuse"] / np.maximum(block.fields["deviation"], 1e-9)
         scores = block.values - np.clip(block.values, np.minimum(moved, 0), np.maximum(moved, 0))
         scores = scores if self.two_sided else np.minimum(scores, 0)
-        return block.without("excess", "deviation", "lost", "excuse").having(value=scores)
+        return block.without("count", "excess", "deviation", "lost", "excuse").having(value=scores)
+
+
+class _Counts(Expectation):
+    noun: ClassVar[str] = "stations"
+
+    def compare(self, window: Window, affected: Ints, start: int) -> Comparison:
+        seen = super().compare(window, affected, start)
+        # A count of independent trials varies no more than a Poisson one.
+        return seen._replace(noise=np.sqrt(np.maximum(mean_of(seen.expected), 1)))
+
+    def wording(self, vertex: int) -> tuple[str, str]:
+        return "hears {} messages a tick", "heard {} messages a tick"
 
 
 class Reception(Detector, frozen=True, kw_only=True):
@@ -145,12 +160,17 @@ class Reception(Detector, frozen=True, kw_only=True):
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         return [
+            Tap("observed", lambda fields: np.where(np.isnan(fields["value"]), np.nan, fields["count"])),
+            Tap("expected", lambda fields: fields["count"] - fields["excess"]),
             _Losses(learned["spread"], learned["trained"]),
             Join(Product(learned["effects"], "lost", "excuse")),
             _DiscountNeighbours(self.two_sided),
             Threshold(learned["limits"]),
             Onset(_RELEASE),
         ]
+
+    def expectation(self, context: Context, learned: Learned) -> Expectation:
+        return _Counts()
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         return IncidentRules(self.name, _RELEASE, self.hold)

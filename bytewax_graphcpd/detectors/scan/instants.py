@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from bytewax_graphcpd.baseline.regression import FOLLOW_RATE
-from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.arrays import LARGEST, Floats
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.windows import level_of
@@ -39,7 +39,8 @@ class _Instant(Test):
             details |= {"scale": np.full(count, self.scale), "fresh": np.ones(count, bool)}
             offer(found, "value", cells, np.abs(high), **details)
             if self.scale == 0:
-                found["own"][cells] = np.where(np.abs(high) > np.abs(found["own"][cells]), high, found["own"][cells])
+                own = found["own"][cells]
+                found["own"][cells] = np.where(np.abs(high) > np.abs(own), high.clip(-LARGEST, LARGEST), own)
 
         return scores, explain
 

@@ -15,10 +15,13 @@ from bytewax_graphcpd.detectors.calibration import tail_threshold, top_scores
 from bytewax_graphcpd.detectors.contract import Context, Detector, FitResult, History, Reads
 from bytewax_graphcpd.graph.matrices import picking, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.events import Change
+from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
+from bytewax_graphcpd.incidents.recent import Window
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.learning.ising import conditional
 from bytewax_graphcpd.learning.sparse_regression import select_peers
-from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage, State, Step
+from bytewax_graphcpd.steps.chain import Block, Join, LocalChain, Product, Stage, State, Step, Tap
 from bytewax_graphcpd.steps.threshold import Onset
 
 # A flag has this many bits to name partners with.
@@ -75,7 +78,10 @@ class Structure(Detector, frozen=True, kw_only=True):
         return [Signs(), Join(*picks), CouplingCusums(*model, partners >= 0, self.change, threshold)]
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
-        return [*self._sums(learned, float(learned["threshold"])), Onset(_RELEASE / 3)]
+        return [Tap("observed"), *self._sums(learned, float(learned["threshold"])), Onset(_RELEASE / 3)]
+
+    def expectation(self, context: Context, learned: Learned) -> Expectation:
+        return _Chances(learned["partners"], learned["field"], learned["couplings"])
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         """Group flags along the graph, unless it is small.
@@ -127,6 +133,27 @@ def _regressions(spins: Floats, partners: Ints, neighbours: Mask) -> Learned:
         weights, _ = conditional(columns[columns.all(axis=1)], 0, np.arange(1, columns.shape[1]))
         field[vertex], couplings[vertex, used] = weights[0], weights[1:]
     return {"field": field, "couplings": couplings}
+
+
+@dataclass(frozen=True, eq=False)
+class _Chances(Expectation):
+    """Compares how often a sensor is on with the chance of that, given its neighbours."""
+
+    kind: ClassVar[Change | None] = "relation"
+
+    partners: Ints
+    field: Floats
+    couplings: Floats
+
+    def compare(self, window: Window, affected: Ints, start: int) -> Comparison:
+        own, partners = np.sign(window.read("observed", affected)), self.partners[affected]
+        spins = np.nan_to_num(np.sign(window.read("observed", partners.ravel()))).reshape(-1, *partners.shape)
+        chances = (1 + np.tanh(self.field[affected] + (spins * self.couplings[affected]).sum(axis=2))) / 2
+        is_on = np.where(own == 0, np.nan, (1 + own) / 2)
+        return Comparison(is_on, chances, np.full(len(affected), np.nan), np.zeros_like(chances))
+
+    def wording(self, vertex: int) -> tuple[str, str]:
+        return "is on for {} of the ticks", "was on for {} of the ticks"
 
 
 class Signs(Step):

@@ -1,0 +1,76 @@
+"""The last ticks of every sensor, which are kept so that an event can say what was read."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.steps.chain import Block
+
+# Enough for an onset that lies 64 ticks back, and for twice as long before it.
+_MOST_TICKS = 192
+# A network of over 43,000 sensors keeps fewer ticks, so that a field stays within 64 MB of a snapshot.
+_MOST_CELLS, _FEWEST_TICKS = 2**23, 2
+
+
+class Window:
+    """The ticks that are remembered at one moment. They do not depend on where the input was cut into blocks."""
+
+    def __init__(self, blocks: Sequence[Block], clock: Clock) -> None:
+        self._blocks, self.clock = blocks, clock
+        self.ticks = np.concatenate([block.ticks for block in blocks])
+        self.fields = blocks[-1].fields.keys()
+        """The names of those that are tapped."""
+
+    def read(self, name: str, vertices: Ints) -> Floats:
+        """Return ticks × `vertices` of a tapped field, with NaN where it is not known."""
+        values, row, last = np.full((len(self.ticks), len(vertices)), np.nan), 0, vertices.max(initial=0)
+        for block in self._blocks:
+            rows = slice(row, row := row + len(block.ticks))
+            if (field := block.fields.get(name)) is not None:
+                # A live graph may have gained vertices since.
+                known = slice(None) if last < field.shape[1] else vertices < field.shape[1]
+                values[rows, known] = field[:, vertices[known]]
+        return values
+
+    def row_of(self, tick: int) -> int:
+        """Return the first row at or after a tick, or else the last."""
+        return min(int(self.ticks.searchsorted(tick)), len(self.ticks) - 1)
+
+
+class Recent:
+    """Holds on to blocks as they are, so a tick that no event asks about costs no copy."""
+
+    def __init__(self, size: int, saved: dict[str, Any] | None) -> None:
+        self.depth = max(min(_MOST_CELLS // size, _MOST_TICKS), _FEWEST_TICKS)
+        self._blocks = deque([Block(saved["ticks"], saved["fields"], Clock())] if saved else [])
+        self._rows = len(saved["ticks"]) if saved else 0
+
+    def state(self) -> dict[str, Any] | None:
+        """Return what to pass as `saved` to go on from here."""
+        if not self._blocks:
+            return None
+        last = self._blocks[-1]
+        window = self.until(int(last.ticks[-1]))
+        fields = {name: window.read(name, np.arange(field.shape[1])) for name, field in last.fields.items()}
+        return {"ticks": window.ticks, "fields": fields}
+
+    def push(self, block: Block) -> None:
+        """Add the next ticks, and forget those that none of them looks back to."""
+        while self._blocks and self._rows - len(self._blocks[0].ticks) >= self.depth:
+            self._rows -= len(self._blocks.popleft().ticks)
+        self._blocks.append(block)
+        self._rows += len(block.ticks)
+
+    def until(self, tick: int) -> Window:
+        """Return the window that ends at a tick of the last block."""
+        *earlier, last = self._blocks
+        blocks, wanted = [], self.depth
+        for block in [last.rows(slice(last.ticks.searchsorted(tick, side="right"))), *reversed(earlier)]:
+            blocks.append(block if len(block.ticks) <= wanted else block.rows(slice(-wanted, None)))
+            if (wanted := wanted - len(block.ticks)) <= 0:
+                break
+        return Window(blocks[::-1], last.clock)
