@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import files, payloads, scale, soak, topics
+from benchmarks.speed import files, hosts, partitions, payloads, scale, soak, topics
 
 PARTS = {
     "files": files.formats,
@@ -21,6 +21,8 @@ PARTS = {
     "costs": scale.unit_costs,
     "million": scale.million,
     "fit": scale.large_fit,
+    "partitions": partitions.partitions,
+    "hosts": hosts.memory,
     "soak": soak.soak,
 }
 

@@ -33,7 +33,8 @@ def run_demo(scenario: str, seed: int, keep: Path | None, view: str | None = Non
     """Simulate, run and compare. With `keep`, the files stay in that folder, and with `view`, it is served live."""
     if scenario not in SCENARIOS:
         raise unknown_name("scenario", scenario, SCENARIOS)
-    with tempfile.TemporaryDirectory() as scratch:
+    # Windows cannot delete a file that a source still has open.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         folder = keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         scene = SCENARIOS[scenario](seed, folder)
@@ -47,7 +48,7 @@ def run_demo(scenario: str, seed: int, keep: Path | None, view: str | None = Non
             with nullcontext() if view is None else slowly_on_stdin(folder / scene.files["input"], scene):
                 keys = {"report": report} | ({} if view is None else {"input": "-", "view": view})
                 run_job(load_job(folder / "job.toml", keys), summary, abandon, end_phases)
-        events = [json.loads(line) for line in (folder / "alarms.jsonl").read_text().splitlines()]
+        events = [json.loads(line) for line in (folder / "alarms.jsonl").read_bytes().splitlines()]
     say(summary.headline())
     _compare(scene, events, max(summary.gauges.get("scored", {}).values(), default=None))
     if keep:
