@@ -31,7 +31,7 @@ def is_old(moment: str | float, max_age: float | None) -> bool:
 
 
 def admit(database: Connection, events: list[Event], max_age: float | None) -> tuple[list[Notice], Counter[Outcome]]:
-    """Follow the events' incidents. Return the notices to send now, and the counts of events that will never be sent."""
+    """Follow the events' incidents. Return the notices to send now, and counts of those never to be sent."""
     notices, dropped = [], Counter[Outcome]()
     for event in events:
         is_momentary = event["detector"] in REGISTRY and not REGISTRY[event["detector"]].closes_incidents
