@@ -31,11 +31,13 @@ class Graph:
     :arg vertices: The ids, in the order of the columns of every array.
     :arg weights: The symmetric adjacency matrix, as a SciPy CSR array.
     :arg points: Vertices × 2: where a report draws each vertex, if that is known.
+    :arg lat_lon: Vertices × 2: the latitudes and longitudes from which `points` were projected, if they were.
     """
 
     vertices: tuple[str, ...]
     weights: Sparse
     points: Floats | None = None
+    lat_lon: Floats | None = None
 
     @classmethod
     def from_matrix(cls, matrix: Any, vertices: Iterable[object] | None = None) -> "Graph":
@@ -131,7 +133,7 @@ class Graph:
         """
         places = np.asarray(points, dtype=np.float64)
         graph = cls.from_matrix(nearest_neighbour_weights(places, neighbours, geographic), vertices)
-        return replace(graph, points=on_a_map(places, geographic))
+        return replace(graph, points=on_a_map(places, geographic), lat_lon=places.copy() if geographic else None)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -164,8 +166,8 @@ def subgraph(graph: Graph, kept: Mask) -> Graph:
     """Return some of the vertices, and the edges among them."""
     if kept.all():
         return graph
-    points = None if graph.points is None else graph.points[kept]
-    return Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept], points)
+    places = (None if each is None else each[kept] for each in (graph.points, graph.lat_lon))
+    return Graph(tuple(compress(graph.vertices, kept)), graph.weights[kept][:, kept], *places)
 
 
 def check_vertex_count(count: int, where: str) -> None:

@@ -67,7 +67,8 @@ def _is_spike(scores: Floats, has_ended: bool) -> bool:
 
 
 def _persistence(centred: Floats) -> float:
-    return min(max(centred[1:] @ centred[:-1] / max(centred @ centred, NEGLIGIBLE), 0), MOST_PERSISTENCE)
+    lagged, squares = float(centred[1:] @ centred[:-1]), float(centred @ centred)
+    return min(max(lagged / max(squares, NEGLIGIBLE), 0), MOST_PERSISTENCE)
 
 
 def _has_let_go(scores: Floats, from_peers: Floats) -> bool:

@@ -64,10 +64,10 @@ def times_in_words(onset: str | float, now: str | float, zone: str | None) -> tu
 
 def position_of(graph: Graph, vertex: int) -> dict[str, float] | None:
     """Return where a vertex is, if the graph says."""
-    if graph.points is None or vertex >= len(graph.points) or not np.isfinite(graph.points[vertex]).all():
+    names, places = (("x", "y"), graph.points) if graph.lat_lon is None else (("lat", "lon"), graph.lat_lon)
+    if places is None or vertex >= len(places) or not np.isfinite(places[vertex]).all():
         return None
-    x, y = graph.points[vertex].tolist()
-    return {"x": x, "y": y}
+    return dict(zip(names, places[vertex].tolist(), strict=True))
 
 
 def summary_of(event: Event, top: Finding | None, expectation: Expectation, zone: str | None) -> str:

@@ -1,6 +1,7 @@
 """The folder in which a job keeps what it needs to resume: its model, its shards, and Bytewax's snapshots."""
 
 import json
+import logging
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,8 @@ from bytewax_graphcpd.job.locks import lock
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
+
+log = logging.getLogger(__name__)
 
 FORMAT = 2
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
@@ -95,7 +98,7 @@ class StateFolder:
         graph = given_graph(job)
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
-            self._check(described)
+            self._check(described, graph)
         else:
             model = make_model(graph)
             save_model(model, self._folder / "model.npz")
@@ -109,8 +112,16 @@ class StateFolder:
         del graph  # Either may be large, and the next line loads them again.
         return saved_model(self._folder)
 
-    def _check(self, now: dict[str, Any]) -> None:
-        before = read_manifest(self._folder)["job"]
+    def _check(self, now: dict[str, Any], graph: Graph | None) -> None:
+        before = (manifest := read_manifest(self._folder))["job"]
+        # Some graph files were misread when state had format 1, so its hash cannot show that a file has changed.
+        may_differ = manifest["format"] == 1 and before.get("graph") not in (None, now["graph"])
+        if may_differ and graph and load_model(self._folder / "model.npz").graph.fingerprint == graph.fingerprint:
+            log.warning(
+                f"the state in {self._folder} has other edges than the graph's file gives now, and goes on with its "
+                "own: give --state an empty folder to start afresh with the file's"
+            )
+            now = now | {"graph": before["graph"]}
         differences = [
             f"another {name}"
             if name in ("model", "graph")

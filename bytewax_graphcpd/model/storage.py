@@ -23,6 +23,7 @@ from bytewax_graphcpd.model.model import Model
 FORMAT = 2
 _KIND = "bytewax-graphcpd model"
 _CSR = ("data", "indices", "indptr")
+_PLACES = ("points", "lat_lon")
 
 
 def save_model(model: Model, path: str | Path) -> None:
@@ -53,8 +54,7 @@ def save_model(model: Model, path: str | Path) -> None:
         "muted_through": model.muted_through,
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    points = {} if model.graph.points is None else {"points": model.graph.points}
-    graph = {"weights": model.graph.weights} | points
+    graph = {name: array for name in ("weights", *_PLACES) if (array := getattr(model.graph, name)) is not None}
     sections = {"graph": graph, "baseline": model.baseline.arrays, "detector": model.learned}
     for section, named in sections.items():
         for name, array in named.items():
@@ -134,10 +134,10 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
         keys = dict.fromkeys("/".join(key.split("/")[:2]) for key in arrays if key.startswith(f"{name}/"))
         return {key.split("/")[1]: arrays[key] if key in arrays else matrix(key) for key in keys}
 
-    points = arrays["graph/points"].reshape(size, 2) if "graph/points" in arrays else None
+    places = {name: arrays[f"graph/{name}"].reshape(size, 2) for name in _PLACES if f"graph/{name}" in arrays}
     detector = make_detector(header["detector"], header["settings"])
     model = Model(
-        Graph(tuple(header["vertices"]), matrix("graph/weights"), points),
+        Graph(tuple(header["vertices"]), matrix("graph/weights"), **places),
         detector,
         Baseline(section("baseline")),
         detector.upgrade(section("detector")) if header["format"] == 1 else section("detector"),

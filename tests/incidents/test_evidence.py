@@ -194,6 +194,14 @@ def test_an_event_has_the_peaks_position_only_where_there_are_coordinates():
     assert "position" not in gcpd.run(STATED, values).events[0]
 
 
+def test_a_position_on_the_earth_is_the_latitude_and_longitude_that_were_given(tmp_path):
+    values = calm(100)
+    values[50, 3] += 40
+    placed = gcpd.Graph.from_coordinates(range(8), [(48.5, n / 4 - 4) for n in range(8)], neighbours=2, geographic=True)
+    gcpd.save_model(gcpd.configure(placed, sigma=2, mean=50), tmp_path / "model")
+    assert gcpd.run(gcpd.load_model(tmp_path / "model"), values).events[0]["position"] == {"lat": 48.5, "lon": -3.25}
+
+
 def test_the_summary_has_the_models_wall_clock():
     frame = pd.DataFrame(calm(700), pd.date_range("2025-07-01 03:05", periods=700, freq="min", tz="Europe/Paris"))
     frame.iloc[660:, 3] += 13

@@ -52,7 +52,7 @@ def _admit(database: Connection, event: Event, old: bool, dropped: Counter[Outco
     if not _is_new(database, event["id"]) and not (closes and row):
         database.execute("UPDATE incidents SET expires_at = NULL WHERE incident = ?", [name])
         return []
-    latest, first, release_at = row or (None, None, None)
+    latest, first, release_at = row or (b"", None, None)
     notice = unpack(latest)._replace(event=event) if row else Notice(event, event["peak"], time.time())
     withheld, news = _withheld(latest, first) if first else [], []
     if (row and not withheld) or not old:
