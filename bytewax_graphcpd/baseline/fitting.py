@@ -20,7 +20,7 @@ from bytewax_graphcpd.baseline.relations import start_relations
 from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
 from bytewax_graphcpd.baseline.season_fitting import remove_profiles, remove_sinusoids
 from bytewax_graphcpd.baseline.standardise import usable_deviation
-from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, by_columns, column_chunks
+from bytewax_graphcpd.core.arrays import LARGEST, Floats, Learned, Mask, Singles, Sparse, by_columns, column_chunks
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
@@ -140,6 +140,7 @@ def _fit_without(
         of_slow, slow_links = fit_slow(standardised, present, gaps, recipe.shift_chance, graph)
         standardised, present = through(slow_stages(arrays | of_slow, DEFAULT_SETTLE), standardised), present & ~slow
 
+    standardised = collected(map(_in_single_precision, standardised.pieces()), standardised)
     log.debug("Regressing each sensor on its peers and the past")
     variation = np.nan_to_num(deviation / np.maximum(np.abs(mean), deviation))
     links, held_out, relations = _regress(standardised, present, graph, variation, recipe.adapts)
@@ -169,13 +170,17 @@ def _regress(
     values, ticks = np.where(present, standardised.values, 0), standardised.ticks
     _interpolate(values, present)
     usable = (present.mean(axis=0) >= _USABLE_AS_PEER * present.mean(axis=0).max()) & values.any(axis=0)
-    links = peers.peers_in_graph(graph, usable, len(values)) if graph else select_peers(values, usable, variation)
+    links = (
+        peers.peers_in_graph(graph, usable, len(values))
+        if graph
+        else select_peers(values.astype(float), usable, variation)
+    )
     follows = np.diff(ticks, prepend=ticks[0]) == 1
     *held_out, regression = fit_regressions(values, present, follows, links)
     if usable.any() and present[:, usable].mean() < _NEARLY_WHOLE:
         # Peers fill holes better than interpolation, whose errors would pass for noise in the relations.
         better = ~present & (regression.level_noise < np.diff(values, axis=0).std(axis=0))
-        values = np.where(better, (regression.level @ values.T).T, values)
+        np.copyto(values, (regression.level.astype(np.float32) @ values.T).T, where=better)
         *held_out, regression = fit_regressions(values, present, follows, links)
     if not any(getattr(regression, name).nnz for name in REGRESSION if name != "level_noise"):
         return links, held_out, {}
@@ -191,14 +196,19 @@ def _moments(values: Floats, slow: Mask) -> tuple[Floats, Floats]:
     if not enough.any():
         raise InputError(f"no vertex has {_FEWEST_READINGS} readings in the history")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        mean, deviation = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
-        constant = np.nanmax(values, axis=0) == np.nanmin(values, axis=0)
-        mean = np.where(constant, np.nanmax(values, axis=0), mean)
-    deviation = usable_deviation(np.where(constant, 0, deviation), mean)
-    return np.where(enough, mean, np.nan), np.where(enough, deviation, np.nan)
+        found = by_columns(values.shape, lambda some: _mean_and_deviation(values[:, some]))
+    return np.where(enough, found["mean"], np.nan), np.where(enough, found["deviation"], np.nan)
 
 
-def _interpolate(values: Floats, present: Mask) -> None:
+def _mean_and_deviation(values: Floats) -> Learned:
+    highest = np.nanmax(values, axis=0)
+    constant = highest == np.nanmin(values, axis=0)
+    mean = np.where(constant, highest, np.nanmean(values, axis=0))
+    deviation = usable_deviation(np.where(constant, 0, np.nanstd(values, axis=0, ddof=1)), mean)
+    return {"mean": mean, "deviation": deviation}
+
+
+def _interpolate(values: Singles, present: Mask) -> None:
     rows = np.arange(len(values))
     for vertex in np.flatnonzero(~present.all(axis=0) & present.any(axis=0)):
         known = present[:, vertex]
@@ -216,4 +226,12 @@ def _held_out_residuals(standardised: Block, baseline: Baseline, regressions: li
                 chain.push(lead)
             yield from map(chain.push, standardised.rows(rows).pieces())
 
-    return collected(pieces(), standardised)
+    # The readings are at hand already.
+    residuals = collected((_in_single_precision(piece.without("reading")) for piece in pieces()), standardised)
+    return residuals.having(reading=standardised.values)
+
+
+def _in_single_precision(block: Block) -> Block:
+    """Halve the memory of standardised fields, which then still resolve a millionth of a deviation."""
+    doubles = {name: array for name, array in block.fields.items() if array.dtype == np.float64}
+    return block.having(**{name: array.clip(-LARGEST, LARGEST).astype(np.float32) for name, array in doubles.items()})

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, count_since, zeros_like
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
 from bytewax_graphcpd.steps.excluding import ExcludingStep
@@ -15,23 +15,31 @@ ENDLESS = 2**62
 
 # Changes in a row that must land on a grid to show rounding. By chance that is one time in 10,000.
 _ROUNDED_RUN = 4
-_GRIDS = (1, 10, 100)
+# Multiples of the finest grid that matters, and the share of a step by which a float may miss one.
+_GRIDS, _TOLERANCE = (1, 10, 100), 1e-6
+# A grid of over this many deviations is no rounding: 0 lies on every grid.
+_COARSEST = 3
+# The deviation of a rounding error, as a share of the grid.
+_UNIFORM = 1 / np.sqrt(12)
 
 
-def on_grid(values: Floats, grid: Floats) -> Mask:
-    """Which values are whole multiples of their vertex's grid. A missing one is not."""
+def on_grid(values: Floats, grid: Floats, within: float = _TOLERANCE) -> Mask:
+    """Mark the values that are whole multiples of their vertex's grid. A missing one is not."""
     steps = values / grid
-    return np.abs(steps - np.rint(steps)) < 1e-6
+    return np.abs(steps - np.rint(steps)) < within
 
 
 def _same_as_last(values: Floats, last: Floats) -> tuple[Mask, Floats]:
-    """Which readings equal the last one that was present, and that one after the final tick."""
-    held = moving_average(values, 1.0, last) if np.isnan(values.sum()) else values
-    return np.vstack([values[0] == last, values[1:] == held[:-1]]), held[-1]
+    """Mark the readings that equal the last one that was present, and return that one after the final tick."""
+    same, after = np.vstack([values[0] == last, values[1:] == values[:-1]]), values[-1].copy()
+    if len(holed := np.flatnonzero(np.isnan(values).any(axis=0))):
+        held = moving_average(values[:, holed], 1.0, last[holed])
+        same[1:, holed], after[holed] = values[1:, holed] == held[:-1], held[-1]
+    return same, after
 
 
 def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Floats]:
-    """For each reading, how many in a row have equalled the one before, and the last value that was present."""
+    """Count at each reading how many in a row have equalled the one before. Return the last value present too."""
     same, last = _same_as_last(values, last)
     if not (same.any() or carried.any()):
         return np.zeros(values.shape, dtype=np.int64), last
@@ -54,22 +62,28 @@ class Rounding(ExcludingStep):
         return {"last": np.full(width, np.nan), "runs": np.full((len(_GRIDS), width), _ROUNDED_RUN)}
 
     def update(self, state: State, block: Block) -> Block:
-        values, error = self._readings(block)[0], np.zeros(block.values.shape)
-        present = ~np.isnan(values)
+        values = self._readings(block)[0]
         same, state["last"] = _same_as_last(values, state["last"])
-        changed = present & ~same
-        columns = np.arange(values.shape[1])
-        for runs, factor in zip(state["runs"], _GRIDS, strict=True):
-            grid = self.grid * factor
-            # A grid far coarser than the signal's whole spread is no rounding: 0 lies on every grid.
-            rounded = on_grid(values, grid) & (grid <= 3 * self.deviation)
-            suspects = columns[rounded.any(axis=0)]
-            counts = count_since((rounded & changed)[:, suspects], (present & ~rounded)[:, suspects], runs[suspects])
-            runs[present.any(axis=0)] = 0
+        # What lies on a coarser grid lies on the finest too, and few sensors have any such reading.
+        suspects = np.flatnonzero(on_grid(values, self.grid, _TOLERANCE * _GRIDS[-1]).any(axis=0))
+        carried, state["runs"] = state["runs"][:, suspects], state["runs"] * np.isnan(values).all(axis=0)
+        if not len(suspects):
+            return block.having(error=zeros_like(values))
+        some, deviation, errors = values[:, suspects], self.deviation[suspects], np.zeros((len(values), len(suspects)))
+        present = ~np.isnan(some)
+        for runs, before, factor in zip(state["runs"], carried, _GRIDS, strict=True):
+            grid = self.grid[suspects] * factor
+            rounded = on_grid(some, grid) & (grid <= _COARSEST * deviation)
+            counts = count_since(rounded & ~same[:, suspects], present & ~rounded, before)
             runs[suspects] = counts[-1]
-            rounding = (grid / self.deviation)[suspects] / np.sqrt(12)
-            error[:, suspects] = np.where((counts >= _ROUNDED_RUN) & present[:, suspects], rounding, error[:, suspects])
-        return block.having(error=error)
+            errors = np.where((counts >= _ROUNDED_RUN) & present, _UNIFORM * grid / deviation, errors)
+        return block.having(error=_placed(errors, suspects, values) if errors.any() else zeros_like(values))
+
+
+def _placed(columns: Array, where: Ints, like: Floats) -> Array:
+    whole = np.zeros(like.shape, columns.dtype)
+    whole[:, where] = columns
+    return whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,21 +108,28 @@ class Health(ExcludingStep):
     def update(self, state: State, block: Block) -> Block:
         values, excluded = self._readings(block)
         missing = np.isnan(values)
-        repeats, fault = state["repeats"], np.zeros(values.shape, dtype=np.int32)
+        odd = missing.any(axis=0)
         if self._minds_repeats:
-            repeats, state["last"] = repeats_of(values, state["last"], repeats)
-            state["repeats"] = repeats[-1]
-        if self._minds_repeats and repeats.any():
+            same, state["last"] = _same_as_last(values, state["last"])
+            odd |= same.any(axis=0)
+        # A sensor with no gap and no repeat has no fault, which is most of them.
+        odd, silence, repeats = np.flatnonzero(odd), state["silence"], state["repeats"]
+        state.update(silence=np.zeros_like(silence), repeats=np.zeros_like(repeats))
+        if not len(odd):
+            return block.having(value=values, fault=np.zeros(values.shape, np.int32))
+        missing, fault = missing[:, odd], np.zeros((len(values), len(odd)), np.int32)
+        if self._minds_repeats:
+            repeats = count_since(same[:, odd], ~same[:, odd] & ~missing, repeats[odd])
+            state["repeats"][odd] = repeats[-1]
             if "error" in block.fields:
-                repeats = np.where(block.fields["error"] > 0, 0, repeats)
-            values = np.where(repeats > self.trusted_repeats, np.nan, values)
-            np.copyto(fault, -repeats, where=(repeats >= self.stuck_after), casting="unsafe")
-        if self.retired is not None:
-            missing, fault = missing & ~self.retired, fault * ~self.retired
-        if excluded is not None:
-            missing, fault = missing & ~excluded, fault * ~excluded
-        silence = count_since(missing, ~missing, state["silence"]) if missing.any() else np.zeros_like(fault[:1], int)
-        state["silence"] = silence[-1]
-        if (silent := silence >= self.silent_after).any():
-            np.copyto(fault, silence, where=silent, casting="unsafe")
-        return block.having(value=values, fault=fault)
+                repeats = np.where(block.fields["error"][:, odd] > 0, 0, repeats)
+            if (frozen := repeats > self.trusted_repeats[odd]).any():
+                values = np.where(_placed(frozen, odd, values), np.nan, values)
+            np.copyto(fault, -repeats, where=repeats >= self.stuck_after[odd], casting="unsafe")
+        for ignored in (self.retired, excluded):
+            if ignored is not None:
+                missing, fault = missing & ~ignored[..., odd], fault * ~ignored[..., odd]
+        silence = count_since(missing, ~missing, silence[odd])
+        state["silence"][odd] = silence[-1]
+        np.copyto(fault, silence, where=silence >= self.silent_after[odd], casting="unsafe")
+        return block.having(value=values, fault=_placed(fault, odd, values))

@@ -1,5 +1,7 @@
 """Fits each residual's size, how that varies over the main cycle, and the weight of its tails."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, Baseline
@@ -7,7 +9,7 @@ from bytewax_graphcpd.baseline.noise_scale import hours_of, sizes_of, start_nois
 from bytewax_graphcpd.baseline.residuals import SPANS, lighten, plain_noise
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, by_columns
-from bytewax_graphcpd.steps.chain import Block, LocalChain, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, stream
 
 # The degrees of freedom that are tried for the white residual: from a Gaussian's to the fewest that have a variance.
 _FREEDOMS = tuple(1 / np.linspace(1 / 400, 1 / 3, 8))
@@ -34,6 +36,7 @@ def fit_noise(residuals: Block, source: str, present: Mask, least: Floats) -> Le
 
 def _noise(residuals: Floats, doubt: Floats, clean: Mask, source: str) -> Learned:
     """Find the lightest Student's t under which `lighten` leaves each column no excess kurtosis."""
+    residuals = residuals.astype(float)
     rough = _root_mean_square(np.where(clean, residuals, 0), clean)
     sure = clean & (doubt <= rough / 2)
     valid = np.where(sure.sum(axis=0) >= _FEW, sure, clean)
@@ -74,7 +77,11 @@ def fit_noise_scale(residuals: Block, source: str, present: Mask, baseline: Base
     They are in the units of the conditioning that the detector will use, `light` or not.
     """
     measuring = baseline.conditioning(source, DEFAULT_SETTLE, light)[:-1]
-    sizes = np.vstack([sizes_of(piece, source).astype(np.float32) for piece in stream(measuring, residuals)])
+    pieces = (
+        replace(piece, fields={"value": sizes_of(piece, source).astype(np.float32)})
+        for piece in stream(measuring, residuals)
+    )
+    sizes = collected(pieces, residuals).values
     sizes[~present] = np.nan
     hours = hours_of(baseline.calendar, residuals)
     known = by_columns(sizes.shape, lambda some: start_noise_scale(sizes[:, some], *hours))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Floats, Sparse, count_since
+from bytewax_graphcpd.core.arrays import Floats, Sparse, count_since, is_zero, zeros_like
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
@@ -63,6 +63,8 @@ class _Guess(Step):
         else:
             state["wild_for"] = state["wild_for"] * np.isnan(tame).all(axis=0)
         state["average"], absent = average[-1], np.isnan(tame)
+        if not absent.any():
+            return block.having(actual=block.values, absent=zeros_like(tame), error=_errors(block))
         guessed = np.where(absent, average, tame)
         return block.having(value=guessed, actual=block.values, absent=absent.astype(float), error=_errors(block))
 
@@ -88,20 +90,25 @@ class _Impute(Step):
         return {"distance": np.zeros(width), "lacking_for": np.zeros(width, int)}
 
     def update(self, state: State, block: Block) -> Block:
-        absent, said, lack = block.fields["absent"] > 0, block.fields["peers_say"], block.fields["peers_lack"]
-        measured = np.where(absent | (lack > self.noise), np.nan, block.values - said)
+        absent, said, lack = (block.fields[name] for name in ("absent", "peers_say", "peers_lack"))
+        measured, block = block.values - said, block.without("peers_say", "peers_lack")
+        if not (is_zero(absent) and is_zero(lack)):
+            np.copyto(measured, np.nan, where=(absent > 0) | (lack > self.noise))
         distance = moving_average(measured, FOLLOW_RATE, state["distance"])
-        state["distance"] = distance[-1]
-        block = block.without("peers_say", "peers_lack")
-        if not absent.any():
-            state["lacking_for"] = np.zeros_like(state["lacking_for"])
+        carried = state["lacking_for"]
+        state.update(distance=distance[-1], lacking_for=np.zeros_like(carried))
+        if is_zero(absent):
             return block
+        holed = np.flatnonzero(absent.any(axis=0))
+        absent, lack = absent[:, holed] > 0, lack[:, holed]
         lacking = absent & (lack > 0)
-        lacking_for = count_since(lacking, ~lacking, state["lacking_for"])
-        state["lacking_for"] = lacking_for[-1]
-        error = np.sqrt(self.noise**2 + lack**2 * np.minimum(lacking_for, _LONGEST_WINDOW))
-        values = np.where(absent, said + distance, block.values)
-        return block.having(value=values, error=np.where(absent, error, block.fields["error"]))
+        lacking_for = count_since(lacking, ~lacking, carried[holed])
+        state["lacking_for"][holed] = lacking_for[-1]
+        error = np.sqrt(self.noise[holed] ** 2 + lack**2 * np.minimum(lacking_for, _LONGEST_WINDOW))
+        values, errors = block.values.copy(), block.fields["error"].copy()
+        values[:, holed] = np.where(absent, said[:, holed] + distance[:, holed], values[:, holed])
+        errors[:, holed] = np.where(absent, error, errors[:, holed])
+        return block.having(value=values, error=errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +126,8 @@ class _Lag(Step):
         for lag, name in ((1, "before"), (2, "earlier")):
             rows = slice(2 - lag, -lag)
             gap = (block.ticks - ticks[rows] != lag)[:, None]
-            lagged[name], lagged[f"{name}_error"] = values[rows], np.where(gap, 2.0, errors[rows])
+            lagged[name] = values[rows]
+            lagged[f"{name}_error"] = np.where(gap, 2.0, errors[rows]) if gap.any() else errors[rows]
         return block.having(**lagged, used=block.values)
 
 
@@ -128,7 +136,7 @@ class _Finish(Step):
     """Puts a wild value back into its own residual, and a hole where the value was missing."""
 
     def update(self, state: State, block: Block) -> Block:
-        unused = np.where(block.fields["absent"], block.fields["actual"] - block.fields["used"], 0)
+        unused = block.fields["actual"] - block.fields["used"]
         residuals = {name: block.fields[name] + unused for name in block.fields if name in {"value", "level"}}
         if "level" in residuals:
             residuals["reading"] = block.fields["actual"]
@@ -150,7 +158,7 @@ class _AsResiduals(Step):
 
 
 def _errors(block: Block) -> Floats:
-    return block.fields.get("error", np.broadcast_to(0.0, block.values.shape))
+    return block.fields.get("error", zeros_like(block.values))
 
 
 def residual_stages(regression: Regression | None, level: bool, more: Sequence[Product] = ()) -> list[Stage]:

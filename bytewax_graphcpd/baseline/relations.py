@@ -5,7 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
-from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned, Mask, Sparse, cells_of, column_chunks
+from bytewax_graphcpd.core.arrays import (
+    LARGEST,
+    Array,
+    Floats,
+    Ints,
+    Learned,
+    Mask,
+    Singles,
+    Sparse,
+    cells_of,
+    column_chunks,
+)
 from bytewax_graphcpd.graph.matrices import picking
 from bytewax_graphcpd.steps.chain import Block, Product, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
@@ -46,12 +57,12 @@ def peer_products(peers: Sparse) -> list[Product]:
     return [Product(picking(column), "value", f"peer_{slot}") for slot, column in enumerate(slots_of(peers).T)]
 
 
-def start_relations(values: Floats, peers: Sparse, noise: Floats) -> Learned:
+def start_relations(values: Singles, peers: Sparse, noise: Floats) -> Learned:
     """Return what `Relations` knows of a history of standardised `values` with no holes."""
     slots = slots_of(peers)
     covariance = np.empty((*slots.shape, slots.shape[1]), np.float32)
     for chunk in column_chunks((_MEMORY * slots.shape[1], len(slots))):
-        series = values[-_MEMORY:].T[slots[chunk]] * (slots[chunk, :, None] >= 0)
+        series = values[-_MEMORY:].T[slots[chunk]].astype(float) * (slots[chunk, :, None] >= 0)
         covariance[chunk] = series @ series.transpose(0, 2, 1) / series.shape[2]
     known = {
         "weights": np.zeros(slots.shape),
@@ -87,9 +98,12 @@ class Relations(Learner):
 
     def apply(self, state: State, block: Block) -> Block:
         names = [f"peer_{slot}" for slot in range(len(state["weights"]))]
-        peers = np.stack([block.fields[name].T for name in names])
-        correction = np.einsum("kv,kvt->vt", state["weights"], peers).T + state["offset"]
-        level, past = block.fields["level"] - correction, np.vstack([state["corrections"], correction])
+        peers = [np.ascontiguousarray(block.fields[name]) for name in names]
+        past = np.empty((2 + len(block.ticks), len(self.lags)))
+        past[:2], past[2:], correction = state["corrections"], state["offset"], past[2:]
+        for weights, peer in zip(state["weights"], peers, strict=True):
+            correction += weights * peer
+        level = block.fields["level"] - correction
         white = block.values - (correction - self.lags[:, 0] * past[1:-1] - self.lags[:, 1] * past[:-2])
         state["corrections"] = past[-2:]
         if self.learns:
@@ -98,20 +112,22 @@ class Relations(Learner):
         return block.without(*names).having(value=white, level=level, suspect=suspect)
 
     @staticmethod
-    def _note(state: State, block: Block, peers: Floats, level: Floats) -> None:
-        """Keep the rows to learn from. `peers` is slots × vertices × ticks."""
+    def _note(state: State, block: Block, peers: list[Floats], level: Floats) -> None:
+        """Keep the rows to learn from."""
         ticks = np.flatnonzero(block.ticks % _STRIDE == 0)
         sure = (np.abs(level[ticks]) < LARGEST) & (block.fields["level_doubt"][ticks] <= state["noise"])
         rows = block.ticks[ticks] % _PERIOD // _STRIDE
         state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, level[ticks], 0)
-        for row, tick in zip(rows, ticks, strict=True):
-            np.clip(peers[..., tick], -LARGEST, LARGEST, out=state["rows"][row, :-1])
+        for slot, peer in enumerate(peers):
+            state["rows"][rows, slot] = peer[ticks].clip(-LARGEST, LARGEST)
 
-    def _suspects(self, state: State, peers: Floats, residuals: Floats) -> Array:
+    def _suspects(self, state: State, peers: list[Floats], residuals: Floats) -> Array:
         """Return 1 + the slot of the peer that moved most, where the peers made most of a large residual, or else 0."""
         suspects = np.zeros(residuals.shape, np.int8)
         rows, columns = cells_of(np.abs(residuals) > _SUSPICIOUS * state["noise"])
-        moves = peers[:, columns, rows].T - state["centre"][:-1].T[columns]
+        if not len(rows):
+            return suspects
+        moves = np.column_stack([peer[rows, columns] for peer in peers]) - state["centre"][:-1].T[columns]
         shares = -(self.fitted[columns] + state["weights"].T[columns]) * moves / residuals[rows, columns, None]
         suspects[rows, columns] = (1 + shares.argmax(axis=1)) * (shares.sum(axis=1) > _MOSTLY)
         return suspects
@@ -127,7 +143,7 @@ class Relations(Learner):
         used = sure & learning
         for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
             known = {name: state[name][..., some] for name in self.known}
-            self._regress(known, state["rows"][..., some], used[:, some].T)
+            self._regress(known, state["rows"][..., some], used[:, some])
 
     @staticmethod
     def _start_afresh(state: State, accepting: Mask) -> None:
@@ -140,22 +156,41 @@ class Relations(Learner):
     @staticmethod
     def _regress(known: State, rows: Array, used: Mask) -> None:
         """Take one step for a few vertices, and change what is `known` of them in place."""
-        rows = np.ascontiguousarray(((rows - known["centre"]) * used.T[:, None]).T)
-        count = used.sum(axis=1)
+        rows, count = (rows - known["centre"]) * used[:, None], used.sum(axis=0)
         known["age"][:] = np.minimum(known["age"] + count, _MEMORY)
-        step = (count > 0) / np.maximum(known["age"], 1)
-        moments = rows @ rows.transpose(0, 2, 1)
-        covariance = moments[:, :-1, :-1] * step[:, None, None]
-        covariance += known["covariance"].T * (1 - count * step)[:, None, None]
-        known["covariance"][:] = covariance.T
-        diagonal = np.einsum("vkk->vk", covariance)
+        step, moments = (count > 0) / np.maximum(known["age"], 1), _moments(rows)
+        known["covariance"][:] = covariance = moments[:-1, :-1] * step + known["covariance"] * (1 - count * step)
+        diagonal = np.einsum("kkv->kv", covariance)
         # The second term outweighs the rounding of the stored covariance.
-        diagonal += (_DAMPING * known["noise"] ** 2 + np.finfo(np.float32).eps * diagonal.sum(axis=1))[:, None]
-        change = np.linalg.solve(covariance, moments[:, :-1, -1:])[..., 0].T * step
+        diagonal += _DAMPING * known["noise"] ** 2 + np.finfo(np.float32).eps * diagonal.sum(axis=0)
+        change = solve_each(covariance, moments[:-1, -1]) * step
         known["weights"] += change
         # A new weight must not move the residual's level.
         known["offset"] -= (change * known["centre"][:-1]).sum(axis=0)
         quick = np.minimum(_QUICKER * step, 1 / _ROWS)
-        known["centre"] += rows.sum(axis=2).T * quick
-        variance = known["noise"] ** 2 + (moments[:, -1, -1] - count * known["noise"] ** 2) * quick
+        known["centre"] += rows.sum(axis=0) * quick
+        variance = known["noise"] ** 2 + (moments[-1, -1] - count * known["noise"] ** 2) * quick
         known["noise"][:] = np.maximum(np.sqrt(np.abs(variance)), LEAST_NOISE)
+
+
+def _moments(rows: Floats) -> Floats:
+    """Return slots × slots × vertices: the sums over the `rows` of each pair's products."""
+    moments = np.empty((rows.shape[1], *rows.shape[1:]))
+    for slot in range(len(moments)):
+        moments[slot, slot:] = moments[slot:, slot] = np.einsum("rv,rkv->kv", rows[:, slot], rows[:, slot:])
+    return moments
+
+
+def solve_each(matrices: Floats, sides: Floats) -> Floats:
+    """Solve a positive definite system for each vertex, which is the last axis of both arrays.
+
+    Eliminating in all at once is several times faster than a call of LAPACK for each.
+    """
+    system = np.concatenate([matrices, sides[:, None]], axis=1)
+    for row in range(len(system)):
+        system[row, row + 1 :] /= system[row, row]
+        system[row + 1 :, row + 1 :] -= system[row + 1 :, row, None] * system[row, row + 1 :]
+    solution = system[:, -1]
+    for row in reversed(range(1, len(system))):
+        solution[:row] -= system[:row, row] * solution[row]
+    return solution

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.regression import Regression
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Mask, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Mask, Singles, Sparse, column_chunks, in_parallel
 from bytewax_graphcpd.graph.matrices import canonical
 
 FOLDS = 5
@@ -30,7 +30,7 @@ def fold_rows(ticks: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(np.linspace(0, ticks, FOLDS + 1).astype(int).tolist())]
 
 
-def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse) -> list[Regression]:
+def fit_regressions(values: Singles, present: Mask, follows: Mask, peers: Sparse) -> list[Regression]:
     """Return a regression without each fold, and last the one on all of them.
 
     `values` has no holes, `present` says which are real, and `follows` which rows come one tick after the last.
@@ -41,13 +41,13 @@ def fit_regressions(values: Floats, present: Mask, follows: Mask, peers: Sparse)
     used = np.arange(width) < counts[:, None]
     chosen = np.zeros((size, width), dtype=np.int64)
     chosen[used] = peers.indices
-    series = np.zeros((size, ticks + 2))
+    series = np.zeros((size, ticks + 2), values.dtype)
     series[:, 2:] = values.T
     level, white = np.zeros((FOLDS + 1, size, width)), np.zeros((FOLDS + 1, size, 2 * width + 2))
     noise = np.ones(size)
 
     def fit_some(chunk: slice) -> None:
-        others, own = series[chosen[chunk]] * used[chunk, :, None], series[chunk, None]
+        others, own = series[chosen[chunk]] * used[chunk, :, None].astype(float), series[chunk, None]
         here = present[:, chunk].T
         level[:, chunk], noise[chunk] = _fit_level(np.concatenate([others[..., 2:], own[..., 2:]], axis=1), here)
         design = np.concatenate(

@@ -81,7 +81,7 @@ def remove_profiles(residuals: Block, present: Mask, baseline: Baseline, calenda
 
         def remove(some: slice, source: str = source) -> Learned:
             values = residuals.fields[source][:, some]
-            seen = replace(residuals, fields={"value": np.where(present[:, some], values, np.nan)})
+            seen = replace(residuals, fields={"value": np.where(present[:, some], values.astype(float), np.nan)})
             knowledge, shapes = fit_profile(f"{source}_profile", seen, calendar, baseline.adapts)
             values -= shapes
             return knowledge

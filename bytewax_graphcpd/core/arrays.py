@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Singles: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Array: TypeAlias = NDArray[Any]
@@ -51,6 +52,16 @@ def joined_rows(chunks: Sequence[Array], dtype: np.dtype[Any]) -> Array:
 def cells_of(mask: Mask) -> tuple[Ints, Ints]:
     """Return `np.nonzero` of a matrix, several times faster."""
     return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
+def zeros_like(array: Array) -> Floats:
+    """Return read-only zeros that take no memory, and that `is_zero` knows at once."""
+    return np.broadcast_to(0.0, array.shape)
+
+
+def is_zero(array: Array) -> bool:
+    """Say whether all of a matrix is zero."""
+    return not (array if any(array.strides) else array[:1, :1]).any()
 
 
 def is_wide(array: Array) -> bool:

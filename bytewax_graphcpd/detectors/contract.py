@@ -10,7 +10,8 @@ import numpy as np
 from bytewax_graphcpd.alignment.message_windows import Admitted
 from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE as DEFAULT_SETTLE
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
+from bytewax_graphcpd.baseline.regression import residual_stages
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, zeros_like
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.calibration import white_noise
@@ -21,7 +22,7 @@ from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
-from bytewax_graphcpd.steps.chain import Block, Stage, through
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, through
 
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
@@ -102,7 +103,10 @@ class Context:
 
     def simulated_residuals(self, interval: float, level: bool = False) -> Block:
         """Return the residuals of the `ideal` context."""
-        return through(self.ideal().baseline.stages(level), white_noise(len(self.graph), interval))
+        noise = white_noise(len(self.graph), interval)
+        healthy = {"ready": np.broadcast_to(True, noise.values.shape), "fault": zeros_like(noise.values)}
+        # Pushed whole, the residuals share the noise's memory.
+        return LocalChain(residual_stages(None, level), np.arange(len(self.graph))).push(noise.having(**healthy))
 
 
 @dataclass(frozen=True)

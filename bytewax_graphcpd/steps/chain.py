@@ -257,7 +257,7 @@ def through(stages: Sequence[Stage], block: Block) -> Block:
     return collected(stream(stages, block), block)
 
 
-def collected(pieces: Iterable[Block], like: Block, order: Literal["C", "F"] = "C") -> Block:
+def collected(pieces: Iterable[Block], like: Block) -> Block:
     """Do `Block.concatenate` for pieces that add up to the ticks of `like`, without holding them all.
 
     A field that stays zero is never written, and so takes no memory.
@@ -268,7 +268,7 @@ def collected(pieces: Iterable[Block], like: Block, order: Literal["C", "F"] = "
         rows = slice(start, start := start + len(piece.ticks))
         for name, array in piece.fields.items():
             if name not in whole:
-                whole[name] = np.zeros((len(like.ticks), array.shape[1]), array.dtype, order)
+                whole[name] = np.zeros((len(like.ticks), array.shape[1]), array.dtype)
             if array.any():
                 whole[name][rows] = array
     return replace(like, fields=whole)

@@ -12,14 +12,14 @@ from bytewax_graphcpd.core.arrays import Floats, Sparse
 
 LANES = 8
 """The ticks that the compiled loop takes at once."""
-# Below this, a job would not win back the time that loading Numba takes.
-_FEWEST_ENTRIES = 30_000
+# Below this, a job would not win back the time that loading Numba takes. A row costs as much as a few entries.
+_FEWEST_ENTRIES, _ENTRIES_PER_ROW = 30_000, 3
 
 
 def multiply(matrix: Sparse, columns: Floats) -> Floats:
     """Return `matrix @ columns`, for contiguous columns."""
-    count = columns.shape[1]
-    if not 1 < count <= LANES or matrix.nnz < _FEWEST_ENTRIES or (kernel := _compiled()) is None:
+    count, work = columns.shape[1], len(matrix.data) + _ENTRIES_PER_ROW * len(matrix.indptr)
+    if not 1 < count <= LANES or work < _FEWEST_ENTRIES or (kernel := _compiled()) is None:
         return matrix @ columns
     # The loop checks no bounds.
     if matrix.shape[1] != len(columns):

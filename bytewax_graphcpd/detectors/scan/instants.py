@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from bytewax_graphcpd.baseline.regression import FOLLOW_RATE
-from bytewax_graphcpd.core.arrays import LARGEST, Floats
+from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.windows import level_of
@@ -25,11 +25,11 @@ _FAR_BEYOND = 8.0
 class _Instant(Test):
     damping: ClassVar[float] = 0.7
 
-    def statistic(self, state: State, block: Block) -> Floats:
+    def statistic(self, state: State, block: Block) -> Singles:
         """Return the signed statistic of each tick × region."""
         raise NotImplementedError
 
-    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+    def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
         signed = self.statistic(state, block)
         scores = self._scores(state, [np.abs(signed)])
 
@@ -40,7 +40,7 @@ class _Instant(Test):
             offer(found, "value", cells, np.abs(high), **details)
             if self.scale == 0:
                 own = found["own"][cells]
-                found["own"][cells] = np.where(np.abs(high) > np.abs(own), high.clip(-LARGEST, LARGEST), own)
+                found["own"][cells] = np.where(np.abs(high) > np.abs(own), high, own)
 
         return scores, explain
 
@@ -56,15 +56,15 @@ class Jump(_Instant):
     spread: Floats
     """The deviation of that level."""
 
-    def statistic(self, state: State, block: Block) -> Floats:
-        spread, lost = self.spread[self.anchors], self._read(block, "lost")
+    def statistic(self, state: State, block: Block) -> Singles:
+        spread, lost = self._by_region(self.spread), self._read(block, "lost")
         level, apart = level_of(self._read(block, "level"), self._read(block, "apart"), lost, spread)
         unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > _DISPLACED * spread)
         last = np.vstack([state.get("last", level[0]), level[:-1]])
         was_unsure = np.vstack([state.get("unsure", np.ones_like(unsure[0])), unsure[:-1]])
         was_unsure[np.diff(block.ticks, prepend=state.get("ticks", 0)) != 1] = True
         state.update(last=level[-1], unsure=unsure[-1], ticks=block.ticks[-1:])
-        jumps = level - self.persistence[self.anchors] * last
+        jumps = level - self._by_region(self.persistence) * last
         returning = (jumps * last < 0) & (np.abs(last) > _DISPLACED * spread)
         return np.where(returning | unsure | was_unsure, 0, jumps)
 
@@ -84,14 +84,14 @@ class Spike(_Instant):
 
     def set_bounds(self, state: State) -> None:
         super().set_bounds(state)
-        seen = np.maximum(np.maximum(self.record, state["tail"]), self._gaussian_tail)
+        seen = np.maximum(np.maximum(self._by_region(self.record), state["tail"]), self._gaussian_tail())
         state["bounds"] = np.minimum(state["bounds"], _FAR_BEYOND * seen)
 
-    def statistic(self, state: State, block: Block) -> Floats:
+    def statistic(self, state: State, block: Block) -> Singles:
         readings = np.ascontiguousarray(block.fields["reading"])
         average = state.get("average", np.zeros(readings.shape[1]))
         averages = moving_average(readings, FOLLOW_RATE, average)
         state["average"], before = averages[-1], np.vstack([average, averages[:-1]])
         # Of these two, at most one is not zero. A missing reading gives neither.
         above, below = np.fmax(readings - np.maximum(before, 0), 0), np.fmin(readings - np.minimum(before, 0), 0)
-        return (above + below) / np.maximum(block.fields["noise"], 1)
+        return ((above + below) / np.maximum(block.fields["noise"], 1)).clip(-LARGEST, LARGEST).astype(np.float32)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.windows import ENERGY_WINDOWS, MEAN_WINDOWS
+from bytewax_graphcpd.steps.products import multiply
 
 # Below the first correlation from tick to tick, a jump is the window of one tick over again.
 # No history can tell a higher one than the second from a random walk.
@@ -14,15 +15,25 @@ _FEW_SWINGS = 14
 _LEAST_VARIANCE = 0.1
 
 
-def measure_levels(regions: Sparse, residuals: Floats) -> dict[str, Learned]:
+class Moments:
+    """Adds up, piece by piece of a history, the squares of some regions' levels and the products of successive ones."""
+
+    def __init__(self, regions: Sparse) -> None:
+        self.regions, self.ticks = regions, 0
+        self.sums, self._last = np.zeros((2, regions.shape[0])), np.zeros(regions.shape[0])
+
+    def add(self, residuals: Floats) -> None:
+        """Take in the next ticks × vertices."""
+        levels = multiply(self.regions, np.ascontiguousarray(residuals.T))
+        self.sums[0] += np.einsum("rt,rt->r", levels, levels)
+        self.sums[1] += np.einsum("rt,rt->r", levels[:, 1:], levels[:, :-1]) + levels[:, 0] * self._last
+        self._last, self.ticks = levels[:, -1], self.ticks + len(residuals)
+
+
+def measure_levels(moments: Moments) -> dict[str, Learned]:
     """Return the parameters of the "mean" and the "jump" test, for regions that are not empty."""
-    ticks, columns = len(residuals), np.ascontiguousarray(residuals.T)
-
-    def moments(chunk: slice) -> Floats:
-        series = regions[chunk] @ columns
-        return np.stack([np.vecdot(series, series), np.vecdot(series[:, 1:], series[:, :-1])]) / ticks
-
-    variance, lagged = np.hstack(in_parallel(moments, column_chunks((ticks, regions.shape[0]))))[..., None]
+    regions, ticks = moments.regions, moments.ticks
+    variance, lagged = moments.sums[..., None] / ticks
     variance = np.maximum(variance, _LEAST_VARIANCE * regions.max(axis=1).toarray().reshape(-1, 1) ** 2)
     phi = np.clip(lagged / variance, 0, _MOST_PERSISTENT)
     # The variance of a sum over each window, for an AR(1) series of unit variance.
@@ -33,8 +44,8 @@ def measure_levels(regions: Sparse, residuals: Floats) -> dict[str, Learned]:
     return {"mean": {"deviations": means}, "jump": {"deviations": jumps, "persistence": phi[:, 0]}}
 
 
-def measure_energies(regions: Sparse, squares: Floats) -> Learned:
-    """Return the parameters of the "energy" test, for regions that are not empty."""
+def measure_energies(regions: Sparse, energy: Floats) -> Learned:
+    """Return the parameters of the "energy" test for regions that are not empty, from each vertex's mean `energy`."""
     sizes = regions.sum(axis=1)
-    usual = np.maximum(regions @ squares.mean(axis=0), sizes)
+    usual = np.maximum(regions @ energy, sizes)
     return {"deviations": 1 / np.sqrt(2 * np.outer(sizes, ENERGY_WINDOWS)), "usual": usual}

@@ -16,7 +16,7 @@ from bytewax_graphcpd.detectors.scan.attribution import Regions
 from bytewax_graphcpd.detectors.scan.instants import Jump
 from bytewax_graphcpd.detectors.scan.layout import ENERGY_SCALES, Layout, share_explained
 from bytewax_graphcpd.detectors.scan.network_level import measure_networks
-from bytewax_graphcpd.detectors.scan.noise import measure_energies, measure_levels
+from bytewax_graphcpd.detectors.scan.noise import Moments, measure_energies, measure_levels
 from bytewax_graphcpd.detectors.scan.regions import Scale, scan_regions
 from bytewax_graphcpd.detectors.scan.search import RELEASE, rarity_of
 from bytewax_graphcpd.detectors.scan.tails import measure_tails, strictness_for
@@ -24,9 +24,8 @@ from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, EnergyRise
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream
 
-_MEASURED = {"level", "energy", "network"}
 # A spike's limit is this many times a typical one, so that Gaussian noise spends nothing on it.
 _SPIKE_LIMIT = 2.0
 # A vertex counts as independent if its peers explain less than this share of its variance.
@@ -76,11 +75,8 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
             return (chain.push(_filled(piece, random, calm)) for piece in stream(layout.conditioning(), history))
 
         learned |= measure_volatility(after([])) if residuals else {"unrest": np.array(0.0)}
-        kept = (piece.without(*piece.fields.keys() - _MEASURED) for piece in after(layout.adjusting()))
-        block = collected(kept, history, "F")
-        for scale, share in shares.region_shares(regions, communities).items():
-            learned |= _gaussian_tests(layout, block, scale, share / interval)
-        del block
+        rates = {scale: share / interval for scale, share in shares.region_shares(regions, communities).items()}
+        learned |= _gaussian_tests(layout, after(layout.adjusting()), rates)
         if residuals is None and np.isnan(context.baseline.arrays["mean"]).any():
             # A level that is learned in a warm-up is a little off, which adds up over a window.
             warm_up = np.sqrt(1 + MEAN_WINDOWS / WARM_UP)
@@ -156,24 +152,31 @@ def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
     return block.having(**filled)
 
 
-def _gaussian_tests(layout: Layout, history: Block, scale: Scale, rates: Floats) -> Learned:
-    """Return the deviations and limits of one scale's tests, whose anchors may alarm at these `rates` a tick."""
-    members, anchors = layout.learned[f"regions_{scale}"], np.flatnonzero(rates)
-    weights, source = layout.summed(scale)
-    measured = measure_levels(weights[anchors], history.fields[source])
-    if scale in ENERGY_SCALES:
-        measured["energy"] = measure_energies(members[anchors], history.fields["energy"])
-    for kind, arrays in measured.items():
-        arrays["limits"] = shares.limits(kind, rates[anchors], np.diff(members.indptr)[anchors])
-    return {
-        f"{kind}_{name}_{scale}": _on_anchors(array, anchors, len(rates))
-        for kind, arrays in measured.items()
-        for name, array in arrays.items()
-    }
+def _gaussian_tests(layout: Layout, history: Iterator[Block], rates: dict[Scale, Floats]) -> Learned:
+    """Return the deviations and limits of all tests. Each scale's anchors may alarm at these `rates` a tick."""
+    levels: dict[Scale, tuple[Moments, str]] = {}
+    for scale in rates:
+        weights, source = layout.summed(scale)
+        levels[scale] = Moments(weights[np.flatnonzero(rates[scale])]), source
+    energy, found = np.zeros(1), {}
+    for piece in history:
+        energy = energy + piece.fields["energy"].sum(axis=0)
+        for moments, source in levels.values():
+            moments.add(piece.fields[source])
+    for scale, (moments, _) in levels.items():
+        members, anchors = layout.learned[f"regions_{scale}"], np.flatnonzero(rates[scale])
+        measured = measure_levels(moments)
+        if scale in ENERGY_SCALES:
+            measured["energy"] = measure_energies(members[anchors], energy / moments.ticks)
+        for kind, arrays in measured.items():
+            arrays["limits"] = shares.limits(kind, rates[scale][anchors], np.diff(members.indptr)[anchors])
+            for name, array in arrays.items():
+                found[f"{kind}_{name}_{scale}"] = _on_anchors(array, anchors, len(energy))
+    return found
 
 
 def _on_anchors(array: Floats, anchors: Ints, size: int) -> Floats:
     """Return a row for every vertex, infinite where it anchors no region."""
-    full = np.full((size, *array.shape[1:]), np.inf)
+    full = np.full((size, *array.shape[1:]), np.inf, np.float32)
     full[anchors] = array
     return full

@@ -8,7 +8,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Floats, Ints, Learned, cells_of
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Singles, cells_of
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep
@@ -72,22 +72,25 @@ class Test(PerVertex):
         has_region = np.isfinite(self.limits[:, 0])
         return slice(None) if has_region.all() else np.flatnonzero(has_region)
 
-    @cached_property
-    def _gaussian_tail(self) -> Floats:
-        return (-ndtri(overlap(self.windows) / TAIL_TICKS / 2) * self.deviations[self.anchors]).T.copy()
+    def _by_region(self, array: Floats) -> Singles:
+        """Return the anchors' rows as the last axis. Single precision halves both the time and the state of a test."""
+        return array[self.anchors].T.astype(np.float32, order="C")
 
     @cached_property
-    def _chance_tail(self) -> Floats:
-        """The most that a Gaussian's tail may seem by chance."""
-        return (-ndtri(overlap(self.windows) / TAIL_TICKS / 2 / _RARER) * self.deviations[self.anchors]).T.copy()
+    def _deviations(self) -> Singles:
+        return self._by_region(self.deviations)
+
+    def _gaussian_tail(self, rarer: float = 1) -> Singles:
+        """Return the tail of Gaussian noise, or the value that it passes that many times more rarely."""
+        return -ndtri(overlap(self.windows) / TAIL_TICKS / 2 / rarer).astype(np.float32)[:, None] * self._deviations
 
     @cached_property
-    def _gaussian_bounds(self) -> Floats:
-        return (self.limits[self.anchors] * self.deviations[self.anchors]).T.copy()
+    def _limits(self) -> Singles:
+        return self._by_region(self.limits)
 
     def start(self) -> State:
         """Return the state before the first tick. The regions are the last axis of its arrays."""
-        tail = self.tail[self.anchors].T.astype(np.float32, order="C")
+        tail = self._by_region(self.tail)
         flags = {"raised": np.zeros(tail.shape[1], dtype=bool), "waited": np.zeros(tail.shape[1], np.int32)}
         return {"tail": tail, "peak": np.zeros_like(tail)} | flags
 
@@ -98,23 +101,27 @@ class Test(PerVertex):
     def widen(self, state: State) -> None:
         """Make room for the regions of added vertices."""
         for name in state.keys() - {"ticks", "bounds"}:
-            shape = *state[name].shape[:-1], self._gaussian_tail.shape[1] - state[name].shape[-1]
+            shape = *state[name].shape[:-1], self._limits.shape[1] - state[name].shape[-1]
             state[name] = np.concatenate([state[name], np.zeros(shape, state[name].dtype)], axis=-1)
         self.set_bounds(state)
 
     def set_bounds(self, state: State) -> None:
         """Work out the statistics that score 1: a Gaussian's, raised by as much as the tail is beyond a Gaussian's."""
-        excess = np.maximum(state["tail"] / self._chance_tail, 1)
-        state["bounds"] = self._gaussian_bounds * excess ** (self.rarity**self.heaviness)
+        excess = np.maximum(state["tail"] / self._gaussian_tail(_RARER), 1)
+        state["bounds"] = self._limits * self._deviations * excess ** np.float32(self.rarity**self.heaviness)
 
-    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+    def begin(self, state: State) -> None:
+        """Prepare for a period."""
+        self.set_bounds(state)
+
+    def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
         """Return the score of each tick × region, and what explains the high ones."""
         raise NotImplementedError
 
     def learn(self, state: State) -> None:
         """Move each tail toward the peak of the period that has ended."""
         # Below half of a Gaussian's, a tail would only take longer to come back.
-        tail = np.maximum(state["tail"], self._gaussian_tail / 2)
+        tail = np.maximum(state["tail"], self._gaussian_tail() / 2)
         surprise = np.log(np.maximum(state["peak"] / tail, NEGLIGIBLE)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
         state["waited"] = (state["waited"] + 1) * state["raised"]
         waiting = state["raised"] & (state["waited"] <= _PATIENCE)
@@ -124,17 +131,17 @@ class Test(PerVertex):
         state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
         state["peak"] *= waiting
 
-    def _read(self, block: Block, name: str) -> Floats:
-        return block.fields[f"{name}_{self.scale}"][:, self.anchors]
+    def _read(self, block: Block, name: str) -> Singles:
+        return np.ascontiguousarray(block.fields[f"{name}_{self.scale}"].T[self.anchors].T, np.float32)
 
     def _in_block(self, cells: Cells) -> Cells:
         return cells[0], cells[1] if isinstance(self.anchors, slice) else self.anchors[cells[1]]
 
-    def _scores(self, state: State, statistics: Iterable[Floats]) -> Floats:
+    def _scores(self, state: State, statistics: Iterable[Singles]) -> Singles:
         """Return the best score over the windows, and note each window's peak. The statistics are overwritten."""
         scores = None
         for statistic, bound, peak in zip(statistics, state["bounds"], state["peak"], strict=True):
-            np.maximum(peak, np.minimum(statistic.max(axis=0), LARGEST), out=peak)
+            np.maximum(peak, statistic.max(axis=0), out=peak)
             statistic /= bound
             scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
         assert scores is not None
@@ -144,10 +151,14 @@ class Test(PerVertex):
     def examine(self, state: State, block: Block, found: Found) -> None:
         """Improve on `found` where it can."""
         scores, explain = self.measure(state, block)
-        high = scores >= RELEASE
-        found["value"][:, self.anchors] = np.maximum(found["value"][:, self.anchors], scores * ~high)
-        if high.any():
-            explain(cells_of(high), found)
+        high = cells_of(scores >= RELEASE)
+        if len(high[0]):
+            explain(high, found)
+            scores[high] = 0
+        if isinstance(self.anchors, slice):
+            np.maximum(found["value"], scores, out=found["value"])
+        else:
+            found["value"][:, self.anchors] = np.maximum(found["value"][:, self.anchors], scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +198,7 @@ class Search(Learner, ExcludingStep):
 
     def begin(self, state: State, block: Block) -> None:
         for test, own in self._each(state):
-            test.set_bounds(own)
+            test.begin(own)
 
     def apply(self, state: State, block: Block) -> Block:
         found = nothing_found(block)
@@ -208,4 +219,5 @@ class Search(Learner, ExcludingStep):
 
     def top_scores(self, state: State, block: Block) -> Floats:
         """Return the top score at each tick of a period, without explaining any."""
-        return np.max([test.measure(own, block)[0].max(axis=1, initial=0) for test, own in self._each(state)], axis=0)
+        tops = [test.measure(own, block)[0].max(axis=1, initial=0) for test, own in self._each(state)]
+        return np.max(tops, axis=0).astype(float)

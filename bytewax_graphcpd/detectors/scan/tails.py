@@ -63,7 +63,8 @@ def _peaks(search: Search, starts: Ints, history: Iterable[Block]) -> dict[str, 
         name: np.zeros((len(starts), *own["peak"].shape), np.float32) for name, own in state.items() if name.isdigit()
     }
     for block in history:
-        if "bounds" not in state["0"]:
+        if (period := search.periods(block)[:1]) != state["period"]:
+            state["period"] = period
             search.begin(state, block)
         for number, part in cut_into(block, np.searchsorted(starts, block.ticks, side="right") - 1):
             for name, by_part in peaks.items():

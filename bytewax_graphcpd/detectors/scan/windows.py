@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, is_wide
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, is_wide, is_zero
 from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS, Cells, Found, likeliest_age, offer, ticks_since_end
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.steps.chain import Block, State
@@ -19,42 +20,44 @@ _ENERGY_ALLOWANCE = 1.1
 # The recent reference lags now by this share of its lead over the old one, so their trend is carried that far.
 # It excuses no more than the second number, in deviations.
 _TREND, _LARGEST_TREND = 0.375, 0.5
+# Running sums are moved only once in this many ticks.
+_SPARE_ROWS = 16
 
 
-def _extended(past: Floats, rows: int) -> Floats:
+def _extended(past: Singles, rows: int) -> Singles:
     """Return `past` and room for more rows. It is a view of a longer array, so most blocks need not copy it."""
-    whole = past.base
-    if isinstance(whole, np.ndarray) and whole.shape[1:] == past.shape[1:] and whole.strides == past.strides:
-        start = (past.ctypes.data - whole.ctypes.data) // max(whole.strides[0], 1)
-        if start + len(past) + rows <= len(whole):
-            return whole[start : start + len(past) + rows]
-    whole = np.empty((len(past) + max(rows, len(past) // 2), past.shape[1]))
-    whole[: len(past)] = past
-    return whole[: len(past) + rows]
+    whole, wanted = past.base, len(past) + rows
+    if not (isinstance(whole, np.ndarray) and whole.shape[1:] == past.shape[1:] and len(whole) >= wanted):
+        whole = np.empty((len(past) + max(rows, _SPARE_ROWS), past.shape[1]), np.float32)
+    elif (start := (past.ctypes.data - whole.ctypes.data) // max(whole.strides[0], 1)) + wanted <= len(whole):
+        return whole[start : start + wanted]
+    # NumPy moves a flat array within itself with no temporary copy.
+    whole.reshape(-1)[: past.size] = past.reshape(-1)
+    return whole[:wanted]
 
 
-def _accumulate(state: State, name: str, values: Floats, depth: int) -> Floats:
+def _accumulate(state: State, name: str, values: Singles, depth: int) -> Singles:
     """Return running sums over the last `depth` ticks and this block, so that a window's sum is one subtraction."""
-    sums = _extended(state[name] if name in state else np.zeros((depth, values.shape[1])), len(values))
-    sums[depth:] = values
+    sums = _extended(state[name] if name in state else np.zeros((depth, values.shape[1]), np.float32), len(values))
     if is_wide(sums):
-        for row in range(depth, len(sums)):
-            sums[row] += sums[row - 1]
+        for row, now in enumerate(values, depth):
+            np.add(sums[row - 1], now, out=sums[row])
     else:
+        sums[depth:] = values
         np.cumsum(sums[depth - 1 :], axis=0, out=sums[depth - 1 :])
     state[name] = sums[-depth:]
     return sums
 
 
-def _window(sums: Floats, depth: int, window: int) -> Floats:
+def _window(sums: Singles, depth: int, window: int) -> Singles:
     """Return the sum over the window that ends at each tick of the block."""
     return sums[depth:] - sums[depth - window : -window]
 
 
-def _trailing(sums: Floats, depth: int, cells: Cells, ages: Ints) -> Floats:
+def _trailing(sums: Singles, depth: int, cells: Cells, ages: Ints) -> Floats:
     """Return cells × ages: the sum over that many last ticks."""
     rows, columns = cells[0][:, None] + depth, cells[1][:, None]
-    return sums[rows, columns] - sums[rows - ages, columns]
+    return (sums[rows, columns] - sums[rows - ages, columns]).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,14 @@ class _Windows(Test):
 
     echoes: ClassVar[bool] = True
     """Whether a change that it sees end explains other findings."""
+    sums: ClassVar[tuple[str, ...]]
+    """The running sums in its state."""
+
+    def begin(self, state: State) -> None:
+        super().begin(state)
+        # Only their differences matter, which would lose their precision if the sums grew for ever.
+        for name in state.keys() & self.sums:
+            state[name] -= state[name][-1].copy()
 
     def _report(
         self,
@@ -104,12 +115,12 @@ class _Windows(Test):
         return ticks
 
 
-def level_of(level: Floats, apart: Floats, lost: Floats, deviation: Floats) -> tuple[Floats, Floats]:
+def level_of(level: Singles, apart: Singles, lost: Singles, deviation: Singles) -> tuple[Singles, Singles]:
     """Shrink a region's level and the gap between its references where some of its members' residuals are `lost`.
 
     Residuals of peers cancel within a region, and no longer do then.
     """
-    if not lost.any():
+    if is_zero(lost):
         return level, apart
     caution = 1 / np.sqrt(1 + lost / deviation**2)
     return level * caution, apart * caution
@@ -121,6 +132,7 @@ class MeanShift(_Windows):
 
     kind: ClassVar[str] = "mean"
     windows: ClassVar[Ints] = MEAN_WINDOWS
+    sums: ClassVar[tuple[str, ...]] = "above", "below"
 
     mass: Floats
     """The sum of the region's weights."""
@@ -129,36 +141,42 @@ class MeanShift(_Windows):
         if "level" not in state:
             return self.start()
         level, apart = (np.diff(state[name], axis=0, prepend=state[name][:1]) for name in ("level", "apart"))
-        above, below = self._beyond_references(level, apart)
+        above, below = self._beyond_references(level.astype(np.float32), apart.astype(np.float32))
         return self.start() | {"above": above.cumsum(axis=0), "below": below.cumsum(axis=0), "ticks": state["ticks"]}
 
-    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+    def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
         depth, fields = int(MEAN_WINDOWS[-1]), (self._read(block, name) for name in ("level", "apart", "lost"))
-        beyond = self._beyond_references(*level_of(*fields, self.deviations[self.anchors, 0]))  # type: ignore[call-arg]
+        beyond = self._beyond_references(*level_of(*fields, self._deviations[0]))  # type: ignore[call-arg]
         above, below = _accumulate(state, "above", beyond[0], depth), _accumulate(state, "below", beyond[1], depth)
         ticks = self._ticks(state, block, depth)
 
         def explain(cells: Cells, found: Found) -> None:
             ages, bounds = np.arange(1, depth + 1), state["bounds"].T[cells[1]]
             rise, fall = (np.maximum(_trailing(sums, depth, cells, ages), 0) for sums in (above, below))
-            history, units = rise - fall, np.sqrt(MEAN_WINDOWS) * self.limits[self.anchors][cells[1]] / bounds
+            history, units = rise - fall, np.sqrt(MEAN_WINDOWS) * self._limits.T[cells[1]] / bounds
             tests = history[:, MEAN_WINDOWS - 1] / bounds
             current = self._report(found, cells, tests, history, units, ticks, lambda signed, _: np.sign(signed))
             if self.scale == 0:
                 found["own"][cells] = current
 
-        excess = (np.maximum(_window(above, depth, window), _window(below, depth, window)) for window in MEAN_WINDOWS)
-        return self._scores(state, excess), explain
+        def excess(window: int) -> Singles:
+            rise = _window(above, depth, window)
+            return np.maximum(rise, _window(below, depth, window), out=rise)
 
-    def _beyond_references(self, level: Floats, apart: Floats) -> tuple[Floats, Floats]:
+        return self._scores(state, map(excess, MEAN_WINDOWS.tolist())), explain
+
+    @cached_property
+    def _largest_trend(self) -> Singles:
+        return self._by_region(_LARGEST_TREND * self.mass)
+
+    def _beyond_references(self, level: Singles, apart: Singles) -> tuple[Singles, Singles]:
         """Return how far the level is above the highest, and below the lowest, of its references and their trend."""
-        level, apart = np.ascontiguousarray(level), np.ascontiguousarray(apart)
         # References that differ less than the longest window's mean does by chance are two measures of one level.
-        chance = self.deviations[self.anchors, -1] / MEAN_WINDOWS[-1]
+        chance = self._deviations[-1] / int(MEAN_WINDOWS[-1])
         half = apart * np.clip(np.abs(apart) / chance - 1, 0, 1) / 2
-        most = _LARGEST_TREND * self.mass[self.anchors]
-        ahead = half + np.clip(2 * _TREND * half, -most, most)
-        return level - np.maximum(ahead, -half), np.minimum(ahead, -half) - level
+        ahead = half + np.minimum(np.maximum(2 * _TREND * half, -self._largest_trend), self._largest_trend)
+        behind = np.negative(half, out=half)
+        return level - np.maximum(ahead, behind), np.minimum(ahead, behind) - level
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +188,7 @@ class EnergyRise(_Windows):
 
     kind: ClassVar[str] = "energy"
     windows: ClassVar[Ints] = ENERGY_WINDOWS
+    sums: ClassVar[tuple[str, ...]] = "energy", "signed"
     damping: ClassVar[float] = 0.5
     # In a level that wanders, a shift that goes on is one burst of energy that has ended.
     echoes: ClassVar[bool] = False
@@ -180,9 +199,9 @@ class EnergyRise(_Windows):
     """A score beyond 1 is replaced by this root of it. Any change in a wide region adds to its energy, which says
     little of where, so a sharper finding should win."""
 
-    def measure(self, state: State, block: Block) -> tuple[Floats, Explain]:
+    def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
         depth = int(ENERGY_WINDOWS[-1])
-        sums = _accumulate(state, "energy", self._read(block, "energy") / self.usual[self.anchors] - 1, depth)
+        sums = _accumulate(state, "energy", self._read(block, "energy") / self._by_region(self.usual) - 1, depth)
         signed = _accumulate(state, "signed", self._read(block, "signed"), depth)
         ticks = self._ticks(state, block, depth)
 
@@ -191,16 +210,17 @@ class EnergyRise(_Windows):
             tests = (np.maximum(_rise(history[:, ENERGY_WINDOWS - 1], ENERGY_WINDOWS), 0) / bounds) ** self.damping
             tests = np.minimum(tests, tests ** (1 / self.vagueness))
             # A mean square has twice the relative deviation of its root.
-            units = self.limits[self.anchors][cells[1]] / (2 * bounds * np.sqrt(ENERGY_WINDOWS))
+            units = self._limits.T[cells[1]] / (2 * bounds * np.sqrt(ENERGY_WINDOWS))
 
             def direction(_: Floats, age: Ints) -> Floats:
                 return np.sign(_trailing(signed, depth, cells, age[:, None])[:, 0])
 
             self._report(found, cells, tests, history, units, ticks, direction)
 
-        return self._scores(state, (_rise(_window(sums, depth, window), window) for window in ENERGY_WINDOWS)), explain
+        rises = (_rise(_window(sums, depth, window), window) for window in ENERGY_WINDOWS.tolist())
+        return self._scores(state, rises), explain
 
 
-def _rise(excess: Floats, window: Ints) -> Floats:
+def _rise(excess: Array, window: Ints | int) -> Array:
     """Return the root mean square over a window, less what is allowed, from the sum of the squares' `excess` over 1."""
     return np.sqrt(np.maximum(1 + excess / window, 0)) - _ENERGY_ALLOWANCE
