@@ -168,7 +168,8 @@ class Header:
             "filter": [*self.roles.conditions],
         }
         roles["not read"] = sorted(set(range(self.width)).difference(*roles.values()))
-        shape = "long" if self.vertex else f"wide, with {len(self.values):,} sensors"
+        sensors = "1 sensor" if len(self.values) == 1 else f"{len(self.values):,} sensors"
+        shape = "long" if self.vertex else f"wide, with {sensors}"
         notes = ["with times across the top" if self.roles.across else shape]
         if not (self.time.columns or self.roles.across):
             notes.append("time: the row")
