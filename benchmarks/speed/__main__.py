@@ -7,9 +7,10 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import files, hosts, partitions, payloads, scale, soak, topics
+from benchmarks.speed import files, hosts, measuring, partitions, payloads, scale, soak, start_up, topics
 
 PARTS = {
+    "start": start_up.start_up,
     "files": files.formats,
     "payloads": payloads.payloads,
     "vertex": files.key_per_vertex,
@@ -29,7 +30,10 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    for name in parser.parse_args().parts or PARTS:
+    parser.add_argument("--release", type=Path, help="A checkout of the last release, to compare with")
+    arguments = parser.parse_args()
+    measuring.RELEASE = arguments.release and arguments.release.resolve()
+    for name in arguments.parts or PARTS:
         print(f"## {name}\n", flush=True)
         with tempfile.TemporaryDirectory() as scratch:
             PARTS[name](Path(scratch))

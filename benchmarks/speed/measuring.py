@@ -1,10 +1,12 @@
 """Inputs to time, and ways to time them."""
 
+import os
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 from unittest import mock
 
@@ -18,6 +20,14 @@ from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.steps import products
 
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
+RELEASE = None
+"""The checkout that `--release` names."""
+
+
+def checkouts():
+    """This one and any release, each as the options that make `subprocess` run its package."""
+    folders = {"this": Path(__file__).parents[2]} | ({"the release": RELEASE} if RELEASE else {})
+    return {name: {"cwd": path, "env": os.environ | {"PYTHONPATH": str(path)}} for name, path in folders.items()}
 
 
 def geometric(size):

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from scipy import ndimage
 
 from bytewax_graphcpd.baseline.health import ENDLESS, on_grid, repeats_of
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
@@ -72,6 +71,8 @@ def rounding_grid(values: Floats, noise: Floats) -> Floats:
 
 def lone_excursions(residuals: Floats) -> Mask:
     """Return the stretches in which a sensor lay far from its usual level, unless there are more than two."""
+    from scipy import ndimage  # Slow to import.
+
     means = ndimage.uniform_filter1d(np.nan_to_num(residuals).clip(-1e6, 1e6), _EXCURSION_TICKS, axis=0)
     distances = np.abs(means - np.median(means, axis=0))
     usual = np.quantile(distances[:: _EXCURSION_TICKS // 2], _USUAL_SHARE, axis=0)

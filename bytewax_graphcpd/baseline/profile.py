@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar, Places
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned
@@ -169,6 +169,8 @@ def fit_profile(name: str, history: Block, calendar: Calendar, learns: bool) -> 
 
 
 def _fit_at_once(values: Floats, places: Places, calendar: Calendar) -> tuple[Learned, Floats]:
+    from scipy import ndimage  # Slow to import.
+
     _, starts, cycles = np.unique(places.cycle, return_index=True, return_inverse=True)
     sums, counts = np.zeros((2, len(starts), points_of(calendar), values.shape[1]))
     for cycle in range(len(starts)):

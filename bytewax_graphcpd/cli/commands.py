@@ -1,45 +1,21 @@
-"""The commands and their flags."""
+"""The commands and their flags. Each imports what it needs when it runs, so that help comes at once."""
 
 import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
-from msgspec.structs import replace
 from typer import Argument, Option
 
 from bytewax_graphcpd.cli import options
-from bytewax_graphcpd.cli.demo import run_demo
 from bytewax_graphcpd.cli.options import text
-from bytewax_graphcpd.cli.scenarios import SCENARIOS
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, printable, progress, say
-from bytewax_graphcpd.connectors.file_sink import check_writable
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
-from bytewax_graphcpd.connectors.graphs.edges import write_edge_list
-from bytewax_graphcpd.connectors.incident_files import read_events, read_known
-from bytewax_graphcpd.connectors.kafka.properties import resolve_options
-from bytewax_graphcpd.connectors.kafka.topic import Topic
-from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.core.settings import parse_settings
-from bytewax_graphcpd.detectors.registry import REGISTRY
-from bytewax_graphcpd.incidents import evaluation
-from bytewax_graphcpd.job.checking import check_as_json, check_job
-from bytewax_graphcpd.job.dataflow import open_source
-from bytewax_graphcpd.job.execution import run_job
-from bytewax_graphcpd.job.learned import learned_model
-from bytewax_graphcpd.job.notifying import check_receivers
-from bytewax_graphcpd.job.plugins import import_plugins
-from bytewax_graphcpd.job.rejections import check_rejections
-from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
-from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED, Job
-from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.tables import learn_from, segment_from
-from bytewax_graphcpd.job.training import fit_model
-from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS
-from bytewax_graphcpd.model.storage import save_model
+
+if TYPE_CHECKING:
+    from bytewax_graphcpd.job.spec import Job
 
 _SIDE_EFFECTS = ("state", "group", "metrics", "view", "dead_letters", "scores", "notify_queue", "stalled_after")
 
@@ -54,13 +30,15 @@ app = typer.Typer(
 
 @app.command()
 def demo(
-    scenario: Annotated[str, Argument(metavar="SCENARIO", help=", ".join(SCENARIOS))] = "sensors",
+    scenario: Annotated[str, Argument(metavar="SCENARIO", help=", ".join(options.SCENARIOS))] = "sensors",
     seed: Annotated[int, Option(min=0, help="Another seed gives another network.")] = 0,
     keep: Annotated[Path | None, text("DIR", "Keep the readings, model, job file and alarms in this folder.")] = None,
     live: Annotated[bool, Option("--live", help="Feed the readings slowly, and serve the live view.")] = False,
     view: Annotated[str | None, text("[HOST:]PORT", "Where --live serves it. The default is a free port.")] = None,
 ) -> None:
     """Plant changes in a simulated network, and see them found."""
+    from bytewax_graphcpd.cli.demo import run_demo
+
     run_demo(scenario, seed, keep, view or ("0" if live else None))
 
 
@@ -78,6 +56,13 @@ def fit(
     from_state: Annotated[Path | None, text("DIR", "Write what the job with this state has learned.")] = None,
 ) -> None:
     """Learn what is normal from a history. With no graph, each sensor's peers come from the data."""
+    from bytewax_graphcpd.connectors.file_sink import check_writable
+    from bytewax_graphcpd.job.dataflow import open_source
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.summary import Summary
+    from bytewax_graphcpd.job.training import fit_model
+    from bytewax_graphcpd.model.storage import save_model
+
     if from_state:
         others = inputs, graph, coordinates, detector, tick, train, false_alarm_every
         _write_learned(from_state, out, options.assignments(settings), any(others))
@@ -95,6 +80,11 @@ def fit(
 
 
 def _write_learned(state: Path, out: Path, settings: dict[str, str], has_options: bool) -> None:
+    from bytewax_graphcpd.connectors.file_sink import check_writable
+    from bytewax_graphcpd.job.learned import learned_model
+    from bytewax_graphcpd.job.plugins import import_plugins
+    from bytewax_graphcpd.model.storage import save_model
+
     if has_options or settings.keys() - {"plugins"}:
         raise InputError("--from-state takes all from the job's state, so give it only --out, and any plugins")
     if out.resolve().is_relative_to(state.resolve()):
@@ -109,12 +99,18 @@ def _write_learned(state: Path, out: Path, settings: dict[str, str], has_options
 def learn(
     inputs: options.History,
     out: Annotated[Path, text("EDGES.csv", "Where to write the edge list.")],
-    method: Annotated[str | None, text("NAME", f"{', '.join(METHODS)}. The default is {DEFAULT_METHOD}.")] = None,
+    method: Annotated[str | None, options.one_of(options.METHODS)] = None,
     tick: options.Tick = None,
     train: options.Train = None,
     settings: options.Settings = None,
 ) -> None:
     """Learn which sensors belong together, as a graph for --graph."""
+    from bytewax_graphcpd.connectors.file_sink import check_writable
+    from bytewax_graphcpd.connectors.graphs.edges import write_edge_list
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.summary import Summary
+    from bytewax_graphcpd.job.tables import learn_from
+
     job, summary = options.job_of(locals(), output=out, until_end=True), Summary()
     check_writable(out)
     with progress(summary.accounts):
@@ -127,6 +123,10 @@ def learn(
 @app.command()
 def segment(inputs: options.History, settings: options.Settings = None) -> None:
     """Find when binary sensors changed how they depend on each other. Prints the changes and each graph as JSON."""
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.summary import Summary
+    from bytewax_graphcpd.job.tables import segment_from
+
     job, summary = options.job_of(locals(), until_end=True), Summary()
     with progress(summary.accounts):
         segments = segment_from(job, summary)
@@ -168,7 +168,11 @@ def run(
     _watch(options.job_of(locals()))
 
 
-def _watch(job: Job) -> None:
+def _watch(job: "Job") -> None:
+    from bytewax_graphcpd.job.execution import run_job
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.summary import Summary
+
     summary = Summary(job.reads)
     with progress(summary.headline):
         was_stopped = run_job(job, summary, abandon, end_phases)
@@ -194,6 +198,8 @@ def report(
     settings: options.Settings = None,
 ) -> None:
     """Run over all the input that there is now, and write only an HTML report. A job's state is left alone."""
+    from msgspec.structs import replace
+
     job = options.job_of(locals(), report=out, until_end=True, notify=[])
     _watch(replace(job, output=os.devnull, processes=1, hosts=[], process_id=0, **dict.fromkeys(_SIDE_EFFECTS)))
 
@@ -213,6 +219,13 @@ def check(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
 ) -> None:
     """Read the graph and a sample of the input, and say what was understood. Nothing is written."""
+    from msgspec.structs import replace
+
+    from bytewax_graphcpd.job.checking import check_as_json, check_job
+    from bytewax_graphcpd.job.notifying import check_receivers
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.summary import Summary
+
     job = replace(options.job_of(locals(), until_end=True), **dict.fromkeys(_SIDE_EFFECTS))
     summary = Summary(job.reads)
     for line in check_receivers(job, send_test):
@@ -239,6 +252,14 @@ def replay(
     resume: Annotated[bool, Option("--resume", help="Leave out the readings that the topic has already.")] = False,
 ) -> None:
     """Send a file's readings to a Kafka topic."""
+    from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+    from bytewax_graphcpd.connectors.kafka.properties import resolve_options
+    from bytewax_graphcpd.connectors.kafka.topic import Topic
+    from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
+    from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED
+    from bytewax_graphcpd.job.summary import Summary
+
     summary = Summary()
     given = options.assignments(settings)
     reading = {name: given.pop(name) for name in InputFormat.__struct_fields__ if name in given}
@@ -267,6 +288,13 @@ def evaluate(
     ] = None,
 ) -> None:
     """Score events against known incidents. Prints detections, delays and false alarms as JSON."""
+    from bytewax_graphcpd.connectors.formats.input_format import InputFormat
+    from bytewax_graphcpd.connectors.incident_files import read_events, read_known
+    from bytewax_graphcpd.core.clock import parse_span
+    from bytewax_graphcpd.core.settings import parse_settings
+    from bytewax_graphcpd.detectors.registry import REGISTRY
+    from bytewax_graphcpd.incidents import evaluation
+
     incidents, dates = read_known(known, parse_settings(InputFormat, options.assignments(settings)))
     span, has_unit = parse_span(grace, "grace")
     if has_unit:

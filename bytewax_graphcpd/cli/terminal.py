@@ -9,11 +9,6 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import NoReturn
 
-from rich.console import Console
-from rich.live import Live
-from rich.spinner import Spinner
-from rich.text import Text
-
 from bytewax_graphcpd.core.errors import InputError
 
 
@@ -63,16 +58,21 @@ def end_phases() -> None:
 def progress(status: Callable[[], str]) -> Iterator[None]:
     """Keep a line of status up to date, if standard error is a terminal."""
     end_phases()
-    console, spinner = Console(stderr=True), Spinner("dots")
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    spinner = Spinner("dots")
 
     def render() -> Spinner:
         spinner.update(text=Text(_handler.phase or status()))
         return spinner
 
-    if console.is_terminal:
-        with Live(console=console, get_renderable=render, transient=True, redirect_stdout=False):
-            yield
-    else:
+    with Live(console=Console(stderr=True), get_renderable=render, transient=True, redirect_stdout=False):
         yield
 
 
@@ -85,5 +85,8 @@ def report_failure(error: Exception) -> int:
 
 def abandon(error: Exception) -> NoReturn:
     """End the process at once, from any thread of a running dataflow."""
-    Console(stderr=True).show_cursor()
+    if sys.stderr.isatty():
+        from rich.console import Console
+
+        Console(stderr=True).show_cursor()
     os._exit(report_failure(error))

@@ -2,8 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from bytewax_graphcpd.core.arrays import Floats, Ints, Sparse, column_chunks
 from bytewax_graphcpd.core.errors import InputError
@@ -18,6 +16,8 @@ def nearest_neighbour_weights(points: Floats, neighbours: int, geographic: bool)
 
     The local scale r gives dense and sparse parts of a network comparable weights.
     """
+    from scipy.spatial import KDTree  # Slow to import.
+
     if points.ndim != 2 or not points.size or not np.isfinite(points).all():
         raise InputError("coordinates must be finite numbers, one row for each vertex")
     neighbours = _possible(neighbours, len(points))
@@ -30,6 +30,8 @@ def nearest_neighbour_weights(points: Floats, neighbours: int, geographic: bool)
 
 def weights_along_paths(lengths: Sparse, places: Ints, neighbours: int) -> Sparse:
     """Return `nearest_neighbour_weights` among some `places` of a network, by the shortest paths between them."""
+    from scipy.sparse.csgraph import dijkstra  # Slow to import.
+
     neighbours, found = _possible(neighbours, len(places)), []
     for rows in column_chunks((lengths.shape[0], len(places)), 2**22):
         paths = dijkstra(lengths, directed=False, indices=places[rows])[:, places]

@@ -9,7 +9,6 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Ints, digest, groups
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.graph.bisection import bisect
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 
@@ -115,6 +114,8 @@ def partition(graph: Graph, pieces: int) -> Ints:
     try:
         import pymetis
     except ImportError:  # It has no wheels for Windows, or for Linux on ARM.
+        from bytewax_graphcpd.graph.bisection import bisect
+
         return bisect(graph.weights, pieces)
     adjacency = pymetis.CSRAdjacency(graph.weights.indptr, graph.weights.indices)
     _, labels = pymetis.part_graph(pieces, adjacency, recursive=True, options=pymetis.Options(seed=1))

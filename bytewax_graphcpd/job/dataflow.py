@@ -8,13 +8,12 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.outputs import Sink
 from msgspec.structs import replace
 
-from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, KafkaEventSink, KafkaSource, TopologySource
+from bytewax_graphcpd import connectors
+from bytewax_graphcpd.connectors import FileSource, JsonLinesSink
 from bytewax_graphcpd.connectors.file_sink import LineSink
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
-from bytewax_graphcpd.connectors.kafka.event_sink import remember_origin
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
-from bytewax_graphcpd.connectors.kafka.topic_source import remember_start
 from bytewax_graphcpd.connectors.naps import Naps
 from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
@@ -80,7 +79,8 @@ def open_source(job: Job, reads: str | None = None) -> ReadingSource:
     if not is_kafka(job.inputs[0]):
         return FileSource(job.inputs, **shared)
     shared |= _kafka(job) | {"group": job.group or (job.name if job.state else None)}
-    return KafkaSource(job.inputs, start=job.start, until_end=job.until_end, skip_deleted=job.skip_deleted, **shared)
+    shared |= {"start": job.start, "until_end": job.until_end, "skip_deleted": job.skip_deleted}
+    return connectors.KafkaSource(job.inputs, **shared)
 
 
 class Endpoints:
@@ -88,14 +88,16 @@ class Endpoints:
 
     def __init__(self, job: Job) -> None:
         def sink(address: str) -> Sink[Any]:
-            return KafkaEventSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
+            return connectors.KafkaEventSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         self.source, self.topology = open_source(job), None
         self.pages = Pages(job)
         self.notifications = Notifications(job, self.source)
         if job.topology:
             ends = not self.source.is_unbounded
-            self.topology = TopologySource(job.topology, until_end=ends, skip_deleted=job.skip_deleted, **_kafka(job))
+            self.topology = connectors.TopologySource(
+                job.topology, until_end=ends, skip_deleted=job.skip_deleted, **_kafka(job)
+            )
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
         self.start, self.naps, self.shares_memory = Start(), Naps(), False
 
@@ -106,6 +108,9 @@ class Endpoints:
 
     def remember_origins(self, state: Path) -> None:
         """Keep in the state folder where the job began in its topics. Call this before the job's state is begun."""
+        from bytewax_graphcpd.connectors.kafka.event_sink import remember_origin
+        from bytewax_graphcpd.connectors.kafka.topic_source import remember_start
+
         remember_start(self.source, state / "kafka-input.json", resumes=(state / "job.json").exists())
         remember_origin(self.output, state / "kafka-output.json")
         remember_origin(self.dead_letters, state / "kafka-dead-letters.json")

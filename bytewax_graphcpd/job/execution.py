@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import Connection
@@ -28,7 +28,6 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding, balanced
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
-from bytewax_graphcpd.job.metrics import serving
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
@@ -59,9 +58,17 @@ def run_job(job: Job, summary: Summary, on_failure: FailureHandler, on_ready: Ca
             raise InputError("a report needs the whole job in one process: use `graphcpd report` beside a cluster")
         check_writable(Path(job.report))
     ends = Endpoints(job)
-    with serving(job.metrics, 0, summary, ends.source), ends.pages:
+    with _metrics(job, 0, summary, ends), ends.pages:
         _lead(job, ends, summary, on_failure, on_ready)
     return ends.source.is_stopped
+
+
+def _metrics(job: Job, offset: int, summary: Summary, ends: Endpoints) -> AbstractContextManager[None]:
+    if job.metrics is None:
+        return nullcontext()
+    from bytewax_graphcpd.job.metrics import serving  # Slow to import.
+
+    return serving(job.metrics, offset, summary, ends.source)
 
 
 def _lead(
@@ -132,7 +139,7 @@ def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, 
     ends.share_memory(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     threading.Thread(target=_obey, args=(leader, ends), daemon=True).start()
-    with serving(job.metrics, job.process_id, summary, ends.source):
+    with _metrics(job, job.process_id, summary, ends):
         leader.send("ready")
         time.sleep(_HEAD_START * job.process_id)
         _run(job, ends, model, sharding, summary, on_failure)

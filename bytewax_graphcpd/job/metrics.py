@@ -75,11 +75,8 @@ def _in_seconds(moment: float) -> float:
 
 
 @contextmanager
-def serving(address: str | int | None, offset: int, summary: Summary, source: ReadingSource) -> Iterator[None]:
+def serving(address: str | int, offset: int, summary: Summary, source: ReadingSource) -> Iterator[None]:
     """Serve at `[HOST:]PORT`, plus `offset`, on loopback unless a host is named."""
-    if address is None:
-        yield
-        return
     registry = CollectorRegistry()
     registry.register(_JobCollector(summary))
 

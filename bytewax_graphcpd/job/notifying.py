@@ -1,15 +1,16 @@
 """A job's notifications: its sink, its test notification, and their metrics."""
 
+from __future__ import annotations
+
 import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.failures import fatal
@@ -27,6 +28,9 @@ from bytewax_graphcpd.incidents.events import SCHEMA, Event
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators.stalling import WHOLE_INPUT, stall_seconds, stalls
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 _QUEUE_FILE = "notifications.sqlite3"
 _LIVE_MAX_AGE = "1h"
@@ -157,6 +161,8 @@ def _test_event(job: str) -> Event:
 
 def notification_metrics(accounts: list[Account]) -> Iterator[Metric]:
     """Yield the metrics of the receivers, if there are any."""
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily  # Slow to import.
+
     if not accounts:
         return
     labels = ["receiver"]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream
@@ -18,13 +18,12 @@ from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import DetectOut
-from bytewax_graphcpd.report.content import recording_of
-from bytewax_graphcpd.report.expectation import ObservedModel
-from bytewax_graphcpd.report.page import write_report
-from bytewax_graphcpd.report.recording import Recording
-from bytewax_graphcpd.report.sensor_recording import check_size
-from bytewax_graphcpd.report.server import ViewServer
 from bytewax_graphcpd.steps.chain import Block
+
+# The code of the page is imported only by a job that has one.
+if TYPE_CHECKING:
+    from bytewax_graphcpd.report.recording import Recording
+    from bytewax_graphcpd.report.server import ViewServer
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +54,8 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
 
     def __enter__(self) -> None:
         if self._job.view is not None and not self._job.process_id:
+            from bytewax_graphcpd.report.server import ViewServer
+
             self._server = ViewServer(self._job.view, listed(self._job.view_hosts))
             self._server.start()
             log.info("The view is at %s", self._server.url)
@@ -66,12 +67,17 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
     def check(self, model: Model) -> None:
         """Refuse a graph that is too large for the page."""
         if self._is_wanted:
+            from bytewax_graphcpd.report.sensor_recording import check_size
+
             check_size(model, "a report" if self._job.report else "the view", "use --scores")
 
     def observing(self, model: Model) -> Model:
         """Begin to record a model, and return what the dataflow must run in its place."""
         if not self._is_wanted:
             return model
+        from bytewax_graphcpd.report.content import recording_of
+        from bytewax_graphcpd.report.expectation import ObservedModel
+
         if self._job.report:
             self._report = recording_of(model, zone=self._job.timezone)
         if self._server:
@@ -129,6 +135,8 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
     def write_report(self, summary: Summary) -> None:
         """Write the report, if the job has one."""
         if self._report and self._job.report:
+            from bytewax_graphcpd.report.page import write_report
+
             write_report(self._report, summary.headline(), Path(self._job.report))
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.sparse import csgraph
-from scipy.spatial import KDTree
 
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.graph.topology import Graph
@@ -55,4 +54,6 @@ def _connected_layout(graph: Graph, members: Ints) -> Floats:
 
 def listing_order(points: Floats) -> Ints:
     """Order points with near ones together, so that a change is one patch of a heat map."""
+    from scipy.spatial import KDTree  # Slow to import.
+
     return KDTree(points, leafsize=1).indices

@@ -9,12 +9,22 @@ from bytewax_graphcpd.core.arrays import Floats, is_wide
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
+# The loop takes about as long for this many rows as SciPy takes to load `signal`, at its first use.
+_ROWS_WORTH_LOADING = 200_000
+_rows = 0
+
+
+def _is_worth_loading_signal(rows: int) -> bool:
+    """Count rows that `scipy.signal` would average faster, and say whether this process has had enough of them."""
+    global _rows
+    _rows += rows
+    return _rows > _ROWS_WORTH_LOADING
+
 
 def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
     """Return a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
     has_holes = np.isnan(values.sum() + previous.sum())
-    if not (has_holes or is_wide(values) or len(values) < 8):
-        # SciPy loads `signal` here, at its first use, which takes longer than all our other imports.
+    if not (has_holes or is_wide(values) or len(values) < 8) and _is_worth_loading_signal(len(values)):
         return scipy.signal.lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
     averages = np.multiply(values, rate, order="C")
     for now, average in zip(values, averages, strict=True):

@@ -1,7 +1,7 @@
 """Fits each slow sensor on the ticks at which it reports: its peers, its noise and its persistence."""
 
 import numpy as np
-from scipy import ndimage, sparse, special
+from scipy import sparse, special
 
 from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, SLOW, Latest
 from bytewax_graphcpd.baseline.kinds.slow_levels import LEARNED, NOISE_MEMORY, WINDOW
@@ -142,6 +142,8 @@ def for_thresholds(residuals: Block, arrays: Learned) -> Block:
     Slow sensors' shifts are left out, since no threshold decides on those. A reading that is spread over its period has
     only slow swings, beside which each new one would be a jump. So the quick swings of white noise are added.
     """
+    from scipy import ndimage  # Slow to import.
+
     if (rows := arrays.get(f"{SLOW}.rows")) is None:
         return residuals
     noise, random = np.zeros(residuals.values.shape), np.random.default_rng(0)
