@@ -108,12 +108,12 @@ class Health(ExcludingStep):
     def update(self, state: State, block: Block) -> Block:
         values, excluded = self._readings(block)
         missing = np.isnan(values)
-        odd = missing.any(axis=0)
+        is_odd = missing.any(axis=0)
         if self._minds_repeats:
             same, state["last"] = _same_as_last(values, state["last"])
-            odd |= same.any(axis=0)
+            is_odd |= same.any(axis=0)
         # A sensor with no gap and no repeat has no fault, which is most of them.
-        odd, silence, repeats = np.flatnonzero(odd), state["silence"], state["repeats"]
+        odd, silence, repeats = np.flatnonzero(is_odd), state["silence"], state["repeats"]
         state.update(silence=np.zeros_like(silence), repeats=np.zeros_like(repeats))
         if not len(odd):
             return block.having(value=values, fault=np.zeros(values.shape, np.int32))

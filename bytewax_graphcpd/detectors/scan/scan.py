@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import WARM_UP
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, widened
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
@@ -175,7 +175,7 @@ def _gaussian_tests(layout: Layout, history: Iterator[Block], rates: dict[Scale,
     return found
 
 
-def _on_anchors(array: Floats, anchors: Ints, size: int) -> Floats:
+def _on_anchors(array: Floats, anchors: Ints, size: int) -> Singles:
     """Return a row for every vertex, infinite where it anchors no region."""
     full = np.full((size, *array.shape[1:]), np.inf, np.float32)
     full[anchors] = array

@@ -146,7 +146,7 @@ class Test(PerVertex):
             scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
         assert scores is not None
         state["raised"] = scores[-1] >= RELEASE
-        return scores if self.damping == 1 else scores**self.damping
+        return scores if self.damping == 1 else np.power(scores, self.damping, out=scores)
 
     def examine(self, state: State, block: Block, found: Found) -> None:
         """Improve on `found` where it can."""

@@ -122,7 +122,7 @@ def level_of(level: Singles, apart: Singles, lost: Singles, deviation: Singles) 
     """
     if is_zero(lost):
         return level, apart
-    caution = 1 / np.sqrt(1 + lost / deviation**2)
+    caution: Singles = np.reciprocal(np.sqrt(1 + lost / deviation**2))
     return level * caution, apart * caution
 
 
