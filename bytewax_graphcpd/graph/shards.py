@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,8 @@ class Sharding:
     def _revised(self, revision: Revision) -> "Sharding":
         added = np.array([placeholder_number(name) for name in revision.added], dtype=np.int64)
         revised = copy.copy(self)
-        vars(revised).pop("column", None)
+        for cached in ("column", "side_by_side"):
+            vars(revised).pop(cached, None)
         revised.graph, revised.owner = revision.graph(self.graph), np.append(self.owner, self.owners_of(added))
         revised.members = {self.keys[shard]: vertices for shard, vertices in groups(revised.owner)}
         return revised
@@ -87,6 +89,13 @@ class Sharding:
         for vertices in self.members.values():
             column[vertices] = np.arange(len(vertices))
         return column
+
+    @cached_property
+    def side_by_side(self) -> tuple[Ints, Ints, list[slice]]:
+        """For all keys' columns in a row: each column's vertex, each vertex's column, and each key's columns."""
+        members = [self.members[key] for key in self.keys]
+        order, ends = np.concatenate(members), accumulate(map(len, members), initial=0)
+        return order, np.argsort(order), list(starmap(slice, pairwise(ends)))
 
 
 def balanced(sharding: Sharding) -> Sharding:

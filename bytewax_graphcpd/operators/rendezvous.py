@@ -20,13 +20,21 @@ class Rendezvous(Generic[P]):
     def __init__(self, senders: Iterable[str], saved: dict[str, list[P]] | None = None) -> None:
         self.queues: dict[str, list[P]] = saved or {sender: [] for sender in senders}
 
-    def exchange(self, arrivals: Iterable[tuple[str, P]]) -> dict[str, list[P]]:
-        """Queue the arrivals, then take out each sender's parts up to the tick that all have reached."""
+    @property
+    def holds_any(self) -> bool:
+        return any(self.queues.values())
+
+    def exchange(self, arrivals: Iterable[tuple[str, P]], through: int | None = None) -> dict[str, list[P]]:
+        """Queue the arrivals, then take out each sender's parts up to the tick that all have reached.
+
+        `through` is that tick, if the caller knows it from elsewhere.
+        """
         for sender, part in arrivals:
             self.queues[sender].append(part)
-        if not all(self.queues.values()):
-            return {}
-        through = min(queue[-1].ticks[-1] for queue in self.queues.values())
+        if through is None:
+            if not all(self.queues.values()):
+                return {}
+            through = min(queue[-1].ticks[-1] for queue in self.queues.values())
         return {sender: _take(queue, through) for sender, queue in self.queues.items()}
 
 

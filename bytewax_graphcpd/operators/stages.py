@@ -1,5 +1,6 @@
 """Runs a chain of stages on a sharded stream. Stages between two exchanges fuse into one operator."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,10 +19,11 @@ from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, Step, with_state
 
-_WIDE = 2000
+# From this many vertices, a key's arithmetic is bound by the cache. Up to this many, its messages cost more than that.
+_WIDE, _NARROW = 2000, 100
 
-_Message: TypeAlias = tuple[str, Block]
-"""A sender's key, and what it sends."""
+_Message: TypeAlias = tuple[str | None, Block]
+"""A sender's key and what it sends, or None and a block whose exchange is complete."""
 _Posted: TypeAlias = Iterator[tuple[str, tuple[str, _Message]]]
 
 
@@ -33,6 +35,10 @@ class _Exchange:
 
     def post(self, item: tuple[str, Block]) -> _Posted:
         yield addressed(item[0], item)
+
+    def post_together(self, blocks: dict[str, Block]) -> _Posted:
+        """Post the blocks that several keys have for the same ticks."""
+        return (message for item in blocks.items() for message in self.post(item))
 
     def receivers(self) -> Sequence[str]:
         return self.sharding.keys
@@ -61,6 +67,23 @@ class _JoinExchange(_Exchange):
         wanted = replace(block, fields={source: block.fields[source] for source in self._join.sources})
         for receiver, columns in self._routes.sends[key].items():
             yield addressed(receiver, (key, wanted.columns(columns)))
+
+    def post_together(self, blocks: dict[str, Block]) -> _Posted:
+        """Where narrow keys are all at hand, multiply at once, and send each a message in place of one for each edge."""
+        keys = self.sharding.keys
+        if len(blocks) < len(keys) or len(self.sharding.owner) > _NARROW * len(keys):
+            return super().post_together(blocks)
+        owns, (order, inverse, spans) = [blocks[key] for key in keys], self.sharding.side_by_side
+        inputs = {
+            name: np.concatenate([own.fields[name] for own in owns], axis=1)[:, inverse] for name in self._join.sources
+        }
+        products = self._join.products_of(inputs, (len(owns[0].ticks), len(order)))
+        joined = [own.having() for own in owns]
+        for name, product in products.items():
+            by_key = product.T[order].T
+            for block, span in zip(joined, spans, strict=True):
+                block.fields[name] = by_key[:, span]
+        return (addressed(key, (None, block)) for key, block in zip(keys, joined, strict=True))
 
     def senders(self, key: str) -> Sequence[str]:
         return list(self._routes.plan(key)[1])
@@ -136,15 +159,32 @@ class _StretchLogic(KeyLogic[_Message, Block]):
 
     def receive(self, payloads: list[_Message]) -> list[Block]:
         out: list[Block] = []
-        for revision, parts in by_revision(self._waiting.exchange(payloads)):
-            exchange, stages = self._stretches(revision)[self._number]
-            if self._chain is None or revision is not self._revision:
-                self._chain = LocalChain(stages, exchange.vertices(self._key), self._states)
-                self._states, self._revision = self._chain.states, revision
-                if revision:
-                    self._chain.widen(len(exchange.vertices(self._key)))
-            out += map(self._chain.push, exchange.assemble(self._key, parts))
+        arrivals: list[tuple[str, Block]] = []
+        for sender, block in payloads:
+            if sender is not None:
+                arrivals.append((sender, block))
+                continue
+            if arrivals or self._waiting.holds_any:
+                out += self._complete(self._waiting.exchange(arrivals, through=block.ticks[0] - 1))
+                arrivals = []
+            out.append(self._chain_under(block.revision).push(block))
+        return out + self._complete(self._waiting.exchange(arrivals)) if arrivals else out
+
+    def _complete(self, sent: dict[str, list[Block]]) -> list[Block]:
+        out: list[Block] = []
+        for revision, parts in by_revision(sent):
+            exchange = self._stretches(revision)[self._number][0]
+            out += map(self._chain_under(revision).push, exchange.assemble(self._key, parts))
         return out
+
+    def _chain_under(self, revision: Revision | None) -> LocalChain:
+        if self._chain is None or revision is not self._revision:
+            exchange, stages = self._stretches(revision)[self._number]
+            self._chain = LocalChain(stages, exchange.vertices(self._key), self._states)
+            self._states, self._revision = self._chain.states, revision
+            if revision:
+                self._chain.widen(len(exchange.vertices(self._key)))
+        return self._chain
 
     def state(self) -> Any:
         return {"waiting": self._waiting.queues, "steps": self._states}
@@ -189,8 +229,14 @@ def knowledge_in(stages: Sequence[Stage], sharding: Sharding, saved: dict[tuple[
     return {name: rows[np.argsort(vertices)] for name, (vertices, rows) in whole.items()}
 
 
-def _post(stretches: _Stretches, number: int, item: tuple[str, Block]) -> _Posted:
-    return stretches(item[1].revision)[number][0].post(item)
+def _post(stretches: _Stretches, number: int, items: list[tuple[str, Block]]) -> _Posted:
+    rounds: defaultdict[tuple[bytes, int], dict[str, Block]] = defaultdict(dict)
+    for key, block in items:
+        rounds[block.ticks.tobytes(), id(block.revision)][key] = block
+    # Each key's blocks ascend, and so stay in order.
+    firsts = [(next(iter(blocks.values())), blocks) for blocks in rounds.values()]
+    for first, blocks in sorted(firsts, key=lambda pair: pair[0].ticks[0]):
+        yield from stretches(first.revision)[number][0].post_together(blocks)
 
 
 @operator
@@ -210,6 +256,6 @@ def run_stages(
         return revision.derived(stretches, lambda: _cut(stages(revision), sharding.under(revision), scatter, live))
 
     for number in range(len(first)):
-        posted = op.flat_map(f"send_{number}", up, partial(_post, stretches, number))
+        posted = op.flat_map_batch(f"send_{number}", up, partial(_post, stretches, number))
         up = per_key(f"compute_{number}", posted, sharding.fingerprint, _StretchLogic, stretches, number)
     return up

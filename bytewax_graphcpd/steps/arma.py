@@ -1,5 +1,6 @@
 """The ARMA graph filter of Ferrari, Richard and Verduci (2019), unrolled into joins."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,11 +104,15 @@ class _Tap(Step):
             output += block.fields[self.signal]
         if self.last:
             return block.without("wave").having(**{self.signal: output})
-        delayed, previous = np.empty_like(wave), state["previous"]
-        delayed.ravel("F")[1:] = wave.ravel("F")[:-1]
-        delayed[0] = np.where(np.isnan(previous), wave[0], previous) if np.isnan(previous.min()) else previous
-        state["previous"] = wave[-1].copy()
-        return block.having(**{self.signal: output}, wave=delayed)
+        previous, state["previous"] = state["previous"], wave[-1].copy()
+        if math.isnan(self.initial):
+            previous = np.where(np.isnan(previous), wave[0], previous)
+        if len(wave) == 1:
+            delayed = previous[None]
+        else:
+            delayed = np.empty_like(wave)
+            delayed.ravel("F")[1:], delayed[0] = wave.ravel("F")[:-1], previous
+        return Block(block.ticks, block.fields | {self.signal: output, "wave": delayed}, block.clock, block.revision)
 
 
 def arma_stages(shift: Sparse, taps: Floats, centred: bool, field: str = "value") -> list[Stage]:

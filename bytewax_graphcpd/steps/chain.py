@@ -23,9 +23,10 @@ TAPPED: tuple[Tapped, ...] = get_args(Tapped)
 _BLOCK_CELLS = 2**15
 
 
-@dataclass(frozen=True)
+# Not frozen, which would make building one five times as slow.
+@dataclass(slots=True)
 class Block:
-    """Successive ticks of one key's vertices. Stages never change a block's arrays, so streams can share them."""
+    """Successive ticks of one key's vertices. Stages never change a block or its arrays, so streams can share them."""
 
     ticks: Ints
     """Ascending. A tick in which the whole network was silent is left out."""
@@ -46,7 +47,9 @@ class Block:
 
     def without(self, *names: str) -> "Block":
         """Return this block less some fields."""
-        kept = {name: array for name, array in self.fields.items() if name not in names}
+        kept = self.fields.copy()
+        for name in names:
+            kept.pop(name, None)
         return Block(self.ticks, kept, self.clock, self.revision)
 
     def rows(self, which: slice) -> "Block":
@@ -157,14 +160,18 @@ class Join:
 
     def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
         """Return `block` with the products of `inputs`, which have a column for each of the matrices'."""
+        return block.having(**self.products_of(inputs, block.values.shape))
+
+    def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Floats]:
+        """Return each target, which has that `shape`."""
         columns = {source: _as_columns(inputs[source]) for source in self.sources}
         sums: dict[str, Floats] = {}
         for matrix, source, target in self.products:
             if (dense := columns[source]) is not None:
                 product = multiply(matrix, dense).T
                 sums[target] = sums[target] + product if target in sums else product
-        zeros = np.broadcast_to(0.0, block.values.shape)
-        return block.having(**{product.target: sums.get(product.target, zeros) for product in self.products})
+        zeros = np.broadcast_to(0.0, shape)
+        return {product.target: sums.get(product.target, zeros) for product in self.products}
 
 
 def _as_columns(values: Floats) -> Floats | None:
@@ -208,18 +215,15 @@ class LocalChain:
 
     def __init__(self, stages: Sequence[Stage], vertices: Ints, states: list[State] | None = None) -> None:
         self._stages = [stage.restricted(vertices) for stage in with_state(stages)]
-        self._taps: list[list[Tap]] = [[]]
-        """Those before the first stage, and those after each."""
-        for each in stages:
-            if isinstance(each, Tap):
-                self._taps[-1].append(each)
-            elif not isinstance(each, Gather):
-                self._taps.append([])
         self.states: list[State] = [{} for _ in self._stages]
         for number, stage in enumerate(self._stages):
             if isinstance(stage, Step):
                 width = len(vertices)
                 self.states[number] = stage.upgrade(states[number], width) if states else stage.start(width)
+        running = iter(zip(self._stages, self.states, strict=True))
+        self._course: list[tuple[Step | Join | Tap, State]] = [
+            (each, {}) if isinstance(each, Tap) else next(running) for each in stages if not isinstance(each, Gather)
+        ]
 
     def widen(self, width: int) -> None:
         """Fit states that were kept for fewer vertices."""
@@ -235,16 +239,18 @@ class LocalChain:
 
     def push(self, block: Block) -> Block:
         """Run the next block through every stage."""
-        aside: dict[str, Array] = {name: block.fields[name] for name in TAPPED if name in block.fields}
-        if aside:
-            block = block.without(*aside)
-        for tap in self._taps[0]:
-            aside[tap.name] = tap.take(block.fields | aside)
-        for stage, state, taps in zip(self._stages, self.states, self._taps[1:], strict=True):
-            block = stage.apply(block, block.fields) if isinstance(stage, Join) else stage.update(state, block)
-            for tap in taps:
-                aside[tap.name] = tap.take(block.fields | aside)
-        return block.having(**aside) if aside else block
+        fields = block.fields.copy()
+        aside: dict[str, Array] = {}
+        for name in TAPPED:
+            if name in fields:
+                aside[name] = fields.pop(name)
+        block = Block(block.ticks, fields, block.clock, block.revision)
+        for stage, state in self._course:
+            if isinstance(stage, Tap):
+                aside[stage.name] = stage.take(block.fields | aside)
+            else:
+                block = stage.apply(block, block.fields) if isinstance(stage, Join) else stage.update(state, block)
+        return Block(block.ticks, block.fields | aside, block.clock, block.revision) if aside else block
 
 
 def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
