@@ -134,6 +134,10 @@ class FileSource(ReadingSource):
     def is_at_hand(self) -> bool:
         return not self._pipes
 
+    @property
+    def partitions_kept(self) -> list[str]:
+        return [name for name, pipe in self._pipes.items() if pipe.kept]
+
     def limit_sensors(self, check_size: SizeCheck) -> None:
         """Have a table refused by its header alone, if `check_size` refuses so many sensors."""
         self._check_size = check_size

@@ -75,6 +75,11 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         return not self.is_unbounded
 
     @property
+    def partitions_kept(self) -> list[str]:
+        """Those whose first records a look has used up, so that only this process has them."""
+        return []
+
+    @property
     def is_stopped(self) -> bool:
         return self._shared.stopped
 

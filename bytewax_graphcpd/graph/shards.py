@@ -14,7 +14,7 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph, as_graph
 
 # Below this size, reading the input costs more than one key's arithmetic, and an exchange would only add to it.
-_AUTO_SHARD_SIZE = 100_000
+AUTO_SHARD_SIZE = 100_000
 # Bytewax sends a key to worker SipHash(key) mod workers, which puts "shard-0" and "shard-1" on the same one of two.
 # With these endings, shard n hashes to n modulo 1680, and so goes round any 2 to 8 workers, or 10, 12, 14 or 16.
 _ENDINGS = 689, 891, 343, 629, 427, 88, 2971, 11, 1703, 9741, 3979, 1872, 1042, 1824, 1464, 840
@@ -40,6 +40,8 @@ class Sharding:
         self.keys = self.graph.vertices if by_vertex else tuple(f"shard-{n}" for n in range(self.owner.max() + 1))
         self.members: dict[str, Ints] = {self.keys[shard]: vertices for shard, vertices in groups(self.owner)}
         """Each key's vertices, ascending: the columns of its blocks."""
+        self.homes: dict[str, int] = {}
+        """For some of a source's partitions, the position of the key that lives on the worker that reads it."""
 
     def _divide(self, shards: int | str | Ints) -> Ints:
         if not isinstance(shards, np.ndarray):
@@ -50,7 +52,7 @@ class Sharding:
 
     def _count(self, shards: int | str) -> int:
         if shards == "auto":
-            return math.ceil(len(self.graph) / _AUTO_SHARD_SIZE)
+            return math.ceil(len(self.graph) / AUTO_SHARD_SIZE)
         if not str(shards).isdecimal() or int(shards) < 1:
             raise InputError(f"shards cannot be {shards!r}: give auto, vertex, or a whole number from 1")
         return int(shards)
@@ -98,13 +100,17 @@ class Sharding:
         return order, np.argsort(order), list(starmap(slice, pairwise(ends)))
 
 
-def balanced(sharding: Sharding) -> Sharding:
-    """Return the same shards, under keys that Bytewax deals evenly among its workers. State is filed under the keys."""
+def balanced(sharding: Sharding, homes: dict[str, int] | None = None) -> Sharding:
+    """Return the same shards, under keys that Bytewax deals evenly among its workers.
+
+    State is filed under the keys, and that of the gates under the `homes`.
+    """
     if len(sharding.keys) == 1 or sharding.keys is sharding.graph.vertices:
         return sharding
     dealt = copy.copy(sharding)
     dealt.keys = (*map("{}.{}".format, sharding.keys, _ENDINGS), *sharding.keys[len(_ENDINGS) :])
     dealt.members = dict(zip(dealt.keys, sharding.members.values(), strict=True))
+    dealt.homes = {name: shard for name, shard in (homes or {}).items() if shard < len(dealt.keys)}
     vars(dealt).pop("fingerprint", None)
     return dealt
 

@@ -10,8 +10,8 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import Connection
@@ -25,9 +25,11 @@ from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.graph.shards import Sharding, balanced
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
+from bytewax_graphcpd.job.placement import place
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
@@ -74,35 +76,37 @@ def _metrics(job: Job, offset: int, summary: Summary, ends: Endpoints) -> Abstra
 def _lead(
     job: Job, ends: Endpoints, summary: Summary, on_failure: FailureHandler, on_ready: Callable[[], None]
 ) -> None:
+    context = multiprocessing.get_context("spawn")
+    pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
     state = StateFolder(job.state) if job.state else None
+    # They import what they need while this one makes the model.
+    others = []
+    for _ in range(1, job.processes):
+        ours, theirs = context.Pipe()
+        arguments = job.plugins, pace, on_failure, theirs
+        others.append((context.Process(target=_other_process, args=arguments, daemon=True), ours))
+        others[-1][0].start()
+        theirs.close()
     if state:
         ends.remember_origins(Path(str(job.state)))
-        model, sharding = state.resume_or_begin(job, partial(prepare_model, job, ends.source))
+        model, sharding = state.resume_or_begin(job, partial(_begin, job, ends))
     else:
-        model = prepare_model(job, ends.source, given_graph(job))
-        sharding = balanced(Sharding(model.graph, job.shards))
+        model, sharding = _begin(job, ends, given_graph(job))
     model = with_exclusions(job, model)
     ends.pages.check(model)
     on_ready()
-    context = multiprocessing.get_context("spawn")
-    pace = context.RawArray("d", [math.inf] * len(ends.source.list_parts())), context.RawValue("d")
     if spans_hosts := len(job.hosts) > 1:
         log.info("Connecting to %s", ", ".join(job.hosts[: job.process_id] + job.hosts[job.process_id + 1 :]))
     else:
         ends.share_memory(*pace)
     if job.processes > 1:
         job = msgspec.structs.replace(job, hosts=_loopback_addresses(job.processes))
-    others = []
-    for number in range(1, job.processes):
-        ours, theirs = context.Pipe()
-        arguments = msgspec.structs.replace(job, process_id=number), pace, on_failure, theirs
-        others.append((context.Process(target=_other_process, args=arguments, daemon=True), ours))
-        others[-1][0].start()
-        theirs.close()
+    for number, (_, connection) in enumerate(others, 1):
+        with _blaming_the_other_process():
+            connection.send((msgspec.structs.replace(job, process_id=number), model, sharding))
     for _, connection in others:
-        connection.send((model, sharding))
-    for _, connection in others:
-        _receive(connection)
+        with _blaming_the_other_process():
+            connection.recv()
 
     def stop_all() -> None:
         ends.stop()
@@ -115,24 +119,40 @@ def _lead(
     with stopping(stop_all, lambda: ends.start.has_come or not spans_hosts, patience):
         _run(job, ends, model, sharding, summary, on_failure)
         for process, connection in others:
-            summary.add(_receive(connection))
+            with _blaming_the_other_process():
+                summary.add(connection.recv())
             process.join()
 
 
-def _receive(connection: Connection) -> Any:
+def _begin(job: Job, ends: Endpoints, graph: Graph | None) -> tuple[Model, Sharding]:
+    model = prepare_model(job, ends.source, graph)
+    # Bytewax gives the first partition to the first process.
+    if job.processes > 1 and (pipes := set(ends.source.partitions_kept) - {min(ends.source.list_parts())}):
+        raise InputError(
+            f"the pipe {min(pipes)} was read to make the model, and another process would miss those records: "
+            "give --model, or leave out --processes"
+        )
+    return model, place(job, model.graph, ends.source)
+
+
+@contextmanager
+def _blaming_the_other_process() -> Iterator[None]:
     try:
-        return connection.recv()
+        yield
     except (EOFError, ConnectionError):
         raise ChildProcessError("another process of the job failed") from None
 
 
-def _other_process(job: Job, pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection) -> None:
+def _other_process(plugins: str | list[str], pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on.
     for number in set(STOP_SIGNALS) - {signal.SIGTERM}:
         signal.signal(number, signal.SIG_IGN)
     # The model can be unpickled only once its detector's class exists here.
-    import_plugins(job.plugins)
-    model, sharding = leader.recv()
+    import_plugins(plugins)
+    try:
+        job, model, sharding = leader.recv()
+    except (EOFError, ConnectionError):  # The first process has ended, and has said why.
+        return
     ends, summary = Endpoints(job), Summary()
     if job.state:
         ends.remember_origins(Path(job.state))

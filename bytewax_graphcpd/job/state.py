@@ -74,7 +74,7 @@ def saved_model(folder: Path) -> tuple[Model, Sharding]:
     owner = np.load(folder / "shards.npy", allow_pickle=False)
     sharding = Sharding(model.graph, "vertex" if manifest["job"].get("shards") == "vertex" else owner)
     # A folder that does not say so has its state under the plain keys.
-    return model, balanced(sharding) if manifest.get("spread") else sharding
+    return model, balanced(sharding, manifest.get("homes")) if manifest.get("spread") else sharding
 
 
 class StateFolder:
@@ -93,22 +93,25 @@ class StateFolder:
         except OSError as error:
             raise InputError(f"cannot keep state in {path}: {error.strerror}") from None
 
-    def resume_or_begin(self, job: Job, make_model: Callable[[Graph | None], Model]) -> tuple[Model, Sharding]:
+    def resume_or_begin(
+        self, job: Job, begin: Callable[[Graph | None], tuple[Model, Sharding]]
+    ) -> tuple[Model, Sharding]:
         """Return what the job began with, so that it neither trains again nor depends on how a graph is cut here."""
         graph = given_graph(job)
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
             self._check(described, graph)
         else:
-            model = make_model(graph)
+            model, sharding = begin(graph)
             save_model(model, self._folder / "model.npz")
-            np.save(self._folder / "shards.npy", Sharding(model.graph, job.shards).owner)
+            np.save(self._folder / "shards.npy", sharding.owner)
             self._create_snapshots(job)
             # The manifest comes last, so a folder that has one is whole.
             unfinished = manifest.with_suffix(".partial")
-            unfinished.write_text(json.dumps({"format": FORMAT, "job": described, "spread": True}, indent=2))
+            content = {"format": FORMAT, "job": described, "spread": True, "homes": sharding.homes}
+            unfinished.write_text(json.dumps(content, indent=2))
             unfinished.replace(manifest)
-            del model
+            del model, sharding
         del graph  # Either may be large, and the next line loads them again.
         return saved_model(self._folder)
 

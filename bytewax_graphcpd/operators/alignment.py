@@ -18,10 +18,10 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.operators.alignment_keys import (
     AlignerLogic,
-    GateLogic,
     Plan,
     TimelineLogic,
     arrivals_of,
+    gate_logic,
     to_timeline,
 )
 from bytewax_graphcpd.operators.late_warning import warn_of_late
@@ -113,7 +113,7 @@ def align_live(
 
 def _aligned(up: Stream[Any], changes: Stream[Any] | None, plan: Plan) -> AlignOut:
     located = op.flat_map_batch("locate", up, partial(arrivals_of, plan))
-    gated = op.key_rm("gated", per_key("gate", pick("arrivals", located), plan.layout, GateLogic, plan))
+    gated = op.key_rm("gated", per_key("gate", pick("arrivals", located), plan.layout, gate_logic, plan))
     shares, outputs = pick("shares", gated), [located, gated]
     if changes is not None:
         news = op.map("address", op.merge("news", changes, pick("progress", gated)), to_timeline)

@@ -44,6 +44,11 @@ class Plan:
     def layout(self) -> str:
         return digest(self.sharding.fingerprint, float(self.timing.clock.length), float(self.timing.clock.offset))
 
+    def gate_key(self, partition: str) -> str:
+        """Return the key of a partition's gate: one on the worker that reads the partition, if that is known."""
+        home = self.sharding.homes.get(partition)
+        return partition if home is None else self.sharding.keys[home]
+
 
 def _to_batches(items: list[Any], binary: bool, zone: str | None) -> list[Batch]:
     """Turn a user's (vertex, (time, value)) items into batches, and pass our sources' batches through."""
@@ -73,14 +78,14 @@ def arrivals_of(plan: Plan, items: list[Any]) -> Iterator[Tagged]:
         batch = only_binary(batch) if plan.binary else batch
         arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
         if len(arrival.readings) or arrival.status != "unknown":
-            yield "arrivals", [addressed(arrival.partition, arrival)]
+            yield "arrivals", [addressed(plan.gate_key(arrival.partition), arrival)]
         if rejected:
             yield dead_letters(rejected)
         if batch.filtered:
             yield "counts", [("filtered", batch.filtered)]
 
 
-class GateLogic(KeyLogic[Arrival, Tagged]):
+class _GateLogic(KeyLogic[Arrival, Tagged]):
     """Emits the streams "shares", "progress" and "rejected"."""
 
     def __init__(self, plan: Plan, key: str, saved: Any) -> None:
@@ -133,6 +138,31 @@ class GateLogic(KeyLogic[Arrival, Tagged]):
 
     def state(self) -> Any:
         return self._gate.state() | ({"reordering": self._buffer.state()} if self._buffer else {})
+
+
+class _HomedGatesLogic(KeyLogic[Arrival, Tagged]):
+    """The gates of the partitions that share a home."""
+
+    def __init__(self, plan: Plan, saved: Any) -> None:
+        self._plan = plan
+        self._gates = {name: _GateLogic(plan, name, state) for name, state in (saved or {}).items()}
+
+    def receive(self, payloads: list[Arrival]) -> list[Tagged]:
+        for name in {arrival.partition for arrival in payloads}.difference(self._gates):
+            self._gates[name] = _GateLogic(self._plan, name, None)
+        return [each for arrival in payloads for each in self._gates[arrival.partition].receive([arrival])]
+
+    def flush(self, at_end: bool) -> list[Tagged]:
+        return [each for gate in self._gates.values() for each in gate.flush(at_end)]
+
+    def state(self) -> Any:
+        return {name: gate.state() for name, gate in self._gates.items()}
+
+
+def gate_logic(plan: Plan, key: str, saved: Any) -> KeyLogic[Arrival, Tagged]:
+    """Build what a key from `Plan.gate_key` does."""
+    is_home = plan.sharding.homes and key in plan.sharding.members
+    return _HomedGatesLogic(plan, saved) if is_home else _GateLogic(plan, key, saved)
 
 
 class AlignerLogic(KeyLogic[tuple[Progress, Array] | GraphDecision, Tagged]):

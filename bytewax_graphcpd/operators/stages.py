@@ -69,7 +69,7 @@ class _JoinExchange(_Exchange):
             yield addressed(receiver, (key, wanted.columns(columns)))
 
     def post_together(self, blocks: dict[str, Block]) -> _Posted:
-        """Where narrow keys are all at hand, multiply at once, and send each a message in place of one for each edge."""
+        """Where narrow keys are all at hand, multiply at once, and send a message for each key, not each edge."""
         keys = self.sharding.keys
         if len(blocks) < len(keys) or len(self.sharding.owner) > _NARROW * len(keys):
             return super().post_together(blocks)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bytewax_graphcpd import InputError, configure, run, save_model
+from bytewax_graphcpd import InputError, Sharding, configure, run, save_model
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.state import StateFolder
 from tests.support import scenes
@@ -149,7 +149,7 @@ def test_state_of_another_job_is_refused(tmp_path, monkeypatch, change, message)
     save_model(scene()[0], "model")
     save_model(configure(scenes.awkward(), sigma=2, tick=1, false_alarm_every=15), "other")
     keys, state = {"input": "a", "model": "model", "shards": 3}, StateFolder("state")
-    state.resume_or_begin(load_job(None, keys), lambda _: scene()[0])
+    state.resume_or_begin(load_job(None, keys), lambda _: (scene()[0], Sharding(scene()[0].graph, 3)))
     state.resume_or_begin(load_job(None, keys | {"shards": "3", "workers": 2}), None)
     with pytest.raises(InputError, match=message):
         state.resume_or_begin(load_job(None, keys | change), None)

@@ -139,7 +139,8 @@ def test_what_cannot_work_is_refused(folder, keys, message, tmp_path):
     with pytest.raises(gcpd.InputError, match="holds no job's state"):
         learned_model(tmp_path)
     job = job_in(folder, tmp_path / "state", **keys)
-    StateFolder(job.state).resume_or_begin(job, lambda _: gcpd.load_model(job.model))
+    model = gcpd.load_model(job.model)
+    StateFolder(job.state).resume_or_begin(job, lambda _: (model, gcpd.Sharding(model.graph)))
     with pytest.raises(gcpd.InputError, match=message):
         learned_model(tmp_path / "state")
 
