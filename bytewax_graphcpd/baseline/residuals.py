@@ -24,8 +24,8 @@ _ENOUGH = 0.25
 _TRUSTED = 0.5
 # What Wallace's formula takes off the degrees of freedom.
 _WALLACE = 0.5
-# A level that is not lightened is cut to this many deviations, or a glitch would swamp the sums that it is added to.
-_FURTHEST = 1e4
+FURTHEST = 1e4
+"""What is not lightened is cut to this many deviations, or a glitch would swamp the sums that it is added to."""
 
 
 def is_trusted(block: Block, source: str) -> Mask:
@@ -167,6 +167,6 @@ class Lighten(Step):
     def _roughly_lightened(self, distance: Floats) -> Singles:
         """Do `lighten` in single precision, which is five times as fast, and errs by under 0.01 deviations."""
         if self._is_gaussian:
-            return distance.clip(-_FURTHEST, _FURTHEST).astype(np.float32)
+            return distance.clip(-FURTHEST, FURTHEST).astype(np.float32)
         values, freedom = distance.clip(-LARGEST, LARGEST).astype(np.float32), self.freedom.astype(np.float32)
         return np.copysign(np.sqrt((freedom - _WALLACE) * np.log(1 + values**2 / freedom)), values)

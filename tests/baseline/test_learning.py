@@ -12,6 +12,7 @@ from benchmarks import faults, noises
 from bytewax_graphcpd import Graph, fit, run
 from bytewax_graphcpd.baseline.calendar import Calendar
 from bytewax_graphcpd.baseline.profile import fit_profile
+from bytewax_graphcpd.baseline.relations import solve_each
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.steps.chain import Block, LocalChain
@@ -144,3 +145,12 @@ def test_state_does_not_grow(seasonal):
         return len(value) if isinstance(value, bytes) else 1
 
     assert size(short) == size(long)
+
+
+@given(st.integers(0, 999), st.integers(1, 9))
+def test_solving_all_vertices_at_once_agrees_with_lapack(seed, size):
+    random = np.random.default_rng(seed)
+    factors, sides = random.normal(size=(5, size, size + 3)), random.normal(size=(5, size))
+    matrices = factors @ factors.transpose(0, 2, 1)
+    expected = np.linalg.solve(matrices, sides[..., None])[..., 0]
+    np.testing.assert_allclose(solve_each(matrices.transpose(1, 2, 0), sides.T).T, expected, rtol=1e-8, atol=1e-10)

@@ -5,14 +5,18 @@ In each folder's readings, vertex 2 rises from tick 1090 to 1129, and vertex 6 f
 
 import json
 import shutil
+from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import bytewax_graphcpd
-from bytewax_graphcpd import connectors, job, load_model, operators, run, save_model
+from bytewax_graphcpd import Graph, InputError, connectors, job, load_model, operators, run, save_model
 from bytewax_graphcpd.detectors.registry import BUILT_IN
+from bytewax_graphcpd.job.spec import load_job
+from bytewax_graphcpd.job.state import StateFolder
 from tests.support.running import graphcpd, json_lines
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -83,6 +87,22 @@ def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(numbe
     assert opened["time"] <= (1250 if number == "1" else 1251)
     assert (closed["state"], closed["peak"], closed["onset"]) == ("close", "2", 1090)
     assert (opened["onset"], opened["peak"]) == (1250, "6") and "1,520 readings used" in done.stderr
+
+
+def test_released_state_goes_on_with_its_own_edges_where_the_file_is_now_read_otherwise(tmp_path):
+    folder = shutil.copytree(FORMATS / "1", tmp_path / "job")
+    # As if the job had been given a graph file, whose edges hashed to this.
+    manifest = json.loads((folder / "state/job.json").read_text())
+    manifest["job"]["graph"] = "0123456789abcdef"
+    (folder / "state/job.json").write_text(json.dumps(manifest))
+    described = load_job(None, {"input": "readings.csv", "model": str(folder / "scan.npz"), "shards": 2})
+    path, other = (Graph.from_edges(pairwise(range(size))) for size in (8, 9))
+    state = StateFolder(str(folder / "state"))
+    with mock.patch("bytewax_graphcpd.job.state.given_graph", side_effect=[path, other]):
+        model, _ = state.resume_or_begin(described, None)
+        assert model.graph.weights.nnz == load_model(folder / "scan.npz").graph.weights.nnz != path.weights.nnz
+        with pytest.raises(InputError, match="another graph"):
+            state.resume_or_begin(described, None)
 
 
 def test_released_names_are_still_public():

@@ -191,3 +191,12 @@ def test_a_jobs_shards_go_round_the_workers(workers):
     op.inspect_debug("where", kept, lambda _, item, epoch, worker: found.update({item[0]: worker}))
     cluster_main(flow, [], 0, worker_count_per_proc=workers)
     assert [found[key] for key in keys] == [number % workers for number in range(16)]
+
+
+def test_keys_that_close_a_tick_apart_or_together_give_the_same_scores():
+    """A key closes a tick once its vertex has reported, so the size of the batches decides how a join is posted."""
+    values = scenes.shifted(missing=0.002)[200:240]
+    model = configure(GRAPH, "dagfss", sigma=1, mean=50)
+    for batch_size in (23, 46, 17):
+        found = detect(model, scenes.items(values), batch_size, shards="vertex", once_per_tick=True)
+        assert_same(found, run(model, values))

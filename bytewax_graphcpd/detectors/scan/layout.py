@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.baseline.residuals import FURTHEST
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
@@ -24,10 +25,11 @@ _LARGEST_SQUARE = 100.0
 
 @dataclass(frozen=True, eq=False)
 class _Squares(Step):
-    """Adds the field "energy". A missing reading counts as an ordinary one."""
+    """Cuts glitches short, and adds the field "energy", in which a missing reading counts as an ordinary one."""
 
     def update(self, state: State, block: Block) -> Block:
-        return block.having(energy=np.where(np.isnan(block.values), 1, np.minimum(block.values**2, _LARGEST_SQUARE)))
+        values = block.values.clip(-FURTHEST, FURTHEST)
+        return block.having(value=values, energy=np.where(np.isnan(values), 1, np.minimum(values**2, _LARGEST_SQUARE)))
 
 
 def share_explained(baseline: Baseline) -> Floats:

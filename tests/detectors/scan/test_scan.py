@@ -178,3 +178,16 @@ def test_where_blocks_are_cut_changes_nothing(cuts, noise):
     edges = sorted({0, *cuts, 400})
     scores = np.vstack([chain.push(block.rows(slice(a, b))).values for a, b in itertools.pairwise(edges)])
     np.testing.assert_allclose(scores, run(model_of(noise), values).scores, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("glitch", [1e9, -3.4028235e38, 1e100])
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_an_absurd_reading_leaves_its_sensor_watched(glitch, is_fitted):
+    model = model_of(noises.white) if is_fitted else configure(GRID, sigma=1, mean=0, false_alarm_every=10**6)
+    values = readings(noises.white)
+    values[50, 44] = glitch
+    values[600:, 44] += 4
+    spike, shift = incidents(model, values)
+    assert spike["opened"] == 50 and spike["state"] == "close"
+    assert 600 <= shift["opened"] <= 604 and named(shift) == {44}
