@@ -15,13 +15,15 @@ import psutil
 from bytewax.testing import run_main
 
 from benchmarks.common import print_table
-from bytewax_graphcpd import Graph
+from bytewax_graphcpd import Graph, fit, save_model
 from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.steps import products
 
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
 RELEASE = None
 """The checkout that `--release` names."""
+QUIX = None
+"""The Python that `--quix` names."""
 
 
 def checkouts():
@@ -43,8 +45,26 @@ def noise(graph, ticks):
     return values.round(3)
 
 
+def related(graph, values):
+    """Give each sensor some of its neighbours' noise, so that `scan` has peers to learn."""
+    return (values + 0.3 * (graph.weights @ values.T).T).round(3)
+
+
+def fitted_scan(path, graph, tick=1):
+    """Save the default detector, fitted with its defaults on `related` noise."""
+    model = fit(related(graph, np.random.default_rng(2).normal(size=(600, len(graph)))), graph, tick=tick)
+    assert model.baseline.has_peers and model.baseline.adapts
+    save_model(model, path)
+    return path
+
+
 def json_readings(names, tick, row):
     return [f'{{"vertex":"{name}","time":{tick},"value":{x}}}' for name, x in zip(names, row.tolist(), strict=True)]
+
+
+def items_of(graph, values):
+    rows = enumerate(values.tolist())
+    return [(name, (tick, x)) for tick, row in rows for name, x in zip(graph.vertices, row, strict=True)]
 
 
 def write_readings(path, names, values):
@@ -91,10 +111,10 @@ class Usage:
     mebibytes: float
 
 
-def run_command(*command):
+def run_command(*command, **place):
     """The wall time and the peak resident memory of a command."""
     start, peak = time.perf_counter(), 0
-    with psutil.Popen(list(map(str, command)), stderr=subprocess.PIPE, text=True) as process:
+    with psutil.Popen(list(map(str, command)), stderr=subprocess.PIPE, text=True, **place) as process:
         while process.poll() is None:
             peak = max(peak, peak_mebibytes(process.pid))
             time.sleep(0.02)

@@ -1,9 +1,6 @@
 """The yardstick: daGFSS as a plain Bytewax flow, with a key per vertex and a message per edge."""
 
-import json
-
 import bytewax.operators as op
-from bytewax.connectors.files import FileSource
 from bytewax.dataflow import Dataflow
 from bytewax.testing import TestingSink
 
@@ -38,13 +35,9 @@ def _join(name, up, graph, matrix):
     return op.stateful_flat_map(f"{name}_receive", op.flat_map(f"{name}_send", up, send), receive)
 
 
-def per_edge_flow(path, graph, statistics):
+def per_edge_flow(source, graph, statistics):
     """Appends (vertex, (tick, coherent statistic, 0)) to `statistics`, for readings of zero mean and unit noise."""
     taps, shift = ArmaFilter.design().taps().tolist(), matrices.shift(graph)
-
-    def parse(line):
-        reading = json.loads(line)
-        return reading["vertex"], (reading["time"], reading["value"], 0.0)
 
     def tap(weight):
         return lambda previous, item: (item[1], (item[0], previous or 0.0, item[2] + weight * item[1]))
@@ -56,7 +49,7 @@ def per_edge_flow(path, graph, statistics):
         return (slow, fast), (item[0], fast - slow, 0.0)
 
     flow = Dataflow("per_edge")
-    stream = op.map("parse", op.input("in", flow, FileSource(path)), parse)
+    stream = op.map_value("begin", op.input("in", flow, source), lambda reading: (*reading, 0.0))
     for hop, weight in enumerate(taps[:-1]):
         stream = _join(f"hop_{hop}", op.stateful_map(f"tap_{hop}", stream, tap(weight)), graph, shift)
     stream = _join("sum", op.stateful_map("averages", stream, averages), graph, matrices.neighbourhoods(graph))

@@ -14,6 +14,7 @@ from scipy import linalg, sparse, stats
 from benchmarks.common import print_table
 from benchmarks.speed.measuring import (
     GRAPHCPD,
+    checkouts,
     geometric,
     job_seconds,
     noise,
@@ -95,13 +96,13 @@ def exact_deviations(graph, sample):
     return np.array(deviations)
 
 
-def million(folder, size=1_000_000, ticks=60):
+def million(folder, size=1_000_000, ticks=100):
     """A job that starts from an edge list, with state, and is fed compact frames through Kafka."""
     rows, frame = [], 25_000
     with Broker(folder) as broker, closing(Producer({"bootstrap.servers": broker.address})) as producer:
-        for name, make in {"geometric": geometric, "small world": small_world}.items():
+        for name, make, detector in [("geometric", geometric, "scan"), ("small world", small_world, "dagfss")]:
             graph, topic, (port,) = make(size), broker.topic(), free_ports(1)
-            flags = ["--graph", write_edges(folder / "edges.csv", graph), "--detector", "dagfss", "--tick", 1]
+            flags = ["--graph", write_edges(folder / "edges.csv", graph), "--detector", detector, "--tick", 1]
             flags += ["--set=sigma=1", "--set=once_per_tick=true", "--state", folder / name, "--metrics", port]
             random, begun = np.random.default_rng(0), time.monotonic()
 
@@ -128,38 +129,31 @@ def million(folder, size=1_000_000, ticks=60):
                 memory = peak_mebibytes(job.pid)
             model = load_model(folder / name / "model.npz")
             degrees = np.diff(model.graph.weights.indptr)
-            sample = [*random.choice(size, 24, replace=False), *np.argsort(degrees)[[-1, -10, -100, -1000]]]
-            found = model.learned["limits"][sample, 0] / stats.norm.isf(model.learned["levels"][0] / 2)
-            error = np.abs(found / exact_deviations(model.graph, sample) - 1).max()
             owner, edges = np.load(folder / name / "shards.npy"), model.graph.weights.tocoo()
             cut = (owner[edges.row] != owner[edges.col]).mean()
-            measured = (
-                f"{started:.0f}",
-                f"{np.median(waiting):.0f} / {max(waiting):.0f}",
-                f"{memory / 1024:.2f}",
-                f"{error:.2%}",
-            )
-            rows.append([name, f"{degrees.max():,}", f"{cut:.1%}", *measured])
-    header = ["Graph", "Largest degree", "Edges cut", "Start, s", "Ticks behind: median / most", "Peak GiB"]
-    print_table([*header, "Worst deviation's error"], rows)
+            behind = f"{np.median(waiting):.0f} / {max(waiting):.0f} / {waiting[-1]:.0f}"
+            rows.append([detector, name, f"{degrees.max():,}", f"{cut:.1%}", f"{started:.0f}", behind])
+            rows[-1].append(f"{memory / 1024:.2f}")
+            print(rows[-1], waiting, file=sys.stderr)
+    header = ["Detector", "Graph", "Largest degree", "Edges cut", "Start, s", "Ticks behind: median / most / last"]
+    print_table([*header, "Peak GiB"], rows)
+    sample = [*random.choice(size, 24, replace=False), *np.argsort(degrees)[[-1, -10, -100, -1000]]]
+    found = model.learned["limits"][sample, 0] / stats.norm.isf(model.learned["levels"][0] / 2)
+    print(f"dagfss's worst deviation is {np.abs(found / exact_deviations(model.graph, sample) - 1).max():.2%} out\n")
 
 
 def large_fit(folder, size=100_000, ticks=2000):
     """`graphcpd fit` with scan, on noise that neighbours share, so that there are peers to learn."""
-    rows = []
-    for name, make in {"geometric": geometric, "small world": small_world}.items():
-        graph, random = make(size), np.random.default_rng(0)
-        mixing, ids = sparse.eye_array(size) - matrices.shift(graph), pyarrow.array(graph.vertices).dictionary_encode()
-        schema = pyarrow.schema({"time": pyarrow.int64(), "vertex": ids.type, "value": pyarrow.float32()})
-        with pyarrow.parquet.ParquetWriter(
-            folder / "history.parquet", schema, use_dictionary=["time", "vertex"]
-        ) as out:
-            for first in range(0, ticks, 20):
-                values = (mixing @ random.normal(size=(size, 20))).T.astype(np.float32).ravel()
-                columns = [np.arange(first, first + 20).repeat(size), pyarrow.concat_arrays([ids] * 20), values]
-                out.write_table(pyarrow.table(columns, schema=schema))
-        flags = ["--graph", write_edges(folder / "edges.csv", graph), "--tick", 1, "--out", folder / "model"]
-        used = run_command(*GRAPHCPD, "fit", folder / "history.parquet", *flags)
-        rows.append([name, f"{used.seconds:.0f}", f"{used.mebibytes / 1024:.1f}"])
-        print(rows[-1], file=sys.stderr)
-    print_table([f"Graph of {size:,}, {ticks:,} ticks", "Seconds", "Peak GiB"], rows)
+    graph, random = geometric(size), np.random.default_rng(0)
+    mixing, ids = sparse.eye_array(size) - matrices.shift(graph), pyarrow.array(graph.vertices).dictionary_encode()
+    schema = pyarrow.schema({"time": pyarrow.int64(), "vertex": ids.type, "value": pyarrow.float32()})
+    with pyarrow.parquet.ParquetWriter(folder / "history.parquet", schema, use_dictionary=["time", "vertex"]) as out:
+        for first in range(0, ticks, 20):
+            values = (mixing @ random.normal(size=(size, 20))).T.astype(np.float32).ravel()
+            columns = [np.arange(first, first + 20).repeat(size), pyarrow.concat_arrays([ids] * 20), values]
+            out.write_table(pyarrow.table(columns, schema=schema))
+    flags = ["--graph", write_edges(folder / "edges.csv", graph), "--tick", 1, "--out", folder / "model"]
+    command = [*GRAPHCPD, "fit", folder / "history.parquet", *flags]
+    used = {name: run_command(*command, **place) for name, place in checkouts().items()}
+    rows = [[name, f"{each.seconds:.0f}", f"{each.mebibytes / 1024:.1f}"] for name, each in used.items()]
+    print_table([f"{size:,} sensors, {ticks:,} ticks", "Seconds", "Peak GiB"], rows)

@@ -3,26 +3,30 @@
 import json
 import subprocess
 import time
+from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
-from bytewax.testing import run_main
 from confluent_kafka import Producer
 
 from benchmarks.common import print_table
-from benchmarks.speed import yardsticks
+from benchmarks.speed import measuring, yardsticks
 from benchmarks.speed.measuring import (
     GRAPHCPD,
+    fitted_scan,
     geometric,
     job_seconds,
     json_readings,
     noise,
     print_rates,
     rates,
+    related,
     seconds,
     without_numba,
 )
+from benchmarks.speed.payloads import NESTED, START, TEXTS
 from bytewax_graphcpd import configure, run, save_model
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from tests.support.broker import Broker
@@ -46,45 +50,64 @@ def filled(broker, ticks):
     return topic
 
 
+def nested(broker, graph, ticks):
+    """Fill a topic with nested JSON, one reading a record, keyed by sensor and with ISO times."""
+    topic, producer = broker.topic(), Producer({"bootstrap.servers": broker.address})
+    line = TEXTS["nested JSON, ISO times"][0]
+    for tick, row in enumerate(related(graph, noise(graph, ticks)).tolist(), START):
+        iso = f"{datetime.fromtimestamp(tick, UTC):%Y-%m-%dT%H:%M:%SZ}"
+        for name, x in zip(graph.vertices, row, strict=True):
+            producer.produce(topic, line.format(name=name, iso=iso, x=x), name)
+        assert producer.flush(60) == 0
+    return topic
+
+
+def quix(folder, broker, topic, state, count):
+    command = [measuring.QUIX, Path(__file__).with_name("quix_ewma.py"), broker.address, topic, state, str(count)]
+    return count, float(subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout)
+
+
 def throughput(folder):
     graph = geometric(10_000)
-    model, values, names = configure(graph, "dagfss", sigma=1, mean=0, tick=1), noise(graph, 3000), graph.vertices
-    save_model(model, folder / "model")
-    recursion = yardsticks.scipy_recursion(graph)
-    limits = model.learned["limits"][:, 0]
-    np.testing.assert_allclose(abs(recursion(values[:50])) / limits, run(model, values[:50]).scores[-1], atol=1e-3)
+    job = {"model": fitted_scan(folder / "model", graph, "1s"), "until_end": True, **NESTED}
+    sizes = {"kafka-python": 800_000, "confluent-kafka": 4_000_000}
     with Broker(folder) as broker:
-        sizes = {"kafka-python": 600_000, "confluent-kafka": 3_000_000}
-        topics = {
-            client: filled(broker, (json_readings(names, *row) for row in enumerate(noise(graph, size // len(graph)))))
-            for client, size in sizes.items()
-        }
-        frames = filled(broker, ([encode_compact(tick, names, row)] for tick, row in enumerate(values)))
+        topics = {client: nested(broker, graph, size // len(graph)) for client, size in sizes.items()}
 
-        def ours(client, topic, size):
-            job = {"input": broker.url(topic), "until_end": True, "model": folder / "model", "client": client}
-            return lambda: (size, job_seconds(folder, **job))
+        def ours(client):
+            return lambda: (sizes[client], job_seconds(folder, input=broker.url(topics[client]), client=client, **job))
 
         def bare(client, loop):
             return lambda: (sizes[client], seconds(lambda: loop(broker.address, topics[client], sizes[client])))
 
-        def ewma():
-            flow = yardsticks.kafka_ewma_flow(broker.address, topics["kafka-python"])
-            return sizes["kafka-python"], seconds(lambda: run_main(flow))
-
         contenders = {
             "bare kafka-python": bare("kafka-python", yardsticks.consume_with_kafka_python),
             "bare confluent-kafka": bare("confluent-kafka", yardsticks.consume_with_confluent),
-            "Bytewax's source and an EWMA": ewma,
         }
+        for state in ("its state store", "a dict") if measuring.QUIX else ():
+            contenders[f"Quix Streams, {state}"] = partial(quix, folder, broker, topics["kafka-python"], state, 200_000)
         ratios = list(contenders)
-        contenders |= {f"dagfss, {client}": ours(client, topics[client], sizes[client]) for client in CLIENTS}
-        print_rates(rates(contenders), *ratios)
+        print_rates(rates(contenders | {f"scan, {client}": ours(client) for client in CLIENTS}), *ratios)
+
+
+def frames(folder):
+    graph = geometric(10_000)
+    model, values = configure(graph, "dagfss", sigma=1, mean=0, tick=1), related(graph, noise(graph, 1500))
+    save_model(model, folder / "dagfss")
+    fitted_scan(folder / "scan", graph)
+    recursion = yardsticks.scipy_recursion(graph)
+    limits = model.learned["limits"][:, 0]
+    np.testing.assert_allclose(abs(recursion(values[:50])) / limits, run(model, values[:50]).scores[-1], atol=1e-3)
+    with Broker(folder) as broker:
+        topic = filled(broker, ([encode_compact(tick, graph.vertices, row)] for tick, row in enumerate(values)))
+
+        def ours(name):
+            job = {"input": broker.url(topic), "until_end": True, "model": folder / name, "client": "kafka-python"}
+            return lambda: (values.size, job_seconds(folder, **job))
+
         contenders = {"SciPy's recursion": lambda: (values.size, seconds(lambda: recursion(values)))}
-        for client in CLIENTS:
-            contenders[f"compact frames, {client}"] = ours(client, frames, values.size)
-            contenders[f"compact frames, {client}, no Numba"] = without_numba()(ours(client, frames, values.size))
-        print_rates(rates(contenders), "SciPy's recursion")
+        contenders |= {"dagfss": ours("dagfss"), "dagfss, no Numba": without_numba()(ours("dagfss"))}
+        print_rates(rates(contenders | {"scan": ours("scan")}), "SciPy's recursion")
 
 
 def note_time(times, _, message):

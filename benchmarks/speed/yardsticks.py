@@ -6,7 +6,6 @@ import bytewax.operators as op
 import msgspec
 import numpy as np
 from bytewax.connectors.files import FileSource
-from bytewax.connectors.kafka import KafkaSource
 from bytewax.dataflow import Dataflow
 from bytewax.testing import TestingSink
 from confluent_kafka import Consumer
@@ -36,34 +35,19 @@ def decode_to_columns(path):
     return count
 
 
-def _per_sensor(stream, update):
+def page_hinkley_flow(path):
     def parse(line):
         reading = json.loads(line)
         return reading["vertex"], reading["value"]
 
-    updated = op.stateful_map("update", op.map("parse", stream, parse), update)
-    op.output("out", op.filter_value("alarms", updated, bool), TestingSink([]))
-
-
-def page_hinkley_flow(path):
     def update(detector, value):
         detector = detector or PageHinkley()
         detector.update(value)
         return detector, detector.drift_detected
 
     flow = Dataflow("page_hinkley")
-    _per_sensor(op.input("in", flow, FileSource(path)), update)
-    return flow
-
-
-def kafka_ewma_flow(address, topic):
-    def update(average, value):
-        average = 0.9 * (average or 0) + 0.1 * value
-        return average, abs(average) > 2
-
-    flow = Dataflow("ewma")
-    messages = op.input("in", flow, KafkaSource([address], [topic], tail=False, batch_size=10_000))
-    _per_sensor(op.map("value", messages, lambda message: message.value), update)
+    updated = op.stateful_map("update", op.map("parse", op.input("in", flow, FileSource(path)), parse), update)
+    op.output("out", op.filter_value("alarms", updated, bool), TestingSink([]))
     return flow
 
 

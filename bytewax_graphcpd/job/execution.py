@@ -143,7 +143,9 @@ def _blaming_the_other_process() -> Iterator[None]:
         raise ChildProcessError("another process of the job failed") from None
 
 
-def _other_process(plugins: str | list[str], pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection) -> None:
+def _other_process(
+    plugins: str | list[str], pace: tuple[Any, Any], on_failure: FailureHandler, leader: Connection
+) -> None:
     # A terminal's Ctrl-C reaches every process, and the first one passes it on.
     for number in set(STOP_SIGNALS) - {signal.SIGTERM}:
         signal.signal(number, signal.SIG_IGN)
