@@ -80,7 +80,7 @@ class _File:
 class FileSource(ReadingSource):
     """A source of readings in JSON Lines, CSV, Excel or Parquet files, for `detect` and `align`.
 
-    :arg paths: Files, folders or patterns such as "logs/*.csv". Each file is a partition. "-" is standard input.
+    :arg paths: Files, folders or patterns such as `logs/*.csv`. Each file is a partition. "-" is standard input.
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
     :arg settings: Those below, for input that does not speak for itself. A list may be text with commas.
     :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.

@@ -20,6 +20,7 @@ from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, through
@@ -160,6 +161,14 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
 
     def check_size(self, vertices: int) -> None:
         """Refuse a graph that it cannot handle, before any time goes into reading a history."""
+
+    def check_size_without_graph(self, sensors: int) -> None:
+        """Refuse more sensors than it can learn the edges among."""
+        if sensors > MOST_VERTICES:
+            raise InputError(
+                f"the input has over {MOST_VERTICES:,} sensors, the limit on vertices when no graph is given: "
+                "give a graph"
+            )
 
     def parse(self, text: str) -> Any:
         """Decode one graph of a stream, or raise `InputError`. Only a detector that reads graphs is asked."""

@@ -61,6 +61,15 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         """Its setting `settle`, which a detector that forgets levels by itself does not have."""
         return getattr(self, "settle", DEFAULT_SETTLE)
 
+    @property
+    def _baseline_kind(self) -> Literal["full", "no-season", "plain"]:
+        return self.baseline or ("plain" if self.assumes_white_noise else "full")
+
+    def check_size_without_graph(self, sensors: int) -> None:
+        # A plain baseline picks no peers.
+        if self._baseline_kind != "plain":
+            super().check_size_without_graph(sensors)
+
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         """Set limits for a false incident every `interval` ticks, on held-out residuals or else for white noise."""
         raise NotImplementedError
@@ -71,7 +80,7 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
 
     def fit(self, history: History) -> FitResult:
         graph, interval, holidays = history.graph, history.interval, parse_holidays(self.holidays)
-        kind = self.baseline or ("plain" if self.assumes_white_noise else "full")
+        kind = self._baseline_kind
         adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
         kinds = find_kinds(history.data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
         recipe = Recipe(

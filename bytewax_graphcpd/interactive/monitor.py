@@ -54,9 +54,9 @@ class Monitor:
     def _start(self, model: Model, job: str, spans: list[TimeSpan], once_per_tick: bool | None, saved: Any) -> None:
         self._model, self._settings = model, {"job": job, "spans": spans, "once_per_tick": once_per_tick}
         self._runner: Runner
-        if model.detector.reads == "graphs":
+        if (reads := model.detector.reads) == "graphs":
             self._runner = GraphRunner(model, job, saved)
-        elif model.detector.reads == "messages":
+        elif reads == "messages":
             self._runner = MessageRunner(model, job, saved)
         else:
             self._runner = RowRunner(model, job, spans, once_per_tick, saved)

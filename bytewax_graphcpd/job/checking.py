@@ -20,7 +20,7 @@ from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
-from bytewax_graphcpd.job.history import SAMPLE, check_size_without_graph, limit_sensors, nodes_named, nothing_usable
+from bytewax_graphcpd.job.history import SAMPLE, limit_sensors, nodes_named, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import excluded_spans
@@ -64,7 +64,7 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
         yield f"With no value so far, and watched once they have some: {_some(facts['empty'])}"
     graph = model.graph if model else with_sensors_placed(job, given_graph(job), lambda: heard)
     if not has_graph:
-        check_size_without_graph(detector, len(heard))
+        detector.check_size_without_graph(len(heard))
     yield from _compared(heard, graph, facts)
     if model and model.clock:
         clock, origin = model.clock_for(job.tick), "the model's"

@@ -4,7 +4,6 @@ import logging
 import time
 import unicodedata
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -17,12 +16,10 @@ from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.clock import Clock, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.detectors.contract import Detector
-from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES
 from bytewax_graphcpd.records.readings import Arrival, Batch, joined, locate, only_binary
 from bytewax_graphcpd.records.vocabulary import Coded, distinct_ids
 from bytewax_graphcpd.records.whole_records import Entry
@@ -99,23 +96,10 @@ def _first_times(batch: Batch, names: set[str]) -> dict[str, float]:
     return {ids[row]: float(batch.times[row]) for row in reversed(rows) if ids[row] in names}
 
 
-def check_size_without_graph(detector: Detector, sensors: int) -> None:
-    """Refuse more sensors than a fit can pick peers among. A plain baseline picks none."""
-    if isinstance(detector, BaselineDetector) and (detector.baseline or detector.assumes_white_noise) in (
-        "plain",
-        True,
-    ):
-        return
-    if sensors > MOST_VERTICES:
-        raise InputError(
-            f"the input has over {MOST_VERTICES:,} sensors, the limit on vertices when no graph is given: give a graph"
-        )
-
-
 def limit_sensors(source: ReadingSource, detector: Detector) -> None:
     """Have a table that is too wide for a job with no graph refused at its header."""
     if isinstance(source, FileSource):
-        source.limit_sensors(partial(check_size_without_graph, detector))
+        source.limit_sensors(detector.check_size_without_graph)
 
 
 def nodes_named(names: set[str]) -> Graph:

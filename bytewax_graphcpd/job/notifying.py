@@ -74,7 +74,7 @@ class Notifications(NotifySink):
         if self._stalled_after:
             events = op.merge("events", alarms, stalls("stalls", readings, self._stalled_after, job=self._job))
         if self._is_needed:
-            if self._max_age is not None and model.detector.reads != "graphs":
+            if self._max_age is not None and model.detector.scores_vertices:
                 # An event bears the start of its tick, so even a prompt one is as old as the wait for that tick.
                 timing = Timing.of(model.clock_for(self._spec.tick), **self._spec.timing)
                 self._max_age += (1 + timing.lateness) * timing.clock.in_seconds(timing.clock.length)

@@ -18,7 +18,6 @@ from bytewax_graphcpd.graph.topology import Graph, subgraph
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import (
     SAMPLE,
-    check_size_without_graph,
     clock_of,
     discover_vertices,
     first_mentions,
@@ -145,7 +144,7 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     if not given:
         ticks = wanted or (math.inf if training.whole else _DEFAULT_TICKS)
         mentions = first_mentions(source, ticks, SAMPLE if source.is_at_hand else 0)
-        check_size_without_graph(detector, len(graph := nodes_named(set(mentions))))
+        detector.check_size_without_graph(len(graph := nodes_named(set(mentions))))
     if job.sigma is not None:
         model = configure(graph, detector, sigma=job.sigma, tick=clock, false_alarm_every=training.every)
         return model, int(_history(training, graph, clock).ticks[-1]) if wanted and job.train is not None else None

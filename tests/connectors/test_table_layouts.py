@@ -222,7 +222,7 @@ def test_parquet_and_workbooks_are_read_as_csv_is(name, tmp_path, monkeypatch):
 def test_a_pipe_that_brings_a_line_at_a_time_is_read_as_the_file_is(name, tmp_path, monkeypatch):
     text, ids, shift = LAYOUTS[name]
     lines = iter(text.encode().splitlines(keepends=True))
-    monkeypatch.setattr(line_readers.Pipe, "_ready", lambda _: next(lines, b""))
+    monkeypatch.setattr(line_readers.PipeTap, "ready", lambda *_: next(lines, b""))
     os.mkfifo(tmp_path / "pipe")
     threading.Thread(target=(tmp_path / "pipe").write_bytes, args=[b""]).start()
     assert understood(tmp_path / "pipe") == expected(*ids, shift=shift)
@@ -253,7 +253,7 @@ def test_a_quantity_far_down_a_long_file_is_found(tmp_path, monkeypatch):
 def test_a_quantity_that_a_pipe_brings_late_is_rejected_and_not_averaged(tmp_path, monkeypatch):
     text = table("time,sensor,field,value", "{t},P,h,{a}", "{t},P,t,{b}", by_sensor=True)
     lines = iter(text.encode().splitlines(keepends=True))
-    monkeypatch.setattr(line_readers.Pipe, "_ready", lambda _: next(lines, b""))
+    monkeypatch.setattr(line_readers.PipeTap, "ready", lambda *_: next(lines, b""))
     os.mkfifo(tmp_path / "pipe")
     threading.Thread(target=(tmp_path / "pipe").write_bytes, args=[b""]).start()
     batch = read(tmp_path / "pipe")

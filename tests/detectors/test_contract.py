@@ -252,8 +252,16 @@ def test_only_the_places_that_pick_a_reader_and_an_aligner_ask_what_a_detector_r
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute) and node.attr == "reads" and "detector" in ast.unparse(node.value)
     ]
-    # Once each for a job, for `fit`, for `run` and for `detect`.
-    assert sorted(asking) == ["job/spec.py", "model/histories.py", "model/runner.py", "operators/detection.py"]
+    # Once each for `run` and its two kinds of reader, for a job, for `fit` and for `detect`.
+    places = (
+        "interactive/monitor",
+        "model/row_runner",
+        "model/runner",
+        "job/spec",
+        "model/histories",
+        "operators/detection",
+    )
+    assert sorted(asking) == sorted(f"{place}.py" for place in places)
 
 
 def test_keywords_go_over_an_objects_settings():

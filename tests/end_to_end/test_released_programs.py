@@ -22,6 +22,8 @@ def python(*arguments, cwd):
 
 def lines(text):
     """Keys have no order among them, and a float's last digits depend on the threads of the linear algebra."""
+    # Events have gained fields since, after the released ones.
+    text = re.sub(r", 'summary': .*'evidence': \[[^]]*\]", "", text)
     return sorted(re.sub(r"\d+\.\d{7,}", lambda found: f"{float(found[0]):.5f}", text).splitlines())
 
 

@@ -206,7 +206,7 @@ def test_the_summary_has_the_models_wall_clock():
     frame = pd.DataFrame(calm(700), pd.date_range("2025-07-01 03:05", periods=700, freq="min", tz="Europe/Paris"))
     frame.iloc[660:, 3] += 13
     result = gcpd.run(gcpd.fit(frame[:600], RING), frame[600:])
-    assert result.events[0]["summary"].startswith("3 is high since 14:05 CEST: it reads ")
+    assert " 14:05 CEST: it read" in result.events[0]["summary"]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.report.expectation import expected_readings
+from tests.report.test_expectation import noted
 from tests.support.running import detect, json_lines
 from tests.support.scenes import items, write_edges
 
@@ -105,6 +105,5 @@ def test_a_report_expects_the_season_by_the_wall_clock():
     shape = 20 * np.sin(HOURS.hour.to_numpy() * np.pi / 12)[:, None]
     values = shape + noise(800) / 10
     model = gcpd.fit(values[:480], GRAPH, "gfss", times=HOURS[:480])
-    ticks = np.array([hour.timestamp() // 3600 for hour in HOURS[600:]], dtype=int)
-    expected = expected_readings(model.baseline, ticks, values[600:], np.arange(4), ticks < ticks[50], model.clock)
+    expected = noted(gcpd.run(model, values[600:], times=HOURS[600:]))[1]
     assert np.abs(expected - shape[600:]).max() < 0.5

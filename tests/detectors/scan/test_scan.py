@@ -161,7 +161,8 @@ def test_window_scores_are_sums_over_their_bounds():
     sums = [
         [np.abs(values[max(0, t + 1 - w) : t + 1].sum(axis=0)) / np.sqrt(w) for w in MEAN_WINDOWS] for t in range(150)
     ]
-    np.testing.assert_allclose(scores, np.max(sums, axis=1) / 9)
+    # The sums are in single precision.
+    np.testing.assert_allclose(scores, np.max(sums, axis=1) / 9, atol=1e-6)
 
 
 @settings(max_examples=15)
