@@ -47,10 +47,17 @@ class BaselineExpectation(Expectation):
         arrays, size = self.baseline.arrays, len(self.baseline.arrays["mean"])
         return sum((arrays[name] for name in ("level", "slow_peers") if name in arrays), sparse.csr_array((size, size)))
 
+    def with_peers(self, vertices: Ints) -> Ints:
+        return np.union1d(vertices, entries_of(self._weights, vertices)[1])
+
+    def standardised(self, window: Window, vertices: Ints) -> Floats:
+        mean, deviation = (self.baseline.arrays[name][vertices] for name in ("mean", "deviation"))
+        return in_deviations(window.read("observed", vertices) - mean, deviation) - self._season(window, vertices)
+
     def affected(self, window: Window, named: Ints, guess: Ints, start: int) -> Ints:
         affected = np.union1d(named, guess)
         for _ in range(_ROUNDS):
-            around = np.union1d(affected, entries_of(self._weights, affected)[1])
+            around = self.with_peers(affected)
             if not len(affected) < len(around) <= _MOST_SOLVED:
                 break
             seen = self.compare(window, around, start)

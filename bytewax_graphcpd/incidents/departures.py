@@ -50,7 +50,8 @@ def mean_of(values: Floats) -> Floats:
     return np.where(holes, 0, values).sum(axis=0) / np.maximum(len(values) - holes.sum(axis=0), 1)
 
 
-def _median_of(values: Floats) -> Floats:
+def median_of(values: Floats) -> Floats:
+    """Return the lower median of each column's values that are present."""
     middle = np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0) // 2
     return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]
 
@@ -58,8 +59,8 @@ def _median_of(values: Floats) -> Floats:
 def usual_before(departures: Floats, start: int, fitted_noise: Floats) -> Usual:
     """Measure the rows before `start`, robustly, since they may hold an earlier incident."""
     before = departures[: start - LEAD] if start > LEAD else np.full((1, departures.shape[1]), np.nan)
-    distances = np.abs(before - _median_of(before))
-    typical = _median_of(distances) / _GAUSSIAN_MAD
+    distances = np.abs(before - median_of(before))
+    typical = median_of(distances) / _GAUSSIAN_MAD
     # Coarse readings are mostly equal, and then a step is no outlier.
     before = np.where(distances <= _OUTLIER * np.where(typical > 0, typical, np.inf), before, np.nan)
     count, level = (~np.isnan(before)).sum(axis=0), mean_of(before)

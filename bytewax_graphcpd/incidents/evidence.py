@@ -16,6 +16,7 @@ from bytewax_graphcpd.incidents.events import Change, Kind
 from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.kinds import is_lone, kind_of
+from bytewax_graphcpd.incidents.movers import Moves
 from bytewax_graphcpd.incidents.recent import Recent, Window
 
 MOST_LISTED = 5
@@ -81,6 +82,17 @@ class Witness:
         """The kind of a change of which no reading is known."""
         return self._fault or self.expectation.kind or "shift"
 
+    def locate(self, incident: Incident, tick: int, size: int) -> None:
+        """Note which sensors have moved, if the flags may be on their peers and the onset is still remembered."""
+        window, flagged = self._recent.until(tick), incident.flagged
+        if self._fault or not window.fields or len(self.expectation.with_peers(np.array([flagged.peak]))) == 1:
+            return
+        if (start := window.row_of(incident.onset)) > departures.LEAD:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = Moves(self.expectation, window, size, start).movers(flagged)
+            if found:
+                incident.movers = None if found is flagged else list(found)
+
     def review(self, incident: Incident, tick: int) -> None:
         """Keep what an open incident will need of the ticks that are soon forgotten."""
         if incident.reviewed is None:
@@ -91,7 +103,7 @@ class Witness:
 
     def findings(self, incident: Incident, tick: int, is_over: bool) -> list[Finding]:
         """Return the incident's strongest sensors, the strongest first."""
-        window, named = self._recent.until(tick), set(incident.responsible.tolist())
+        window, named = self._recent.until(tick), set(incident.responsible.vertices.tolist())
         # A fault closes at the first reading that is sound again.
         studies = self._studies(incident, window, tick - bool(is_over and self._fault))
         found = {each.vertex: each for study in studies[::-1] for each in study.findings() if each.vertex in named}
@@ -104,7 +116,7 @@ class Witness:
         return listed
 
     def _studies(self, incident: Incident, window: Window, through: int) -> list[_Study]:
-        named, studies = incident.responsible, []
+        named, studies = incident.responsible.vertices, []
         new = named if window.fields else named[:0]
         # Readings can be as large as a float allows. A mean that overflows is reported as unknown.
         with np.errstate(over="ignore", invalid="ignore"):

@@ -45,6 +45,14 @@ class Expectation:
         observed, expected = window.read("observed", affected), window.read("expected", affected)
         return Comparison(observed, expected, np.full(len(affected), np.nan), np.zeros_like(observed))
 
+    def with_peers(self, vertices: Ints) -> Ints:
+        """Return, in order, these vertices and those that they are predicted from."""
+        return vertices
+
+    def standardised(self, window: Window, vertices: Ints) -> Floats:
+        """Return ticks × `vertices` of the readings less their season, in units that sensors can be compared in."""
+        return window.read("observed", vertices) - window.read("expected", vertices)
+
     def offset(self, window: Window, vertex: int, observed: float) -> float:
         """Return what to add to a mean of what is watched, to put it in the range of the sensor's readings."""
         return 0.0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.incidents.movers import Movers
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
 _MATERIAL = 0.5
@@ -51,19 +52,27 @@ class Incident:
     """The vertices that its evidence last found changed, named or not."""
     reviewed: int | None = None
     """The tick up to which its studies go, or else the onset. It is None in state that was saved without evidence."""
+    movers: list[Any] | None = None
+    """The fields of `Movers`, if the sensors that were flagged only border on the change."""
 
     def __post_init__(self) -> None:
         if len(self.strength) != len(self.members):  # Older state has none.
             self.strength = np.zeros(len(self.members))
 
     def strength_of(self, vertices: Ints) -> Floats:
-        """Return the highest score of each of these members."""
-        return self.strength[np.searchsorted(self.members, vertices)]
+        """Return the highest score of each of these vertices, which is 0 for one that was never flagged."""
+        rows = np.minimum(np.searchsorted(self.members, vertices), len(self.members) - 1)
+        return self.strength[rows] * (self.members[rows] == vertices)
 
     @property
-    def responsible(self) -> Ints:
-        """The vertices that its events name."""
-        return np.union1d(self.named, [self.peak])
+    def flagged(self) -> Movers:
+        """Where the flags put it."""
+        return Movers(np.union1d(self.named, [self.peak]), self.peak, self.up)
+
+    @property
+    def responsible(self) -> Movers:
+        """What its events name."""
+        return Movers(*self.movers) if self.movers else self.flagged
 
     @property
     def has_news(self) -> bool:

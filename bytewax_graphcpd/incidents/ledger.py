@@ -206,8 +206,10 @@ class Ledger:
         clock: Clock,
         merged_into: Incident | None = None,
     ) -> Event:
+        if self._rules.regions:
+            self._witness.locate(incident, tick, len(self._graph))
         findings, names = self._witness.findings(incident, tick, state == "close"), self._graph.vertices
-        named = incident.responsible
+        named, peak, is_up = incident.responsible
         event = Event(
             schema=SCHEMA,
             id=digest(incident.name, state, tick),
@@ -218,14 +220,14 @@ class Ledger:
             time=clock.time_of(tick),
             onset=clock.time_of(incident.onset),
             vertices=listed([names[vertex] for vertex in named], incident.strength_of(named)),
-            peak=names[incident.peak],
+            peak=names[peak],
             score=round(incident.score, 4),
-            direction=None if self._kind != "alarm" else "up" if incident.up else "down",
+            direction=None if self._kind != "alarm" else "up" if is_up else "down",
             summary="",
             kind=findings[0].kind if findings else self._witness.default_kind,
             evidence=[evidence_of(names[each.vertex], each.observed, each.expected, each.noise) for each in findings],
         )
-        if position := position_of(self._first_graph, incident.peak):
+        if position := position_of(self._first_graph, peak):
             event["position"] = position
         if merged_into:
             event["merged_into"] = merged_into.name

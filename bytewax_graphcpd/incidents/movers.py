@@ -1,0 +1,79 @@
+"""Tells which side of a border has moved.
+
+Residuals from peers show the step between a region and its surroundings, and show it as well from either side.
+The readings themselves, beside those of the whole network, say whose step it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.incidents import departures
+from bytewax_graphcpd.incidents.expectation import Expectation
+from bytewax_graphcpd.incidents.recent import Window
+
+# A sensor has moved if it is this many standard errors out. The peak has not, if it is under this share as far out.
+_CLEAR, _STILL = 3.5, 0.4
+# A peer has moved with the leader if it has gone this share as far.
+_WITH_LEADER = 0.5
+# What the whole network does is judged from about this many sensors. A region is followed up to the second number.
+_SAMPLE, _MOST_MOVERS = 200, 2000
+
+
+class Movers(NamedTuple):
+    """Whom an incident's events name in place of the sensors that were flagged."""
+
+    vertices: Ints
+    peak: int
+    up: bool
+
+
+def _tightest_half(values: Floats) -> Ints:
+    """Return the positions of just over half of the values, those that lie closest together."""
+    order, count = np.argsort(values, kind="stable"), len(values) // 2 + 1
+    first = int((values[order[count - 1 :]] - values[order[: len(values) - count + 1]]).argmin())
+    return order[first : first + count]
+
+
+class Moves:
+    """How far sensors' readings have moved since the row `start`, beyond what the whole network has."""
+
+    def __init__(self, expectation: Expectation, window: Window, size: int, start: int) -> None:
+        self._expectation, self._window, self._start = expectation, window, start
+        sample = expectation.standardised(window, np.arange(0, size, max(size // _SAMPLE, 1)))
+        sample -= departures.usual_before(sample, start, np.ones(sample.shape[1])).level
+        # A change of a third of the network would pull the median of all with it.
+        self._common = departures.median_of(sample[:, _tightest_half(departures.mean_of(sample[start:]))].T)[:, None]
+
+    def _of(self, vertices: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return each one's mean move in its noise, that in standard errors, and its size beyond noise, of any shape."""
+        own, start = self._expectation.standardised(self._window, vertices) - self._common, self._start
+        usual = departures.usual_before(own, start, np.ones(len(vertices)))
+        since = departures.in_deviations(own[start:] - usual.forecast(len(own) - start), usual.noise)
+        mean, error = departures.mean_of(since), usual.error_of_mean((~np.isnan(since)).sum(axis=0))
+        return mean, mean * usual.noise / error, np.sqrt(np.maximum(departures.mean_of(since**2) - 1, 0))
+
+    def movers(self, flagged: Movers) -> Movers | None:
+        """Return `flagged` if its peak has moved, those that have if it clearly has not, or None if it is unclear."""
+        around = self._expectation.with_peers(flagged.vertices)
+        means, errors, sizes = self._of(around)
+        peak, is_named = around.searchsorted(flagged.peak), np.isin(around, flagged.vertices)
+        # A change is either among those that were named, or beside them and the other way.
+        fits = (np.abs(errors) >= _CLEAR) & (is_named | ((means > 0) != flagged.up))
+        if not fits.any():
+            return None
+        leader = int(np.where(fits, np.abs(means), 0).argmax())
+        if sizes[peak] >= _STILL * abs(means[leader]):
+            return flagged if fits[peak] else None
+        if (is_up := bool(means[leader] > 0)) == flagged.up:
+            return flagged._replace(peak=int(around[leader]))
+        return Movers(self._moved_with(around[[leader]], means[leader]), int(around[leader]), is_up)
+
+    def _moved_with(self, found: Ints, move: float) -> Ints:
+        """Return the leader, and the sensors that have moved like it, from peer to peer."""
+        seen = newest = found
+        while len(found) < _MOST_MOVERS and len(others := np.setdiff1d(self._expectation.with_peers(newest), seen)):
+            newest = others[self._of(others)[0] / move >= _WITH_LEADER]
+            found, seen = np.union1d(found, newest), np.union1d(seen, others)
+        return found
