@@ -15,7 +15,7 @@ from bytewax_graphcpd.baseline.kinds.slow import SLOW, SlowResiduals, slow_stage
 from bytewax_graphcpd.baseline.noise_scale import GAUSSIAN_SCALE, KeepLevel, NoiseScale
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.regression import Regression, residual_stages
-from bytewax_graphcpd.baseline.relations import Relations, peer_products, weights_by_slot
+from bytewax_graphcpd.baseline.relations import Relations, peer_products
 from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References, plain_noise
 from bytewax_graphcpd.baseline.season import RemoveSeason
 from bytewax_graphcpd.baseline.standardise import WARM_UP as WARM_UP
@@ -171,16 +171,7 @@ class Baseline:
         stages += self._profiles("value", "level") if level else self._profiles("value")
         if known:
             lags = np.column_stack([regression.before.diagonal(), regression.earlier.diagonal()])
-            stages.append(
-                Relations(
-                    "relations",
-                    known,
-                    self.adapts,
-                    weights_by_slot(regression.level),
-                    lags,
-                    _PATIENCE * (settle or DEFAULT_SETTLE),
-                )
-            )
+            stages.append(Relations("relations", known, self.adapts, lags, _PATIENCE * (settle or DEFAULT_SETTLE)))
         return stages
 
     def _profiles(self, *sources: str) -> list[Stage]:

@@ -14,7 +14,6 @@ from bytewax_graphcpd.core.arrays import (
     Mask,
     Singles,
     Sparse,
-    cells_of,
     column_chunks,
 )
 from bytewax_graphcpd.graph.matrices import picking
@@ -31,8 +30,6 @@ _MEMORY = 400
 _DAMPING = 0.1
 # The centre and the noise follow this many times faster than the weights, about as fast as the references do.
 _QUICKER = 5
-# A peer is suspected where a residual is this many deviations, and the moves of the peers make up this share of it.
-_SUSPICIOUS, _MOSTLY = 3.0, 0.7
 # Vertices are solved for in chunks of this many values, which stay in the processor's cache.
 _CHUNK = 2**17
 
@@ -43,13 +40,6 @@ def slots_of(peers: Sparse) -> Ints:
     slots = np.full((len(counts), counts.max()), -1)
     slots[np.arange(counts.max()) < counts[:, None]] = peers.indices
     return slots
-
-
-def weights_by_slot(peers: Sparse) -> Floats:
-    """Return vertices × slots: the weight of each vertex's peers."""
-    weights = np.zeros((slots := slots_of(peers)).shape)
-    weights[slots >= 0] = peers.data
-    return weights
 
 
 def peer_products(peers: Sparse) -> list[Product]:
@@ -77,10 +67,8 @@ def start_relations(values: Singles, peers: Sparse, noise: Floats) -> Learned:
 
 @dataclass(frozen=True, eq=False)
 class Relations(Learner):
-    """Corrects both residuals by what has been learned of the peers since the fit, and adds the field "suspect"."""
+    """Corrects both residuals by what has been learned of the peers since the fit."""
 
-    fitted: Floats
-    """Vertices × slots: the weights that the fit gave the peers."""
     lags: Floats
     """Vertices × 2: the weights of the vertex's last two values in its white residual."""
     patience: float
@@ -108,8 +96,7 @@ class Relations(Learner):
         state["corrections"] = past[-2:]
         if self.learns:
             self._note(state, block, peers, level)
-        suspect = self._suspects(state, peers, level - state["centre"][-1])
-        return block.without(*names).having(value=white, level=level, suspect=suspect)
+        return block.without(*names).having(value=white, level=level)
 
     @staticmethod
     def _note(state: State, block: Block, peers: list[Floats], level: Floats) -> None:
@@ -120,17 +107,6 @@ class Relations(Learner):
         state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, level[ticks], 0)
         for slot, peer in enumerate(peers):
             state["rows"][rows, slot] = peer[ticks].clip(-LARGEST, LARGEST)
-
-    def _suspects(self, state: State, peers: list[Floats], residuals: Floats) -> Array:
-        """Return 1 + the slot of the peer that moved most, where the peers made most of a large residual, or else 0."""
-        suspects = np.zeros(residuals.shape, np.int8)
-        rows, columns = cells_of(np.abs(residuals) > _SUSPICIOUS * state["noise"])
-        if not len(rows):
-            return suspects
-        moves = np.column_stack([peer[rows, columns] for peer in peers]) - state["centre"][:-1].T[columns]
-        shares = -(self.fitted[columns] + state["weights"].T[columns]) * moves / residuals[rows, columns, None]
-        suspects[rows, columns] = (1 + shares.argmax(axis=1)) * (shares.sum(axis=1) > _MOSTLY)
-        return suspects
 
     def learn(self, state: State) -> None:
         sure, noise = state["sure"], state["noise"]

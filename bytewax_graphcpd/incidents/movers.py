@@ -13,7 +13,7 @@ from bytewax_graphcpd.incidents import departures
 from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.recent import Window
 
-# A sensor has moved if it is this many standard errors out. The peak has not, if it is under this share as far out.
+# A sensor has moved if it is this many standard errors out. It is still, if under this share of the leader's move.
 _CLEAR, _STILL = 3.5, 0.4
 # A peer has moved with the leader if it has gone this share as far.
 _WITH_LEADER = 0.5
@@ -47,7 +47,7 @@ class Moves:
         self._common = departures.median_of(sample[:, _tightest_half(departures.mean_of(sample[start:]))].T)[:, None]
 
     def _of(self, vertices: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return each one's mean move in its noise, that in standard errors, and its size beyond noise, of any shape."""
+        """Return each one's mean move in deviations, the same in standard errors, and its size of any shape."""
         own, start = self._expectation.standardised(self._window, vertices) - self._common, self._start
         usual = departures.usual_before(own, start, np.ones(len(vertices)))
         since = departures.in_deviations(own[start:] - usual.forecast(len(own) - start), usual.noise)
@@ -55,7 +55,7 @@ class Moves:
         return mean, mean * usual.noise / error, np.sqrt(np.maximum(departures.mean_of(since**2) - 1, 0))
 
     def movers(self, flagged: Movers) -> Movers | None:
-        """Return `flagged` if its peak has moved, those that have if it clearly has not, or None if it is unclear."""
+        """Return `flagged` if those have moved, the ones that have if it is others, or None if that is unclear."""
         around = self._expectation.with_peers(flagged.vertices)
         means, errors, sizes = self._of(around)
         peak, is_named = around.searchsorted(flagged.peak), np.isin(around, flagged.vertices)
@@ -64,11 +64,16 @@ class Moves:
         if not fits.any():
             return None
         leader = int(np.where(fits, np.abs(means), 0).argmax())
-        if sizes[peak] >= _STILL * abs(means[leader]):
-            return flagged if fits[peak] else None
-        if (is_up := bool(means[leader] > 0)) == flagged.up:
-            return flagged._replace(peak=int(around[leader]))
-        return Movers(self._moved_with(around[[leader]], means[leader]), int(around[leader]), is_up)
+        move, is_up = means[leader], bool(means[leader] > 0)
+        is_still = sizes < _STILL * abs(move)
+        if not is_still[peak] and not fits[peak]:
+            return None
+        found = flagged._replace(peak=int(around[leader]), up=is_up) if is_still[peak] else flagged
+        has_moved = is_named & (errors * np.sign(move) >= _CLEAR)
+        if is_named[leader] and (has_moved | ~is_still)[is_named].mean() > 1 / 2:
+            return found
+        kept = np.union1d(around[has_moved], [found.peak])
+        return found._replace(vertices=np.union1d(kept, self._moved_with(around[[leader]], move)))
 
     def _moved_with(self, found: Ints, move: float) -> Ints:
         """Return the leader, and the sensors that have moved like it, from peer to peer."""

@@ -1,6 +1,6 @@
 """A detector made ready for one graph."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +53,10 @@ class Model:
     def stages(self) -> list[Stage]:
         """Return the chain from raw readings to scores."""
         return self._stages if self.muted_through is None else [*self._stages, Mute(self.muted_through)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of a pickle what is cached, some of which holds functions."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def _stages(self) -> list[Stage]:

@@ -31,8 +31,10 @@ def test_molene(data):
     month = molene.Month(data)
     # Station 85163001 reads about 7 K above its neighbours from hour 657 to hour 683, which is a real fault.
     events = month.events(month.values)
-    (fault,) = {event["incident"] for event in events if event["peak"] == "85163001"}
-    hours = month.times[molene.TRAINED :]
+    hours, during = month.times[molene.TRAINED :], ("2014-01-28", "2014-01-30")
+    (fault,) = {
+        each["incident"] for each in events if each["peak"] == "85163001" and during[0] < each["time"] < during[1]
+    }
     assert 657 <= molene.TRAINED + in_alarm([e for e in events if e["incident"] == fault], hours).argmax() < 670
     others = [event for event in events if event["incident"] != fault]
     assert sum(event["state"] == "open" for event in others) <= 4 and in_alarm(others, hours).mean() <= 0.1

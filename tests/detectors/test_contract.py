@@ -1,6 +1,7 @@
 """The contract, over all nine detectors and the example that is written outside the package."""
 
 import ast
+import pickle
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache
@@ -160,6 +161,12 @@ def test_a_saved_model_is_the_same_model(kind, tmp_path):
     loaded = gcpd.load_model(tmp_path / "model")
     np.testing.assert_array_equal(in_memory(loaded).scores, expected.scores)
     assert (loaded.notes, loaded.detector) == (model.notes, model.detector)
+
+
+@every_detector
+def test_a_model_that_has_run_can_be_sent_to_another_process(kind):
+    model, expected = fitted(kind)
+    assert in_memory(pickle.loads(pickle.dumps(model))).events == expected.events
 
 
 @every_detector

@@ -119,4 +119,5 @@ def test_released_names_are_still_public():
         job: "job_flow",
     }
     for module, names in released.items():
-        assert set(names.split()) <= set(module.__all__) <= set(vars(module))
+        assert set(names.split()) <= set(module.__all__) <= set(dir(module))
+        assert all(getattr(module, name) for name in names.split())

@@ -36,8 +36,6 @@ class Regions:
     release: float
     retired: Mask
     """Vertices that have left the graph but not its regions. They are never named."""
-    peers: Sparse
-    """Row v holds the vertices that v is predicted from. A flag's "cause", if not 0, counts into it."""
 
     def attribute(self, flags: Array) -> Array:
         """Turn one tick's flags on regions into flags on the vertices responsible.
@@ -72,9 +70,6 @@ class Regions:
                 echo_until[reached] = np.maximum(echo_until[reached], onset)
                 continue
             members = self._responsible(members, own if up[number] else -own, scores[number])
-            if len(members) == 1 and members[0] == anchor and (suspect := flags["cause"][number]):
-                # Its reading has hardly moved, and its residual shows a peer's move better than that peer's own does.
-                members = np.append(members, _row(self.peers, anchor)[suspect - 1])
             reached = self.reached(members)
             named_by[members[named_by[members] < 0]] = number
             explained_by[reached[explained_by[reached] < 0]] = leader

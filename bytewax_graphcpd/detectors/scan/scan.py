@@ -123,7 +123,6 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
         reach = matrices.canonical(matrices.neighbourhoods(context.graph) + context.baseline.peers.T)
         independent = share_explained(context.baseline) < _INDEPENDENT
-        peers = context.baseline.arrays.get("level")
         scales = [learned[f"regions_{scale}"] for scale in Scale]
         return IncidentRules(
             self.name,
@@ -131,7 +130,7 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
             self.hold,
             longest_hold=_LONGEST_HOLD * self.hold,
             settle=context.settle_ticks(self.settle),
-            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired, peers),
+            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired),
             highest=_HIGHEST_THRESHOLD,
         )
 

@@ -204,8 +204,6 @@ class Search(Learner, ExcludingStep):
         found = nothing_found(block)
         for test, own in self._each(state):
             test.examine(own, block, found)
-        if "suspect" in block.fields:
-            found["cause"] = block.fields["suspect"]
         return replace(block, fields=found | {"fault": block.fields["fault"]})
 
     def learn(self, state: State) -> None:

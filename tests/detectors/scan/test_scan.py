@@ -192,3 +192,18 @@ def test_an_absurd_reading_leaves_its_sensor_watched(glitch, is_fitted):
     spike, shift = incidents(model, values)
     assert spike["opened"] == 50 and spike["state"] == "close"
     assert 600 <= shift["opened"] <= 604 and named(shift) == {44}
+
+
+@pytest.mark.parametrize("count", [12, 40])
+def test_a_wide_shift_is_named_on_its_own_side_of_the_border(count):
+    """Its surroundings score as high, the other way. By the flags alone, up to half of these name the wrong side."""
+    points = np.random.default_rng(0).uniform(size=(100, 2))
+    graph = Graph.from_coordinates(range(100), points)
+    values = noises.correlated(np.random.default_rng(0), graph, 3200)
+    model = fit(values[:2000], graph)
+    for number, later in enumerate(np.split(values[2000:], 6)):
+        region, sign = np.argsort(np.linalg.norm(points - points[number], axis=1))[:count], (-1) ** number
+        later[100:160, region] += 3 * sign
+        strongest = max(incidents(model, later), key=lambda incident: incident["score"])
+        assert int(strongest["peak"]) in region and strongest["direction"] == ("up" if sign > 0 else "down")
+        assert len(named(strongest) & set(region)) >= len(named(strongest)) / 2
