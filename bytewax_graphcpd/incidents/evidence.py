@@ -85,11 +85,11 @@ class Witness:
     def locate(self, incident: Incident, tick: int, size: int) -> None:
         """Note which sensors have moved, if the flags may be on their peers and the onset is still remembered."""
         window, flagged = self._recent.until(tick), incident.flagged
-        if self._fault or not window.fields or len(self.expectation.with_peers(np.array([flagged.peak]))) == 1:
+        if self._fault or not window.fields or len(self.expectation.with_peers(flagged.vertices)) == 1:
             return
         if (start := window.row_of(incident.onset)) > departures.LEAD:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = Moves(self.expectation, window, size, start).movers(flagged)
+                found = Moves(self.expectation, window, size, start, len(flagged.vertices)).movers(flagged)
             if found:
                 incident.movers = None if found is flagged else list(found)
 

@@ -13,8 +13,10 @@ from bytewax_graphcpd.incidents import departures
 from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.recent import Window
 
-# A sensor has moved if it is this many standard errors out. It is still, if under this share of the leader's move.
-_CLEAR, _STILL = 3.5, 0.4
+# A sensor has clearly moved if noise would take any of the candidates as far with less than this chance.
+_CHANCE = 0.03
+# A sensor is still if it has gone under this share as far as the leader, and a region if its median is under the next.
+_STILL, _STILL_REGION = 0.4, 0.25
 # A peer has moved with the leader if it has gone this share as far.
 _WITH_LEADER = 0.5
 # What the whole network does is judged from about this many sensors. A region is followed up to the second number.
@@ -39,8 +41,11 @@ def _tightest_half(values: Floats) -> Ints:
 class Moves:
     """How far sensors' readings have moved since the row `start`, beyond what the whole network has."""
 
-    def __init__(self, expectation: Expectation, window: Window, size: int, start: int) -> None:
-        self._expectation, self._window, self._start = expectation, window, start
+    def __init__(self, expectation: Expectation, window: Window, size: int, start: int, named: int) -> None:
+        """Where most of the network's `size` sensors are `named`, what it has done is the change itself."""
+        self._expectation, self._window, self._start, self._common = expectation, window, start, np.zeros((1, 1))
+        if named > size / 2:
+            return
         sample = expectation.standardised(window, np.arange(0, size, max(size // _SAMPLE, 1)))
         sample -= departures.usual_before(sample, start, np.ones(sample.shape[1])).level
         # A change of a third of the network would pull the median of all with it.
@@ -60,18 +65,19 @@ class Moves:
         means, errors, sizes = self._of(around)
         peak, is_named = around.searchsorted(flagged.peak), np.isin(around, flagged.vertices)
         # A change is either among those that were named, or beside them and the other way.
-        fits = (np.abs(errors) >= _CLEAR) & (is_named | ((means > 0) != flagged.up))
+        is_clear = np.abs(errors) >= np.sqrt(2 * np.log(len(around) / _CHANCE))
+        fits = is_clear & (is_named | ((means > 0) != flagged.up))
         if not fits.any():
             return None
         leader = int(np.where(fits, np.abs(means), 0).argmax())
         move, is_up = means[leader], bool(means[leader] > 0)
-        is_still = sizes < _STILL * abs(move)
-        if not is_still[peak] and not fits[peak]:
+        shares = np.maximum(sizes, means if flagged.up else -means) / abs(move)
+        if shares[peak] >= _STILL and not fits[peak]:
             return None
-        found = flagged._replace(peak=int(around[leader]), up=is_up) if is_still[peak] else flagged
-        has_moved = is_named & (errors * np.sign(move) >= _CLEAR)
-        if is_named[leader] and (has_moved | ~is_still)[is_named].mean() > 1 / 2:
+        found = flagged._replace(peak=int(around[leader]), up=is_up) if shares[peak] < _STILL else flagged
+        if is_named[leader] and found.up == flagged.up and np.median(shares[is_named]) >= _STILL_REGION:
             return found
+        has_moved = is_named & is_clear & (((means > 0) == is_up) | (shares >= _STILL))
         kept = np.union1d(around[has_moved], [found.peak])
         return found._replace(vertices=np.union1d(kept, self._moved_with(around[[leader]], move)))
 

@@ -22,7 +22,9 @@ _FAR_BEYOND = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Instant(Test):
+class Instant(Test):
+    """A test of one tick, whose onset is that tick."""
+
     damping: ClassVar[float] = 0.7
 
     def statistic(self, state: State, block: Block) -> Singles:
@@ -46,7 +48,7 @@ class _Instant(Test):
 
 
 @dataclass(frozen=True, eq=False)
-class Jump(_Instant):
+class Jump(Instant):
     """Tests a region's move from what the last tick foretold. Where a level wanders, that shows a shift soonest."""
 
     kind: ClassVar[str] = "jump"
@@ -70,7 +72,7 @@ class Jump(_Instant):
 
 
 @dataclass(frozen=True, eq=False)
-class Spike(_Instant):
+class Spike(Instant):
     """Tests how far a reading is from both its fitted and its recent level.
 
     The other tests tame such a reading, and peers that spike with it explain it away.

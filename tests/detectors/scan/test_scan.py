@@ -200,10 +200,29 @@ def test_a_wide_shift_is_named_on_its_own_side_of_the_border(count):
     points = np.random.default_rng(0).uniform(size=(100, 2))
     graph = Graph.from_coordinates(range(100), points)
     values = noises.correlated(np.random.default_rng(0), graph, 3200)
-    model = fit(values[:2000], graph)
+    model, rightly_named = fit(values[:2000], graph), []
     for number, later in enumerate(np.split(values[2000:], 6)):
         region, sign = np.argsort(np.linalg.norm(points - points[number], axis=1))[:count], (-1) ** number
         later[100:160, region] += 3 * sign
         strongest = max(incidents(model, later), key=lambda incident: incident["score"])
         assert int(strongest["peak"]) in region and strongest["direction"] == ("up" if sign > 0 else "down")
-        assert len(named(strongest) & set(region)) >= len(named(strongest)) / 2
+        rightly_named += [vertex in region for vertex in named(strongest)]
+    # Regions fit a shift only roughly, so some sensors on its border are named too.
+    assert np.mean(rightly_named) >= 0.75
+
+
+def test_a_shift_of_the_whole_network_is_not_blamed_on_a_few():
+    values = readings(noises.correlated)
+    values[200:260] += 4
+    assert len(named(max(incidents(model_of(noises.correlated), values), key=lambda each: each["score"]))) > 50
+
+
+def test_leaps_that_are_common_alone_alarm_when_many_come_together():
+    """Each sensor's history has several larger leaps, but never at the same tick as many others."""
+    random = np.random.default_rng(0)
+    values = random.normal(size=(5000, 30)) + (random.random((5000, 30)) < 0.003) * random.exponential(40, (5000, 30))
+    starts = range(4100, 5000, 200)
+    for start in starts:
+        values[start, random.choice(30, 10, replace=False)] += 25
+    found = incidents(fit(values[:4000], false_alarm_every=2000), values[4000:])
+    assert {start - 4000 for start in starts} <= {each["opened"] for each in found} and len(found) <= len(starts) + 2
