@@ -185,12 +185,12 @@ class Baseline:
         return [Tap("shape", itemgetter(shown)), *steps, Tap("shape", lambda fields: fields["shape"] - fields[shown])]
 
     def noise(self, source: str) -> dict[str, Floats]:
-        """The size and tails of a residual, "value" or "level"."""
+        """Return the size and tails of a residual, "value" or "level"."""
         plain = plain_noise(len(self.arrays["mean"]), freedom=np.inf)
         return {name: self.arrays.get(f"{source}_{name}", default) for name, default in plain.items()}
 
     def conditioning(self, source: str, settle: int | None, light: bool = True) -> list[Stage]:
-        """Makes a residual close to standard normal, measured from a level that adapts within `settle` ticks.
+        """Make a residual close to standard normal, measured from a level that adapts within `settle` ticks.
 
         Without `light`, its tails stay as they are.
         """

@@ -24,13 +24,13 @@ _COUNT_NOISE = 0.4
 
 
 def frozen(values: Floats, trusted_repeats: Ints) -> Mask:
-    """Readings that repeat the one before more often than is trusted."""
+    """Mark the readings that repeat the one before more often than is trusted."""
     width = values.shape[1]
     return repeats_of(values, np.full(width, np.nan), np.zeros(width, int))[0] > trusted_repeats
 
 
 def fault_limits(values: Floats, chance: float, excluded: Mask | bool = False) -> dict[str, Ints]:
-    """The runs of silence and of repeats that a healthy sensor reaches with at most `chance` at a tick."""
+    """Return the runs of silence and of repeats that a healthy sensor reaches with at most `chance` at a tick."""
     missing, width = np.isnan(values), values.shape[1]
     # A sensor that had not been installed yet, or had died, was not taking a break.
     alive = np.maximum.accumulate(~missing, axis=0) & np.maximum.accumulate(~missing[::-1], axis=0)[::-1]
@@ -62,7 +62,7 @@ def fault_limits(values: Floats, chance: float, excluded: Mask | bool = False) -
 
 
 def rounding_grid(values: Floats, noise: Floats) -> Floats:
-    """The finest power of ten whose rounding would show beside `noise`, where the history is finer than that."""
+    """Return the finest power of ten whose rounding would show beside `noise`, where the history is finer."""
     grid = 10 ** np.ceil(np.log10(noise))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         share = np.nanmean(np.where(np.isnan(values), np.nan, on_grid(values, grid)), axis=0)

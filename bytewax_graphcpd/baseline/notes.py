@@ -18,7 +18,7 @@ _HEAVY = 10
 
 
 def describe_fit(fitted: Fitted, graph: Graph, history: Block, interval: float | None) -> tuple[tuple[str, ...], ...]:
-    """Notes, and warnings."""
+    """Return the notes on a fit, and its warnings."""
     return (*_notes(fitted, graph, history), *_plans(fitted.baseline, history.clock, interval)), tuple(
         _warnings(fitted, graph, history, interval)
     )

@@ -39,7 +39,7 @@ class Standardise(Step):
         return block.having(value=np.where(ready, values, np.nan) if len(learning) else values, ready=ready)
 
     def _learn(self, state: State, learning: Ints, values: Floats) -> Mask:
-        """Returns which of the values come after the warm-up."""
+        """Return which of the values come after the warm-up."""
         present = ~np.isnan(values)
         counts = state["count"][learning] + present.cumsum(axis=0)
         done = counts - present >= self.warm_up
@@ -62,7 +62,7 @@ class Standardise(Step):
 
 
 def usable_deviation(deviation: Floats, mean: Floats) -> Floats:
-    """A constant channel gets a deviation so small that any real move counts."""
+    """Give a constant channel a deviation so small that any real move counts."""
     return np.where(deviation > 1e-12 * np.abs(mean), deviation, 1e-6 * np.maximum(np.abs(mean), 1))
 
 

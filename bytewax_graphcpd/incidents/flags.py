@@ -71,7 +71,7 @@ class Flags:
         return cls(block.ticks, raised, block.clock, block.revision, tapped)
 
     def rows(self, which: slice) -> "Flags":
-        """Some of the ticks, at least one."""
+        """Return some of the ticks, at least one."""
         ticks = self.ticks[which]
         start, stop = np.searchsorted(self.raised["tick"], [ticks[0], ticks[-1] + 1])
         tapped = {name: array[which] for name, array in self.tapped.items()}
@@ -79,7 +79,7 @@ class Flags:
 
     @staticmethod
     def combine(sent: Mapping[str, Sequence["Flags"]], members: Mapping[str, Ints]) -> "Flags":
-        """The flags of keys that have these `members` as one, in an order that does not depend on the keys."""
+        """Join the flags of keys that have these `members`, in an order that does not depend on the keys."""
         parts = [part for each in sent.values() for part in each]
         if len(parts) == len(members) == 1:
             return parts[0]

@@ -28,7 +28,7 @@ class IncidentTracker:
         self._ledgers = {kind: Ledger(graph, rules, kind, job, self._recent, (saved or {}).get(kind)) for kind in KINDS}
 
     def state(self) -> dict[str, Any]:
-        """What to pass as `saved` to go on from here."""
+        """Return what to pass as `saved` to go on from here."""
         ledgers = {kind: ledger.state() for kind, ledger in self._ledgers.items()}
         return {"budget": vars(self.budget), "recent": self._recent.state()} | ledgers
 
@@ -51,7 +51,7 @@ class IncidentTracker:
         return {"open_incidents": len(alarms[1].open), **counts, **self._scored}
 
     def push(self, flags: Flags) -> list[Event]:
-        """The events of the next ticks."""
+        """Return the events of the next ticks."""
         self._scored = {"scored": flags.clock.in_seconds(flags.clock.start_of(int(flags.ticks[-1]) + 1))}
         self._recent.push(Block(flags.ticks, flags.tapped, flags.clock))
         events: list[tuple[int, Event]] = []
