@@ -14,9 +14,9 @@ from bytewax_graphcpd.steps.learner import cut_into
 
 # A history is cut into parts of this many ticks, of whose peaks a quantile is the tail.
 _PART = 256
-# A tail starts from a commoner value than it will track. It soon rises if that is too low, but one that a few past
-# incidents had set too high would leave its test deaf for long.
-_FIRST_TAIL_TICKS = TAIL_TICKS // 2
+# A long history holds past incidents, which would set a tail too high, and it falls slowly. So it starts from a
+# commoner value. That needs folds at least as long, in which it can rise again before the threshold is judged.
+_COMMONER_TICKS = TAIL_TICKS // 2
 # The threshold is extrapolated from this many of the highest excursions, or this many times those that the history
 # should have. The very highest is left out.
 _EXCURSIONS, _MORE = 12, 3
@@ -36,9 +36,10 @@ def measure_tails(search: Search, ticks: Ints, calm: Iterable[Block], whole: Ite
     count = max(len(ticks) // _PART, FOLDS)
     starts, folds = ticks[np.arange(count) * len(ticks) // count], np.arange(count) * FOLDS // count
     peaks = _peaks(search, starts, calm)
+    once_in = _COMMONER_TICKS if search.learns and len(ticks) >= FOLDS * _COMMONER_TICKS else TAIL_TICKS
+    share = 1 - min(len(ticks) / count, _PART) / once_in
 
     def set_tails(state: State, parts: Ints) -> None:
-        share = 1 - min(len(ticks) / count, _PART) / _FIRST_TAIL_TICKS
         for name, by_part in peaks.items():
             state[name]["tail"][:] = np.quantile(by_part[parts], share, axis=0)
 
