@@ -22,9 +22,7 @@ _FAR_BEYOND = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Instant(Test):
-    """A test of one tick, whose onset is that tick."""
-
+class _Instant(Test):
     damping: ClassVar[float] = 0.7
 
     def statistic(self, state: State, block: Block) -> Singles:
@@ -48,7 +46,7 @@ class Instant(Test):
 
 
 @dataclass(frozen=True, eq=False)
-class Jump(Instant):
+class Jump(_Instant):
     """Tests a region's move from what the last tick foretold. Where a level wanders, that shows a shift soonest."""
 
     kind: ClassVar[str] = "jump"
@@ -72,7 +70,7 @@ class Jump(Instant):
 
 
 @dataclass(frozen=True, eq=False)
-class Spike(Instant):
+class Spike(_Instant):
     """Tests how far a reading is from both its fitted and its recent level.
 
     The other tests tame such a reading, and peers that spike with it explain it away.

@@ -8,7 +8,6 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.residuals import FURTHEST
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
-from bytewax_graphcpd.detectors.scan.bursts import LEAPS, Burst, Leaps
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
 from bytewax_graphcpd.detectors.scan.regions import Scale
@@ -17,7 +16,6 @@ from bytewax_graphcpd.detectors.scan.volatility import OwnVolatility, network_vo
 from bytewax_graphcpd.detectors.scan.windows import EnergyRise, MeanShift
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
-from bytewax_graphcpd.steps.learner import filed_under
 
 ENERGY_SCALES = {Scale.VERTEX: 1, Scale.NEIGHBOURHOOD: 1, Scale.GROUP: 2, Scale.NETWORK: 2}
 """The scales that have an energy test, with its vagueness."""
@@ -59,8 +57,6 @@ class Layout:
         stages = [*network_volatility_stages(networks.shape[0], float(learned["unrest"])), _Squares()]
         if "usual_step" in learned:
             stages.append(OwnVolatility(learned["usual_step"]))
-        if known := filed_under(LEAPS, learned):
-            stages.append(Leaps(LEAPS, known, self.baseline.adapts))
         if "network_deviation" in learned:
             stages += network_stages(networks, learned, self.baseline, self.settle)
         return stages
@@ -98,9 +94,6 @@ class Layout:
             if scale in ENERGY_SCALES:
                 products.append(Product(self.learned[f"regions_{scale}"], "energy", f"energy_{scale}"))
                 products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
-        if "burst_rarity" in self.learned:
-            networks = self.learned[f"regions_{Scale.NETWORK}"]
-            products += [Product(networks, name, f"{name}_{Scale.NETWORK}") for name in ("leap", "leap_size")]
         return Join(*products)
 
     def search(self, strictness: float) -> Search:
@@ -131,7 +124,4 @@ class Layout:
             if np.isfinite(learned[f"jump_deviations_{scale}"]).any():
                 spread = learned[f"mean_deviations_{scale}"][:, 0]
                 instants.append(Jump(*shared(Jump, scale), learned[f"jump_persistence_{scale}"], spread))
-        if "burst_rarity" in learned:
-            # It has no rivals to allow for, so its bound comes from its own tail alone.
-            instants.append(Burst(*shared(Burst, Scale.NETWORK)[:-1], float(learned["burst_rarity"])))
         return Search("search", {}, self.baseline.adapts, (*windows, *instants))

@@ -13,7 +13,6 @@ from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
 from bytewax_graphcpd.detectors.scan.attribution import Regions
-from bytewax_graphcpd.detectors.scan.bursts import LEAPS, burst_rarity, measure_leaps
 from bytewax_graphcpd.detectors.scan.instants import Jump
 from bytewax_graphcpd.detectors.scan.layout import ENERGY_SCALES, Layout, share_explained
 from bytewax_graphcpd.detectors.scan.network_level import measure_networks
@@ -86,10 +85,6 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         learned["spike_limits_0"] = np.full((size, 1), _SPIKE_LIMIT * typical)
         learned["spike_deviations_0"] = np.maximum(context.baseline.count_noise, 1)[:, None]
         learned["rarity"] = np.array(rarity_of(typical))
-        if residuals and len(anchors := np.flatnonzero(np.diff(regions[Scale.NETWORK].indptr))):
-            learned |= measure_leaps(history.pieces(), len(history.ticks), size)
-            learned["burst_rarity"] = np.array(burst_rarity(interval, len(anchors)))
-            learned[f"burst_limits_{Scale.NETWORK}"] = _on_anchors(np.ones((len(anchors), 1)), anchors, size)
         sums = [*layout.adjusting(), layout.summing()]
         tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums, calm=False))
         return learned | network_profile | tails | {"strictness": np.array(strictness_for(tops, interval, typical))}
@@ -111,7 +106,7 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Keep the regions, since their noise was measured on the history. An added vertex is tested alone."""
         size = len(now.graph)
-        typical = ("limits_0", "energy_deviations_0", "usual_step", f"{LEAPS}.usual")
+        typical = ("limits_0", "energy_deviations_0", "usual_step")
         alone: Learned = {name: np.median(array, axis=0) for name, array in learned.items() if name.endswith(typical)}
         alone |= {"mean_deviations_0": np.sqrt(MEAN_WINDOWS), "energy_usual_0": 1.0, "spike_deviations_0": 1.0}
         alone |= {name: 0.0 for name in learned if "_tail_" in name or name == "spike_record"}

@@ -215,14 +215,3 @@ def test_a_shift_of_the_whole_network_is_not_blamed_on_a_few():
     values = readings(noises.correlated)
     values[200:260] += 4
     assert len(named(max(incidents(model_of(noises.correlated), values), key=lambda each: each["score"]))) > 50
-
-
-def test_leaps_that_are_common_alone_alarm_when_many_come_together():
-    """Each sensor's history has several larger leaps, but never at the same tick as many others."""
-    random = np.random.default_rng(0)
-    values = random.normal(size=(5000, 30)) + (random.random((5000, 30)) < 0.003) * random.exponential(40, (5000, 30))
-    starts = range(4100, 5000, 200)
-    for start in starts:
-        values[start, random.choice(30, 10, replace=False)] += 25
-    found = incidents(fit(values[:4000], false_alarm_every=2000), values[4000:])
-    assert {start - 4000 for start in starts} <= {each["opened"] for each in found} and len(found) <= len(starts) + 2
