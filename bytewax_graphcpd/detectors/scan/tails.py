@@ -14,9 +14,9 @@ from bytewax_graphcpd.steps.learner import cut_into
 
 # A history is cut into parts of this many ticks, of whose peaks a quantile is the tail.
 _PART = 256
-# A long history holds past incidents, which would set a tail too high, and it falls slowly. So it starts from a
-# commoner value. That needs folds at least as long, in which it can rise again before the threshold is judged.
-_COMMONER_TICKS = TAIL_TICKS // 2
+# A history of this many ticks holds past incidents. They would set a tail too high, and it falls only slowly, so a
+# run then starts from the value that is passed twice as often.
+_LONG = 5000
 # The threshold is extrapolated from this many of the highest excursions, or this many times those that the history
 # should have. The very highest is left out.
 _EXCURSIONS, _MORE = 12, 3
@@ -36,10 +36,9 @@ def measure_tails(search: Search, ticks: Ints, calm: Iterable[Block], whole: Ite
     count = max(len(ticks) // _PART, FOLDS)
     starts, folds = ticks[np.arange(count) * len(ticks) // count], np.arange(count) * FOLDS // count
     peaks = _peaks(search, starts, calm)
-    once_in = _COMMONER_TICKS if search.learns and len(ticks) >= FOLDS * _COMMONER_TICKS else TAIL_TICKS
-    share = 1 - min(len(ticks) / count, _PART) / once_in
 
-    def set_tails(state: State, parts: Ints) -> None:
+    def set_tails(state: State, parts: Ints, once_in: float = TAIL_TICKS) -> None:
+        share = 1 - min(len(ticks) / count, _PART) / once_in
         for name, by_part in peaks.items():
             state[name]["tail"][:] = np.quantile(by_part[parts], share, axis=0)
 
@@ -55,7 +54,7 @@ def measure_tails(search: Search, ticks: Ints, calm: Iterable[Block], whole: Ite
                     search.begin(state, part)
                 tops.append(search.top_scores(state, part))
                 last = fold, period
-    set_tails(state, np.arange(count))
+    set_tails(state, np.arange(count), TAIL_TICKS / 2 if search.learns and len(ticks) > _LONG else TAIL_TICKS)
     (spikes,) = (peaks[str(number)] for number, test in enumerate(search.tests) if test.kind == "spike")
     return search.knowledge(state) | {"spike_record": spikes.max(axis=0)[0]}, np.concatenate(tops)
 
