@@ -52,6 +52,8 @@ class Incident:
     """The vertices that its evidence last found changed, named or not."""
     reviewed: int | None = None
     """The tick up to which its studies go, or else the onset. It is None in state that was saved without evidence."""
+    since: int | None = None
+    """If it recurs, the onset of the first of those before it."""
     movers: list[Any] | None = None
     """The fields of `Movers`, if the sensors that were flagged only border on the change."""
 

@@ -40,6 +40,9 @@ class _Closed:
     """Scores below this are what is left of it, and no new change."""
     renewable_until: int = NEVER
     """Up to this tick, each such score starts its aftermath anew."""
+    aftermath: int = _AFTERMATH
+    since: int | None = None
+    """The onset of the first of the incidents that have recurred here."""
 
 
 class Ledger:
@@ -69,7 +72,7 @@ class Ledger:
             raised = self._rules.regions.attribute(raised)
         if self._rules.excluded:
             raised = raised[~self._rules.excluded.covers(tick, raised["vertex"])]
-        self._closed = [closed for closed in self._closed if tick - closed.tick <= _AFTERMATH]
+        self._closed = [closed for closed in self._closed if tick - closed.tick <= closed.aftermath]
         position = np.full(len(self._graph), -1)
         position[raised["vertex"]] = np.arange(len(raised))
         events = [
@@ -115,13 +118,19 @@ class Ledger:
             around = self._around(incident)
             # By then the baseline has accepted any lasting change, so whatever still goes on is news again.
             until = tick + _EXCUSED_FOR * (self._rules.settle or 0)
-            self._closed.append(_Closed(tick, around, _REMAINS * self._release(incident, tick), until))
-            if self._is_settling(incident, tick):
+            since = incident.onset if incident.since is None else incident.since
+            self._closed.append(_Closed(tick, around, _REMAINS * self._release(incident, tick), until, since=since))
+            if self._is_settling(incident.onset, tick):
                 self._closed.append(_Closed(tick, around, incident.score / 2))
+            if self._rules.settle and self._rules.adapts and self._is_settling(since, tick):
+                # A change of gain shows again at each peak of the cycle, until the profile has learned it.
+                is_whole = self._is_settling(incident.onset, tick)
+                excuses = min(incident.score / 2, _STRONG) if is_whole else _REMAINS * incident.score
+                self._closed.append(_Closed(tick, incident.responsible.vertices, excuses, until, self._rules.settle))
 
-    def _is_settling(self, incident: Incident, tick: int) -> bool:
-        """Tell whether its vertices may be adopting a new normal. Those that do so last must not alarm again."""
-        return self._rules.settle is not None and tick - incident.onset >= self._rules.settle / 2
+    def _is_settling(self, onset: int, tick: int) -> bool:
+        """Tell whether a change is old enough to be becoming normal. Vertices that lag must not alarm again."""
+        return self._rules.settle is not None and tick - onset >= self._rules.settle / 2
 
     def _around(self, incident: Incident) -> Ints:
         """Return the incident's members, and the vertices whose scores a change of theirs disturbs."""
@@ -140,6 +149,9 @@ class Ledger:
         fresh = raised[(raised["score"] >= 1) & (holder[raised["vertex"]] < 0)]
         for closed in self._closed:
             excused = (fresh["score"] < closed.excuses) & np.isin(fresh["vertex"], closed.vertices)
+            if self._rules.regions and len(closed.vertices) == 1:
+                # A flag on a region names the sensor's neighbours with it.
+                excused |= np.isin(fresh["cause"], fresh["cause"][excused])
             fresh = fresh[~excused]
             if tick <= closed.renewable_until and excused.any():
                 closed.tick = tick
@@ -152,7 +164,8 @@ class Ledger:
             )
             if self._rules.longest_hold:
                 # A change also disturbs the vertices around it, in either direction, though less.
-                weaker = newcomers[fresh["score"] < (np.inf if self._is_settling(incident, tick) else incident.score)]
+                is_settling = self._is_settling(incident.onset, tick)
+                weaker = newcomers[fresh["score"] < (np.inf if is_settling else incident.score)]
                 returning = np.union1d(returning, np.intersect1d(weaker, self._around(incident)))
             holder[returning[holder[returning] < 0]] = number
         # Vertices that are raised but not flagged bridge the parts of one change.
@@ -191,11 +204,10 @@ class Ledger:
     def _begin(self, tick: int, flagged: Array) -> Incident:
         top = flagged[flagged["score"].argmax()]
         name = digest(self._job, tick, self._graph.vertices[top["vertex"]])
-        recurring = any(top["vertex"] in closed.vertices for closed in self._closed)
-        self.open.append(
-            Incident(name, int(top["onset"]), int(top["vertex"]), float(top["score"]), bool(top["up"]), recurring)
-        )
-        self.open[-1].reviewed = self.open[-1].onset
+        earlier = [closed for closed in self._closed if top["vertex"] in closed.vertices]
+        onset, since = int(top["onset"]), min((each.since for each in earlier if each.since is not None), default=None)
+        found = int(top["vertex"]), float(top["score"]), bool(top["up"])
+        self.open.append(Incident(name, onset, *found, bool(earlier), reviewed=onset, since=since))
         return self.open[-1]
 
     def _event(

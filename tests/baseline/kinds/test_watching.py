@@ -214,3 +214,10 @@ def test_a_report_is_given_rates_and_unbroken_lines():
     watched = model.baseline.watched(Block(TIMES, {"value": values}, Clock()))
     np.testing.assert_allclose(watched[1:, 7], np.diff(values[:, 7]))
     assert np.isfinite(watched[30:]).all() and np.abs(np.diff(watched[:, 9])).max() < 90
+
+
+@pytest.mark.parametrize(("meters", "most"), [("With a cycle", 1), ("Pulses, idle at night", 4)])
+def test_a_lasting_change_of_gain_does_not_alarm_at_every_peak(meters, most):
+    """It shows at the next 6 peaks of the cycle, or 15 if it vanishes between them."""
+    events = scenes.opened(scenes.METERS[meters](0, factor=2))
+    assert 1 <= sum(event["peak"] == str(SENSOR) for event in events) <= most
