@@ -34,6 +34,12 @@ def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
             yield int(labels[positions[0]]), positions
 
 
+def union(first: Ints, second: Ints) -> Ints:
+    """Do `np.union1d`, many times faster where both ascend, since that hashes them before it sorts."""
+    both = np.sort(np.concatenate([first, second]), kind="stable")
+    return both[run_starts(both)] if len(both) else both
+
+
 def run_starts(labels: Array) -> Ints:
     """Return the positions at which a run of equal labels begins."""
     changed = np.ones(len(labels), dtype=bool)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, union
 from bytewax_graphcpd.incidents.movers import Movers
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
@@ -105,12 +105,12 @@ class Incident:
         self._enrol(other.members, other.presence, other.strength)
         self._add_edges(other.edges)
         self.studies = self.studies + other.studies
-        self.named, self.onset = np.union1d(self.named, other.named), min(self.onset, other.onset)
+        self.named, self.onset = union(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up
 
     def _enrol(self, vertices: Ints, presence: Floats | float, strength: Floats | float) -> None:
-        members = np.union1d(self.members, vertices)
+        members = union(self.members, vertices)
         old, new = np.searchsorted(members, self.members), np.searchsorted(members, vertices)
         merged, strongest = np.zeros(len(members)), np.zeros(len(members))
         merged[old], strongest[old] = self.presence, self.strength
@@ -140,7 +140,7 @@ class Incident:
         if top["score"] >= _AT_HEIGHT * self.score:
             self.named = steady
         elif top["score"] >= _CLEAR:
-            self.named = np.union1d(self.named, steady)
+            self.named = union(self.named, steady)
         if self.peak not in self.named and len(flagged := flagged[np.isin(flagged["vertex"], self.named)]):
             top = flagged[flagged["score"].argmax()]
             self.peak, self.up = int(top["vertex"]), bool(top["up"])
