@@ -205,7 +205,10 @@ class Ledger:
         top = flagged[flagged["score"].argmax()]
         name = digest(self._job, tick, self._graph.vertices[top["vertex"]])
         earlier = [closed for closed in self._closed if top["vertex"] in closed.vertices]
-        onset, since = int(top["onset"]), min((each.since for each in earlier if each.since is not None), default=None)
+        onset = int(top["onset"])
+        # It is the same change only if that had lasted for longer than it has now paused.
+        same = (each.since for each in earlier if each.since is not None and onset - each.tick < each.tick - each.since)
+        since = min(same, default=None)
         found = int(top["vertex"]), float(top["score"]), bool(top["up"])
         self.open.append(Incident(name, onset, *found, bool(earlier), reviewed=onset, since=since))
         return self.open[-1]
