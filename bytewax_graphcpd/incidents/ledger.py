@@ -114,19 +114,23 @@ class Ledger:
         return float(np.interp((tick - incident.onset) / self._rules.settle, _AGEING, (self._rules.release, _CLEAR), 0))
 
     def _remember(self, incident: Incident, tick: int) -> None:
-        if self._rules.longest_hold:
-            around = self._around(incident)
-            # By then the baseline has accepted any lasting change, so whatever still goes on is news again.
-            until = tick + _EXCUSED_FOR * (self._rules.settle or 0)
-            since = incident.onset if incident.since is None else incident.since
-            self._closed.append(_Closed(tick, around, _REMAINS * self._release(incident, tick), until, since=since))
-            if self._is_settling(incident.onset, tick):
-                self._closed.append(_Closed(tick, around, incident.score / 2))
-            if self._rules.settle and self._rules.adapts and self._is_settling(since, tick):
-                # A change of gain shows again at each peak of the cycle, until the profile has learned it.
-                is_whole = self._is_settling(incident.onset, tick)
-                excuses = min(incident.score / 2, _STRONG) if is_whole else _REMAINS * incident.score
-                self._closed.append(_Closed(tick, incident.responsible.vertices, excuses, until, self._rules.settle))
+        """Note what a closed incident leaves behind, around it and at its own sensors, that must not alarm again."""
+        if not self._rules.longest_hold:
+            return
+        around, own, settle = self._around(incident), incident.responsible.vertices, self._rules.settle or 0
+        # By then the baseline has accepted any lasting change, so whatever still goes on is news again.
+        until, release = tick + _EXCUSED_FOR * settle, self._release(incident, tick)
+        since = incident.onset if incident.since is None else incident.since
+        self._closed.append(_Closed(tick, around, _REMAINS * release, until, since=since))
+        if has_lasted := self._is_settling(incident.onset, tick):
+            self._closed.append(_Closed(tick, around, incident.score / 2))
+        if self._rules.adapts and self._is_settling(since, tick):
+            # A change of gain shows again at each peak of the cycle, until the profile has learned it.
+            excuses = min(incident.score / 2, _STRONG) if has_lasted else _REMAINS * incident.score
+            self._closed.append(_Closed(tick, own, excuses, until, settle))
+        elif release:
+            # It was closed for being faint, so it may well go on.
+            self._closed.append(_Closed(tick, own, _REMAINS * incident.score, until))
 
     def _is_settling(self, onset: int, tick: int) -> bool:
         """Tell whether a change is old enough to be becoming normal. Vertices that lag must not alarm again."""
