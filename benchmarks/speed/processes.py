@@ -17,7 +17,7 @@ from benchmarks.speed.measuring import (
 )
 
 
-def processes(folder, ticks=3000, rounds=3):
+def processes(folder, ticks=3000, rounds=1):
     graph, rows = geometric(10_000), []
     values, names = related(graph, noise(graph, ticks)), np.array(graph.vertices)
     is_east = graph.points[:, 0] > np.median(graph.points[:, 0])

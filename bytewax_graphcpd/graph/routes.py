@@ -1,5 +1,6 @@
 """Who sends which columns to whom, when a sharded signal is multiplied by sparse matrices."""
 
+from collections.abc import Iterable
 from functools import reduce
 from itertools import accumulate, pairwise, permutations, starmap
 from operator import add
@@ -54,6 +55,13 @@ class Routes:
             cut = {name: _renumbered(matrix[own], needed) for name, matrix in self._matrices.items()}
             self._plans[key] = cut, places
         return self._plans[key]
+
+    def used(self, sender: str, receiver: str, matrices: Iterable[int]) -> Ints:
+        """Return the positions, among the columns that go from one key to another, that some `matrices` use."""
+        rows, is_used = self._sharding.members[receiver], np.zeros(len(self._sharding.owner), dtype=bool)
+        for name in matrices:
+            is_used[self._matrices[name][rows].indices] = True
+        return np.flatnonzero(is_used[self._borrowed[receiver][sender]])
 
 
 def _renumbered(rows: Sparse, needed: Ints) -> Sparse:

@@ -23,6 +23,12 @@ TAPPED: tuple[Tapped, ...] = get_args(Tapped)
 _BLOCK_CELLS = 2**15
 
 
+def columns_of(array: Array, which: Ints) -> Array:
+    """Return `array[:, which]`."""
+    # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
+    return array.T.take(which, axis=0).T if array.flags.f_contiguous else array[:, which]
+
+
 # Not frozen, which would make building one five times as slow.
 @dataclass(slots=True)
 class Block:
@@ -59,11 +65,7 @@ class Block:
 
     def columns(self, which: Ints) -> "Block":
         """Return some of the vertices."""
-        cut = {
-            # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
-            name: array.T.take(which, axis=0).T if array.flags.f_contiguous else array[:, which]
-            for name, array in self.fields.items()
-        }
+        cut = {name: columns_of(array, which) for name, array in self.fields.items()}
         return Block(self.ticks, cut, self.clock, self.revision)
 
     def pieces(self) -> Iterator["Block"]:

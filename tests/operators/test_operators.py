@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import InputError, Sharding, configure, run
 from bytewax_graphcpd.graph.shards import balanced
+from bytewax_graphcpd.operators.exchanges import JoinExchange
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense, scenes
 from tests.support.running import as_array, collect, detect, recovery, validate
@@ -200,3 +201,19 @@ def test_keys_that_close_a_tick_apart_or_together_give_the_same_scores():
     for batch_size in (23, 46, 17):
         found = detect(model, scenes.items(values), batch_size, shards="vertex", once_per_tick=True)
         assert_same(found, run(model, values))
+
+
+def test_wide_shards_send_only_what_each_sum_needs_and_score_the_same(monkeypatch):
+    model, values = configure(nx.cycle_graph(600), sigma=1, mean=50), scenes.shifted(600, 240)[200:]
+    widths, post = set(), JoinExchange.post
+
+    def noting(exchange, item):
+        for receiver, message in post(exchange, item):
+            if receiver != item[0]:
+                widths.update((name, array.shape[1]) for name, array in message[1][1].fields.items())
+            yield receiver, message
+
+    monkeypatch.setattr(JoinExchange, "post", noting)
+    assert_same(detect(model, scenes.items(values), 5000, shards=2), run(model, values))
+    # With a stated noise, the network's sum needs every level, and the vertices' own sums need no other.
+    assert max(width for _, width in widths) == 300 > min(width for _, width in widths)
