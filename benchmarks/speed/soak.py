@@ -7,18 +7,20 @@ import numpy as np
 import psutil
 
 from benchmarks.common import print_table
-from benchmarks.speed.measuring import GRAPHCPD, geometric
-from bytewax_graphcpd import configure, save_model
+from benchmarks.speed.measuring import GRAPHCPD, geometric, related
+from bytewax_graphcpd import fit, save_model
 from tests.support.broker import free_ports
 from tests.support.running import background, metric
 
 
 def soak(folder, ticks=1_000_000):
     graph, random, (port,) = geometric(20), np.random.default_rng(0), free_ports(1)
-    save_model(configure(graph, "scan", sigma=1, tick=1, false_alarm_every=2000), folder / "model")
+    history = related(graph, random.normal(size=(2000, len(graph))))
+    save_model(fit(history, graph, tick=1, false_alarm_every=2000), folder / "model")
     template = '{"time":%d,"values":{"stranger-%d":1,' + ",".join(f'"{name}":%.3f' for name in graph.vertices) + "}}\n"
     with (folder / "in.jsonl").open("w") as file:
-        file.writelines(template % (tick, tick, *random.normal(size=len(graph))) for tick in range(ticks))
+        values = related(graph, random.normal(size=(ticks, len(graph))))
+        file.writelines(template % (tick, tick, *row) for tick, row in enumerate(values))
     (folder / "changes.jsonl").touch()
     flags = ["--model", folder / "model", "--input", folder / "in.jsonl", "--metrics", port]
     flags += ["--output", folder / "alarms", "--dead-letters", folder / "rejected"]
