@@ -35,6 +35,8 @@ def _layout(graph: Graph) -> Floats:
 def _connected_layout(graph: Graph, members: Ints) -> Floats:
     """Lay out by classical scaling of the hops to a few far-flung pivots, refined by springs if the graph is small."""
     links, hops, nearest = graph.weights[members][:, members].astype(bool), [], np.full(len(members), np.inf)
+    # Older versions of SciPy find paths only with indices of 32 bits.
+    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
     for _ in range(min(_PIVOTS, len(members))):
         hops.append(csgraph.shortest_path(links, unweighted=True, indices=int(nearest.argmax())))
         nearest = np.minimum(nearest, hops[-1])
