@@ -18,6 +18,7 @@ def call(*command, cwd):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_package_runs(origin, tmp_path):
     source, bin_ = tmp_path / "source", tmp_path / "venv/bin"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "dist"))

@@ -94,6 +94,7 @@ def share_flagged(graph, values):
 
 
 @pytest.mark.parametrize("name", ["community", "grid", "geometric"])
+@pytest.mark.slow
 def test_false_flags_come_at_about_alpha(name, request):
     if name == "community":
         graph = nx.read_graphml(request.getfixturevalue("data") / "community250/graph.graphml")

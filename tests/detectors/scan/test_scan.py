@@ -117,6 +117,7 @@ def test_a_glitch_names_one_sensor_and_leaves_no_trace(noise):
 
 
 @each_noise
+@pytest.mark.slow
 def test_slow_drift_is_followed(noise):
     values = readings(noise, 6000) + 3e-4 * np.arange(6000)[:, None]
     assert incidents(model_of(noise), values) == []
