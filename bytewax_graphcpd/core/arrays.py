@@ -37,7 +37,7 @@ def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
 def union(first: Ints, second: Ints) -> Ints:
     """Do `np.union1d`, many times faster where both ascend, since that hashes them before it sorts."""
     both = np.sort(np.concatenate([first, second]), kind="stable")
-    return both[run_starts(both)] if len(both) else both
+    return both[run_starts(both)]
 
 
 def run_starts(labels: Array) -> Ints:

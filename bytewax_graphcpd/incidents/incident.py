@@ -69,7 +69,7 @@ class Incident:
     @property
     def flagged(self) -> Movers:
         """Where the flags put it."""
-        return Movers(np.union1d(self.named, [self.peak]), self.peak, self.up)
+        return Movers(union(self.named, np.array([self.peak])), self.peak, self.up)
 
     @property
     def responsible(self) -> Movers:
