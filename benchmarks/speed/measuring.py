@@ -16,8 +16,8 @@ from bytewax.testing import run_main
 
 from benchmarks.common import print_table
 from bytewax_graphcpd import Graph, fit, save_model
+from bytewax_graphcpd.core import compiling
 from bytewax_graphcpd.job import job_flow
-from bytewax_graphcpd.steps import products
 
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
 RELEASE = None
@@ -90,7 +90,7 @@ def job_seconds(folder, **job):
 
 @contextmanager
 def without_numba():
-    with mock.patch.object(products, "_compiled", lambda: None):
+    with mock.patch.object(compiling, "_numba", lambda: None):
         yield
 
 

@@ -96,7 +96,7 @@ class JoinExchange(Exchange):
         inputs = {
             name: np.concatenate([own.fields[name] for own in owns], axis=1)[:, inverse] for name in self._join.sources
         }
-        products = self._join.products_of(inputs, (len(owns[0].ticks), len(order)))
+        products = self._join.products_of(inputs, (len(owns[0].ticks), len(order)), by_vertex=True)
         joined = [own.having() for own in owns]
         for name, product in products.items():
             by_key = product.T[order].T

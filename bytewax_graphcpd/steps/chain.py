@@ -11,7 +11,7 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Sparse
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
-from bytewax_graphcpd.steps.products import LANES, multiply
+from bytewax_graphcpd.steps.products import LANES, Multiplicand
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
@@ -162,26 +162,22 @@ class Join:
 
     def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
         """Return `block` with the products of `inputs`, which have a column for each of the matrices'."""
-        return block.having(**self.products_of(inputs, block.values.shape))
+        # Arithmetic on arrays that lie differently in memory is several times slower.
+        by_vertex = block.values.strides[0] < block.values.strides[1]
+        return block.having(**self.products_of(inputs, block.values.shape, by_vertex))
 
-    def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Floats]:
-        """Return each target, which has that `shape`."""
-        columns = {source: _as_columns(inputs[source]) for source in self.sources}
+    def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...], by_vertex: bool) -> dict[str, Floats]:
+        """Return each target, which has that `shape`. `by_vertex` is as for `Multiplicand.times`."""
+        signals = {source: Multiplicand(inputs[source]) for source in self.sources}
         sums: dict[str, Floats] = {}
         for matrix, source, target in self.products:
-            if (dense := columns[source]) is not None:
-                product = multiply(matrix, dense).T
-                sums[target] = sums[target] + product if target in sums else product
+            if not signals[source].is_zero:
+                product = signals[source].times(matrix, by_vertex)
+                sums[target] = np.add(sums[target], product, out=product) if target in sums else product
+        if all(product.target in sums for product in self.products):
+            return sums
         zeros = np.broadcast_to(0.0, shape)
         return {product.target: sums.get(product.target, zeros) for product in self.products}
-
-
-def _as_columns(values: Floats) -> Floats | None:
-    """Return vertices × ticks with no NaN, as SciPy multiplies fastest, or None if all are zero, as is common."""
-    total = values.max(initial=0)
-    if np.isnan(total):
-        values = np.where(np.isnan(values), 0, values)
-    return None if total == 0 and not values.any() else np.ascontiguousarray(values.T)
 
 
 @dataclass(frozen=True, eq=False)

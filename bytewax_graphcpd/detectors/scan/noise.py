@@ -4,7 +4,7 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.windows import ENERGY_WINDOWS, MEAN_WINDOWS
-from bytewax_graphcpd.steps.products import multiply
+from bytewax_graphcpd.steps.products import Multiplicand
 
 # Below the first correlation from tick to tick, a jump is the window of one tick over again.
 # No history can tell a higher one than the second from a random walk.
@@ -24,7 +24,7 @@ class Moments:
 
     def add(self, residuals: Floats) -> None:
         """Take in the next ticks × vertices."""
-        levels = multiply(self.regions, np.ascontiguousarray(residuals.T))
+        levels = Multiplicand(residuals).times(self.regions, by_vertex=True).T
         self.sums[0] += np.einsum("rt,rt->r", levels, levels)
         self.sums[1] += np.einsum("rt,rt->r", levels[:, 1:], levels[:, :-1]) + levels[:, 0] * self._last
         self._last, self.ticks = levels[:, -1], self.ticks + len(residuals)

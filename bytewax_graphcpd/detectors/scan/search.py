@@ -145,6 +145,10 @@ class Test(PerVertex):
             statistic /= bound
             scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
         assert scores is not None
+        return self._damped(state, scores)
+
+    def _damped(self, state: State, scores: Singles) -> Singles:
+        """Turn the best statistic ÷ bound into the score, and note which regions end raised."""
         state["raised"] = scores[-1] >= RELEASE
         return scores if self.damping == 1 else np.power(scores, self.damping, out=scores)
 

@@ -1,15 +1,17 @@
 """Tests of each region over windows that end now: of its mean, and of its energy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, is_wide, is_zero
+from bytewax_graphcpd.core.compiling import WORTH_COMPILING, compiled
 from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS, Cells, Found, likeliest_age, offer, ticks_since_end
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
+from bytewax_graphcpd.detectors.scan.window_loops import best_rises, best_shifts
 from bytewax_graphcpd.steps.chain import Block, State
 
 # Close enough together that a shift of any length loses little to the nearest.
@@ -74,6 +76,18 @@ class _Windows(Test):
         # Only their differences matter, which would lose their precision if the sums grew for ever.
         for name in state.keys() & self.sums:
             state[name] -= state[name][-1].copy()
+
+    def _best(
+        self, state: State, statistics: Iterable[Singles], twin: Callable[..., None], sums: Singles, other: Any
+    ) -> Singles:
+        """Do `_scores`. With many regions, the compiled `twin` works the statistics out from its two arguments."""
+        if sums.shape[1] < WORTH_COMPILING or (loop := compiled(twin)) is None:
+            return self._scores(state, statistics)
+        scores = np.zeros((len(sums) - self.windows[-1], sums.shape[1]), np.float32)
+        if not state["bounds"].shape == state["peak"].shape == (len(self.windows), sums.shape[1]):
+            raise ValueError("the state is for other regions")
+        loop(sums, other, self.windows, state["bounds"], state["peak"], scores)
+        return self._damped(state, scores)
 
     def _report(
         self,
@@ -163,7 +177,7 @@ class MeanShift(_Windows):
             rise = _window(above, depth, window)
             return np.maximum(rise, _window(below, depth, window), out=rise)
 
-        return self._scores(state, map(excess, MEAN_WINDOWS.tolist())), explain
+        return self._best(state, map(excess, MEAN_WINDOWS.tolist()), best_shifts, above, below), explain
 
     @cached_property
     def _largest_trend(self) -> Singles:
@@ -218,7 +232,7 @@ class EnergyRise(_Windows):
             self._report(found, cells, tests, history, units, ticks, direction)
 
         rises = (_rise(_window(sums, depth, window), window) for window in ENERGY_WINDOWS.tolist())
-        return self._scores(state, rises), explain
+        return self._best(state, rises, best_rises, sums, _ENERGY_ALLOWANCE), explain
 
 
 def _rise(excess: Array, window: Ints | int) -> Array:
