@@ -77,6 +77,10 @@ class Decoder(ABC):
 
     def decode(self, records: Sequence[bytes], positions: Ints) -> Batch:
         """Return the readings of these records, and dead letters for what could not be read."""
+        return self.decode_records(records, positions)
+
+    def decode_records(self, records: Sequence[bytes], positions: Ints) -> Batch:
+        """Do `decode` with no stencil."""
         if not records:
             return Batch(self.partition)
         if len(records) <= _RECORDS_AT_ONCE:
@@ -86,14 +90,19 @@ class Decoder(ABC):
             return self._one_by_one(records, positions)
         size = _RECORDS_AT_ONCE if len(records) > _RECORDS_AT_ONCE else len(records) // 8 + 1
         parts = [slice(start, start + size) for start in range(0, len(records), size)]
-        return concatenate([self.decode(records[part], positions[part]) for part in parts])
+        return concatenate([self.decode_records(records[part], positions[part]) for part in parts])
 
     def decode_lines(self, text: bytes, first: int) -> tuple[Batch, int]:
         """Decode whole lines, of which the first has that number. Return the batch and the count of lines."""
+        return self._in_pieces(self.decode_piece, _BYTES_AT_ONCE, text, first)
+
+    def _in_pieces(
+        self, decode: Callable[[bytes, int], tuple[Batch, int]], size: int, text: bytes, first: int
+    ) -> tuple[Batch, int]:
         batches, start, count = [], 0, 0
         while start < len(text):
-            stop = text.find(b"\n", start + _BYTES_AT_ONCE) + 1 or len(text)
-            batch, lines = self.decode_piece(text[start:stop], first + count)
+            stop = text.find(b"\n", start + size) + 1 or len(text)
+            batch, lines = decode(text[start:stop], first + count)
             batches.append(batch)
             start, count = stop, count + lines
         return concatenate(batches or [Batch(self.partition)]), count
@@ -101,7 +110,7 @@ class Decoder(ABC):
     def decode_piece(self, text: bytes, first: int) -> tuple[Batch, int]:
         """Do `decode_lines` for a few lines."""
         lines = text.split(b"\n")[:-1]
-        return self.decode(lines, first + np.arange(len(lines))), len(lines)
+        return self.decode_records(lines, first + np.arange(len(lines))), len(lines)
 
     def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
         columns = Columns(self.partition, self._binary, self.stamps)

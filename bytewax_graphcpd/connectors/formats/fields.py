@@ -97,6 +97,8 @@ class Fields:
         if any(name in record and not isinstance(record[name], dict) for name in kinds):
             raise ValueError("it resembles Telegraf's records")
         if is_telegraf(record):
+            if "metrics" in record:
+                raise ValueError("it is both a metric and a batch of them")
             # With no setting, a record that has a time is first tried as one of our own.
             kinds |= {"timestamp": object} if self._is_mapped else {"timestamp": object, "time": Absent}
             return tuple(kinds.items())

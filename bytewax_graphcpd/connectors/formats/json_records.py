@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from bytewax_graphcpd.connectors.formats.decoding import parse_json
-from bytewax_graphcpd.connectors.formats.fields import as_number, is_telegraf
+from bytewax_graphcpd.connectors.formats.fields import Plan, as_number, is_telegraf
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.core.arrays import Ints
@@ -76,6 +76,12 @@ class JsonDecoder(PayloadDecoder):
         """Raise ValueError unless a record is a list or Telegraf's, which are read as any payload is."""
         if not (record.startswith(b"[") or (b'"fields"' in record and is_telegraf(parse_json(record)))):
             raise ValueError("it is no payload")
+
+    def _plan(self, parsed: dict[str, Any]) -> Plan:
+        kinds = "vertex" in parsed, "values" in parsed, is_telegraf(parsed)
+        if sum(kinds) != 1:
+            raise ValueError("its values decide which kind of record it is")
+        return super()._plan(parsed)
 
     def _as_batch(self, readings: list[_Reading], positions: Ints) -> Batch:
         vertices = self.coded([reading.vertex for reading in readings])

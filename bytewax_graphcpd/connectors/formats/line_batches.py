@@ -44,16 +44,16 @@ class LineBatches:
     def __init__(self, decoder: Decoder, fields: Fields) -> None:
         self._decoder, self._fields, self._codes = decoder, fields, SeriesCodes()
         self._takes_all = fields.metric_plan.values == ("fields",)
-        # Ids are remembered by series and field, so nothing else may bear on them.
-        self._serves = (
+        self.serves = (
             fields.time in (None, "timestamp")
             and all(path == "name" or path.startswith("tags.") for path in (*fields.vertex, *fields.conditions))
             and (self._takes_all or all(path.startswith("fields.") for path in fields.values))
         )
+        """Whether nothing but a point's series and field bears on an id, since ids are remembered by those."""
 
     def decode(self, text: bytes, positions: Ints) -> Batch:
         """Return the readings of whole lines, each of which is a point with a timestamp."""
-        if not self._serves:
+        if not self.serves:
             raise ValueError("the settings need each line")
         words = _words(text, len(positions))
         times, dates = _times(words[2::3])
@@ -163,14 +163,20 @@ def _numbers(cells: list[bytes]) -> Floats:
 def _times(stamps: list[bytes]) -> tuple[Floats, bool]:
     """Return seconds since the epoch and True, or counters and False."""
     is_constant = stamps[0] == stamps[-1] and stamps.count(stamps[0]) == len(stamps)
+    times, dates = read_stamps(_decode_ints(b"[%b]" % (stamps[0] if is_constant else b",".join(stamps))))
+    if len(times) != (1 if is_constant else len(stamps)) or b"" in stamps[: len(times)]:
+        raise ValueError("a time is no integer")
+    return np.broadcast_to(times, len(stamps)), dates
+
+
+def read_stamps(stamps: list[int]) -> tuple[Floats, bool]:
+    """Do `_times` for stamps that have been parsed."""
     try:
-        numbers = np.array(_decode_ints(b"[%b]" % (stamps[0] if is_constant else b",".join(stamps))), np.int64)
+        numbers = np.array(stamps, np.int64)
     except OverflowError:
         raise ValueError("a time is too large") from None
-    if len(numbers) != (1 if is_constant else len(stamps)) or b"" in stamps[: len(numbers)]:
-        raise ValueError("a time is no integer")
     units = epoch_units(numbers.astype(float))
     if not (dates := bool(np.isfinite(units).all())) and np.isfinite(units).any():
         raise ValueError("only some times are dates")
     whole, part = np.divmod(numbers, scale := np.nan_to_num(units, nan=1).astype(np.int64))
-    return np.broadcast_to(whole + part / scale, len(stamps)), dates
+    return whole + part / scale, dates

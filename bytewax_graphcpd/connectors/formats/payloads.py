@@ -11,7 +11,7 @@ import numpy as np
 
 from bytewax_graphcpd.connectors.formats.columnwise import Columnwise
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
-from bytewax_graphcpd.connectors.formats.fields import KEY, TIMESTAMP, Fields
+from bytewax_graphcpd.connectors.formats.fields import KEY, TIMESTAMP, Fields, Plan
 from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, Schema
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.line_batches import LineBatches
@@ -19,6 +19,9 @@ from bytewax_graphcpd.connectors.formats.line_protocol import add_points, begins
 from bytewax_graphcpd.connectors.formats.prometheus import add_series, is_prometheus
 from bytewax_graphcpd.connectors.formats.protobuf import ProtobufSchema
 from bytewax_graphcpd.connectors.formats.registry import Registry
+from bytewax_graphcpd.connectors.formats.stencils.outlines import json_stencil, point_stencil
+from bytewax_graphcpd.connectors.formats.stencils.reader import StencilReader
+from bytewax_graphcpd.connectors.formats.stencils.stencil import Stencil
 from bytewax_graphcpd.connectors.formats.typed_json import JsonShapes
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.errors import InputError
@@ -26,6 +29,8 @@ from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import Batch
 
 _REMEMBERED_KEYS = 2**17
+# So much text stays in the processor's cache, and spreads the cost of NumPy's calls.
+_BYTES_FOR_A_STENCIL = 2**19
 # Kafka's serializers write an integer in this many bytes, with the most significant first.
 _INTEGER_SIZES = (4, 8)
 
@@ -74,6 +79,47 @@ class PayloadDecoder(Decoder):
         self._key = lru_cache(_REMEMBERED_KEYS)(self._parse_key)
         self._columnwise, self._lines = Columnwise(self, fields, self._envelope), LineBatches(self, fields)
         self._shapes = JsonShapes(fields)
+        is_text_alone = not (self._function or self._schema or self.needs_envelopes)
+        self._stencil = StencilReader(self, self._outline) if is_text_alone else None
+
+    def decode(self, records: Sequence[bytes], positions: Ints) -> Batch:
+        def checked(count: int) -> Ints:
+            if count != len(records):
+                raise ValueError("a record holds the byte that should end it")
+            return positions
+
+        stencil = self._stencil_for(len(records) * len(records[0])) if records else None
+        found = stencil and stencil.decode(b"\0".join([*records, b""]), checked)
+        return found[0] if found else self.decode_records(records, positions)
+
+    def decode_lines(self, text: bytes, first: int) -> tuple[Batch, int]:
+        return self._in_pieces(self._try_stencil, _BYTES_FOR_A_STENCIL, text, first)
+
+    def _try_stencil(self, text: bytes, first: int) -> tuple[Batch, int]:
+        stencil = self._stencil_for(len(text))
+        found = stencil and stencil.decode(text, lambda count: np.arange(first, first + count))
+        return found or super().decode_lines(text, first)
+
+    def _stencil_for(self, size: int) -> StencilReader | None:
+        return self._stencil if self._stencil and self._stencil.is_worth_trying(size) else None
+
+    def _outline(self, sample: bytes) -> Stencil:
+        """Make the stencil of a record and the byte that ends it, or raise ValueError."""
+        if self._is_line_protocol(sample):
+            if not self._lines.serves:
+                raise ValueError("the settings need each line")
+            return point_stencil(sample, self._fields)
+        if (
+            not isinstance(parsed := parse_json(sample[:-1]), dict)
+            or "metrics" in parsed
+            or self._is_prometheus(parsed)
+        ):
+            raise ValueError("it is not one object")
+        return json_stencil(sample, self._plan(parsed), self._fields, self.stamps)
+
+    def _plan(self, parsed: dict[str, Any]) -> Plan:
+        """Return the plan by which any record with the same names is read, or raise ValueError."""
+        return self._fields.plan(parsed)
 
     def _is_line_protocol(self, record: bytes) -> bool:
         return not self._skip_blank and begins_with_a_point(record)

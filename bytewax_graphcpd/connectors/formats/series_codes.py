@@ -8,8 +8,8 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.records.vocabulary import Vocabulary
 
-# Series that are filtered out make no ids, so the vocabulary's own limit does not bound them.
-_SPARE_SERIES = 200_000
+SPARE_SERIES = 200_000
+"""Series that are filtered out make no ids, so the vocabulary's own limit does not bound them."""
 _LABEL_BITS = 32
 
 
@@ -37,7 +37,7 @@ class SeriesCodes:
         `series` has a key for each record. `labels` has one for each value, of which each record has `sizes`. With no
         sizes, every record has all the labels. `name` gives the id of a new pair, or a negative number to be its code.
         """
-        if vocabulary is not self._vocabulary or len(self._pairs) > _SPARE_SERIES + 4 * len(vocabulary.ids):
+        if vocabulary is not self._vocabulary or len(self._pairs) > SPARE_SERIES + 4 * len(vocabulary.ids):
             self._forget(vocabulary)
         high, low = self._series.code(series) << _LABEL_BITS, self._labels.code(labels)
         pairs = (high[:, None] | low).ravel() if sizes is None else high.repeat(sizes) | low
