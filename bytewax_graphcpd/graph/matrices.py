@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Ints, Sparse
+from bytewax_graphcpd.core.arrays import Ints, Sparse, groups
 from bytewax_graphcpd.graph.topology import Graph
 
 
@@ -52,8 +52,10 @@ def canonical(matrix: Sparse) -> Sparse:
 def strongest(matrix: Sparse, count: int) -> Sparse:
     """Return the `count` largest entries of each row."""
     matrix = canonical(matrix)
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    order = np.lexsort((-matrix.data, rows))
-    matrix.data[order[np.arange(len(order)) - matrix.indptr[rows] >= count]] = 0
+    for length, rows in groups(np.diff(matrix.indptr)):
+        if length > count:
+            starts = matrix.indptr[rows, None]
+            order = np.argsort(-matrix.data[starts + np.arange(length)], axis=1, kind="stable")
+            matrix.data[starts + order[:, count:]] = 0
     matrix.eliminate_zeros()
     return matrix

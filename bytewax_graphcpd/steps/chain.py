@@ -89,8 +89,15 @@ class PerVertex:
     def restricted(self, vertices: Ints) -> Self:
         """Return these parameters for some of the vertices."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
-        rows = {name: array[vertices] for name, array in given.items() if isinstance(array, np.ndarray)}
+        rows = {name: _rows_of(array, vertices) for name, array in given.items() if isinstance(array, np.ndarray)}
         return replace(self, **rows)
+
+
+def _rows_of(array: Array, which: Ints) -> Array:
+    """Return `array[which]`. One row that stands for all stays so, and takes no memory."""
+    if array.strides[0] or len(array) <= which.max(initial=0):
+        return array[which]
+    return np.broadcast_to(array[0], (len(which), *array.shape[1:]))
 
 
 @dataclass(frozen=True, eq=False)

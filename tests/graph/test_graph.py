@@ -118,3 +118,12 @@ def test_a_bad_file_is_named_with_its_line(tmp_path, reader, content, message):
 def test_a_bad_graph_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@given(st.integers(0, 2**32), st.integers(0, 9))
+def test_the_strongest_entries_of_each_row_are_kept_and_the_first_of_equals(seed, count):
+    dense = np.random.default_rng(seed).integers(4, size=(9, 9)).astype(float)
+    kept = matrices.strongest(sparse.csr_array(dense), count).toarray()
+    for row in dense:
+        row[sorted(range(9), key=lambda column: -row[column])[count:]] = 0
+    np.testing.assert_array_equal(kept, dense)

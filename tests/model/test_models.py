@@ -106,3 +106,13 @@ def test_a_mistake_with_a_model_is_named(folder, keys, message):
     save_model(fit(HISTORY[:50], GRAPH, tick=1), "model")
     with pytest.raises(InputError, match=message):
         job_flow(**{"model": "model", "input": "later", **keys})
+
+
+def test_a_large_model_is_checked_on_its_last_vertices(tmp_path, monkeypatch):
+    monkeypatch.setattr("bytewax_graphcpd.detectors.contract._CHECKED_VERTICES", 3)
+    save_model(model := fitted("scan")[0], tmp_path / "model.npz")
+    assert load_model(tmp_path / "model.npz").graph.vertices == model.graph.vertices
+    arrays = dict(np.load(tmp_path / "model.npz"))
+    np.savez(tmp_path / "damaged.npz", **arrays | {"baseline/deviation": arrays["baseline/deviation"][:-1]})
+    with pytest.raises(InputError, match="damaged"):
+        load_model(tmp_path / "damaged.npz")

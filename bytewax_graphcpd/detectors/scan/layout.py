@@ -7,7 +7,7 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.residuals import FURTHEST
-from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
+from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse, zeros_like
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
 from bytewax_graphcpd.detectors.scan.regions import Scale
@@ -30,6 +30,10 @@ class _Squares(Step):
     def update(self, state: State, block: Block) -> Block:
         values = block.values.clip(-FURTHEST, FURTHEST)
         return block.having(value=values, energy=np.where(np.isnan(values), 1, np.minimum(values**2, _LARGEST_SQUARE)))
+
+
+def _with_weights(members: Sparse, weights: Floats) -> Sparse:
+    return sparse.csr_array((weights, members.indices, members.indptr), shape=members.shape)
 
 
 def share_explained(baseline: Baseline) -> Floats:
@@ -69,7 +73,7 @@ class Layout:
         # A shift of one size over a region shows best where residuals are small. No member counts more than double.
         precision = 1 / self.baseline.unexplained
         weights = np.minimum(precision / np.median(precision[~self.baseline.added]), 2)
-        return canonical(members @ sparse.diags_array(weights)), "level"
+        return members if (weights == 1).all() else _with_weights(members, weights[members.indices]), "level"
 
     @property
     def _scales(self) -> list[Scale]:
@@ -102,8 +106,8 @@ class Layout:
 
         def shared(test: type[Test], scale: Scale) -> tuple[int, Floats, Floats, Floats, float]:
             limits = learned[f"{test.kind}_limits_{scale}"] * strictness ** (1 / test.damping)
-            deviations = learned.get(f"{test.kind}_deviations_{scale}", np.ones(limits.shape))
-            tail = learned.get(f"{test.kind}_tail_{scale}", np.zeros(limits.shape))
+            deviations = learned.get(f"{test.kind}_deviations_{scale}", np.broadcast_to(1.0, limits.shape))
+            tail = learned.get(f"{test.kind}_tail_{scale}", zeros_like(limits))
             return int(scale), np.where(np.isfinite(deviations), limits, np.inf), deviations, tail, rarity
 
         # Saved state goes by the tests' positions, so the windows stay first.

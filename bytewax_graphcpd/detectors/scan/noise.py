@@ -29,6 +29,11 @@ class Moments:
         self.sums[1] += np.einsum("rt,rt->r", levels[:, 1:], levels[:, :-1]) + levels[:, 0] * self._last
         self._last, self.ticks = levels[:, -1], self.ticks + len(residuals)
 
+    def add_white_noise(self, ticks: int) -> None:
+        """Take in what so many ticks of standard normal noise add on average."""
+        self.sums[0] += ticks * self.regions.power(2).sum(axis=1)
+        self.ticks += ticks
+
 
 def measure_levels(moments: Moments) -> dict[str, Learned]:
     """Return the parameters of the "mean" and the "jump" test, for regions that are not empty."""

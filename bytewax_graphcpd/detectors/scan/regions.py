@@ -51,7 +51,7 @@ def scan_regions(graph: Graph) -> tuple[list[Sparse], Mask]:
     communities = _parts(_communities(graph)) if 0 < graph.weights.nnz <= 2 * _MOST_EDGES_FOR_LOUVAIN else {}
     grouped = _anchored(graph, [part for key, part in (_pieces(graph) | communities).items() if key not in networks])
     standing_out = np.zeros(len(graph), dtype=bool)
-    for anchor in np.flatnonzero(np.diff(grouped.indptr)):
+    for anchor in np.flatnonzero(np.diff(grouped.indptr)) if communities else ():
         members = grouped[[anchor]].indices.astype(np.int64)
         standing_out[anchor] = members.tobytes() in communities and _stands_out(graph, members)
     regions = identity, *grown, grouped, _anchored(graph, list(networks.values()))

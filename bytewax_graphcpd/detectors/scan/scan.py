@@ -34,6 +34,9 @@ _INDEPENDENT = 0.2
 _LONGEST_HOLD = 3
 # The most that the budget may multiply the threshold by. Real tails can need far more than a history showed.
 _HIGHEST_THRESHOLD = 4.0
+# Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
+# an endless one, and the strictness that long simulations need: above 1, since a run learns each noise to about 3%.
+_MOST_SIMULATED, _ENDLESS, _STRICTNESS_OF_WHITE_NOISE = 13_000, 10**9, 1.06
 
 
 class Scan(BaselineDetector, frozen=True, kw_only=True):
@@ -59,10 +62,15 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
 
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         context, size = replace(context, baseline=context.baseline.rewound()), len(context.graph)
-        history = residuals or context.simulated_residuals(interval, level=True)
         regions, communities = scan_regions(context.graph)
+        rates = {scale: share / interval for scale, share in shares.region_shares(regions, communities).items()}
         learned: Learned = {f"regions_{scale}": regions[scale] for scale in Scale}
         layout = self._layout(context, learned)
+        learned |= _spike_test(context, typical := shares.typical_limit(size, interval))
+        if residuals is None and size > _MOST_SIMULATED:
+            learned |= _warmed_up(context, _gaussian_tests(layout, None, rates))
+            return learned | {"unrest": np.array(0.0), "strictness": np.array(_STRICTNESS_OF_WHITE_NOISE)}
+        history = residuals or context.simulated_residuals(interval, level=True)
         network_profile: Learned = {}
         if context.baseline.has_peers:
             history, learned["network_deviation"], network_profile = measure_networks(
@@ -75,16 +83,8 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
             return (chain.push(_filled(piece, random, calm)) for piece in stream(layout.conditioning(), history))
 
         learned |= measure_volatility(after([])) if residuals else {"unrest": np.array(0.0)}
-        rates = {scale: share / interval for scale, share in shares.region_shares(regions, communities).items()}
-        learned |= _gaussian_tests(layout, after(layout.adjusting()), rates)
-        if residuals is None and np.isnan(context.baseline.arrays["mean"]).any():
-            # A level that is learned in a warm-up is a little off, which adds up over a window.
-            warm_up = np.sqrt(1 + MEAN_WINDOWS / WARM_UP)
-            learned |= {name: array * warm_up for name, array in learned.items() if name.startswith("mean_deviations")}
-        typical = shares.typical_limit(size, interval)
-        learned["spike_limits_0"] = np.full((size, 1), _SPIKE_LIMIT * typical)
-        learned["spike_deviations_0"] = np.maximum(context.baseline.count_noise, 1)[:, None]
-        learned["rarity"] = np.array(rarity_of(typical))
+        tests = _gaussian_tests(layout, after(layout.adjusting()), rates)
+        learned |= tests if residuals else _warmed_up(context, tests)
         sums = [*layout.adjusting(), layout.summing()]
         tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums, calm=False))
         return learned | network_profile | tails | {"strictness": np.array(strictness_for(tops, interval, typical))}
@@ -151,14 +151,37 @@ def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
     return block.having(**filled)
 
 
-def _gaussian_tests(layout: Layout, history: Iterator[Block], rates: dict[Scale, Floats]) -> Learned:
-    """Return the deviations and limits of all tests. Each scale's anchors may alarm at these `rates` a tick."""
+def _spike_test(context: Context, typical_limit: float) -> Learned:
+    return {
+        "spike_limits_0": np.full((len(context.graph), 1), _SPIKE_LIMIT * typical_limit),
+        "spike_deviations_0": np.maximum(context.baseline.count_noise, 1)[:, None],
+        "rarity": np.array(rarity_of(typical_limit)),
+    }
+
+
+def _warmed_up(context: Context, tests: Learned) -> Learned:
+    """Allow for levels that are learned in a warm-up. They are a little off, which adds up over a window."""
+    if not np.isnan(context.baseline.arrays["mean"]).any():
+        return tests
+    wider = np.sqrt(1 + MEAN_WINDOWS / WARM_UP).astype(np.float32)
+    return tests | {name: array * wider for name, array in tests.items() if name.startswith("mean_deviations")}
+
+
+def _gaussian_tests(layout: Layout, history: Iterator[Block] | None, rates: dict[Scale, Floats]) -> Learned:
+    """Return the deviations and limits of all tests, for white noise if there is no `history`.
+
+    Each scale's anchors may alarm at these `rates` a tick.
+    """
     levels: dict[Scale, tuple[Moments, str]] = {}
     for scale in rates:
         weights, source = layout.summed(scale)
         levels[scale] = Moments(weights[np.flatnonzero(rates[scale])]), source
     energy, found = np.zeros(1), {}
-    for piece in history:
+    if history is None:
+        energy = np.full(len(rates[Scale.VERTEX]), float(_ENDLESS))
+        for moments, _ in levels.values():
+            moments.add_white_noise(_ENDLESS)
+    for piece in history or ():
         energy = energy + piece.fields["energy"].sum(axis=0)
         for moments, source in levels.values():
             moments.add(piece.fields[source])

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from benchmarks import noises
 from bytewax_graphcpd import Graph, configure, fit, run
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.detectors.scan import scan
 from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
 from bytewax_graphcpd.steps.chain import Block, LocalChain
@@ -216,3 +217,18 @@ def test_a_shift_of_the_whole_network_is_not_blamed_on_a_few():
     values = readings(noises.correlated)
     values[200:260] += 4
     assert len(named(max(incidents(model_of(noises.correlated), values), key=lambda each: each["score"]))) > 50
+
+
+@pytest.mark.parametrize("mean", [0, None])
+def test_limits_worked_out_for_stated_noise_are_those_of_a_long_simulation(mean, monkeypatch):
+    simulated = configure(GRID, sigma=1, mean=mean).learned
+    monkeypatch.setattr(scan, "_MOST_SIMULATED", 0)
+    model = configure(GRID, sigma=1, mean=mean)
+    for name, array in model.learned.items():
+        if "_limits_" in name or "_deviations_" in name or "_usual_" in name:
+            # Over 30,000 ticks, a variance and a correlation each err by under 1%.
+            np.testing.assert_allclose(array, simulated[name], rtol=0.04, err_msg=name)
+    values = noises.white(np.random.default_rng(1), GRID, 700)
+    values[500:, PATCH] += 2
+    (opened,) = (event for event in run(model, values).events if event["state"] == "open")
+    assert 500 <= opened["time"] < 510
