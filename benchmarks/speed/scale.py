@@ -96,11 +96,13 @@ def exact_deviations(graph, sample):
     return np.array(deviations)
 
 
-def million(folder, size=1_000_000, ticks=100):
+def million(folder, size=1_000_000):
     """A job that starts from an edge list, with state, and is fed compact frames through Kafka."""
     rows, frame = [], 25_000
+    # Each runs long enough to take a snapshot, and to catch up after it.
+    runs = [("geometric", geometric, "scan", 750), ("small world", small_world, "dagfss", 120)]
     with Broker(folder) as broker, closing(Producer({"bootstrap.servers": broker.address})) as producer:
-        for name, make, detector in [("geometric", geometric, "scan"), ("small world", small_world, "dagfss")]:
+        for name, make, detector, ticks in runs:
             graph, topic, (port,) = make(size), broker.topic(), free_ports(1)
             flags = ["--graph", write_edges(folder / "edges.csv", graph), "--detector", detector, "--tick", 1]
             flags += ["--set=sigma=1", "--set=once_per_tick=true", "--state", folder / name, "--metrics", port]

@@ -20,7 +20,17 @@ from bytewax_graphcpd.baseline.relations import start_relations
 from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
 from bytewax_graphcpd.baseline.season_fitting import remove_profiles, remove_sinusoids
 from bytewax_graphcpd.baseline.standardise import usable_deviation
-from bytewax_graphcpd.core.arrays import LARGEST, Floats, Learned, Mask, Singles, Sparse, by_columns, column_chunks
+from bytewax_graphcpd.core.arrays import (
+    LARGEST,
+    Floats,
+    Learned,
+    Mask,
+    Singles,
+    Sparse,
+    by_columns,
+    column_chunks,
+    in_parallel,
+)
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
@@ -100,24 +110,37 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe, kinds: Kin
         raw.shape, lambda some: habits.fault_limits(raw[:, some], recipe.fault_chance, excluded[:, some])
     )
     limits = limits_for_kinds(limits, unconverted, kinds, recipe.fault_chance)
-    left_out, outliers = np.empty(raw.shape, dtype=bool), 0
-    for some in column_chunks(raw.shape):
+    left_out = np.empty(raw.shape, dtype=bool)
+
+    def leave_out(some: slice) -> int:
         wild = find_outliers(raw[:, some])
         left_out[:, some] = wild | habits.frozen(raw[:, some], limits["trusted_repeats"][some])
-        outliers += int(wild.sum())
-    fitted, incidents = _fit_without(left_out, history, graph, limits, gaps, recipe), np.zeros(raw.shape, bool)
-    for name in fitted.residuals.fields.keys() & {"level", "used"}:
-        for some in column_chunks(raw.shape):
-            incidents[:, some] |= habits.lone_excursions(fitted.residuals.fields[name][:, some])
-    if (incidents & ~left_out).any():
+        return int(wild.sum())
+
+    outliers = sum(in_parallel(leave_out, column_chunks(raw.shape)))
+    fitted = _fit_without(left_out, history, graph, limits, gaps, recipe)
+    incidents = _past_incidents(fitted.residuals)
+    if not left_out[incidents].all():
         log.debug("Fitting again without past incidents")
         del fitted
-        fitted = _fit_without(left_out | incidents, history, graph, limits, gaps, recipe)
+        left_out |= incidents
+        fitted = _fit_without(left_out, history, graph, limits, gaps, recipe)
     arrays = fitted.baseline.arrays | conversion
     # Rounding is looked for in raw readings, but the grid was measured on converted ones.
     arrays["grid"] = np.where(kinds.converted, np.nan, arrays["grid"])
     residuals = for_thresholds(fitted.residuals.having(past_incident=incidents), arrays)
     return replace(fitted, baseline=Baseline(arrays), outliers=outliers, residuals=residuals)
+
+
+def _past_incidents(residuals: Block) -> Mask:
+    incidents = np.zeros(residuals.values.shape, bool)
+
+    def mark(some: slice) -> None:
+        for name in residuals.fields.keys() & {"level", "used"}:
+            incidents[:, some] |= habits.lone_excursions(residuals.fields[name][:, some])
+
+    in_parallel(mark, column_chunks(incidents.shape))
+    return incidents
 
 
 def _fit_without(

@@ -9,7 +9,7 @@ from bytewax_graphcpd.baseline.noise_scale import hours_of, sizes_of, start_nois
 from bytewax_graphcpd.baseline.residuals import SPANS, lighten, plain_noise
 from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, by_columns
-from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain
 
 # The degrees of freedom that are tried for the white residual: from a Gaussian's to the fewest that have a variance.
 _FREEDOMS = tuple(1 / np.linspace(1 / 400, 1 / 3, 8))
@@ -77,19 +77,20 @@ def fit_noise_scale(residuals: Block, source: str, present: Mask, baseline: Base
     They are in the units of the conditioning that the detector will use, `light` or not.
     """
     measuring = baseline.conditioning(source, DEFAULT_SETTLE, light)[:-1]
-    pieces = (
-        replace(piece, fields={"value": sizes_of(piece, source).astype(np.float32)})
-        for piece in stream(measuring, residuals)
-    )
-    sizes = collected(pieces, residuals).values
-    sizes[~present] = np.nan
-    hours = hours_of(baseline.calendar, residuals)
-    known = by_columns(sizes.shape, lambda some: start_noise_scale(sizes[:, some], *hours))
+    hours, vertices = hours_of(baseline.calendar, residuals), np.arange(present.shape[1])
+
+    def measure(some: slice) -> Learned:
+        own = replace(residuals, fields={name: array[:, some] for name, array in residuals.fields.items()})
+        pieces = map(LocalChain(measuring, vertices[some]).push, own.pieces())
+        sizes = np.vstack([sizes_of(piece, source) for piece in pieces], dtype=np.float32)
+        return start_noise_scale(np.where(present[:, some], sizes, np.nan), *hours)
+
+    known = by_columns(present.shape, measure)
     arrays = {f"{source}_scale.{name}": array for name, array in known.items()}
     if not baseline.adapts:
         return arrays
     learning = Baseline(baseline.arrays | arrays).conditioning(source, DEFAULT_SETTLE, light)[:-1]
-    chain = LocalChain(learning, np.arange(sizes.shape[1]))
+    chain = LocalChain(learning, vertices)
     for piece in residuals.rows(slice(-SPANS * DEFAULT_SETTLE, None)).pieces():
         chain.push(piece)
     known = chain.knowledge()

@@ -14,7 +14,7 @@ from bytewax_graphcpd.baseline.health import ENDLESS
 from bytewax_graphcpd.baseline.profile import fit_profile
 from bytewax_graphcpd.baseline.season import waves
 from bytewax_graphcpd.baseline.seasons import find_season
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns, column_chunks
 from bytewax_graphcpd.steps.chain import Block
 
 # The wall clock is given up for the sun's only if that leaves under this share of its squared error.
@@ -33,11 +33,14 @@ def remove_sinusoids(
     frequencies, periods, calendar = find_season(history, holidays)
     if not periods:
         return {}, periods, calendar
+    chunks = list(column_chunks(present.shape))
 
     def fitted(calendar: Calendar | None) -> tuple[float, Floats, Floats]:
         basis = np.column_stack([np.ones(len(history.ticks)), waves(history, frequencies, calendar)])
         amplitudes = _amplitudes(basis, history.values, present)
-        return float(((history.values - basis @ amplitudes)[present] ** 2).sum()), basis, amplitudes
+        misses = (history.values[:, some] - basis @ amplitudes[:, some] for some in chunks)
+        error = sum((miss**2).sum(where=present[:, some]) for miss, some in zip(misses, chunks, strict=True))
+        return float(error), basis, amplitudes
 
     error, basis, amplitudes = fitted(calendar)
     if (
@@ -46,9 +49,11 @@ def remove_sinusoids(
         and (by_sun := fitted(replace(calendar, local=False)))[0] < _CLEARLY_BETTER * error
     ):
         calendar, (_, basis, amplitudes) = replace(calendar, local=False), by_sun
-    values, counts = standardised.values, present.sum(axis=0)
-    values -= basis @ amplitudes
-    spread = np.sqrt((values**2).sum(axis=0, where=present) / np.maximum(counts, 1))
+    values, counts, squares = standardised.values, present.sum(axis=0), np.empty(present.shape[1])
+    for some in chunks:
+        values[:, some] -= basis @ amplitudes[:, some]
+        squares[some] = (values[:, some] ** 2).sum(axis=0, where=present[:, some])
+    spread = np.sqrt(squares / np.maximum(counts, 1))
     spread = np.where(spread > 0, np.maximum(spread, _LEAST_SPREAD), 1)
     # A fit flatters its own ticks by as much as it will miss new ones.
     counts = np.maximum(counts, 2 * len(amplitudes))

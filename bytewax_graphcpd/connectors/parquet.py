@@ -50,7 +50,9 @@ class ParquetReader(Reader):
         self._name, self._arrow = name, require("pyarrow", "parquet", f"reading {name}")
         self._rows: int = position["rows"] if position else 0
         try:
-            self._file = require("pyarrow.parquet", "parquet", name).ParquetFile(name, buffer_size=2**16)
+            # What Arrow buffers ahead it keeps to the end of the file.
+            parquet = require("pyarrow.parquet", "parquet", name)
+            self._file = parquet.ParquetFile(name, buffer_size=2**16, pre_buffer=False)
         except (self._arrow.ArrowException, OSError) as error:
             raise InputError(f"{name} is not a usable Parquet file: {error}") from None
         # pandas stores an unnamed index under such a name.

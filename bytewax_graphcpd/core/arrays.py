@@ -100,6 +100,15 @@ def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
         return list(pool.map(work, chunks))
 
 
+def one_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Yield `items`, while another thread works out the next. None of them may be None."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
 def by_columns(shape: tuple[int, ...], measure: Callable[[slice], Learned]) -> Learned:
     """Return arrays with a row for each column of a ticks × vertices array, measured on a few columns at a time."""
     parts = in_parallel(measure, column_chunks(shape))

@@ -23,7 +23,8 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
-from bytewax_graphcpd.steps.chain import Block, Gather, LocalChain, Stage, with_state
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage
+from bytewax_graphcpd.steps.trial import try_out
 
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
 Probability: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1)]
@@ -33,7 +34,6 @@ Reads: TypeAlias = Literal["readings", "binary", "graphs", "messages"]
 UNREACHABLE = 1e200
 """The limit of a retired vertex. Unlike infinity, it can be interpolated."""
 _SHORTEST_SETTLE = 50
-_CHECKED_VERTICES = 10_000
 
 
 class Point(NamedTuple):
@@ -213,9 +213,4 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
 
     def check_stored(self, context: Context, learned: Learned) -> None:
         """Score one empty tick, so that a damaged model file fails when it is loaded and not in mid-job."""
-        stages, vertices = self.stages(context, learned), np.arange(len(context.graph))
-        if not any(isinstance(stage, Gather) for stage in stages):
-            # The state of a whole large graph would take gigabytes, and an array that is cut short lacks the last rows.
-            vertices = vertices[-_CHECKED_VERTICES:]
-        empty = {"value": np.full((1, len(vertices)), np.nan)}
-        LocalChain(with_state(stages), vertices).push(Block(np.zeros(1, dtype=np.int64), empty, Clock()))
+        try_out(self.stages(context, learned), len(context.graph))

@@ -38,10 +38,12 @@ from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.steps.trial import try_out
 
 log = logging.getLogger(__name__)
 
-_VERTICES_A_SECOND = 25_000
+# Bytewax stands still while it stores a snapshot, which a slow disk does at about ten times this rate.
+_SNAPSHOT_BYTES_A_SECOND = 5e6
 # A process that finds an earlier one not yet listening waits a whole second to try again.
 _HEAD_START = 0.1
 # A host that has gone silent would hold up a stop for ever. Kubernetes allows 30 seconds by default.
@@ -203,7 +205,8 @@ def _epoch(job: Job, model: Model) -> timedelta:
     """
     if job.snapshot_every is not None:
         return timedelta(seconds=parse_span(job.snapshot_every, "snapshot_every")[0])
-    return timedelta(seconds=max(1, len(model.graph) / _VERTICES_A_SECOND) if job.state else 1)
+    stored = try_out(model.stages(), len(model.graph)) if job.state and model.detector.scores_vertices else 0
+    return timedelta(seconds=max(1, stored / _SNAPSHOT_BYTES_A_SECOND))
 
 
 def _keep_stdout_for_events() -> None:

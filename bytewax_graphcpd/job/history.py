@@ -3,7 +3,8 @@
 import logging
 import time
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.file_source import FileSource
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
+from bytewax_graphcpd.core.arrays import Array
 from bytewax_graphcpd.core.clock import Clock, parse_span, unit_of
 from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.detectors.contract import Detector
@@ -140,10 +142,15 @@ def _inferred_clock(source: ReadingSource, graph: Graph, zone: str | None) -> Cl
 
 def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary) -> Block:
     """Read at least the first `wanted` ticks, if there are that many, aligned just as the dataflow will align them."""
+    return _stacked(_first_blocks(source, graph, timing, wanted, summary))
+
+
+def _first_blocks(
+    source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary
+) -> Iterator[Block]:
     sharding = Sharding(graph, 1)
     gates = {name: Gate(name, graph, timing) for name in source.list_parts()}
     aligner = Aligner(sharding, sharding.keys[0], timing)
-    blocks: list[Block] = []
     count, waiting = 0, False
     for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
@@ -153,13 +160,29 @@ def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: fl
             waiting = True
             log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far")
         for block in aligner.close(time.monotonic()):
-            blocks.append(block)
+            yield block
             count += len(block.ticks)
         summary.write_batch(list(aligner.tally.items()))
         aligner.tally.clear()
         if count >= wanted:
             break
-    return Block.concatenate(blocks)
+
+
+def _stacked(blocks: Iterable[Block]) -> Block:
+    """Do `Block.concatenate` for a stream of unknown length, without holding it twice."""
+    whole: dict[str, Array] = {}
+    ticks, start = [], 0
+    for block in blocks:
+        rows = slice(start, start := start + len(block.ticks))
+        ticks.append(block.ticks)
+        for name, array in block.fields.items():
+            if len(grown := whole.setdefault(name, np.empty(0, array.dtype))) < start:
+                # The system moves a large array's pages, and does not copy them.
+                grown.resize((start + start // 8, array.shape[1]), refcheck=False)
+            grown[rows] = array
+    for grown in whole.values():
+        grown.resize((start, grown.shape[1]), refcheck=False)
+    return replace(block, ticks=np.concatenate(ticks), fields=whole)
 
 
 def read_records(

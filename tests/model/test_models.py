@@ -109,7 +109,7 @@ def test_a_mistake_with_a_model_is_named(folder, keys, message):
 
 
 def test_a_large_model_is_checked_on_its_last_vertices(tmp_path, monkeypatch):
-    monkeypatch.setattr("bytewax_graphcpd.detectors.contract._CHECKED_VERTICES", 3)
+    monkeypatch.setattr("bytewax_graphcpd.steps.trial._MOST_VERTICES", 3)
     save_model(model := fitted("scan")[0], tmp_path / "model.npz")
     assert load_model(tmp_path / "model.npz").graph.vertices == model.graph.vertices
     arrays = dict(np.load(tmp_path / "model.npz"))

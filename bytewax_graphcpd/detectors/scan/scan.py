@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import WARM_UP
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, widened
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, one_ahead, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
@@ -37,6 +37,8 @@ _HIGHEST_THRESHOLD = 4.0
 # Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
 # an endless one, and the strictness that long simulations need: above 1, since a run learns each noise to about 3%.
 _MOST_SIMULATED, _ENDLESS, _STRICTNESS_OF_WHITE_NOISE = 13_000, 10**9, 1.06
+# With fewer vertices, threads would mostly wait for Python's lock.
+_WORTH_THREADS = 4000
 
 
 class Scan(BaselineDetector, frozen=True, kw_only=True):
@@ -77,10 +79,13 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
                 regions[Scale.NETWORK], history, context.baseline
             )
 
+        ahead = one_ahead if size >= _WORTH_THREADS else iter
+
         def after(stages: list[Stage], calm: bool = True) -> Iterator[Block]:
             """Condition the history anew, which costs little beside the memory that all its fields would take."""
             random, chain = np.random.default_rng(0), LocalChain(stages, np.arange(size))
-            return (chain.push(_filled(piece, random, calm)) for piece in stream(layout.conditioning(), history))
+            conditioned = ahead(_filled(piece, random, calm) for piece in stream(layout.conditioning(), history))
+            return ahead(map(chain.push, conditioned))
 
         learned |= measure_volatility(after([])) if residuals else {"unrest": np.array(0.0)}
         tests = _gaussian_tests(layout, after(layout.adjusting()), rates)
