@@ -3,6 +3,7 @@
 import io
 import json
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 from unittest import mock
 
@@ -11,8 +12,8 @@ import numpy as np
 from bytewax.testing import run_main
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
-from benchmarks.speed.measuring import geometric, noise, print_rates, rates
-from bytewax_graphcpd import configure, save_model
+from benchmarks.speed.measuring import fitted_scan, geometric, noise, print_rates, rates, related
+from bytewax_graphcpd import load_model, save_model
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.formats.registry import Registry
@@ -68,6 +69,7 @@ def job(folder, count, **keys):
 
 
 def text_jobs(folder, graph, values):
+    fitted = load_model(fitted_scan(folder / "fitted", graph, "1s"))
     for number, (name, (line, settings, vertex)) in enumerate(TEXTS.items()):
         with (path := folder / f"in-{number}").open("w") as file:
             for tick, row in enumerate(values.tolist(), START):
@@ -76,7 +78,7 @@ def text_jobs(folder, graph, values):
                     line.format(name=each, x=x, **stamps) + "\n" for each, x in zip(graph.vertices, row, strict=True)
                 )
         renamed = graph.from_matrix(graph.weights, map(vertex.format, graph.vertices))
-        save_model(configure(renamed, "scan", sigma=1, mean=0, tick="1s"), model := folder / f"model-{number}")
+        save_model(replace(fitted, graph=renamed), model := folder / f"model-{number}")
         yield name, job(folder, values.size, input=path, model=model, **settings)
 
 
@@ -172,7 +174,7 @@ def beside_library(folder, name, records, settings, loops, rounds):
 
 def payloads(folder, sensors=10_000, ticks=400, rounds=3):
     graph = geometric(sensors)
-    values = noise(graph, ticks)
+    values = related(graph, noise(graph, ticks))
     print(f"{graph}, {ticks} ticks, scan, one reading a record\n")
     print_rates(rates(dict(text_jobs(folder, graph, values)), rounds), "our own format")
 

@@ -205,7 +205,8 @@ def _epoch(job: Job, model: Model) -> timedelta:
     """
     if job.snapshot_every is not None:
         return timedelta(seconds=parse_span(job.snapshot_every, "snapshot_every")[0])
-    stored = try_out(model.stages(), len(model.graph)) if job.state and model.detector.scores_vertices else 0
+    has_chain = model.detector.reads in ("readings", "binary")
+    stored = try_out(model.stages(), len(model.graph)) if job.state and has_chain else 0
     return timedelta(seconds=max(1, stored / _SNAPSHOT_BYTES_A_SECOND))
 
 

@@ -1,6 +1,7 @@
 """What `scan` says during and after a change."""
 
 import itertools
+import pickle
 from functools import cache
 
 import networkx as nx
@@ -15,6 +16,8 @@ from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.detectors.scan import scan
 from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
+from bytewax_graphcpd.operators.snapshots import freeze
+from bytewax_graphcpd.steps import trial
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 from tests.support.running import validate
 
@@ -232,3 +235,22 @@ def test_limits_worked_out_for_stated_noise_are_those_of_a_long_simulation(mean,
     values[500:, PATCH] += 2
     (opened,) = (event for event in run(model, values).events if event["state"] == "open")
     assert 500 <= opened["time"] < 510
+
+
+def test_a_fit_is_the_same_in_threads(monkeypatch):
+    history = noises.correlated(np.random.default_rng(0), GRID, 700)
+    history[np.random.default_rng(1).random(history.shape) < 0.02] = np.nan
+    alone = fit(history, GRID).learned
+    monkeypatch.setattr(scan, "_WORTH_THREADS", 0)
+    for name, array in fit(history, GRID).learned.items():
+        if isinstance(array, np.ndarray):
+            np.testing.assert_array_equal(array, alone[name], name)
+
+
+def test_the_size_of_a_snapshot_is_foretold_from_some_vertices(monkeypatch):
+    stages = model_of(noises.correlated).stages()
+    chain = LocalChain(stages, np.arange(len(GRID)))
+    chain.push(Block(np.arange(200), {"value": readings(noises.correlated, 200)}, Clock()))
+    monkeypatch.setattr(trial, "_MOST_VERTICES", 50)
+    # Names, and the few regions of groups, are not in proportion to the vertices.
+    assert trial.try_out(stages, len(GRID)) == pytest.approx(len(pickle.dumps(freeze(chain.states))), rel=0.1)
