@@ -115,15 +115,17 @@ class Feed:
         is_drained = self._is_drained(asking)
         if is_drained and time.monotonic() < self._next_poll:
             return
+        # Pausing throws away what the client has fetched ahead, so it waits until another partition needs a poll.
+        for partition, held in self._backlogs.items():
+            if (held.lost or held.size > _PAUSE_AT) and partition not in self._paused:
+                self._paused.add(partition)
+                self.consumer.pause(partition)
         is_stuck = self._troubles.holds_up(asking)
         polled = self.consumer.poll(0 if is_drained else _WAIT_IN_TROUBLE if is_stuck else _WAIT_IN_BACKLOG)
         self._next_poll = time.monotonic() + _POLL_LASTS
         for partition, fetched in polled:
             if (backlog := self._backlogs.get(partition)) is not None:
                 backlog.add(fetched)
-                if (backlog.lost or backlog.size > _PAUSE_AT) and partition not in self._paused:
-                    self._paused.add(partition)
-                    self.consumer.pause(partition)
 
     def _is_cleared(self, partition: int) -> bool:
         """Say whether a partition's fetched records may go on, because the topic had no more partitions after them.

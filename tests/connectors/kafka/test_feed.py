@@ -72,6 +72,20 @@ def test_a_partition_that_is_held_back_stops_fetching_and_loses_nothing(broker, 
     assert [int(value[:4]) for value in values] == list(range(count))
 
 
+def test_a_partition_that_is_being_read_is_never_paused(broker, client, monkeypatch):
+    monkeypatch.setattr(feed_module, "_PAUSE_AT", 1000)
+    name, count, paused, values = broker.topic(), 300, [], []
+    broker.send(name, [(0, b"%04d" % number * 500) for number in range(count)])
+    topic = Topic.at(broker.url(name), {})
+    with closing(feed_module.Feed(topic, library_named(client, {}), TopicInfo({0: 1}), True, None)) as feed:
+        monkeypatch.setattr(feed.consumer, "pause", paused.append)
+        feed.join(0)
+        feed.seek(0, Position(0))
+        while len(values) < count:
+            values += eventually(lambda: feed.take(0)).values
+    assert [int(value[:4]) for value in values] == list(range(count)) and not paused
+
+
 def survey(leader=1, end=5, stable=5):
     offsets = [{0: Position(each)} if leader and each is not None else {} for each in (end, stable)]
     return Survey(TopicInfo({0: leader}), False, *offsets)
