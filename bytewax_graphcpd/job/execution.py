@@ -190,13 +190,13 @@ def _run(
     gc.freeze()
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
-        recovery = {"epoch_interval": _epoch(job, model), "recovery_config": recovery_of(job)}
+        recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": recovery_of(job)}
         with ends.notifications.sending(summary.receivers):
             cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     ends.pages.write_report(summary)
 
 
-def _epoch(job: Job, model: Model) -> timedelta:
+def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
     """Return the length of Bytewax's epochs.
 
     A snapshot is taken at each epoch, so a large state makes them longer.
@@ -205,7 +205,7 @@ def _epoch(job: Job, model: Model) -> timedelta:
     """
     if job.snapshot_every is not None:
         return timedelta(seconds=parse_span(job.snapshot_every, "snapshot_every")[0])
-    has_chain = model.detector.reads in ("readings", "binary")
+    has_chain = ends.source.reads in ("readings", "binary")
     stored = try_out(model.stages(), len(model.graph)) if job.state and has_chain else 0
     return timedelta(seconds=max(1, stored / _SNAPSHOT_BYTES_A_SECOND))
 
