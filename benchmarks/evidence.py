@@ -12,7 +12,7 @@ import bytewax_graphcpd as gcpd
 from benchmarks.common import print_table, run_parts
 from benchmarks.noises import NOISES
 from bytewax_graphcpd.cli.simulation.call_graphs import call_graphs
-from bytewax_graphcpd.incidents.evidence import Witness
+from bytewax_graphcpd.incidents.evidence import Examiner
 from bytewax_graphcpd.steps.chain import Tap
 
 SENSORS, HISTORY, START, AFTER = 100, 2000, 200, 100
@@ -125,7 +125,7 @@ def cost(trials):
             for pair in seconds:
                 pair[0], events = timed(model, level + unit * values)
                 with (
-                    mock.patch.multiple(Witness, **blind),
+                    mock.patch.multiple(Examiner, **blind),
                     mock.patch.object(gcpd.Model, "stages", lambda _, stages=untapped: stages),
                 ):
                     pair[1] = timed(model, level + unit * values)[0]

@@ -53,7 +53,7 @@ def related(graph, values):
 def fitted_scan(path, graph, tick=1):
     """Save the default detector, fitted with its defaults on `related` noise."""
     model = fit(related(graph, np.random.default_rng(2).normal(size=(600, len(graph)))), graph, tick=tick)
-    assert model.baseline.has_peers and model.baseline.adapts
+    assert model.baseline.peers and model.baseline.adapts
     save_model(model, path)
     return path
 

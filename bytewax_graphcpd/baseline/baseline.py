@@ -1,211 +1,240 @@
-"""A baseline's parameters, and the stages that apply them."""
+"""A network's forecast: the parts that a fit has found, and the order in which they run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from operator import itemgetter
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from scipy import sparse
 
+from bytewax_graphcpd.baseline import residuals
 from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
-from bytewax_graphcpd.baseline.kinds.base import carried
-from bytewax_graphcpd.baseline.kinds.conversion import converting
-from bytewax_graphcpd.baseline.kinds.slow import SLOW, SlowResiduals, slow_stages
-from bytewax_graphcpd.baseline.noise_scale import GAUSSIAN_SCALE, KeepLevel, NoiseScale
+from bytewax_graphcpd.baseline.curves import Curves
+from bytewax_graphcpd.baseline.deviations import WILD
+from bytewax_graphcpd.baseline.devices import Devices
+from bytewax_graphcpd.baseline.drivers import DriverCurves, Drivers, SeenRange
+from bytewax_graphcpd.baseline.health import Health, Rounding
+from bytewax_graphcpd.baseline.imputation import Imputation
+from bytewax_graphcpd.baseline.kinds.conversion import Conversion
+from bytewax_graphcpd.baseline.kinds.slow import Slow, SlowResiduals
+from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE, Level
+from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
+from bytewax_graphcpd.baseline.peers import PeerCurves
 from bytewax_graphcpd.baseline.profile import Profile
-from bytewax_graphcpd.baseline.regression import Regression, residual_stages
-from bytewax_graphcpd.baseline.relations import Relations, peer_products
-from bytewax_graphcpd.baseline.residuals import Lighten, Noise, References, plain_noise
-from bytewax_graphcpd.baseline.season import RemoveSeason
-from bytewax_graphcpd.baseline.standardise import WARM_UP as WARM_UP
+from bytewax_graphcpd.baseline.residuals import Expect, Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.season import Season
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise
-from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, widened
-from bytewax_graphcpd.steps.chain import Block, Stage, Tap, through
-from bytewax_graphcpd.steps.learner import filed_under
+from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, is_zero
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap
 
-DEFAULT_SETTLE = 320
-_SILENT_AFTER = 30
 # A change of noise or of a relation is accepted after this many times `settle`. By then a shift has settled,
 # and what is left is known to be more than a shift.
 _PATIENCE = 2.5
-_SHARED = ("frequencies", "calendar", "adapts")
-REGRESSION = ("level", "level_noise", "now", "before", "earlier")
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Named arrays, most with a row per vertex, as a model file stores them. Parts that were not learned are absent."""
+    """What is normal. A part that the history gave no use for is None."""
 
-    arrays: Learned
-
-    @property
-    def adapts(self) -> bool:
-        """Whether it goes on learning as it runs."""
-        return bool(self.arrays.get("adapts", False))
-
-    @property
-    def calendar(self) -> Calendar | None:
-        """The main cycle, if there is one."""
-        return Calendar.from_array(self.arrays["calendar"]) if "calendar" in self.arrays else None
-
-    def undated(self) -> "Baseline":
-        """Return it without its calendar, for readings that have no times."""
-        return Baseline({name: array for name, array in self.arrays.items() if name != "calendar"})
-
-    def rewound(self) -> "Baseline":
-        """Return it with the levels and noise that suit the start of its history, and not the end."""
-        arrays = {name: array for name, array in self.arrays.items() if not name.endswith("_levels")}
-        usual = {name: array for name, array in arrays.items() if name.endswith(".usual")}
-        return Baseline(arrays | {name.replace(".usual", ".size"): array for name, array in usual.items()})
+    health: Health
+    units: Standardise
+    residual: Residual
+    level: Level
+    tails: Tails
+    rounding: Rounding | None = None
+    conversion: Conversion = Conversion()  # noqa: RUF009
+    season: Season | None = None
+    slow: Slow | None = None
+    seen_range: SeenRange | None = None
+    drivers: Drivers | None = None
+    driver_curves: DriverCurves | None = None
+    imputation: Imputation | None = None
+    peers: PeerCurves | None = None
+    profile: Profile | None = None
+    noise: Noise | None = None
+    innovation: Innovation | None = None
+    innovation_noise: InnovationNoise | None = None
+    devices: Devices | None = None
+    calendar: Calendar | None = None
+    """The main cycle, if there is one."""
+    adapts: bool = False
+    """Whether it goes on learning as it runs."""
+    spare_join: Any = None
+    """A sparse matrix whose join changes nothing, and keeps a migrated job's operators under their saved names."""
+    live: tuple[Mask, Mask] | None = None
+    """On a live graph, the vertices that it has retired, and those that it has added."""
 
     @classmethod
     def plain(cls, mean: Floats, deviation: Floats) -> "Baseline":
-        """White Gaussian noise. A NaN mean is learned during a warm-up."""
-        limits = {"silent_after": _SILENT_AFTER, "stuck_after": ENDLESS, "trusted_repeats": ENDLESS}
-        return cls({"mean": mean, "deviation": deviation} | {name: np.full(len(mean), n) for name, n in limits.items()})
+        """Return that of white Gaussian noise. A NaN mean is learned during a warm-up."""
+        size = len(mean)
+        units, residual = (
+            Standardise(mean, deviation, np.zeros(size, dtype=bool)),
+            Residual(np.ones(size), np.zeros(size)),
+        )
+        return cls(Health.plain(size), units, residual, Level(np.zeros((size, 2))), Tails.gaussian(size))
+
+    def __len__(self) -> int:
+        """Count its vertices, of which a detector of other records than readings has none."""
+        return len(self.units.mean)
+
+    def stored(self) -> Learned:
+        """Return its arrays, as a model file names them."""
+        own = {
+            "adapts": np.array(self.adapts),
+            "calendar": self.calendar and self.calendar.as_array(),
+            "spare_join": self.spare_join,
+        }
+        parts = (*_parts_of(self).values(), *_parts_of(self.conversion).values())
+        own |= {name: array for part in parts for name, array in part.stored().items()}
+        return {name: array for name, array in own.items() if array is not None and len(self)}
+
+    @classmethod
+    def restored(cls, arrays: Learned) -> "Baseline":
+        """Return the baseline that `stored` these arrays."""
+        if not arrays:
+            return NO_BASELINE
+        own: dict[str, Any] = {"adapts": bool(arrays["adapts"]), "spare_join": arrays.get("spare_join")}
+        own["calendar"] = Calendar.from_array(arrays["calendar"]) if "calendar" in arrays else None
+        return cls(conversion=Conversion(**_restored(Conversion, arrays)), **_restored(cls, arrays), **own)
+
+    def rewound(self) -> "Baseline":
+        """Return it with the levels that suit the start of its history, and not the end."""
+        return replace(self, level=Level(np.zeros_like(self.level.levels)))
 
     def on_live_graph(self, retired: Mask) -> "Baseline":
-        """For the vertices that the graph now has. An added one learns its level and noise, and has no peers."""
-        size, deviation = len(retired), self.arrays["deviation"]
-        fills: dict[str, Any] = {"level_noise": 1.0, "grid": np.nan, "relations.noise": 1.0}
-        for source in ("value", "level"):
-            fills |= {f"{source}_scale.{name}": fill for name, fill in GAUSSIAN_SCALE.items()}
-        fills |= {name: array[0] for name, array in Baseline.plain(np.full(1, np.nan), np.ones(1)).arrays.items()}
+        """Return it for the vertices that the graph now has. An added one has no peers, and learns the rest."""
+        size, added = len(retired), np.arange(len(retired)) >= len(self)
+        parts, kinds = (
+            {name: part.widened(size) for name, part in _parts_of(each).items()} for each in (self, self.conversion)
+        )
         # One deviation for all is a stated one.
-        fills["deviation"] = deviation[0] if np.ptp(deviation) == 0 and not self.is_intricate else np.nan
-        for source in ("value", "level"):
-            typical = plain_noise(1, np.quantile(self.noise(source)["freedom"], 0.5, method="lower"))
-            fills |= {f"{source}_{name}": array[0] for name, array in typical.items()}
-        arrays = {
-            name: array if name in _SHARED else widened(array, size, fills.get(name, 0))
-            for name, array in self.arrays.items()
-        }
-        return Baseline(arrays | {"retired": retired, "added": np.arange(size) >= len(deviation)})
+        if np.ptp(self.units.deviation) == 0 and not self.is_intricate:
+            parts["units"].deviation[added] = self.units.deviation[0]
+        parts["tails"].freedom[added] = np.quantile(self.tails.freedom, 1 / 2, method="lower")
+        return replace(self, conversion=Conversion(**kinds), live=(retired, added), spare_join=None, **parts)
 
     @property
     def is_live(self) -> bool:
-        return "retired" in self.arrays
+        return self.live is not None
 
     @property
     def retired(self) -> Mask:
-        return self.arrays.get("retired", np.zeros(len(self.arrays["mean"]), dtype=bool))
+        return self.live[0] if self.live else np.zeros(len(self), dtype=bool)
 
     @property
     def added(self) -> Mask:
-        return self.arrays.get("added", np.zeros(len(self.arrays["mean"]), dtype=bool))
+        return self.live[1] if self.live else np.zeros(len(self), dtype=bool)
+
+    @property
+    def is_driver(self) -> Mask:
+        return self.drivers.chosen if self.drivers else np.zeros(len(self), dtype=bool)
 
     @property
     def is_intricate(self) -> bool:
         """Whether the network's readings were more than white noise around a level."""
-        return self.is_seasonal or self.has_regression
-
-    @property
-    def is_seasonal(self) -> bool:
-        return "frequencies" in self.arrays
-
-    @property
-    def has_regression(self) -> bool:
-        return "now" in self.arrays
-
-    @property
-    def has_peers(self) -> bool:
-        return self.has_regression and self.arrays["level"].nnz > 0
+        return any((self.season, self.peers, self.drivers, self.innovation))
 
     @property
     def unexplained(self) -> Floats:
-        """The share of each vertex's deviation that its peers' present values leave."""
-        return self.arrays.get("level_noise", np.ones(len(self.arrays["mean"])))
+        """The share of each vertex's deviation that lines in its peers' present values leave."""
+        return self.imputation.noise if self.imputation else np.ones(len(self))
 
     @property
-    def count_noise(self) -> Floats:
-        """The least noise of each vertex that counts something rare, in its own deviations. It is 0 for any other."""
-        return self.arrays.get("count_noise", np.zeros(len(self.arrays["mean"])))
+    def inputs(self) -> Sparse:
+        """Row i is non-zero where a change would disturb the forecast of vertex i."""
+        return self.peers.inputs if self.peers else sparse.csr_array((len(self),) * 2)
 
-    @property
-    def regression(self) -> Regression:
-        return Regression(*(self.arrays[name] for name in REGRESSION))
+    def screening(self) -> list[Stage]:
+        """Return the stages from raw readings to standardised ones, with what is no measurement taken out."""
+        stages: list[Stage] = [self.rounding] if self.rounding else []
+        stages.append(replace(self.health, retired=self.retired if self.live else None))
+        stages += [
+            *([Tap("raw")] if self.conversion.angles else []),
+            *self.conversion.stages(),
+            Tap("observed", itemgetter("as_read")),
+        ]
+        return [*stages, *([Differences(self.added)] if self.is_live and self.is_intricate else []), self.units]
 
-    @property
-    def peers(self) -> Sparse:
-        """Row i is non-zero where a change would disturb the residuals of vertex i."""
-        used = (abs(self.arrays[name]) for name in ("level", "now", "before", "slow_peers") if name in self.arrays)
-        return sum(used, sparse.csr_array((len(self.arrays["mean"]),) * 2))
-
-    @property
-    def slow(self) -> Mask:
-        """The vertices that are tested only at their readings."""
-        return self.arrays.get(f"{SLOW}.period", np.zeros(len(self.arrays["mean"]))) > 0
-
-    def watched(self, readings: Block) -> Floats:
-        """Return what is watched of raw readings, for showing: rates, unwrapped angles, and the last of slow values."""
-        values = through(stages, readings).values if (stages := converting(self.arrays)) else readings.values
-        if not self.slow.any():
-            return values
-        return np.where(self.slow, carried(values, ~np.isnan(values), np.full(len(self.slow), np.nan))[1:], values)
-
-    def standardising(self) -> list[Stage]:
-        """From raw readings to standardised ones, with the season and frozen values taken out."""
-        arrays = self.arrays
-        stages: list[Stage] = [Rounding(arrays["grid"], arrays["deviation"])] if "grid" in arrays else []
-        limits = arrays["silent_after"], arrays["stuck_after"], arrays["trusted_repeats"]
-        stages.append(Health(*limits, arrays.get("retired")))
-        if "angle_turn" in arrays:
-            stages.append(Tap("raw"))
-        stages += [*converting(arrays), Tap("observed")]
-        if self.is_live and self.is_intricate:
-            stages.append(Differences(self.added))
-        stages.append(Standardise(arrays["mean"], arrays["deviation"], WARM_UP))
-        if "frequencies" in arrays:
-            stages.append(RemoveSeason(tuple(arrays["frequencies"].tolist()), arrays["amplitudes"], self.calendar))
+    def outside(self, settle: int | None = None) -> list[Stage]:
+        """Return the stages from standardised readings to their departures from the season and the drivers."""
+        stages: list[Stage] = [replace(self.season, calendar=self.calendar)] if self.season else []
+        stages += filter(None, [self.slow, self.seen_range and replace(self.seen_range, learns=self.adapts)])
+        if self.drivers and self.driver_curves:
+            stages += [self.drivers, *self._learning(self.driver_curves, settle).stages()]
         return stages
 
-    def stages(self, level: bool, settle: int | None = DEFAULT_SETTLE) -> list[Stage]:
-        """From raw readings to the white residual, and to the level residual too if asked."""
-        stages = self.standardising() + (slow_stages(self.arrays, settle) if self.slow.any() else [])
-        if not self.has_regression:
-            return [*stages, *self._profiles("value"), *residual_stages(None, level)]
-        regression, known = self.regression, filed_under("relations", self.arrays)
-        level = level or bool(known)
-        stages += residual_stages(regression, level, peer_products(regression.level) if known else ())
-        stages += self._profiles("value", "level") if level else self._profiles("value")
-        if known:
-            lags = np.column_stack([regression.before.diagonal(), regression.earlier.diagonal()])
-            stages.append(Relations("relations", known, self.adapts, lags, _PATIENCE * (settle or DEFAULT_SETTLE)))
-        return stages
+    def inside(self, settle: int | None = None) -> list[Stage]:
+        """Return the stages from departures to the errors of the forecast, less its level."""
+        stages: list[Stage] = [] if self.spare_join is None else [Join(Product(self.spare_join, "error", "spare"))]
+        stages.append(_Departures())
+        if self.imputation and self.peers:
+            stages += [*self.imputation.stages(), *self._learning(self.peers, settle).stages()]
+        if self.profile and self.calendar:
+            stages.append(replace(self.profile, calendar=self.calendar, learns=self.adapts))
+        return [*stages, _Errors(), *([SlowResiduals(self.slow.chosen)] if self.slow else [])]
 
-    def _profiles(self, *sources: str) -> list[Stage]:
-        if (calendar := self.calendar) is None:
-            return []
-        names = {f"{source}_profile": source for source in sources}
-        steps = [Profile(name, filed_under(name, self.arrays), self.adapts, names[name], calendar) for name in names]
-        # The white residual's shape is that of the readings only if nothing was regressed.
-        if (shown := "level" if self.has_regression else "value") not in sources:
-            return [*steps]
-        return [Tap("shape", itemgetter(shown)), *steps, Tap("shape", lambda fields: fields["shape"] - fields[shown])]
+    def stages(self, settle: int | None = DEFAULT_SETTLE) -> list[Stage]:
+        """Return the stages from raw readings to what `measuring` takes."""
+        return self.screening() + self.outside(settle) + self.inside(settle)
 
-    def noise(self, source: str) -> dict[str, Floats]:
-        """Return the size and tails of a residual, "value" or "level"."""
-        plain = plain_noise(len(self.arrays["mean"]), freedom=np.inf)
-        return {name: self.arrays.get(f"{source}_{name}", default) for name, default in plain.items()}
+    def _learning(self, part: Curves | Noise, settle: int | None) -> Any:
+        return replace(part, learns=self.adapts, patience=_PATIENCE * (settle or DEFAULT_SETTLE))
 
-    def conditioning(self, source: str, settle: int | None, light: bool = True) -> list[Stage]:
-        """Make a residual close to standard normal, measured from a level that adapts within `settle` ticks.
+    def measuring(self, settle: int | None) -> list[Stage]:
+        """Return the stages that add the level and the noise, tap the forecast, and find the innovations."""
+        has_level, units = bool(settle or (self.noise and self.adapts)), self.units
+        stages: list[Stage] = [self.residual, *([replace(self.level, settle=settle or DEFAULT_SETTLE)] * has_level)]
+        stages.append(Expect(units.mean, units.deviation, self.residual.deviation, units.never_negative))
+        noise, innovation_noise = (
+            each and replace(self._learning(each, settle), calendar=self.calendar)
+            for each in (self.noise, self.innovation_noise)
+        )
+        taps = residuals.taps(has_level, self.peers is not None)
+        return [*stages, *filter(None, [noise, *taps, self.innovation, innovation_noise])]
 
-        Without `light`, its tails stay as they are.
-        """
-        noise = self.noise(source)
-        if not light:
-            noise = plain_noise(len(noise["spread"]), np.inf) | {"deviation": noise["spread"]}
-        del noise["spread"]
-        stages: list[Stage] = [Noise(source, noise.pop("deviation"))]
-        known = filed_under(name := f"{source}_scale", self.arrays)
-        if settle or (known and self.adapts):
-            stages.append(References(source, settle or DEFAULT_SETTLE, self.arrays.get(f"{source}_levels")))
-        if known:
-            patience = _PATIENCE * (settle or DEFAULT_SETTLE)
-            stages.append(NoiseScale(name, known, self.adapts, source, self.calendar, patience))
-        if known and self.adapts and not settle:
-            stages.append(KeepLevel(source))
-        stages.append(Lighten(source, **noise, separately=source == "level"))
-        return [*stages, SlowResiduals(self.slow, source, bool(settle))] if self.slow.any() else stages
+    def tails_for(self, settle: int | None) -> Tails:
+        """Return its tails, set up for a detector whose levels settle so soon, or that forgets them by itself."""
+        source, period = "innovation" if self.innovation else "residual", self.slow.period if self.slow else None
+        return replace(self.tails, source=source, keeps_level=not settle, period=period)
+
+    def whitening(self, settle: int | None) -> list[Stage]:
+        """Return the stages from the errors of the forecast to a signal that is close to standard white noise."""
+        return [*self.measuring(settle), self.tails_for(settle)]
+
+
+NO_BASELINE = Baseline.plain(np.empty(0), np.empty(0))
+
+
+def _parts_of(whole: Baseline | Conversion) -> dict[str, Any]:
+    return {name: part for name, part in vars(whole).items() if hasattr(part, "restored")}
+
+
+def _restored(whole: type[Baseline | Conversion], arrays: Learned) -> dict[str, Any]:
+    """Return each of its parts that a model's arrays have, by the part's annotated type."""
+    kinds = {each.name: next(iter(get_args(each.type)), each.type) for each in fields(whole)}
+    parts = {name: kind.restored(arrays) for name, kind in kinds.items() if hasattr(kind, "restored")}
+    return {name: part for name, part in parts.items() if part}
+
+
+class _Departures(Step):
+    """Adds the field "actual": the departure from season and drivers, shrunk as far as the drivers are in doubt."""
+
+    def update(self, state: State, block: Block) -> Block:
+        certainty = block.fields.get("certainty")
+        return block.having(actual=block.values if certainty is None else block.values * certainty)
+
+
+class _Errors(Step):
+    """Adds a reading's own error to "forecast_error". The field "filled" is "actual" with no holes and nothing wild."""
+
+    def update(self, state: State, block: Block) -> Block:
+        fields, own = block.fields, block.fields["error"]
+        error = fields.get("forecast_error", own) if is_zero(own) else fields.get("forecast_error", 0) + own
+        filled = (
+            {"filled": fields["departure"].clip(-WILD, WILD) * fields.get("certainty", 1)}
+            if "departure" in fields
+            else {}
+        )
+        spent = "error", "certainty", "driver_error", "input_error", "novelty", "spare"
+        return block.without(*spent).having(forecast_error=error, **filled)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.holidays import are_holidays
+from bytewax_graphcpd.baseline.holidays import are_holidays, weekend_of
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 
 HOUR, DAY = 3600, 86_400
 WEEK_DAYS = 7
-_EPOCH_WEEKDAY, _SATURDAY, _SUNDAY = 3, 5, 6
+_EPOCH_WEEKDAY = 3
 
 
 class Places(NamedTuple):
@@ -22,7 +22,7 @@ class Places(NamedTuple):
     phase: Floats
     """How far through its cycle the middle of the tick is, from 0 to 1."""
     weekday: Ints
-    """From 0 for Monday. A holiday counts as a Sunday. Cycles that are not days take turns in sevens."""
+    """From 0 for Monday. A holiday counts as the last day of the weekend. Other cycles take turns in sevens."""
     day_off: Ints
 
 
@@ -38,12 +38,15 @@ class Calendar:
     """Whether it follows the wall clock of the model's time zone, as people do and the sun does not."""
     holidays: tuple[str, ...] = ()
     """ISO dates, and the codes of countries or their regions."""
+    weekend: tuple[int, ...] = weekend_of(())
+    """The weekly days off, from 0 for Monday."""
 
     @classmethod
     def of_dates(cls, clock: Clock, holidays: tuple[str, ...]) -> "Calendar | None":
         """Return the shortest of a day and a week that has two ticks or more, if either has."""
         periods = {days: days * DAY / clock.in_seconds(clock.length) for days in (1, WEEK_DAYS)}
-        return next((cls(period, days, True, holidays) for days, period in periods.items() if period >= 2), None)
+        days = next((days for days, period in periods.items() if period >= 2), None)
+        return None if days is None else cls(periods[days], days, True, holidays, weekend_of(holidays))
 
     @property
     def week(self) -> float:
@@ -58,16 +61,34 @@ class Calendar:
     def from_array(cls, array: Array) -> "Calendar":
         """Decode what `as_array` returned."""
         given = json.loads(array.tobytes())
-        return cls(**given | {"holidays": tuple(given["holidays"])})
+        return cls(**given | {name: tuple(each) for name, each in given.items() if isinstance(each, list)})
 
     def locate(self, ticks: Ints, clock: Clock) -> Places:
         """Place each tick."""
         if not self.days:
             cycle, rest = np.divmod(ticks, int(self.period))
             return Places(cycle, (rest + 0.5) / self.period, cycle % WEEK_DAYS, np.zeros_like(cycle))
-        whole, phase = np.divmod(clock.wall_times(ticks, self.local) / DAY + _EPOCH_WEEKDAY, 1)
-        cycle = whole.astype(np.int64)
-        weekday = np.where(are_holidays(cycle - _EPOCH_WEEKDAY, self.holidays), _SUNDAY, cycle % WEEK_DAYS)
+        day, phase, weekday = self._days(ticks, clock)
         if self.days == 1:
-            return Places(cycle, phase, weekday, (weekday >= _SATURDAY).astype(np.int64))
-        return Places(cycle // WEEK_DAYS, (weekday + phase) / WEEK_DAYS, np.zeros_like(cycle), np.zeros_like(cycle))
+            return Places(day, phase, weekday, np.isin(weekday, self.weekend).astype(np.int64))
+        return Places(day // WEEK_DAYS, (weekday + phase) / WEEK_DAYS, np.zeros_like(day), np.zeros_like(day))
+
+    def _days(self, ticks: Ints, clock: Clock) -> tuple[Ints, Floats, Ints]:
+        """Return each tick's day, from a Monday on, how far through it the tick is, and the weekday it counts as."""
+        whole, phase = np.divmod(clock.wall_times(ticks, self.local) / DAY + _EPOCH_WEEKDAY, 1)
+        day = whole.astype(np.int64)
+        return (
+            day,
+            phase,
+            np.where(are_holidays(day - _EPOCH_WEEKDAY, self.holidays), self.weekend[-1], day % WEEK_DAYS),
+        )
+
+    def weekly_ticks(self, ticks: Ints, clock: Clock) -> Floats:
+        """Return the ticks for weekly cycles: by the wall clock, and with each holiday moved to the weekend."""
+        moved = np.zeros(len(ticks))
+        if self.days and self.local and clock.zone:
+            moved += clock.wall_times(ticks, local=True) - clock.wall_times(ticks, local=False)
+        if self.days and self.holidays:
+            day, _, weekday = self._days(ticks, clock)
+            moved += (weekday - day % WEEK_DAYS) * DAY
+        return ticks + moved / clock.in_seconds(clock.length)

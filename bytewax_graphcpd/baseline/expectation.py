@@ -1,40 +1,32 @@
-"""What sensors should have read: their season, and what the sensors that have not changed say."""
+"""What changed sensors should have read: their forecast, less what it took from each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.season import waves
-from bytewax_graphcpd.core.arrays import Floats, Ints, Sparse
-from bytewax_graphcpd.incidents.departures import in_deviations, mean_of, usual_before
+from bytewax_graphcpd.baseline.curves import PERIOD, View
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Sparse, run_starts
+from bytewax_graphcpd.incidents.departures import ALIKE, MOST_STUDIED, in_deviations, mean_of
 from bytewax_graphcpd.incidents.events import Change
 from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
 from bytewax_graphcpd.incidents.recent import Window
-from bytewax_graphcpd.incidents.rows import entries_among, entries_of
+from bytewax_graphcpd.incidents.rows import entries_of
 from bytewax_graphcpd.steps.chain import Block
 
 # Sensors that predict each other to within this share say nothing of their common level.
 _UNDETERMINED = 0.02
-# The system for more sensors than this takes too long to solve, so those are compared with their own past alone.
-_MOST_SOLVED = 300
-# A peer has shifted too if it is this many standard errors out, and this share as far as the sensors that are named.
-_SIGNIFICANT, _COMPARABLE = 2.5, 0.4
-# How many steps from peer to peer a shift is traced.
-_ROUNDS = 4
-# A peer's reading this many deviations from its mean over the stretch is a glitch, as in the regression.
-_WILD = 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineExpectation(Expectation):
-    """The `Expectation` of numeric readings.
+    """The `Expectation` of numeric readings, which is the forecast that the tests used.
 
-    Peers that shift together would explain each other's shift away. So the affected sensors are all taken as unknown,
-    and their regressions are solved together from the readings around them.
+    Peers that shift together explain each other's shift away. So where an incident has several, their shifts are solved
+    for together, and what they added to each other's forecasts is taken off again.
     """
 
     kind: ClassVar[Change | None] = None
@@ -43,99 +35,103 @@ class BaselineExpectation(Expectation):
     baseline: Baseline
 
     @cached_property
-    def _weights(self) -> Sparse:
-        arrays, size = self.baseline.arrays, len(self.baseline.arrays["mean"])
-        return sum((arrays[name] for name in ("level", "slow_peers") if name in arrays), sparse.csr_array((size, size)))
+    def _is_line(self) -> Mask:
+        """Vertices × terms: those that pass a shift on in proportion."""
+        assert self.baseline.peers
+        return (self.baseline.peers.views == View.DEPARTURE) & (self.baseline.peers.sources >= 0)
+
+    @cached_property
+    def _lines(self) -> Sparse:
+        return self.baseline.peers.influence(self._is_line) if self.baseline.peers else self.baseline.inputs
+
+    @property
+    def is_uniform(self) -> bool:
+        return not (self.baseline.devices or self.baseline.drivers)
+
+    @property
+    def predictors(self) -> str:
+        return "drivers and peers" if self.baseline.drivers else super().predictors
 
     def with_peers(self, vertices: Ints) -> Ints:
-        return np.union1d(vertices, entries_of(self._weights, vertices)[1])
+        return np.union1d(vertices, entries_of(self._lines, vertices)[1])
 
     def standardised(self, window: Window, vertices: Ints) -> Floats:
-        mean, deviation = (self.baseline.arrays[name][vertices] for name in ("mean", "deviation"))
-        return in_deviations(window.read("observed", vertices) - mean, deviation) - self._season(window, vertices)
+        units, season = self.baseline.units, self.baseline.season
+        values = in_deviations(window.read("observed", vertices) - units.mean[vertices], units.deviation[vertices])
+        if season is None:
+            return values
+        waves = replace(season, calendar=self.baseline.calendar).waves(Block(window.ticks, {}, window.clock))
+        return values - waves @ season.amplitudes[vertices].T
 
     def affected(self, window: Window, named: Ints, guess: Ints, start: int) -> Ints:
         affected = np.union1d(named, guess)
-        for _ in range(_ROUNDS):
-            around = self.with_peers(affected)
-            if not len(affected) < len(around) <= _MOST_SOLVED:
-                break
-            seen = self.compare(window, around, start)
-            usual = usual_before(departures := seen.observed - seen.expected, start, seen.noise)
-            shifts = mean_of(departures[start:] - usual.level)
-            is_clear = np.abs(shifts) > _SIGNIFICANT * usual.error_of_mean((~np.isnan(departures[start:])).sum(axis=0))
-            shifts /= self.baseline.arrays["deviation"][around]
-            typical = shifts[around.searchsorted(named)].mean()
-            known, affected = (
-                affected,
-                np.union1d(named, around[is_clear & (shifts * typical > _COMPARABLE * typical**2)]),
+        while self.is_uniform and len(affected) < len(around := self.with_peers(affected)) <= MOST_STUDIED:
+            is_in, shifts = np.isin(around, affected), np.zeros(len(around))
+            shifts[is_in] = mean_of(self._shifts(window, affected, start))
+            # What a peer's own error would be if the sensors that are known to have shifted had not.
+            errors = (
+                mean_of(self._errors(window, around, start))
+                + self._weights_among(window, around, start).sum(0) @ shifts
             )
-            if np.isin(affected, known).all():
-                break
+            typical = shifts[around.searchsorted(named)].mean()
+            if not (joining := ~is_in & (errors * typical > ALIKE * typical**2)).any():
+                return np.union1d(named, around[shifts * typical > ALIKE * typical**2])
+            affected = around[is_in | joining]
         return affected
 
     def compare(self, window: Window, affected: Ints, start: int) -> Comparison:
-        arrays, peers = self.baseline.arrays, entries_of(self._weights, affected)[1]
-        is_solved = len(peers) > 0 and len(affected) <= _MOST_SOLVED
-        vertices = np.union1d(affected, peers) if is_solved else affected
-        own, observed = vertices.searchsorted(affected), window.read("observed", vertices)
-        # A sensor that had no history has no mean here, and takes its level from the ticks before the onset.
-        mean, deviation = arrays["mean"][vertices], np.nan_to_num(arrays["deviation"][vertices], nan=1)
-        seasonal = np.nan_to_num(mean) + deviation * self._season(window, vertices)
-        said = shape = (
-            _filled(window.read("shape", affected), start)
-            if "shape" in window.fields
-            else np.zeros((len(observed), len(own)))
-        )
-        if is_solved:
-            weights, (rows, columns, values) = np.zeros((len(vertices),) * 2), entries_among(self._weights, vertices)
-            weights[rows, columns] = values
-            others = _imputed(in_deviations(observed - seasonal, deviation), weights, start)
-            others[:, own] = 0
-            system = np.eye(len(own)) - weights[own][:, own]
-            inverse = np.linalg.solve(system.T @ system + _UNDETERMINED**2 * np.eye(len(own)), system.T)
-            said = (others @ weights[own].T + shape) @ inverse.T
-        noise = np.where(np.isnan(mean), np.nan, deviation)[own] * self.baseline.unexplained[affected]
-        from_peers = said * deviation[own]
-        return Comparison(observed[:, own], seasonal[:, own] + from_peers, noise, from_peers * is_solved)
+        seen = super().compare(window, affected, start)
+        if "as_input" not in window.fields or not np.isin(entries_of(self._lines, affected)[1], affected).any():
+            return seen
+        passed_on = self._shifts(window, affected, start) - self._errors(window, affected, start)
+        expected = seen.expected.copy()
+        expected[start:] -= passed_on * np.nan_to_num(self.baseline.units.deviation[affected])
+        return seen._replace(expected=expected)
 
-    def _season(self, window: Window, vertices: Ints) -> Floats:
-        if not self.baseline.is_seasonal:
-            return np.zeros((len(window.ticks), len(vertices)))
-        arrays, block = self.baseline.arrays, Block(window.ticks, {}, window.clock)
-        return waves(block, arrays["frequencies"], self.baseline.calendar) @ arrays["amplitudes"][vertices].T
+    def _errors(self, window: Window, vertices: Ints, start: int) -> Floats:
+        """Return how far inputs were from their forecasts, with the levels that those had before the row `start`."""
+        offset = window.read("offset", vertices)
+        errors = window.read("as_input", vertices) + np.nan_to_num(offset - offset[max(start - 1, 0)])
+        return np.nan_to_num(in_deviations(errors[start:], self.baseline.units.deviation[vertices]))
 
-    def offset(self, window: Window, vertex: int, observed: float) -> float:
-        if not (turn := self._of_kind("angle_turn", vertex)):
+    def _shifts(self, window: Window, affected: Ints, start: int) -> Floats:
+        """Return the shifts at each tick that leave those errors. The readings' moves settle what is left open."""
+        moves = self.standardised(window, affected)
+        moves = np.nan_to_num(moves[start:] - mean_of(moves[:start]))
+        if len(affected) > MOST_STUDIED:
+            return moves
+        errors, ridge, shifts = self._errors(window, affected, start), _UNDETERMINED**2, np.empty_like(moves)
+        for first, stop in pairwise([*run_starts(window.ticks[start:] // PERIOD).tolist(), len(moves)]):
+            now, *earlier = self._weights_among(window, affected, start + first)
+            system, rows = np.eye(len(affected)) - now, slice(first, stop)
+            inverse = np.linalg.inv(system.T @ system + ridge * np.eye(len(affected)))
+            shifts[rows] = (errors[rows] @ system + ridge * moves[rows] * self.is_uniform) @ inverse
+            for row in range(first, stop) if np.any(earlier) else ():
+                for lag, weights in enumerate(earlier[:row], 1):
+                    shifts[row] += weights @ shifts[row - lag] @ system @ inverse
+        return shifts
+
+    def _weights_among(self, window: Window, affected: Ints, start: int) -> Floats:
+        """Return for each lag how some vertices predicted each other, by the weights in use at the row `start`."""
+        peers = self.baseline.peers
+        assert peers
+        weights = peers.weights[affected]
+        order = np.argsort(np.abs(window.ticks // PERIOD - window.ticks[start] // PERIOD), kind="stable")
+        terms, nearest = np.unique(window.ticks[order] % weights.shape[1], return_index=True)
+        learned = window.read("peer_weight", affected)[order[nearest]].T
+        weights[:, terms] = np.where(np.isnan(learned), weights[:, terms], learned)
+        rows, terms = np.nonzero(self._is_line[affected] & np.isin(peers.sources[affected], affected))
+        lags, sources = peers.lags[affected[rows], terms], affected.searchsorted(peers.sources[affected[rows], terms])
+        among = np.zeros((1 + lags.max(initial=0), len(affected), len(affected)))
+        np.add.at(among, (lags, rows, sources), weights[rows, terms])
+        return among
+
+    def turns(self, window: Window, vertex: int, observed: float) -> float:
+        if not ((angles := self.baseline.conversion.angles) and (turn := float(angles.turn[vertex]))):
             return 0.0
         lowest = -turn / 2 * (window.read("raw", np.array([vertex])) < 0).any()
         return float(-turn * np.floor((observed - lowest) / turn))
 
     def wording(self, vertex: int) -> tuple[str, str]:
-        is_meter = self._of_kind("meter_gap", vertex)
+        is_meter = (rates := self.baseline.conversion.rates) and rates.chosen[vertex]
         return ("counts {} a tick", "counted {} a tick") if is_meter else super().wording(vertex)
-
-    def _of_kind(self, name: str, vertex: int) -> float:
-        return float(self.baseline.arrays[name][vertex]) if name in self.baseline.arrays else 0.0
-
-
-def _means_around(values: Floats, start: int) -> Floats:
-    """Return at each tick the mean of the rows before `start`, or of the rest. One stands in for the other."""
-    before, after, is_heard = mean_of(values[:start]), mean_of(values[start:]), ~np.isnan(values[start:]).all(axis=0)
-    return np.where((np.arange(len(values)) >= start)[:, None] & is_heard, after, before)
-
-
-def _filled(values: Floats, start: int) -> Floats:
-    return np.where(holes, _means_around(values, start), values) if (holes := np.isnan(values)).any() else values
-
-
-def _imputed(values: Floats, weights: Floats, start: int) -> Floats:
-    """Replace standardised values that are missing or wild by what their peers say."""
-    if (np.abs(values) > _WILD).any():
-        far = np.abs(values - _means_around(values.clip(-_WILD, _WILD), start)) > _WILD
-        # Values that are mostly far out are a level.
-        values = np.where(far & (far.mean(axis=0) < 1 / 2), np.nan, values)
-    if not (holes := np.isnan(values)).any():
-        return values
-    means = _means_around(values, start)
-    return np.where(holes, means + np.where(holes, 0, values - means) @ weights.T, values)

@@ -1,4 +1,4 @@
-"""Learns a baseline from history."""
+"""Learns a baseline from history, part after part, each on what the parts before it leave."""
 
 import logging
 import warnings
@@ -8,18 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline import habits, peers
-from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, REGRESSION, Baseline
+from bytewax_graphcpd.baseline import habits
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.baseline.deviations import LEAST_NOISE
+from bytewax_graphcpd.baseline.devices import Devices
+from bytewax_graphcpd.baseline.drivers import Drivers, SeenRange, fit_driver_curves
+from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
+from bytewax_graphcpd.baseline.imputation import interpolated
+from bytewax_graphcpd.baseline.kinds.angles import Angles, Circles
 from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion, limits_for_kinds
 from bytewax_graphcpd.baseline.kinds.recognition import Kinds
-from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, SLOW, slow_stages
-from bytewax_graphcpd.baseline.kinds.slow_fitting import fit_slow, for_thresholds, slow_periods
-from bytewax_graphcpd.baseline.noise_fitting import fit_noise, fit_noise_scale
-from bytewax_graphcpd.baseline.regression import Regression, residual_stages
-from bytewax_graphcpd.baseline.relations import start_relations
-from bytewax_graphcpd.baseline.ridge import fit_regressions, fold_rows
-from bytewax_graphcpd.baseline.season_fitting import remove_profiles, remove_sinusoids
-from bytewax_graphcpd.baseline.standardise import usable_deviation
+from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, Slow
+from bytewax_graphcpd.baseline.noise_fitting import fit_noise
+from bytewax_graphcpd.baseline.peers import PeerCurves, fit_peers
+from bytewax_graphcpd.baseline.profile import Profile
+from bytewax_graphcpd.baseline.ridge import fold_rows
+from bytewax_graphcpd.baseline.season import fit_season, least_squares
+from bytewax_graphcpd.baseline.standardise import WARM_UP, usable_deviation
 from bytewax_graphcpd.core.arrays import (
     LARGEST,
     Floats,
@@ -34,37 +39,29 @@ from bytewax_graphcpd.core.arrays import (
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
-from bytewax_graphcpd.learning.sparse_regression import select_peers
-from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through
+from bytewax_graphcpd.records.modes import is_mode
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream
 
 log = logging.getLogger(__name__)
-
-# With fewer readings, a sensor learns its level and noise when it reports.
-_FEWEST_READINGS = 10
-# A peer must have this share of the readings of the sensor that has the most.
-_USABLE_AS_PEER = 0.7
-# With under this share of the readings present, holes are filled from the peers and the regression is fitted again.
-_NEARLY_WHOLE = 0.998
-# Ticks that are run before a held-out fold, for its recent levels to settle.
-_LEAD = 100
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a fit is asked to learn."""
+    """What a fit is asked to learn, and what it is told of the sensors."""
 
     fault_chance: float
     """The chance at each tick that a healthy sensor is reported as silent or stuck."""
+    kinds: Kinds
+    drivers: Mask
+    devices: Devices | None = None
     seasonal: bool = True
     adapts: bool = True
     """Whether the baseline goes on learning as it runs."""
     as_published: bool = False
-    """Whether to leave out the profiles and the noise scale, as a paper's own threshold assumes."""
+    """Whether to leave out the profile and the noise's scale, as a paper's own threshold assumes."""
     holidays: tuple[str, ...] = ()
-    light: bool = True
-    """Whether the detector lightens the white residual's tails."""
-    shift_chance: float = 1e-6
-    """The chance at each tick that a healthy slow sensor is found to have shifted."""
+    whitens: bool = True
+    """Whether the detector tests only the innovations, and not the level of the residual."""
 
 
 @dataclass(frozen=True)
@@ -73,151 +70,178 @@ class Fitted:
 
     baseline: Baseline
     residuals: Block
-    """Over the history, each from a regression that did not see its tick."""
+    """What its `stages` make of the history, each tick by a regression on peers that did not see it."""
     links: Sparse
     """The peers that were considered."""
     periods: list[float]
     outliers: int = 0
 
 
-def fit_plain(history: Block, recipe: Recipe, kinds: Kinds) -> Fitted:
+def fit_plain(history: Block, recipe: Recipe) -> Fitted:
     """Fit a mean and a deviation for each vertex, and nothing more than its kind needs."""
+    kinds = recipe.kinds
     conversion, converted = fit_conversion(history, kinds)
-    arrays = Baseline.plain(*_moments(converted.values, kinds.slow)).arrays | {"adapts": np.array(recipe.adapts)}
-    limits = {name: arrays[name] for name in ("silent_after", "stuck_after", "trusted_repeats")}
-    arrays["silent_after"] = limits_for_kinds(limits, history, kinds, recipe.fault_chance)["silent_after"]
+    baseline = Baseline.plain(*_moments(converted.values))
+    limits = {name: getattr(baseline.health, name) for name in ("silent_after", "stuck_after", "trusted_repeats")}
+    silent_after = limits_for_kinds(limits, history, kinds, recipe.fault_chance)["silent_after"]
     if kinds.slow.any():
-        usual = habits.fault_limits(history.values[:, kinds.slow], recipe.fault_chance)
-        arrays["silent_after"][kinds.slow] = usual["silent_after"]
-        standardised, periods = through(Baseline(arrays).standardising(), converted), slow_periods(history, kinds.slow)
-        present = ~np.isnan(standardised.values)
-        arrays |= fit_slow(standardised, present, periods, recipe.shift_chance, None, with_peers=False)[0]
-    residuals = through(Baseline(arrays).stages(level=True), converted)
-    links = sparse.csr_array((history.values.shape[1],) * 2)
-    return Fitted(Baseline(arrays | conversion), for_thresholds(residuals, arrays), links, [])
+        silent_after[kinds.slow] = habits.fault_limits(history.values[:, kinds.slow], recipe.fault_chance)[
+            "silent_after"
+        ]
+        baseline = replace(baseline, slow=Slow.fitted(history, kinds.slow))
+    baseline = replace(baseline, health=replace(baseline.health, silent_after=silent_after), adapts=recipe.adapts)
+    residuals = collected(stream(baseline.stages(), converted), converted)
+    return Fitted(replace(baseline, conversion=conversion), residuals, sparse.csr_array((len(baseline),) * 2), [])
 
 
-def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe, kinds: Kinds | None = None) -> Fitted:
-    """Learn each vertex's habits, season, relations and noise. Without a graph, its peers come from the data.
+def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
+    """Learn each vertex's habits, season, curves and noise. Without a graph, its peers come from the data.
 
     The residuals get the field "past_incident", which marks what was left out as one.
     """
-    kinds, unconverted = kinds or Kinds.plain(history.values.shape[1]), history
+    kinds, unconverted = recipe.kinds, history
     conversion, history = fit_conversion(history, kinds)
-    raw, gaps = history.values, slow_periods(unconverted, kinds.slow) if kinds.slow.any() else {}
-    excluded = history.fields.get("excluded", np.broadcast_to(False, raw.shape))
-    limits = by_columns(
+    raw, excluded = history.values, history.fields.get("excluded", np.broadcast_to(False, history.values.shape))
+    usual = by_columns(
         raw.shape, lambda some: habits.fault_limits(raw[:, some], recipe.fault_chance, excluded[:, some])
     )
-    limits = limits_for_kinds(limits, unconverted, kinds, recipe.fault_chance)
-    left_out = np.empty(raw.shape, dtype=bool)
+    health = Health(**limits_for_kinds(usual, unconverted, kinds, recipe.fault_chance))
+    slow, left_out = Slow.fitted(unconverted, kinds.slow) if kinds.slow.any() else None, np.empty(raw.shape, dtype=bool)
 
     def leave_out(some: slice) -> int:
-        wild = find_outliers(raw[:, some])
-        left_out[:, some] = wild | habits.frozen(raw[:, some], limits["trusted_repeats"][some])
+        wild = (find_outliers(raw[:, some]) & ~kinds.mode[some]) | is_mode(raw[:, some])
+        left_out[:, some] = wild | habits.frozen(raw[:, some], health.trusted_repeats[some])
         return int(wild.sum())
 
+    def fit_once() -> Fitted:
+        plain = Baseline.plain(*_moments(np.where(left_out, np.nan, raw)))
+        never_negative = ~((raw < 0) & ~left_out).any(axis=0) & ~np.isnan(plain.units.mean) & (kinds.turn == 0)
+        start = replace(plain, health=health, slow=slow, units=replace(plain.units, never_negative=never_negative))
+        # Sinusoids through the few bursts of a channel that mostly rests would only invent a cycle.
+        cyclic = (usual["stuck_after"] < ENDLESS) & ~recipe.drivers
+        return _fit_forecast(
+            replace(start, devices=recipe.devices), history, left_out, cyclic, graph, conversion.angles, recipe
+        )
+
     outliers = sum(in_parallel(leave_out, column_chunks(raw.shape)))
-    fitted = _fit_without(left_out, history, graph, limits, gaps, recipe)
-    incidents = _past_incidents(fitted.residuals)
+    fitted = fit_once()
+    incidents = _past_incidents(fitted.residuals) & ~recipe.drivers
     if not left_out[incidents].all():
         log.debug("Fitting again without past incidents")
         del fitted
         left_out |= incidents
-        fitted = _fit_without(left_out, history, graph, limits, gaps, recipe)
-    arrays = fitted.baseline.arrays | conversion
+        fitted = fit_once()
+    baseline = replace(fitted.baseline, conversion=conversion, adapts=recipe.adapts)
+    noise = baseline.residual.deviation * (baseline.innovation.deviation if baseline.innovation else 1)
+    noise = np.nan_to_num(np.maximum(noise, LEAST_NOISE) * baseline.units.deviation, nan=1)
+    grid = by_columns(raw.shape, lambda some: {"grid": habits.rounding_grid(raw[:, some], noise[some])})["grid"]
     # Rounding is looked for in raw readings, but the grid was measured on converted ones.
-    arrays["grid"] = np.where(kinds.converted, np.nan, arrays["grid"])
-    residuals = for_thresholds(fitted.residuals.having(past_incident=incidents), arrays)
-    return replace(fitted, baseline=Baseline(arrays), outliers=outliers, residuals=residuals)
+    baseline = replace(baseline, rounding=Rounding(np.where(kinds.converted, np.nan, grid), baseline.units.deviation))
+    return replace(
+        fitted, baseline=baseline, outliers=outliers, residuals=fitted.residuals.having(past_incident=incidents)
+    )
 
 
 def _past_incidents(residuals: Block) -> Mask:
     incidents = np.zeros(residuals.values.shape, bool)
 
     def mark(some: slice) -> None:
-        for name in residuals.fields.keys() & {"level", "used"}:
+        for name in residuals.fields.keys() & {"value", "filled"}:
             incidents[:, some] |= habits.lone_excursions(residuals.fields[name][:, some])
 
     in_parallel(mark, column_chunks(incidents.shape))
     return incidents
 
 
-def _fit_without(
-    left_out: Mask, history: Block, graph: Graph | None, limits: Learned, gaps: Learned, recipe: Recipe
+def _fit_forecast(
+    baseline: Baseline,
+    history: Block,
+    left_out: Mask,
+    cyclic: Mask,
+    graph: Graph | None,
+    angles: Angles | None,
+    recipe: Recipe,
 ) -> Fitted:
-    """Fit a converted history. `gaps` has the periods of its slow sensors, if there are any."""
-    raw, slow = history.values, gaps.get(f"{SLOW}.period", 0) > 0
-    mean, deviation = _moments(np.where(left_out, np.nan, raw), slow)
-    arrays = limits | {"mean": mean, "deviation": deviation, "adapts": np.array(recipe.adapts)}
-    standardised = through(Baseline(arrays).standardising(), history)
-    present = ~left_out & ~np.isnan(standardised.values) & ~np.isnan(mean)
+    """Add all the other parts to a plain baseline, from a converted history."""
+    standardised = _through(baseline.screening(), history)
+    present = ~left_out & ~np.isnan(standardised.values) & ~np.isnan(baseline.units.mean)
+    variation = np.nan_to_num(
+        baseline.units.deviation / np.maximum(np.abs(baseline.units.mean), baseline.units.deviation)
+    )
     periods: list[float] = []
     if recipe.seasonal:
         log.debug("Looking for seasons")
-        season, periods, calendar = remove_sinusoids(standardised, present, arrays, recipe.holidays)
-        arrays |= season | ({"calendar": calendar.as_array()} if calendar and not recipe.as_published else {})
+        found, units = fit_season(standardised, present & cyclic, recipe.holidays), baseline.units
+        units = replace(
+            units, mean=units.mean + found.mean * units.deviation, deviation=units.deviation * found.deviation
+        )
+        calendar, periods = None if recipe.as_published else found.calendar, found.periods
+        baseline = replace(baseline, units=units, season=found.season, calendar=calendar)
+    del standardised
+    size = len(baseline)
+    circles = angles.circles(baseline.units.deviation) if angles else Circles(np.zeros(size), np.full(size, -1))
+    if recipe.drivers.any():
+        log.debug("Fitting curves of the drivers")
+        baseline = _with_drivers(baseline, history, left_out, present, recipe, circles)
 
-    of_slow: Learned = {}
-    if gaps:
-        of_slow, slow_links = fit_slow(standardised, present, gaps, recipe.shift_chance, graph)
-        standardised, present = through(slow_stages(arrays | of_slow, DEFAULT_SETTLE), standardised), present & ~slow
-
-    standardised = collected(map(_in_single_precision, standardised.pieces()), standardised)
-    log.debug("Regressing each sensor on its peers and the past")
-    variation = np.nan_to_num(deviation / np.maximum(np.abs(mean), deviation))
-    links, held_out, relations = _regress(standardised, present, graph, variation, recipe.adapts)
-    arrays |= relations
+    log.debug("Regressing each sensor on its peers")
+    outside = _through(baseline.screening() + baseline.outside(), history)
+    departures, watched = _filled(outside, left_out), present & ~recipe.drivers
+    peers = fit_peers(
+        departures, outside.fields["forecast"], watched, graph, baseline.devices, circles, variation, recipe.kinds.slow
+    )
+    folds = peers.curves
+    if folds and baseline.driver_curves:
+        undriven = _through(baseline.screening() + replace(baseline, drivers=None).outside(), history)
+        reliance = folds[-1].relying_on(outside.fields["forecast"] - undriven.fields["forecast"]).reliance
+        folds = [replace(each, reliance=reliance) for each in folds]
+    elif folds and np.isfinite(folds[-1].knots).any():
+        baseline = replace(
+            baseline, seen_range=SeenRange.fitted(departures + outside.fields["forecast"], present, circles)
+        )
+        outside = _through(baseline.screening() + baseline.outside(), history)
+    del departures
+    baseline = replace(baseline, imputation=peers.imputation, peers=folds[-1] if folds else None)
 
     log.debug("Measuring the noise on held-out ticks")
-    baseline = Baseline(arrays)
-    residuals = _held_out_residuals(standardised, baseline, held_out)
-    del standardised
+    residuals = _held_out(outside, baseline, folds)
+    del outside
     if baseline.calendar:
-        arrays |= remove_profiles(residuals, present, baseline, baseline.calendar)
-    counts = by_columns(raw.shape, lambda some: habits.count_noise(raw[:, some]))["count"]
-    arrays["count_noise"] = np.nan_to_num(counts / arrays["deviation"])
-    least = baseline.count_noise * np.minimum(baseline.unexplained, 1)
-    for source in ("value", "level"):
-        arrays |= fit_noise(residuals, source, present, least)
-        arrays |= {} if recipe.as_published else fit_noise_scale(residuals, source, present, baseline, recipe.light)
-    noise = np.nan_to_num(arrays["value_spread"] * arrays["deviation"], nan=1)
-    arrays |= by_columns(raw.shape, lambda some: {"grid": habits.rounding_grid(raw[:, some], noise[some])})
-    return Fitted(Baseline(arrays | of_slow), residuals, links + slow_links if gaps else links, periods)
-
-
-def _regress(
-    standardised: Block, present: Mask, graph: Graph | None, variation: Floats, adapts: bool
-) -> tuple[Sparse, list[Regression], Learned]:
-    """Return the peers that were considered, a regression without each fold, and the arrays of the one on all."""
-    values, ticks = np.where(present, standardised.values, 0), standardised.ticks
-    _interpolate(values, present)
-    usable = (present.mean(axis=0) >= _USABLE_AS_PEER * present.mean(axis=0).max()) & values.any(axis=0)
-    links = (
-        peers.peers_in_graph(graph, usable, len(values))
-        if graph
-        else select_peers(values.astype(float), usable, variation)
+        baseline = replace(baseline, profile=_remove_profile(residuals, watched, baseline, recipe.adapts))
+    counts = by_columns(present.shape, lambda some: habits.count_noise(history.values[:, some]))["count"]
+    count_noise, scaled = np.nan_to_num(counts / baseline.units.deviation), not recipe.as_published
+    baseline = fit_noise(
+        replace(baseline, adapts=recipe.adapts), residuals, watched, count_noise, scaled, recipe.whitens
     )
-    follows = np.diff(ticks, prepend=ticks[0]) == 1
-    *held_out, regression = fit_regressions(values, present, follows, links)
-    if usable.any() and present[:, usable].mean() < _NEARLY_WHOLE:
-        # Peers fill holes better than interpolation, whose errors would pass for noise in the relations.
-        better = ~present & (regression.level_noise < np.diff(values, axis=0).std(axis=0))
-        np.copyto(values, (regression.level.astype(np.float32) @ values.T).T, where=better)
-        *held_out, regression = fit_regressions(values, present, follows, links)
-    if not any(getattr(regression, name).nnz for name in REGRESSION if name != "level_noise"):
-        return links, held_out, {}
-    arrays = {name: getattr(regression, name) for name in REGRESSION}
-    if adapts and regression.level.nnz:
-        arrays |= start_relations(values, regression.level, regression.level_noise)
-    return links, held_out, arrays
+    return Fitted(baseline, residuals, peers.links, periods)
 
 
-def _moments(values: Floats, slow: Mask) -> tuple[Floats, Floats]:
-    """NaN for a vertex with too few readings, which will learn its own when it reports."""
-    enough = np.isfinite(values).sum(axis=0) >= np.where(slow, FEWEST_READINGS, min(_FEWEST_READINGS, len(values)))
+def _with_drivers(
+    baseline: Baseline, history: Block, left_out: Mask, present: Mask, recipe: Recipe, circles: Circles
+) -> Baseline:
+    """Add the curves of the drivers, and fit the season again to what they leave."""
+    seasonal = _through(baseline.screening() + baseline.outside(), history)
+    departures, season, drivers = _filled(seasonal, left_out), baseline.season, recipe.drivers
+    # A slow driver stands for the ticks between its readings.
+    heard = np.where(drivers, ~np.isnan(seasonal.values) & ~left_out, present)
+    basis = season.basis(history) if season else np.ones((len(departures), 1))
+    curves = fit_driver_curves(departures, heard, drivers, baseline.devices, circles, basis)
+    seen_range = SeenRange.fitted(departures + seasonal.fields["forecast"], heard, circles)
+    is_switch = (np.isin(history.values, (0, 1)) | np.isnan(history.values)).all(axis=0)
+    inputs = Drivers(drivers, circles.turn, drivers & (recipe.kinds.mode | is_switch))
+    baseline = replace(baseline, drivers=inputs, driver_curves=curves, seen_range=seen_range)
+    driven = _through(baseline.screening() + baseline.outside(), history)
+    sure = present & (driven.fields["certainty"] > 1 / 2) & ~np.isnan(driven.values)
+    rest = least_squares(basis, np.where(sure, driven.values, 0), sure) * (curves.sources >= 0).any(axis=1)
+    season = season and replace(season, amplitudes=season.amplitudes + rest[1:].T)
+    return replace(baseline, season=season, driver_curves=replace(curves, intercept=curves.intercept + rest[0]))
+
+
+def _moments(values: Floats) -> tuple[Floats, Floats]:
+    """Return means and deviations, which are NaN for a vertex with too few readings: it will learn its own."""
+    enough = np.isfinite(values).sum(axis=0) >= FEWEST_READINGS
     if not enough.any():
-        raise InputError(f"no vertex has {_FEWEST_READINGS} readings in the history")
+        raise InputError(f"no vertex has {FEWEST_READINGS} readings in the history")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         found = by_columns(values.shape, lambda some: _mean_and_deviation(values[:, some]))
     return np.where(enough, found["mean"], np.nan), np.where(enough, found["deviation"], np.nan)
@@ -231,30 +255,49 @@ def _mean_and_deviation(values: Floats) -> Learned:
     return {"mean": mean, "deviation": deviation}
 
 
-def _interpolate(values: Singles, present: Mask) -> None:
-    rows = np.arange(len(values))
-    for vertex in np.flatnonzero(~present.all(axis=0) & present.any(axis=0)):
-        known = present[:, vertex]
-        values[:, vertex] = np.interp(rows, rows[known], values[known, vertex])
+def _filled(block: Block, left_out: Mask) -> Singles:
+    """Return a block's signal with straight lines across its holes, and across what is left out."""
+    return interpolated(block.values, ~np.isnan(block.values) & ~left_out & block.fields["ready"])
 
 
-def _held_out_residuals(standardised: Block, baseline: Baseline, regressions: list[Regression]) -> Block:
+def _held_out(outside: Block, baseline: Baseline, folds: list[PeerCurves]) -> Block:
     """Run the very stages that will run, over each fold under the regression that left it out."""
 
     def pieces() -> Iterator[Block]:
-        for rows, regression in zip(fold_rows(len(standardised.ticks)), regressions, strict=True):
-            stages = residual_stages(regression if baseline.has_regression else None, level=True)
-            chain = LocalChain(stages, np.arange(standardised.values.shape[1]))
-            for lead in standardised.rows(slice(max(rows.start - _LEAD, 0), rows.start)).pieces():
+        for number, rows in enumerate(fold_rows(len(outside.ticks))):
+            stages = replace(baseline, peers=folds[number] if folds else None).inside()
+            chain = LocalChain(stages, np.arange(len(baseline)))
+            for lead in outside.rows(slice(max(rows.start - WARM_UP, 0), rows.start)).pieces():
                 chain.push(lead)
-            yield from map(chain.push, standardised.rows(rows).pieces())
+            yield from map(chain.push, outside.rows(rows).pieces())
 
-    # The readings are at hand already.
-    residuals = collected((_in_single_precision(piece.without("reading")) for piece in pieces()), standardised)
-    return residuals.having(reading=standardised.values)
+    only_tapped = "departure", "outside", "weight_in_turn"
+    return collected((_in_single_precision(piece.without(*only_tapped)) for piece in pieces()), outside)
+
+
+def _remove_profile(residuals: Block, present: Mask, baseline: Baseline, learns: bool) -> Profile | None:
+    """Take out of the residuals the shapes that sinusoids and peers have left, and return their profile.
+
+    A profile trusts and pauses for each sensor alone, which would blur exact relations if it came before the peers.
+    """
+
+    def remove(some: slice) -> Learned:
+        assert baseline.calendar
+        seen = np.where(present[:, some], residuals.values[:, some].astype(float), np.nan)
+        profile, shapes = Profile.fitted(replace(residuals, fields={"value": seen}), baseline.calendar, learns)
+        residuals.values[:, some] -= shapes
+        residuals.fields["forecast"][:, some] += shapes
+        return profile.stored()
+
+    return Profile.restored(by_columns(present.shape, remove))
+
+
+def _through(stages: list[Stage], history: Block) -> Block:
+    return collected(map(_in_single_precision, stream(stages, history)), history)
 
 
 def _in_single_precision(block: Block) -> Block:
     """Halve the memory of standardised fields, which then still resolve a millionth of a deviation."""
+    block = block.without("mean", "unit", "excluded")
     doubles = {name: array for name, array in block.fields.items() if array.dtype == np.float64}
     return block.having(**{name: array.clip(-LARGEST, LARGEST).astype(np.float32) for name, array in doubles.items()})

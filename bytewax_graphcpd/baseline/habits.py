@@ -5,20 +5,20 @@ import warnings
 import numpy as np
 
 from bytewax_graphcpd.baseline.health import ENDLESS, on_grid, repeats_of
+from bytewax_graphcpd.baseline.imputation import BRIEF
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
 
 # No run of silence or of repeats is a fault before this many ticks.
 _SHORTEST_FAULT = 10
-# Repeats, or counts above zero, are rare if they are under this share of the readings.
-_RARE_REPEATS = 0.2
-# A fault is a run this many times as long as the usual.
-_BEYOND_HABIT = 3
-# A channel rests if this share of its readings are repeats. With fewer readings than the second number, it may.
-_RESTING, _TOO_FEW = 0.98, 30
-# A history is finer than a grid if under this share of its readings lie on it.
-_ON_GRID = 0.15
-# A past incident is a mean over this many ticks that lies this many times further out than four in five do.
-_EXCURSION_TICKS, _EXCURSION_SIZE, _USUAL_SHARE = 16, 6.0, 0.8
+# What a sensor does in under this share of its readings is not its habit.
+_UNUSUAL = 0.2
+SELDOM = 0.02
+"""What it does in under this share of them, it does next to never."""
+BEYOND_HABIT = 3
+"""What has come this many times is a habit, and a fault is a run this many times as long as the usual."""
+# A past incident outlasts a glitch, and lies this many times further out than is usual.
+_EXCURSION_SIZE = 6.0
 # The least deviation of a rare count. A count of one is then 2.5 deviations, and no alarm.
 _COUNT_NOISE = 0.4
 
@@ -44,20 +44,20 @@ def fault_limits(values: Floats, chance: float, excluded: Mask | bool = False) -
         """Beyond the habitual runs, and beyond what chance gives. One long outage is not a habit."""
         ended = np.where(np.vstack([runs[1:] == 0, np.ones(width, bool)]), runs, 0)
         longest, second = np.sort(ended, axis=0)[[-1, -2]]
-        usual = np.minimum(longest, _BEYOND_HABIT * (second + 1))
+        usual = np.minimum(longest, BEYOND_HABIT * (second + 1))
         share = np.clip(((runs > 0).sum(axis=0) - longest + usual) / total, 1e-9, 0.999)
-        return np.maximum(np.maximum(_BEYOND_HABIT * usual, np.log(chance) / np.log(share)), _SHORTEST_FAULT).astype(
+        return np.maximum(np.maximum(BEYOND_HABIT * usual, np.log(chance) / np.log(share)), _SHORTEST_FAULT).astype(
             np.int64
         )
 
     repeat_share = (repeats > 0).sum(axis=0) / present
     # A channel that rests on one value may rest there for ever.
-    rests = (repeat_share > _RESTING) | (present < _TOO_FEW)
+    rests = (repeat_share > 1 - SELDOM) | (present < FEWEST_ROWS)
     stuck_after = np.where(rests, ENDLESS, limit(repeats, present))
     return {
         "silent_after": limit(silence, np.maximum(alive.sum(axis=0), 1)),
         "stuck_after": stuck_after,
-        "trusted_repeats": np.where(rests, ENDLESS, np.where(repeat_share < _RARE_REPEATS, 0, stuck_after // 2)),
+        "trusted_repeats": np.where(rests, ENDLESS, np.where(repeat_share < _UNUSUAL, 0, stuck_after // 2)),
     }
 
 
@@ -66,20 +66,20 @@ def rounding_grid(values: Floats, noise: Floats) -> Floats:
     grid = 10 ** np.ceil(np.log10(noise))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         share = np.nanmean(np.where(np.isnan(values), np.nan, on_grid(values, grid)), axis=0)
-    return np.where(share < _ON_GRID, grid, np.nan)
+    return np.where(share < _UNUSUAL, grid, np.nan)
 
 
 def lone_excursions(residuals: Floats) -> Mask:
     """Return the stretches in which a sensor lay far from its usual level, unless there are more than two."""
     from scipy import ndimage  # Slow to import.
 
-    means = ndimage.uniform_filter1d(np.nan_to_num(residuals).clip(-1e6, 1e6), _EXCURSION_TICKS, axis=0)
+    means = ndimage.uniform_filter1d(np.nan_to_num(residuals).clip(-1e6, 1e6), BRIEF, axis=0)
     distances = np.abs(means - np.median(means, axis=0))
-    usual = np.quantile(distances[:: _EXCURSION_TICKS // 2], _USUAL_SHARE, axis=0)
+    usual = np.quantile(distances[:: BRIEF // 2], 1 - _UNUSUAL, axis=0)
     far = (distances > _EXCURSION_SIZE * usual) & (usual > 1e-9)
     if not far.any():
         return far
-    far = ndimage.maximum_filter1d(far, _EXCURSION_TICKS, axis=0)
+    far = ndimage.maximum_filter1d(far, BRIEF, axis=0)
     return far & (far[0] + (far[1:] > far[:-1]).sum(axis=0) <= 2)
 
 
@@ -87,6 +87,6 @@ def count_noise(values: Floats) -> dict[str, Floats]:
     """Return the least noise of each sensor that counts something rare, for which a count of one is no news."""
     present = ~np.isnan(values)
     counts = ((values == np.rint(values)) & (values >= 0)).sum(axis=0) == present.sum(axis=0)
-    rare = counts & ((values > 0).sum(axis=0) < _RARE_REPEATS * present.sum(axis=0))
+    rare = counts & ((values > 0).sum(axis=0) < _UNUSUAL * present.sum(axis=0))
     # A channel that never moved is such a counter only among others.
     return {"count": rare * _COUNT_NOISE * ((values > 0).any(axis=0) | (rare.mean() > 1 / 2))}

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, count_since, zeros_like
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
 from bytewax_graphcpd.steps.excluding import ExcludingStep
+from bytewax_graphcpd.steps.parts import Part, rows
 
 ENDLESS = 2**62
 """A number of ticks that no run reaches."""
@@ -17,10 +19,10 @@ ENDLESS = 2**62
 _ROUNDED_RUN = 4
 # Multiples of the finest grid that matters, and the share of a step by which a float may miss one.
 _GRIDS, _TOLERANCE = (1, 10, 100), 1e-6
-# A grid of over this many deviations is no rounding: 0 lies on every grid.
-_COARSEST = 3
 # The deviation of a rounding error, as a share of the grid.
 _UNIFORM = 1 / np.sqrt(12)
+# A sensor whose habits are not known is silent after this many ticks.
+_SILENT_AFTER = 30
 
 
 def on_grid(values: Floats, grid: Floats, within: float = _TOLERANCE) -> Mask:
@@ -47,15 +49,15 @@ def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Float
 
 
 @dataclass(frozen=True, eq=False)
-class Rounding(ExcludingStep):
+class Rounding(ExcludingStep, Part):
     """Notices readings that are rounded more coarsely than the history was, and adds the field "error" for it.
 
     Without this, an export with fewer decimals would look like a broken relation, or a stuck sensor.
     """
 
-    grid: Floats
+    grid: Floats = rows(np.nan)
     """The finest power of ten that would matter beside the vertex's noise. NaN where none would."""
-    deviation: Floats
+    deviation: Floats = rows(np.nan)
 
     def start(self, width: int) -> State:
         # Until a reading shows otherwise, it may be rounded.
@@ -73,7 +75,8 @@ class Rounding(ExcludingStep):
         present = ~np.isnan(some)
         for runs, before, factor in zip(state["runs"], carried, _GRIDS, strict=True):
             grid = self.grid[suspects] * factor
-            rounded = on_grid(some, grid) & (grid <= _COARSEST * deviation)
+            # Zero lies on every grid, and one that is wider than the readings vary is no rounding.
+            rounded = on_grid(some, grid) & (grid < OUTLIER * deviation)
             counts = count_since(rounded & ~same[:, suspects], present & ~rounded, before)
             runs[suspects] = counts[-1]
             errors = np.where((counts >= _ROUNDED_RUN) & present, _UNIFORM * grid / deviation, errors)
@@ -87,16 +90,22 @@ def _placed(columns: Array, where: Ints, like: Floats) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Health(ExcludingStep):
+class Health(ExcludingStep, Part):
     """Adds the field "fault": n after n silent ticks and −n after n repeats, once that is too many, or else 0.
 
-    Repeats beyond `trusted_repeats` become missing, so that a frozen value cannot alarm its neighbours.
+    Repeats beyond `trusted_repeats` become missing, so that a frozen value cannot alarm its neighbours. The field
+    "as_read" keeps them.
     """
 
-    silent_after: Ints
-    stuck_after: Ints
-    trusted_repeats: Ints
+    silent_after: Ints = rows(_SILENT_AFTER)
+    stuck_after: Ints = rows(ENDLESS)
+    trusted_repeats: Ints = rows(ENDLESS)
     retired: Mask | None = None
+
+    @classmethod
+    def plain(cls, size: int) -> "Health":
+        """Return the limits of sensors whose habits are not known."""
+        return cls(*np.empty((3, 0), np.int64)).widened(size)
 
     @cached_property
     def _minds_repeats(self) -> bool:
@@ -107,7 +116,7 @@ class Health(ExcludingStep):
 
     def update(self, state: State, block: Block) -> Block:
         values, excluded = self._readings(block)
-        missing = np.isnan(values)
+        missing, as_read = np.isnan(values), values
         is_odd = missing.any(axis=0)
         if self._minds_repeats:
             same, state["last"] = _same_as_last(values, state["last"])
@@ -116,7 +125,7 @@ class Health(ExcludingStep):
         odd, silence, repeats = np.flatnonzero(is_odd), state["silence"], state["repeats"]
         state.update(silence=np.zeros_like(silence), repeats=np.zeros_like(repeats))
         if not len(odd):
-            return block.having(value=values, fault=np.zeros(values.shape, np.int32))
+            return block.having(value=values, as_read=values, fault=np.zeros(values.shape, np.int32))
         missing, fault = missing[:, odd], np.zeros((len(values), len(odd)), np.int32)
         if self._minds_repeats:
             repeats = count_since(same[:, odd], ~same[:, odd] & ~missing, repeats[odd])
@@ -132,4 +141,4 @@ class Health(ExcludingStep):
         silence = count_since(missing, ~missing, silence[odd])
         state["silence"][odd] = silence[-1]
         np.copyto(fault, silence, where=silence >= self.silent_after[odd], casting="unsafe")
-        return block.having(value=values, fault=_placed(fault, odd, values))
+        return block.having(value=values, as_read=as_read, fault=_placed(fault, odd, values))

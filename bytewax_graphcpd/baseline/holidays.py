@@ -1,5 +1,6 @@
 """Days that count as days off: listed dates, and the public holidays of countries and their regions."""
 
+import calendar
 import re
 import warnings
 from collections.abc import Iterable
@@ -34,6 +35,17 @@ def _checked(word: str) -> str:
         raise InputError(
             f"holidays cannot have {word!r}: give dates such as 2025-12-24, or a code such as IT or DE-BY"
         ) from None
+
+
+def weekend_of(holidays: tuple[str, ...]) -> tuple[int, ...]:
+    """Return the weekly days off of the first country among `holidays`, from 0 for Monday, or else the usual ones."""
+    if not (code := next(filter(_CODE.fullmatch, holidays), None)):
+        return calendar.SATURDAY, calendar.SUNDAY
+    import holidays as library  # Slow to import.
+
+    # Some countries have moved their weekend, and the library sets it as it works out a year.
+    with warnings.catch_warnings(action="ignore"):
+        return tuple(sorted(library.country_holidays(code.partition("-")[0].upper(), years=date.today().year).weekend))
 
 
 def are_holidays(days: Ints, holidays: tuple[str, ...]) -> Mask:

@@ -1,99 +1,78 @@
-"""Fits each residual's size, how that varies over the main cycle, and the weight of its tails."""
+"""Fits what a baseline knows of its forecast's errors: their size, level, persistence and tails."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE, Baseline
-from bytewax_graphcpd.baseline.noise_scale import hours_of, sizes_of, start_noise_scale
-from bytewax_graphcpd.baseline.residuals import SPANS, lighten, plain_noise
-from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, by_columns
-from bytewax_graphcpd.steps.chain import Block, LocalChain
-
-# The degrees of freedom that are tried for the white residual: from a Gaussian's to the fewest that have a variance.
-_FREEDOMS = tuple(1 / np.linspace(1 / 400, 1 / 3, 8))
-# The level residual's tests learn their own tails, and taming blurs which sensor moved. So it gets this many degrees
-# of freedom, only if its excess kurtosis is over 1, and twice as many if it is too persistent to show its tails.
-_LEVEL_FREEDOM, _PERSISTENT = 20, 0.6
-# A level that ends within this many deviations of the mean has not moved, and the mean measures it better.
-_MOVED = 0.3
-# With fewer readings than this, a sensor keeps the plain parameters.
-_FEW = 20
-# An excess kurtosis up to this is no heavy tail.
-_NEGLIGIBLE_EXCESS = 0.2
-_GAUSSIAN_KURTOSIS = 3
+from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.baseline.deviations import LEAST_NOISE
+from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE, SAME_LEVEL, SPANS, Level
+from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
+from bytewax_graphcpd.baseline.residuals import Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns
+from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through, untapped
 
 
-def fit_noise(residuals: Block, source: str, present: Mask, least: Floats) -> Learned:
-    """Return the size and the tails of a residual, "value" or "level". No size is below `least`."""
-    values, doubt = residuals.fields[source], residuals.fields[f"{source}_doubt"]
-    clean = present & ~np.isnan(residuals.values)
-    noise = by_columns(values.shape, lambda some: _noise(values[:, some], doubt[:, some], clean[:, some], source))
-    noise |= {name: np.maximum(noise[name], least) for name in ("spread", "deviation")}
-    return {f"{source}_{name}": array for name, array in noise.items()}
+def fit_noise(
+    baseline: Baseline, errors: Block, present: Mask, count_noise: Floats, scaled: bool, whitens: bool
+) -> Baseline:
+    """Return a baseline with those parts. Without `scaled`, the noise is the same at all times.
 
-
-def _noise(residuals: Floats, doubt: Floats, clean: Mask, source: str) -> Learned:
-    """Find the lightest Student's t under which `lighten` leaves each column no excess kurtosis."""
-    residuals = residuals.astype(float)
-    rough = _root_mean_square(np.where(clean, residuals, 0), clean)
-    sure = clean & (doubt <= rough / 2)
-    valid = np.where(sure.sum(axis=0) >= _FEW, sure, clean)
-    values, counts = np.where(valid, residuals, 0), np.maximum(valid.sum(axis=0), 1)
-    spread = _root_mean_square(values, valid)
-    noise = plain_noise(len(spread), _FREEDOMS[0])
-    todo = np.flatnonzero((counts >= _FEW) & (spread > NEGLIGIBLE))
-    noise["spread"][todo] = noise["deviation"][todo] = np.maximum(spread[todo], LEAST_NOISE)
-    if source == "level":
-        scaled = values / noise["spread"]
-        excess, persistence = _excess_kurtosis(scaled**2, counts), (scaled[1:] * scaled[:-1]).sum(axis=0) / counts
-        tamed = [excess > 1, persistence > _PERSISTENT]
-        return noise | {"freedom": np.select(tamed, [_LEVEL_FREEDOM, 2 * _LEVEL_FREEDOM], noise["freedom"])}
-    for freedom in _FREEDOMS:
-        deviation = np.maximum(spread[todo] * np.sqrt(1 - 2 / freedom), LEAST_NOISE)
-        light = lighten(values[:, todo] / deviation, freedom)
-        centre = light.sum(axis=0) / counts[todo]
-        squares = ((light - centre) * valid[:, todo]) ** 2
-        variance = np.maximum(squares.sum(axis=0) / counts[todo], NEGLIGIBLE)
-        noise["deviation"][todo], noise["freedom"][todo], noise["centre"][todo] = deviation, freedom, centre
-        noise["gain"][todo] = np.where(deviation > LEAST_NOISE, 1 / np.sqrt(variance), 1)
-        todo = todo[_excess_kurtosis(squares / variance, counts[todo]) > _NEGLIGIBLE_EXCESS]
-    return noise
-
-
-def _excess_kurtosis(squares: Floats, counts: Ints) -> Floats:
-    """Return each column's, from the squares of its standardised values."""
-    return (squares**2).sum(axis=0) / counts - _GAUSSIAN_KURTOSIS
-
-
-def _root_mean_square(values: Floats, valid: Mask) -> Floats:
-    return np.sqrt((values**2).sum(axis=0) / np.maximum(valid.sum(axis=0), 1))
-
-
-def fit_noise_scale(residuals: Block, source: str, present: Mask, baseline: Baseline, light: bool) -> Learned:
-    """Return a residual's usual size, overall and by the hour. If it adapts, add its size and level at the end.
-
-    They are in the units of the conditioning that the detector will use, `light` or not.
+    The tails are those of the innovations if the detector `whitens`, and else those of the residual.
     """
-    measuring = baseline.conditioning(source, DEFAULT_SETTLE, light)[:-1]
-    hours, vertices = hours_of(baseline.calendar, residuals), np.arange(present.shape[1])
+    present = present & ~np.isnan(errors.values)
+    deviation = by_columns(
+        present.shape, lambda some: {"deviation": _deviation(_columns(errors, some), present[:, some])}
+    )
+    least = np.maximum(count_noise * np.minimum(baseline.unexplained, 1), LEAST_NOISE)
+    residual = Residual(np.maximum(deviation["deviation"], least), count_noise)
+    baseline, vertices = replace(baseline, residual=residual), np.arange(len(baseline))
+    is_fast = ~baseline.slow.chosen if baseline.slow else np.ones(len(baseline), dtype=bool)
 
     def measure(some: slice) -> Learned:
-        own = replace(residuals, fields={name: array[:, some] for name, array in residuals.fields.items()})
-        pieces = map(LocalChain(measuring, vertices[some]).push, own.pieces())
-        sizes = np.vstack([sizes_of(piece, source) for piece in pieces], dtype=np.float32)
-        return start_noise_scale(np.where(present[:, some], sizes, np.nan), *hours)
+        own, heard, floor = _columns(errors, some), present[:, some], (least / residual.deviation)[some]
+        chain = LocalChain(untapped(baseline.measuring(DEFAULT_SETTLE)), vertices[some])
+        own = collected(
+            (chain.push(piece).without("mean", "unit", "deviation", "lowest") for piece in own.pieces()), own
+        )
+        innovation = Innovation.fitted(own, heard & own.fields["residual_trusted"] & is_fast[some])
+        own, arrays = through([innovation], own), innovation.stored()
+        for kind in (Noise, InnovationNoise) if scaled else ():
+            noise = kind.fitted(own, heard, baseline.calendar, floor / (1 if kind is Noise else innovation.deviation))
+            own, arrays = through([noise], own), arrays | noise.stored()
+        source = "innovation" if whitens else "residual"
+        signal = replace(Tails.gaussian(heard.shape[1]), source=source).white(own)
+        return arrays | Tails.fitted(signal, heard & own.fields[f"{source}_trusted"], gently=not whitens).stored()
 
-    known = by_columns(present.shape, measure)
-    arrays = {f"{source}_scale.{name}": array for name, array in known.items()}
-    if not baseline.adapts:
-        return arrays
-    learning = Baseline(baseline.arrays | arrays).conditioning(source, DEFAULT_SETTLE, light)[:-1]
-    chain = LocalChain(learning, vertices)
-    for piece in residuals.rows(slice(-SPANS * DEFAULT_SETTLE, None)).pieces():
+    arrays = by_columns(present.shape, measure)
+    noises = [(noise := kind.restored(arrays)) and noise.without_idle_regimes() for kind in (Noise, InnovationNoise)]
+    innovation, tails = Innovation.restored(arrays), Tails.restored(arrays)
+    assert innovation and tails
+    baseline = replace(baseline, noise=noises[0], tails=tails)
+    if innovation.persistence.any():
+        baseline = replace(baseline, innovation=innovation, innovation_noise=noises[1])  # type: ignore[arg-type]
+    return _at_the_end(baseline, errors) if baseline.adapts and scaled else baseline
+
+
+def _columns(block: Block, some: slice) -> Block:
+    return replace(block, fields={name: array[:, some] for name, array in block.fields.items()})
+
+
+def _deviation(errors: Block, present: Mask) -> Floats:
+    """Return the root mean square of the errors that owe little to guesses, or 1 where there is nothing to measure."""
+    squares = np.where(present, errors.values, 0).astype(float) ** 2
+    rough = np.sqrt(squares.sum(axis=0) / np.maximum(present.sum(axis=0), 1))
+    sure = present & (errors.fields["forecast_error"] <= rough / 2)
+    counts = sure.sum(axis=0)
+    deviation = np.where(counts >= FEWEST_ROWS, np.sqrt(squares.sum(axis=0, where=sure) / np.maximum(counts, 1)), rough)
+    return np.where((present.sum(axis=0) >= FEWEST_ROWS) & (deviation > NEGLIGIBLE), deviation, 1)
+
+
+def _at_the_end(baseline: Baseline, errors: Block) -> Baseline:
+    """Return it with the levels that the history ends on, where those have moved."""
+    chain = LocalChain([baseline.residual, baseline.level], np.arange(len(baseline)))
+    for piece in errors.rows(slice(-SPANS * DEFAULT_SETTLE, None)).pieces():
         chain.push(piece)
-    known = chain.knowledge()
-    levels = known[f"{source}_levels"]
-    at_end = {f"{source}_scale.size": known[f"{source}_scale.size"]}
-    return arrays | at_end | {f"{source}_levels": np.where(np.abs(levels) > _MOVED, levels, 0)}
+    levels = chain.knowledge()[f"{baseline.level.name}.levels"]
+    return replace(baseline, level=Level(np.where(np.abs(levels) > SAME_LEVEL, levels, 0)))

@@ -6,15 +6,14 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.calendar import DAY
 from bytewax_graphcpd.baseline.fitting import Fitted
 from bytewax_graphcpd.baseline.kinds.angles import DEGREES, RADIANS
-from bytewax_graphcpd.baseline.kinds.slow import SLOW
-from bytewax_graphcpd.baseline.seasons import FEWEST_CYCLES, calendar_periods
+from bytewax_graphcpd.baseline.periods import FEWEST_CYCLES, calendar_periods
 from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
 
-_SHORT = 200
-_HEAVY = 10
+# A history of fewer ticks gets a warning, and a note names at most this many sensors.
+_SHORT, _NAMED = 200, 4
 
 
 def describe_fit(fitted: Fitted, graph: Graph, history: Block, interval: float | None) -> tuple[tuple[str, ...], ...]:
@@ -48,27 +47,56 @@ def _duration(seconds: float) -> str:
     return f"{round(seconds / size, 1):,g} {name}"
 
 
+def _first(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (", …" if len(names) > _NAMED else "")
+
+
 def _some(graph: Graph, which: Mask) -> str:
-    names = [graph.vertices[vertex] for vertex in np.flatnonzero(which)[:4]]
-    return f"{which.sum():,} of {len(graph):,} sensors ({', '.join(names)}{', …' if which.sum() > 4 else ''})"
+    names = [graph.vertices[vertex] for vertex in np.flatnonzero(which)[: _NAMED + 1]]
+    return f"{which.sum():,} of {len(graph):,} sensors ({_first(names)})"
 
 
 def _kinds(baseline: Baseline, graph: Graph) -> list[str]:
     """Name the sensors of each kind other than plain."""
-    gap, turn, on_change, period = (
-        baseline.arrays.get(name, np.zeros(len(graph)))
-        for name in ("meter_gap", "angle_turn", "on_change", f"{SLOW}.period")
-    )
-    periods = np.rint(period[baseline.slow]).astype(int)
+    parts, none = baseline.conversion, np.zeros(len(graph), dtype=bool)
+    turn, slow = parts.angles.turn if parts.angles else none, baseline.slow
+    periods = np.rint(slow.period[slow.chosen]).astype(int) if slow else np.empty(0)
     every = " to ".join(f"{ticks:,}" for ticks in sorted({periods.min(), periods.max()})) if len(periods) else ""
     kinds = {
-        "Cumulative meters, watched as rates": gap > 0,
+        "Cumulative meters, watched as rates": parts.rates.chosen if parts.rates else none,
         "Angles in degrees, which wrap": turn == DEGREES,
         "Angles in radians, which wrap": turn == RADIANS,
-        f"Slow, with a reading every {every} ticks": baseline.slow,
-        "Reporting on change, so silence means unchanged": on_change > 0,
+        f"Slow, with a reading every {every} ticks": slow.chosen if slow else none,
+        "Reporting on change, so silence means unchanged": parts.unchanged.chosen if parts.unchanged else none,
+        "Modes, given as text": parts.modes.chosen if parts.modes else none,
     }
     return [f"{kind}: {_some(graph, which)}" for kind, which in kinds.items() if which.any()]
+
+
+def _plant(baseline: Baseline, graph: Graph) -> list[str]:
+    """Name the devices, the quantities and the drivers."""
+    notes, drivers = [], baseline.is_driver
+    if devices := baseline.devices:
+        own = devices.owners(drivers) != ""
+        names, quantities = (list(dict.fromkeys(each[own].tolist())) for each in (devices.device, devices.quantity))
+        notes.append(
+            f"Devices: {len(names):,} ({_first(names)}), with {len(quantities):,} quantities ({_first(quantities)})"
+        )
+    if curves := baseline.driver_curves:
+        driven = (curves.sources >= 0).any(axis=1).sum()
+        notes.append(f"Drivers, which help to predict {driven:,} sensors: {_some(graph, drivers)}")
+    return notes
+
+
+def _prediction(baseline: Baseline) -> str:
+    parts = [part for part in (baseline.driver_curves, baseline.peers) if part]
+    if not parts:
+        return "Prediction: no sensor is predicted from others"
+    helped = (baseline.peers.sources >= 0).any(axis=1).sum() if baseline.peers else 0
+    curved = np.any([np.isfinite(part.knots).any(axis=1) for part in parts], axis=0).sum()
+    left = min(float(np.median(baseline.residual.deviation[~baseline.is_driver])), 1)
+    bends = f" and {curved:,} follow curves" if curved else ""
+    return f"Prediction: peers help {helped:,} sensors{bends}, leaving typically {left:.0%} of the spread"
 
 
 def _notes(fitted: Fitted, graph: Graph, history: Block) -> list[str]:
@@ -77,23 +105,13 @@ def _notes(fitted: Fitted, graph: Graph, history: Block) -> list[str]:
     notes += _kinds(baseline, graph)
     periods = ", ".join(f"{period:.6g}" for period in fitted.periods)
     notes.append(f"Season: cycles of {periods} ticks" if periods else "Season: none")
-    if baseline.has_regression:
-        with_peers, with_past = np.diff(baseline.arrays["now"].indptr) > 0, baseline.arrays["before"].diagonal() != 0
-        left = np.median(baseline.arrays["value_spread"])
-        notes.append(
-            f"Prediction: peers help {with_peers.sum():,} sensors and their own past helps {with_past.sum():,}, "
-            f"leaving typically {min(left, 1):.0%} of the spread"
-        )
-    else:
-        notes.append("Prediction: neither peers nor the past are used")
-    if (heavy := baseline.noise("value")["freedom"] < _HEAVY).any():
-        notes.append(f"Heavy tails, so single readings count for less: {_some(graph, heavy)}")
+    notes += [*_plant(baseline, graph), _prediction(baseline)]
     if fitted.outliers:
         notes.append(f"Outliers left out of the fit: {fitted.outliers:,}")
     past: Mask = np.atleast_1d(fitted.residuals.fields.get("past_incident", np.zeros(1, bool)).any(axis=0))
     if past.any():
         notes.append(f"Far from normal for a while, which was left out as an incident: {_some(graph, past)}")
-    if (constant := np.fmax.reduce(values) == np.fmin.reduce(values)).any():
+    if (constant := (np.fmax.reduce(values) == np.fmin.reduce(values)) & ~baseline.is_driver).any():
         notes.append(f"Constant, so any move will alarm: {_some(graph, constant)}")
     return notes
 
@@ -111,6 +129,10 @@ def _warnings(fitted: Fitted, graph: Graph, history: Block, interval: float | No
     cycles = calendar_periods(history.clock, history.ticks[0])
     if unseen := [name for name, period in cycles.items() if span < FEWEST_CYCLES * period]:
         warnings.append(f"the history is too short to show a {' or '.join(unseen)} cycle, which takes 3 of them")
-    if (unheard := np.isnan(fitted.baseline.arrays["mean"])).any():
+    if (unheard := np.isnan(fitted.baseline.units.mean)).any():
         warnings.append(f"{_some(graph, unheard)} hardly reported, and will learn a level and noise once they do")
+    if (curves := fitted.baseline.driver_curves) and (
+        idle := fitted.baseline.is_driver & ~np.isin(np.arange(len(graph)), curves.sources)
+    ).any():
+        warnings.append(f"these drivers predict nothing in this history, and are not used: {_some(graph, idle)}")
     return warnings

@@ -1,19 +1,240 @@
-"""Chooses from a graph the sensors from which each sensor is predicted."""
+"""The sensors from which each sensor is predicted: how they are chosen, fitted and applied."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.core.arrays import Mask, Sparse
-from bytewax_graphcpd.graph.matrices import random_walk, strongest
+from bytewax_graphcpd.baseline import curve_fitting
+from bytewax_graphcpd.baseline.curve_fitting import MOST_LAG, Candidate, CurveFit
+from bytewax_graphcpd.baseline.curves import MOST_PEERS, Curves, Terms, View
+from bytewax_graphcpd.baseline.devices import Devices
+from bytewax_graphcpd.baseline.drivers import rows_with_inputs
+from bytewax_graphcpd.baseline.imputation import Imputation
+from bytewax_graphcpd.baseline.kinds.angles import Circles, within_turn
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, Lines, fit_lines
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, Sparse, by_columns, groups, in_parallel
+from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.learning.sparse_regression import affordable_peers
+from bytewax_graphcpd.learning.sparse_regression import affordable_peers, most_alike, select_peers, unit_columns
+from bytewax_graphcpd.steps.chain import Block, Product, Stage, State, Step
+from bytewax_graphcpd.steps.parts import rows
 
-_MOST_IN_GRAPH = 12
+# A peer must have this share of the readings of the sensor that has the most.
+_USABLE = 0.7
+# Curves take the place of lines if they leave under this share of the lines' error.
+_CLEARLY_CURVED = 0.95
 
 
-def peers_in_graph(graph: Graph, usable: Mask, ticks: int | None = None) -> Sparse:
-    """Each vertex's strongest links, made up to the limit from vertices two steps away. Few `ticks` lower it."""
-    links = strongest(graph.weights, 2 * _MOST_IN_GRAPH)
+@dataclass(frozen=True, eq=False)
+class _Views(Step):
+    """Adds the field "outside", and "reading" with its holes filled, if any term takes it."""
+
+    has_reading: bool
+    turn: Floats
+
+    def update(self, state: State, block: Block) -> Block:
+        outside = block.fields["forecast"]
+        reading = {"reading": within_turn(block.fields["departure"] + outside, self.turn)} if self.has_reading else {}
+        return block.having(outside=outside, **reading)
+
+
+@dataclass(frozen=True, eq=False)
+class PeerCurves(Curves):
+    """Each sensor's regression on its peers."""
+
+    turn: Floats | None = rows(default=None)
+    """A full turn of each angle, if a curve takes any."""
+    reliance: Floats | None = rows(default=None)
+    """The share of an error in what the drivers say that the peers, who have the same error, do not make good."""
+    more_errors: Sparse | None = rows(default=None)
+    """For a migrated model, the shares of its inputs' errors that count beside the gains."""
+
+    def _products(self) -> Iterator[Product]:
+        yield from super()._products()
+        if self.more_errors is not None:
+            yield Product(self.more_errors, "input_error", "forecast_error")
+            # A reading's own rounding is added later.
+            yield Product(canonical(sparse.diags_array(-self.more_errors.diagonal())), "error", "forecast_error")
+
+    def stages(self) -> list[Stage]:
+        return [
+            _Views(self.takes(View.READING), np.zeros(len(self.noise)) if self.turn is None else self.turn),
+            *super().stages(),
+        ]
+
+    def apply(self, state: State, block: Block) -> Block:
+        if self.reliance is not None:
+            error = block.fields["forecast_error"] + self.reliance * block.fields["driver_error"]
+            block = block.having(forecast_error=error)
+        return super().apply(state, block).without("reading", "input_error", "novelty", "driver_error")
+
+    def relying_on(self, driven: Singles) -> "PeerCurves":
+        """Return it with its `reliance`, from the part of a history that its drivers explain."""
+        signs = (self.views == View.DEPARTURE) * 1.0 - (self.views == View.OUTSIDE)
+        made_good = replace(self, gains=self.weights * signs).influence().astype(np.float32) @ driven.T
+        spread = driven.std(axis=0)
+        return replace(self, reliance=(driven - made_good.T).std(axis=0) / np.where(spread > 0, spread, np.inf))
+
+
+class PeersFit(NamedTuple):
+    """What the fit of a network's relations yields. It has no parts if peers help nobody."""
+
+    links: Sparse
+    """The peers that were considered."""
+    imputation: Imputation | None = None
+    curves: list[PeerCurves] = []  # noqa: RUF012
+    """Without each fold of the history, and last with all of them."""
+
+
+def fit_peers(
+    departures: Singles,
+    outside: Singles,
+    present: Mask,
+    graph: Graph | None,
+    devices: Devices | None,
+    circles: Circles,
+    variation: Floats,
+    slow: Mask,
+) -> PeersFit:
+    """Choose and fit each sensor's peers. `departures` have no holes, and get better guesses where they had any.
+
+    `variation` is each sensor's deviation ÷ |mean|. The last reading of a `slow` sensor predicts only other slow ones.
+    """
+    shares = present.mean(axis=0)
+    usable = (shares >= _USABLE * shares.max()) & (shares > 0) & departures.any(axis=0)
+    links = _links(departures, usable, shares > 0, graph, devices, variation)
+    if slow.any():
+        among_slow = _links(departures, usable | (slow & departures.any(axis=0)), slow, graph, devices, variation)
+        links = canonical(_only(links, ~slow) + among_slow)
+    straight = links.copy()
+    straight.data *= circles.are_comparable(np.repeat(np.arange(len(usable)), np.diff(links.indptr)), links.indices)
+    lines = fit_lines(departures, present, straight := canonical(straight))
+    if not present[:, usable].all():
+        # Peers fill holes better than interpolation, whose errors would pass for noise in the relations.
+        better = ~present & ~slow & (lines.noise < np.diff(departures, axis=0).std(axis=0))
+        np.copyto(departures, (lines.matrices[-1].astype(np.float32) @ departures.T).T, where=better)
+        lines = fit_lines(departures, present, straight)
+    is_tried = _lines_fall_short(departures, outside, present, lines, straight) | (
+        devices is not None and devices.device != ""
+    )
+    is_tried &= circles.turn == 0
+    tried = np.flatnonzero(is_tried & (present.sum(axis=0) >= FEWEST_ROWS) & (np.diff(links.indptr) > 0)).tolist()
+    views = [departures, within_turn(departures + outside, circles.turn) if tried else departures, outside]
+
+    def fit_one(some: slice) -> CurveFit:
+        return _curves_of(some.start, links[[some.start]].indices, views, present, lines, circles)
+
+    found = zip(tried, in_parallel(fit_one, (slice(vertex, vertex + 1) for vertex in tried)), strict=True)
+    fits = {vertex: fit for vertex, fit in found if fit.noise < _CLEARLY_CURVED * lines.noise[vertex]}
+    if not (fits or lines.matrices[-1].nnz):
+        return PeersFit(links)
+    weights = np.stack([np.pad(Terms.straight(each).gains, ((0, 0), (0, 1))) for each in lines.matrices])
+    terms, weights = curve_fitting.combined(Terms.straight(lines.matrices[-1]), weights, fits)
+    noise = lines.noise.copy()
+    noise[list(fits)] = [fit.noise for fit in fits.values()]
+    whole = PeerCurves.fitted(terms, weights[-1, :, :-1], weights[-1, :, -1], noise, views)
+    whole = replace(whole, turn=circles.turn if fits and circles.turn.any() else None)
+    folds = [replace(whole, weights=each[:, :-1], intercept=each[:, -1]) for each in weights]
+    return PeersFit(links, Imputation(lines.matrices[-1], lines.noise), folds)
+
+
+def _curves_of(
+    vertex: int, sources: Ints, views: list[Singles], present: Mask, lines: Lines, circles: Circles
+) -> CurveFit:
+    """Fit one sensor's curves. Their errors are judged on the same rows as those of its `lines`."""
+    target, valid = views[View.DEPARTURE][:, vertex], rows_with_inputs(present, vertex, sources)
+    candidates = [Candidate(vertex, View.OUTSIDE)]
+    for source in sources.tolist():
+        readings = views[View.READING]
+        if not circles.turn[source]:
+            candidates += [Candidate(source, View.DEPARTURE), Candidate(source, View.DEPARTURE, 1)]
+        candidates += curve_fitting.curves_in(source, readings[:, source], readings[:, vertex], valid)
+    fit = curve_fitting.fit_curves(candidates, curve_fitting.design_of(candidates, views), target, valid)
+    row = lines.matrices[-1][[vertex]]
+    errors = target - views[View.DEPARTURE][:, row.indices] @ row.data
+    share = np.sqrt(np.mean(errors[valid] ** 2) / max(np.mean(errors[present[:, vertex]] ** 2), np.finfo(float).tiny))
+    return fit._replace(noise=fit.noise / min(share, 1) if share else np.inf)
+
+
+def _lines_fall_short(departures: Singles, outside: Singles, present: Mask, lines: Lines, links: Sparse) -> Mask:
+    """Mark the sensors whose errors clearly bend with their forecast, or follow a peer's earlier values."""
+    matrix, peers = lines.matrices[-1].astype(np.float32), Terms.straight(links).sources
+
+    def measure(some: slice) -> dict[str, Mask]:
+        used = np.unique(matrix[some].indices)
+        said = (matrix[some][:, used] @ departures[:, used].T).T
+        errors = (departures[:, some] - said) * present[:, some]
+        bent = _explained_by_powers(errors, said + outside[:, some]) * (np.diff(matrix[some].indptr) > 0)
+        late = _explained_by_lags(errors, departures.T[peers[some]] * (peers[some, :, None] >= 0))
+        return {"short": np.maximum(bent, late) > (1 - _CLEARLY_CURVED**2) * (errors**2).sum(axis=0)}
+
+    return by_columns((len(departures) * max(peers.shape[1], 1), len(peers)), measure)["short"]
+
+
+def _explained_by_powers(errors: Singles, forecast: Singles) -> Singles:
+    """Return the sum of squares that a cubic in the forecast explains, as in Ramsey's RESET test (1969)."""
+    forecast = (forecast - forecast.mean(axis=0)) / (forecast.std(axis=0) + np.finfo(np.float32).eps)
+    powers = np.stack([forecast, forecast**2, forecast**2 * forecast], axis=-1).transpose(1, 0, 2)
+    along = np.linalg.qr(powers - powers.mean(axis=1, keepdims=True))[0].transpose(0, 2, 1) @ errors.T[..., None]
+    return (along**2).sum(axis=(1, 2))
+
+
+def _explained_by_lags(errors: Singles, peers: Singles) -> Singles:
+    """Return the most that one peer's move over the last few ticks explains. `peers` are vertices × peers × ticks."""
+    most, errors = np.zeros(errors.shape[1], np.float32), np.ascontiguousarray(errors.T)
+    for lag in range(1, MOST_LAG + 1):
+        moves = peers[..., lag:] - peers[..., :-lag]
+        sizes = np.einsum("vpt,vpt->vp", moves, moves) + np.finfo(np.float32).eps
+        most = np.maximum(most, ((moves @ errors[:, lag:, None])[..., 0] ** 2 / sizes).max(axis=1, initial=0))
+    return most
+
+
+def _links(
+    departures: Singles, usable: Mask, watched: Mask, graph: Graph | None, devices: Devices | None, variation: Floats
+) -> Sparse:
+    """Return each sensor's peers: from the graph or else from the data, and those that its device gives it."""
+    most = affordable_peers(len(departures), MOST_PEERS)
+    is_alone: Mask = devices.device == "" if devices else np.ones(len(usable), dtype=bool)
+    if graph:
+        links = _in_graph(devices.among_fleets(graph) if devices else graph, usable, most)
+        if devices:
+            links = _only(links, ~is_alone) + _only(_in_graph(graph, usable, most), is_alone)
+    elif np.any(is_alone & watched):
+        links = _only(select_peers(departures.astype(float), usable, variation), is_alone)
+    else:
+        links = sparse.csr_array((len(usable),) * 2)
+    if devices:
+        fleet = links if graph else _most_alike_within(devices.fleets, departures, usable, most)
+        links = _only(links, is_alone) + strongest(_only(fleet, ~is_alone), max(most // 2, 1))
+        links = links + _most_alike_within(devices.numbers, departures, usable, most)
+    return _only(links, watched)
+
+
+def _only(links: Sparse, rows: Mask) -> Sparse:
+    return canonical(sparse.diags_array(1.0 * rows) @ links)
+
+
+def _in_graph(graph: Graph, usable: Mask, most: int) -> Sparse:
+    """Return each vertex's strongest links, made up to the limit from vertices two steps away."""
+    links = strongest(graph.weights, 2 * MOST_PEERS)
     walk = random_walk(links)
     reach = sparse.csr_array(walk + links.astype(bool) + walk @ walk) @ sparse.diags_array(1.0 * usable)
-    most = _MOST_IN_GRAPH if ticks is None else affordable_peers(ticks, _MOST_IN_GRAPH)
     return strongest(reach - sparse.diags_array(reach.diagonal()), most)
+
+
+def _most_alike_within(labels: Ints, departures: Singles, usable: Mask, most: int) -> Sparse:
+    """Link each vertex to those with its label that are most correlated with it, the likest most strongly."""
+    links = sparse.lil_array((len(labels),) * 2)
+    for _, members in groups(labels):
+        own = unit_columns(departures[:, members].astype(float))
+
+        def likeness(some: slice, own: Singles = own, members: Ints = members) -> Floats:
+            # A curve can be strong where there is no correlation at all.
+            return (1 + np.abs(own[:, some].T @ own)) * usable[members]
+
+        for vertex, best in zip(members, most_alike(len(members), likeness, most), strict=True):
+            links[vertex, members[best]] = 1 / np.arange(1, len(best) + 1)
+    return links.tocsr()

@@ -2,19 +2,23 @@
 
 Three layers each keep a mean of past cycles: of all, of working days or days off, and of each weekday. Each layer
 corrects the one before, in each octave of harmonics, only as far as that has helped to predict cycles it had not seen.
-So a shape that is not there is not invented, and one that appears later is taken up.
+So a shape that is not there is not invented, and one that appears later is taken up. This is exponential smoothing of
+several seasons (Gould et al. 2008), with its corrections shrunk.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Self
 
 import numpy as np
 from scipy import fft
 
 from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar, Places
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned
+from bytewax_graphcpd.baseline.deviations import OUTLIER
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned, Mask
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
+from bytewax_graphcpd.steps.parts import filed_under, rows
 
 # A point for each quarter of an hour. Between points the shape is a straight line.
 _MOST_POINTS = 96
@@ -22,16 +26,14 @@ _MOST_POINTS = 96
 _MEMORIES = np.array([14, 8, 5])
 # The cycles over which a layer's usefulness and the usual error are judged.
 _JUDGED_OVER = 28
-# A cycle whose error is this many times the usual may hold an incident, and teaches nothing unless it recurs weekly.
-_UNUSUAL = 4.0
-# Then its error has this weight in the usual one, so that a new shape is soon no longer unusual.
+# A cycle whose error is an outlier may hold an incident, and teaches nothing unless it recurs weekly. Then its error
+# has this weight in the usual one, so that a new shape is soon no longer unusual.
 _RELEARN = 0.5
 # The stored means are that of all cycles, those of working days and days off, and then each weekday's.
 _FIRST_WEEKDAY = 1 + 2
-_MEANS = _FIRST_WEEKDAY + WEEK_DAYS
 
 
-def _rows(places: Places) -> Ints:
+def _means_for(places: Places) -> Ints:
     """Return layers × ticks: which of the stored means each layer uses."""
     return np.stack([np.zeros_like(places.weekday), 1 + places.day_off, _FIRST_WEEKDAY + places.weekday])
 
@@ -74,10 +76,31 @@ def _between_points(curve: Floats, phase: Floats, calendar: Calendar) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Profile(Learner):
-    """Subtracts each vertex's shape from a field. The level is left in, for the references to follow."""
+    """Adds each vertex's shape to the forecast, and takes it out of the signal. The level is left in."""
 
-    source: str
-    calendar: Calendar
+    means: Array = rows(learned=True)
+    """Spectra: of all cycles, of working days and days off, and of each weekday."""
+    seen: Floats = rows(learned=True)
+    evidence: Floats = rows(learned=True)
+    error: Floats = rows(learned=True)
+    levels: Floats = rows(learned=True)
+    unusual: Mask = rows(learned=True)
+    calendar: Calendar = Calendar(1)  # noqa: RUF009
+
+    @classmethod
+    def fitted(cls, history: Block, calendar: Calendar, learns: bool) -> tuple[Self, Floats]:
+        """Return the profile after a history, and at each tick a shape that had not seen its cycle.
+
+        The first cycles are fitted at once, each left out in turn. If it `learns`, it then runs over the rest.
+        """
+        starts = np.unique(calendar.locate(history.ticks, history.clock).cycle, return_index=True)[1]
+        cut = starts[_JUDGED_OVER] if learns and len(starts) > _JUDGED_OVER else len(history.ticks)
+        first = history.rows(slice(cut))
+        known, shapes = _fit_at_once(first.values, calendar.locate(first.ticks, first.clock), calendar)
+        profile = cls(**known, calendar=calendar, learns=True)
+        state, parts = profile.start(shapes.shape[1]), [shapes]
+        parts += [profile.update(state, piece).fields["forecast"] for piece in history.rows(slice(cut, None)).pieces()]
+        return replace(profile, **filed_under(profile.name, profile.knowledge(state))), np.vstack(parts)
 
     def start(self, width: int) -> State:
         day = {name: np.zeros((points_of(self.calendar), width)) for name in ("curve", "errors", "counts")}
@@ -87,16 +110,17 @@ class Profile(Learner):
         return self.calendar.locate(block.ticks, block.clock).cycle
 
     def begin(self, state: State, block: Block) -> None:
-        state["rows"] = _rows(self.calendar.locate(block.ticks[:1], block.clock))[:, 0]
+        state["rows"] = _means_for(self.calendar.locate(block.ticks[:1], block.clock))[:, 0]
         state["curve"] = fft.irfft(self._predictions(state)[0][-1], len(state["curve"]), axis=0, norm="forward")
         state["errors"][:] = state["counts"][:] = 0
 
     def apply(self, state: State, block: Block) -> Block:
         phase = self.calendar.locate(block.ticks, block.clock).phase
-        values = block.fields[self.source] - _between_points(state["curve"], phase, self.calendar)
+        shape = _between_points(state["curve"], phase, self.calendar)
+        values = block.values - shape
         if self.learns:
             _add_by_point(state["errors"], state["counts"], phase, values)
-        return block.having(**{self.source: values})
+        return block.having(value=values, forecast=block.fields.get("forecast", 0) + shape)
 
     @staticmethod
     def _predictions(state: State) -> tuple[Array, Array]:
@@ -117,7 +141,7 @@ class Profile(Learner):
         state["levels"] = np.vstack([state["levels"][1:], np.where(heard, actual[0].real, level)])
         actual[0] -= level
 
-        error, bound = _mean_error(actual - predictions[-1]), _UNUSUAL**2 * state["error"]
+        error, bound = _mean_error(actual - predictions[-1]), OUTLIER**2 * state["error"]
         unusual = (error > bound).any(axis=0) & (state["seen"][0] > 0)
         teaches = heard & (~unusual | state["unusual"][weekday])
         state["unusual"][weekday] = unusual & heard
@@ -152,22 +176,6 @@ def _filled(sums: Floats, counts: Floats) -> tuple[Floats, Array]:
     )
 
 
-def fit_profile(name: str, history: Block, calendar: Calendar, learns: bool) -> tuple[Learned, Floats]:
-    """Return what a `Profile` knows after the history, and at each tick a shape that had not seen its cycle.
-
-    The first cycles are fitted at once, each left out in turn. If it `learns`, it then runs over the rest.
-    """
-    starts = np.unique(calendar.locate(history.ticks, history.clock).cycle, return_index=True)[1]
-    cut = starts[_JUDGED_OVER] if learns and len(starts) > _JUDGED_OVER else len(history.ticks)
-    first = history.rows(slice(cut))
-    known, shapes = _fit_at_once(first.values, calendar.locate(first.ticks, first.clock), calendar)
-    profile = Profile(name, known, True, "value", calendar)
-    state, parts = profile.start(shapes.shape[1]), [shapes]
-    for piece in history.rows(slice(cut, None)).pieces():
-        parts.append(np.nan_to_num(piece.values - profile.update(state, piece).values))
-    return profile.knowledge(state), np.vstack(parts)
-
-
 def _fit_at_once(values: Floats, places: Places, calendar: Calendar) -> tuple[Learned, Floats]:
     from scipy import ndimage  # Slow to import.
 
@@ -182,8 +190,9 @@ def _fit_at_once(values: Floats, places: Places, calendar: Calendar) -> tuple[Le
     recent = spectra[-WEEK_DAYS:, 0].real[np.arange(-WEEK_DAYS, 0) % min(len(starts), WEEK_DAYS)]
     spectra[:, 0] -= levels
 
-    rows, weights, octaves = _rows(places)[:, starts], heard[:, None], _octaves(spectra.shape[1])
-    totals, seen = np.zeros((_MEANS, *spectra.shape[1:]), complex), np.zeros((_MEANS, 1, values.shape[1]))
+    rows, weights, octaves = _means_for(places)[:, starts], heard[:, None], _octaves(spectra.shape[1])
+    totals = np.zeros((_FIRST_WEEKDAY + WEEK_DAYS, *spectra.shape[1:]), complex)
+    seen = np.zeros((len(totals), 1, values.shape[1]))
     for layer in rows:
         np.add.at(totals, layer, spectra * weights)
         np.add.at(seen, layer, weights)

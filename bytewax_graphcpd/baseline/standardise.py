@@ -1,48 +1,59 @@
 """Steps that centre and scale raw readings."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, zeros_like
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State, Step
+from bytewax_graphcpd.steps.parts import Part, rows
 
 WARM_UP = 100
 """The readings from which a vertex that had no history learns its level and noise."""
-# A deviation from a short warm-up can be this much too small.
-_CAUTION = 1.15
 
 
 @dataclass(frozen=True, eq=False)
-class Standardise(Step):
-    """(y − mean) / deviation, and a field "ready".
+class Standardise(Part):
+    """Turns readings y into (y − mean) / deviation, starts their "forecast" at 0, and adds the field "ready".
 
-    A vertex whose mean is NaN learns it from its first `warm_up` readings, and its deviation too if that is NaN.
-    Until then it is missing and not ready.
+    A vertex whose mean is NaN learns it in a warm-up, and its deviation too if that is NaN. Until then it is missing
+    and not ready. What it has learned goes on as the fields "mean" and "unit".
     """
 
-    mean: Floats
-    deviation: Floats
-    warm_up: int
+    mean: Floats = rows(np.nan)
+    deviation: Floats = rows(np.nan)
+    never_negative: Mask = rows(False)
 
     def start(self, width: int) -> State:
         state = {name: np.zeros(width) for name in ("count", "total", "squares")}
         return state | {"mean": self.mean.copy(), "deviation": self.deviation.copy(), "first": np.full(width, np.nan)}
 
+    @cached_property
+    def _warms_up(self) -> bool:
+        return bool(np.isnan(self.mean).any())
+
     def update(self, state: State, block: Block) -> Block:
-        ready = np.ones(block.values.shape, dtype=bool)
+        ready, none = np.ones(block.values.shape, dtype=bool), zeros_like(block.values)
         learning = np.flatnonzero(np.isnan(state["mean"]))
         if len(learning):
             ready[:, learning] = self._learn(state, learning, block.values[:, learning])
         values = (block.values - state["mean"]) / state["deviation"]
-        return block.having(value=np.where(ready, values, np.nan) if len(learning) else values, ready=ready)
+        learned = {"mean": state["mean"], "unit": state["deviation"]} if self._warms_up else {}
+        return block.without("as_read").having(
+            value=np.where(ready, values, np.nan) if len(learning) else values,
+            ready=ready,
+            forecast=none,
+            error=block.fields.get("error", none),
+            **{name: np.broadcast_to(each.copy(), values.shape) for name, each in learned.items()},
+        )
 
     def _learn(self, state: State, learning: Ints, values: Floats) -> Mask:
         """Return which of the values come after the warm-up."""
         present = ~np.isnan(values)
         counts = state["count"][learning] + present.cumsum(axis=0)
-        done = counts - present >= self.warm_up
+        done = counts - present >= WARM_UP
         # Sums about the first value keep their precision at any level.
         first = state["first"][learning]
         first = np.where(np.isnan(first), values[present.argmax(axis=0), np.arange(len(learning))], first)
@@ -52,12 +63,14 @@ class Standardise(Step):
         squares = np.vstack([state["squares"][learning], used**2]).cumsum(axis=0)[-1]
         for name, now in {"first": first, "count": counts[-1], "total": total, "squares": squares}.items():
             state[name][learning] = now
-        finished = counts[-1] >= self.warm_up
-        mean = first + total / self.warm_up
-        spread = np.sqrt(np.maximum(squares - total**2 / self.warm_up, 0) / (self.warm_up - 1))
+        finished = counts[-1] >= WARM_UP
+        mean = first + total / WARM_UP
+        spread = np.sqrt(np.maximum(squares - total**2 / WARM_UP, 0) / (WARM_UP - 1))
         unknown = finished & np.isnan(self.deviation[learning])
         state["mean"][learning[finished]] = mean[finished]
-        state["deviation"][learning[unknown]] = usable_deviation(_CAUTION * spread, mean)[unknown]
+        # A deviation from so few readings may be too small by two standard errors.
+        spread *= 1 + 2 / np.sqrt(2 * WARM_UP)
+        state["deviation"][learning[unknown]] = usable_deviation(spread, mean)[unknown]
         return done
 
 
@@ -79,4 +92,5 @@ class Differences(Step):
         follows = np.diff(block.ticks, prepend=state["tick"]) == 1
         before = np.where(follows[:, None], np.vstack([state["last"], block.values[:-1]]), np.nan)
         state.update(last=block.values[-1], tick=block.ticks[-1:])
-        return block.having(value=np.where(self.chosen, block.values - before, block.values))
+        before = np.where(self.chosen, before, 0)
+        return block.having(value=block.values - before, last_reading=before)

@@ -17,7 +17,17 @@ from bytewax_graphcpd.core.errors import InputError
 if TYPE_CHECKING:
     from bytewax_graphcpd.job.spec import Job
 
-_SIDE_EFFECTS = ("state", "group", "metrics", "view", "dead_letters", "scores", "notify_queue", "stalled_after")
+_SIDE_EFFECTS = (
+    "state",
+    "group",
+    "metrics",
+    "view",
+    "dead_letters",
+    "scores",
+    "expected",
+    "notify_queue",
+    "stalled_after",
+)
 
 app = typer.Typer(
     help="Says when and where a network of sensors changed.",
@@ -160,6 +170,7 @@ def run(
     metrics: Annotated[str | None, text("[HOST:]PORT", "Serve /metrics and /healthz, on loopback by default.")] = None,
     view: Annotated[str | None, text("[HOST:]PORT", "Serve a live page of the job, on loopback by default.")] = None,
     scores: Annotated[str | None, text("FILE", "Write every vertex's statistic ÷ threshold as CSV.")] = None,
+    expected: Annotated[str | None, text("FILE", "Write every reading with its forecast and band as CSV.")] = None,
     dead_letters: Annotated[str | None, text("OUT", "Where rejected records go, with their reasons.")] = None,
     report: Annotated[str | None, text("FILE", "Write an HTML report when the run ends.")] = None,
     until_end: Annotated[bool, Option("--until-end", help="Stop at the topic's present end.")] = False,

@@ -87,6 +87,7 @@ class FileSource(ReadingSource):
     :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
     :arg missing: Further words, or numbers such as -9999, that stand for a missing value.
     :arg ignore: Columns that are no sensors.
+    :arg modes: Ids or patterns of the drivers whose values are words, or true and false.
     :arg header: The names of the columns, for a table that has no header.
     :arg sheet: The sheet of a workbook, if several have readings. Workbooks need the `excel` extra.
     :arg sort: Whether to sort the file by time first, in memory. The default goes by a sample of it.

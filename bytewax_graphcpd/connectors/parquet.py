@@ -47,6 +47,7 @@ class ParquetReader(Reader):
     ) -> None:
         """Open a file. Its `header` is worked out from a sample, unless an earlier reader has done so."""
         self._binary, self._numbers = binary, Numbers(given.decimal, listed(given.missing))
+        self._words = given.words()
         self._name, self._arrow = name, require("pyarrow", "parquet", f"reading {name}")
         self._rows: int = position["rows"] if position else 0
         try:
@@ -179,7 +180,7 @@ class ParquetReader(Reader):
         return stamps.to_numpy() if self._is_number(stamps.type) else stamps.cast(self._arrow.string()).to_pylist()
 
     def _row_by_row(self, arrays: list[Any], positions: Ints) -> Batch:
-        columns = Columns(self._name, self._binary, self.stamps)
+        columns = Columns(self._name, self._binary, self.stamps, self._words)
         for position, *row in zip(positions.tolist(), *map(self._plain, arrays), strict=True):
             self.header.add(row, self._value, position, row, columns)
         return columns.batch()

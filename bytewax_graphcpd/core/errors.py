@@ -1,6 +1,7 @@
 """The errors that the package raises on purpose, and its warnings about input."""
 
 import logging
+from collections.abc import Sequence
 from functools import cache
 
 
@@ -22,7 +23,7 @@ def check_format(what: str, found: int, newest: int) -> None:
         raise InputError(f"{what} has format {found}: upgrade bytewax-graphcpd to read it")
 
 
-def first_few(names: list[str], most: int) -> str:
+def first_few(names: Sequence[str], most: int) -> str:
     """Quote the first names for a message, with an ellipsis if there are more."""
     return ", ".join(map(repr, names[:most])) + (", …" if len(names) > most else "")
 

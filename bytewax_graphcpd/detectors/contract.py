@@ -1,16 +1,15 @@
 """The contract that every detector keeps: it says what it reads, and it fits, runs and stores itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 import msgspec
 import numpy as np
 
 from bytewax_graphcpd.alignment.message_windows import Admitted
-from bytewax_graphcpd.baseline.baseline import DEFAULT_SETTLE as DEFAULT_SETTLE
-from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.regression import residual_stages
+from bytewax_graphcpd.baseline.baseline import NO_BASELINE, Baseline
+from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE as DEFAULT_SETTLE
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, zeros_like
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
@@ -23,7 +22,7 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.learning.sparse_regression import MOST_VERTICES
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.records.whole_records import Entry
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage
+from bytewax_graphcpd.steps.chain import Block, Stage
 from bytewax_graphcpd.steps.trial import try_out
 
 Positive: TypeAlias = Annotated[float, msgspec.Meta(gt=0, lt=1e300)]
@@ -103,12 +102,11 @@ class Context:
         """Return the same graph under white Gaussian noise of unit variance."""
         return replace(self, baseline=Baseline.plain(np.zeros(len(self.graph)), np.ones(len(self.graph))))
 
-    def simulated_residuals(self, interval: float, level: bool = False) -> Block:
-        """Return the residuals of the `ideal` context."""
+    def simulated_residuals(self, interval: float) -> Block:
+        """Return the errors of the `ideal` context's forecast."""
         noise = white_noise(len(self.graph), interval)
-        healthy = {"ready": np.broadcast_to(True, noise.values.shape), "fault": zeros_like(noise.values)}
-        # Pushed whole, the residuals share the noise's memory.
-        return LocalChain(residual_stages(None, level), np.arange(len(self.graph))).push(noise.having(**healthy))
+        none = dict.fromkeys(("fault", "forecast", "forecast_error"), zeros_like(noise.values))
+        return noise.having(ready=np.broadcast_to(True, noise.values.shape), actual=noise.values, **none)
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ class FitResult:
     learned: Learned
     notes: Sequence[str]
     warnings: Sequence[str]
-    baseline: Baseline = field(default_factory=lambda: Baseline({}))
+    baseline: Baseline = NO_BASELINE
 
 
 class Detector(msgspec.Struct, frozen=True, kw_only=True):
@@ -171,6 +169,14 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
                 "give a graph"
             )
 
+    def graph_for(self, graph: Graph, sensors: Sequence[str]) -> Graph:
+        """Return the graph to fit on, from one that a user gave and the ids that the input has."""
+        return graph
+
+    def driver_patterns(self) -> list[str]:
+        """Return the ids and patterns of its drivers, whose values may be words."""
+        return []
+
     def parse(self, text: str) -> Any:
         """Decode one graph of a stream, or raise `InputError`. Only a detector that reads graphs is asked."""
         raise NotImplementedError
@@ -202,10 +208,6 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Adapt what was learned `before` to a live graph as it is `now`."""
         raise NotImplementedError
-
-    def upgrade(self, learned: Learned) -> Learned:
-        """Return the arrays of a model file of format 1 as those of today."""
-        return learned
 
     def stored_settings(self) -> dict[str, Any]:
         """Return the settings that a model file keeps beside the learned arrays."""

@@ -34,6 +34,9 @@ class CustomDetector(BaselineDetector, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
@@ -89,7 +92,7 @@ class CustomDetector(BaselineDetector, frozen=True, kw_only=True):
     def _inputs(self, context: Context) -> list[Stage]:
         if (matrix := canonical(self.matrix(context.graph))).shape != (len(context.graph),) * 2:
             raise InputError(f"{self.name}: a matrix of shape {matrix.shape} does not fit {context.graph}")
-        return [*context.baseline.conditioning("value", context.settle_ticks(self.settle)), Join(Product(matrix))]
+        return [*context.baseline.whitening(context.settle_ticks(self.settle)), Join(Product(matrix))]
 
     def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         limits = np.where(context.baseline.retired, UNREACHABLE, learned["limit"])

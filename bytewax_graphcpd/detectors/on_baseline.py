@@ -1,10 +1,13 @@
 """The base of the detectors that score a baseline's residuals."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.devices import DevicesSetting, find_devices, graph_of_sensors
+from bytewax_graphcpd.baseline.drivers import stated_drivers
 from bytewax_graphcpd.baseline.expectation import BaselineExpectation
 from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
 from bytewax_graphcpd.baseline.holidays import parse_holidays
@@ -13,6 +16,7 @@ from bytewax_graphcpd.baseline.kinds.setting import KindsSetting, parse_kinds, s
 from bytewax_graphcpd.baseline.notes import describe_fit
 from bytewax_graphcpd.core.arrays import Learned
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.patterns import Patterns, parse_patterns
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Detector, FitResult, History
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.expectation import Expectation
@@ -22,8 +26,6 @@ log = logging.getLogger(__name__)
 
 # The share of the alarms' budget that silent and stuck sensors get.
 _FAULT_SHARE = 0.05
-# The share of a slow sensor's own part of that budget that goes to the test of its readings.
-_SLOW_SHARE = 0.4
 _UNUSED_HOLIDAYS = "The holidays have no effect: they need times that are dates, and a baseline that follows the week"
 
 
@@ -36,15 +38,23 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     follows_topology: ClassVar[bool] = True
     takes_exclusions: ClassVar[bool] = True
     uses_level: ClassVar[bool] = False
-    """Whether it needs the level residual beside the white one."""
+    """Whether it tests the level of the residual, and not only its innovations."""
 
     baseline: Literal["full", "no-season", "plain"] | None = None
     adapt: bool = True
     holidays: str | tuple[str, ...] = ()
     kinds: KindsSetting = ()
+    drivers: Patterns = ()
+    devices: DevicesSetting = None
 
     def __post_init__(self) -> None:
         parse_kinds(self.kinds)  # A slip should not wait for the history to be read.
+
+    def driver_patterns(self) -> list[str]:
+        return parse_patterns(self.drivers)
+
+    def graph_for(self, graph: Graph, sensors: Sequence[str]) -> Graph:
+        return graph_of_sensors(graph, sensors, self.devices, self.driver_patterns())
 
     @property
     def has_stated_threshold(self) -> bool:
@@ -65,6 +75,10 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     def _baseline_kind(self) -> Literal["full", "no-season", "plain"]:
         return self.baseline or ("plain" if self.assumes_white_noise else "full")
 
+    @property
+    def _states_plant(self) -> bool:
+        return bool(self.driver_patterns()) or str(self.devices).lower() not in ("none", "false", "off", "no")
+
     def check_size_without_graph(self, sensors: int) -> None:
         # A plain baseline picks no peers.
         if self._baseline_kind != "plain":
@@ -83,19 +97,26 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         kind = self._baseline_kind
         adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
         kinds = find_kinds(history.data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
+        drivers, devices = stated_drivers(self.drivers, graph.vertices), None
+        if kind != "plain":
+            devices = find_devices(self.devices, graph.vertices, history.data.values)
+        elif self._states_plant:
+            raise InputError("drivers and devices help to predict, which a plain baseline does not: give baseline=full")
         recipe = Recipe(
             _FAULT_SHARE / interval / len(graph),
-            kind == "full",
-            adapts,
-            self.has_stated_threshold,
-            holidays,
-            light=not self.uses_level,
-            shift_chance=_SLOW_SHARE / interval / len(graph),
+            kinds,
+            drivers,
+            devices,
+            seasonal=kind == "full",
+            adapts=adapts,
+            as_published=self.has_stated_threshold,
+            holidays=holidays,
+            whitens=not self.uses_level,
         )
         if kind == "plain":
-            fitted = fit_plain(history.data, recipe, kinds)
+            fitted = fit_plain(history.data, recipe)
         else:
-            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe, kinds)
+            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe)
         if not history.has_edges:
             graph = Graph.from_matrix(fitted.links, graph.vertices)
         log.debug("Setting thresholds")
@@ -106,8 +127,8 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         return FitResult(graph, learned | self._asked(interval), notes, warnings, fitted.baseline)
 
     def configure(self, context: Context, interval: float) -> Learned:
-        if self.kinds:
-            raise InputError("kinds are fitted to a history, so they cannot be given with sigma")
+        if self.kinds or self._states_plant:
+            raise InputError("kinds, drivers and devices are fitted to a history, so they cannot be given with sigma")
         return self.calibrate(context, None, interval) | self._asked(interval)
 
     def _asked(self, interval: float) -> Learned:
@@ -115,7 +136,7 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         settle = context.settle_ticks(self._settle)
-        return context.baseline.stages(self.uses_level, settle) + self.scoring(context, learned)
+        return context.baseline.stages(settle) + self.scoring(context, learned)
 
     def expectation(self, context: Context, learned: Learned) -> Expectation:
         return BaselineExpectation(context.baseline)
@@ -123,4 +144,8 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     def stored_settings(self) -> dict[str, Any]:
         """Leave out the baseline's settings, which its stored arrays show."""
         own = super().stored_settings().items()
-        return {name: value for name, value in own if name not in ("baseline", "adapt", "holidays", "kinds")}
+        return {
+            name: value
+            for name, value in own
+            if name not in ("baseline", "adapt", "holidays", "kinds", "drivers", "devices")
+        }

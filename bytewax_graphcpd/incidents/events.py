@@ -39,6 +39,7 @@ class Event(TypedDict):
     :arg summary: What happened, in one sentence for a person.
     :arg kind: What the change looks like so far: "shift", "spike", "noise" or "relation". For a fault it is the type.
     :arg evidence: Up to five of its sensors, the strongest first, each with "vertex", "observed" and "expected".
+    :arg devices: Only where the model has devices: those of its sensors, in order of name.
     :arg position: Only where the graph has coordinates: those of the peak, as "lat" and "lon" or "x" and "y".
     :arg continues: Only from `graph-stream`: the earlier incident whose change this one finds still going on.
     :arg merged_into: Only on a close: the older incident that this one has joined, if any.
@@ -62,6 +63,7 @@ class Event(TypedDict):
     summary: str
     kind: Change
     evidence: list[Evidence]
+    devices: NotRequired[list[str]]
     position: NotRequired[dict[str, float]]
     continues: NotRequired[str]
     merged_into: NotRequired[str]

@@ -23,8 +23,6 @@ MOST_LISTED = 5
 """An event's evidence has at most this many sensors."""
 # A study follows more, since the incident may stop naming some.
 _MOST_FOLLOWED = 48
-# Sensors with this share of the strongest one's departure have a say in when the change ended, and in its kind.
-_LEADING = 0.5
 
 
 class Finding(NamedTuple):
@@ -54,8 +52,8 @@ class _Study:
     """Those, and any others that changed with them and so cannot say what was to be expected."""
     followed: Ints
     level: Floats
+    """The forecast's offset at the onset. What it takes up later is part of the change."""
     noise: Floats
-    fitted_noise: Floats
     sums: Floats
     """4 × followed: the count of ticks, and the sums of observed, expected, and squared departure in deviations."""
     through: int
@@ -64,13 +62,13 @@ class _Study:
     def findings(self) -> list[Finding]:
         observed, expected, squares = self.sums[1:] / np.maximum(self.sums[0], 1)
         spread = np.sqrt(squares) * self.noise
-        strength = (np.abs(observed - expected) if self.kind == "shift" else spread) / self.fitted_noise
+        strength = (np.abs(observed - expected) if self.kind == "shift" else spread) / self.noise
         columns = self.followed, observed, expected, spread, self.noise, np.fmax(strength, 0)
         rows = zip(*(column[self.sums[0] > 0].tolist() for column in columns), strict=True)
         return [Finding._make((*row, self.kind, self.lasts)) for row in rows]
 
 
-class Witness:
+class Examiner:
     """Gathers the evidence for incidents of one kind."""
 
     def __init__(self, recent: Recent, expectation: Expectation, kind: Kind) -> None:
@@ -85,7 +83,7 @@ class Witness:
     def locate(self, incident: Incident, tick: int, size: int) -> None:
         """Note which sensors have moved, if the flags may be on their peers and the onset is still remembered."""
         window, flagged = self._recent.until(tick), incident.flagged
-        if self._fault or not window.fields or len(self.expectation.with_peers(flagged.vertices)) == 1:
+        if self._fault or not self.expectation.is_uniform or len(self.expectation.with_peers(flagged.vertices)) == 1:
             return
         if (start := window.row_of(incident.onset)) > departures.LEAD:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -109,7 +107,7 @@ class Witness:
         found = {each.vertex: each for study in studies[::-1] for each in study.findings() if each.vertex in named}
         listed = []
         for each in sorted(found.values(), key=lambda each: (-round(each.strength, 6), each.vertex))[:MOST_LISTED]:
-            offset = self.expectation.offset(
+            offset = self.expectation.turns(
                 window, each.vertex, each.expected if isnan(each.observed) else each.observed
             )
             listed.append(each._replace(observed=each.observed + offset, expected=each.expected + offset))
@@ -134,45 +132,39 @@ class Witness:
                     studies.append(self._study_change(window, new, named, incident.affected, start, through))
         return studies
 
-    def _usual(self, seen: Comparison, start: int) -> departures.Usual:
-        usual = departures.usual_before(seen.observed - seen.expected, start, seen.noise)
-        return usual if self.expectation.levels_move else usual._replace(level=0 * usual.noise, last=0 * usual.noise)
-
     def _study_change(self, window: Window, new: Ints, named: Ints, affected: Ints, start: int, through: int) -> _Study:
         # Those that are not named yet may be later, when what was usual for them has been forgotten.
         others = np.setdiff1d(affected, named, assume_unique=True)
         vertices = np.concatenate([new, others])
         seen = self.expectation.compare(window, affected, start).columns(affected.searchsorted(vertices))
-        usual, expected = self._usual(seen, start), seen.expected.copy()
-        expected[:start] += usual.level
-        expected[start:] += usual.forecast(len(expected) - start)
-        scores = departures.in_deviations(seen.observed - expected, usual.noise)
+        level, noise = _before_change(seen, start)
+        expected = seen.expected - seen.offset + level
+        scores = departures.in_deviations(seen.observed - expected, noise)
         start = _first_row(scores, start)
         sizes = np.sqrt(departures.mean_of(scores[start:] ** 2))
         order = np.lexsort((-sizes.round(6), np.arange(len(sizes)) >= len(new)))[:_MOST_FOLLOWED]
-        is_strong = sizes >= _LEADING * sizes[order[0]]
+        is_strong = sizes >= departures.ALIKE * sizes[order[0]]
         leading, order = order[is_strong[order] & (order < len(new))], order[is_strong[order] | (order < len(new))]
         rows = slice(start, start + departures.likeliest_length(scores[start:, leading]))
         has_ended = rows.stop < len(scores)
         voters = leading[:MOST_LISTED]
-        moves = departures.in_deviations(seen.from_peers, usual.noise)
+        moves = departures.in_deviations(expected - departures.mean_of(expected), noise)
         kind = self.expectation.kind or kind_of(scores[:, voters], moves[:, voters], rows)
         shift = departures.mean_of(scores[rows, leading])
         lasts = kind == "shift" and not has_ended and departures.course_of(scores[rows, leading], shift)[1]
         sums = _sums(seen.observed[rows, order], expected[rows, order], scores[rows, order])
-        noises = usual.noise[order], np.where(np.isnan(seen.noise), usual.noise, seen.noise)[order]
         covered = np.union1d(new, vertices[is_strong])
-        return _Study(kind, covered, affected, vertices[order], usual.level[order], *noises, sums, through, lasts)
+        return _Study(kind, covered, affected, vertices[order], level[order], noise[order], sums, through, lasts)
 
     def _study_fault(self, window: Window, new: Ints, named: Ints, start: int, through: int) -> _Study:
         followed = new[:_MOST_FOLLOWED]
         seen = self.expectation.compare(window, named, start).columns(named.searchsorted(followed))
-        usual, rows = self._usual(seen, start), slice(start, max(window.row_of(through), start) + 1)
-        expected = (seen.expected[rows] + usual.level).mean(axis=0)
-        held = [_held_value(column, rows) if self._fault == "stuck" else np.nan for column in seen.observed.T]
-        squares = np.nan_to_num(departures.in_deviations(held - expected, usual.noise)) ** 2
+        (level, noise), rows = _before_change(seen, start), slice(start, max(window.row_of(through), start) + 1)
+        expected = _mean_or_nan(seen.expected[rows])
+        held = departures.median_of(seen.observed[rows]) if self._fault == "stuck" else np.full(len(followed), np.nan)
+        squares = np.nan_to_num(departures.in_deviations(held - expected, noise)) ** 2
         sums = np.array([np.ones(len(followed)), held, expected, squares]) * (rows.stop - start)
-        return _Study(self.default_kind, new, named, followed, usual.level, usual.noise, usual.noise, sums, through)
+        return _Study(self.default_kind, new, named, followed, level, noise, sums, through)
 
     def _continued(self, study: _Study, window: Window, through: int) -> _Study:
         """Return a study with the ticks since its last added, as far as the change lasted."""
@@ -181,10 +173,11 @@ class Witness:
             return study
         seen = self.expectation.compare(window, study.affected, rows.start)
         seen = seen.columns(study.affected.searchsorted(study.followed))
-        observed, expected = seen.observed[rows], seen.expected[rows] + study.level
+        study = replace(study, level=np.where(np.isnan(study.level), seen.offset[rows.start], study.level))
+        observed, expected = seen.observed[rows], (seen.expected - seen.offset + study.level)[rows]
         means = study.sums / np.maximum(study.sums[0], 1)
         if self._fault:
-            means[2] = expected.mean(axis=0)
+            means[2] = np.where(np.isnan(later := _mean_or_nan(expected)), means[2], later)
             return replace(study, sums=study.sums + len(expected) * means, through=through)
         scores, length, lasts = departures.in_deviations(observed - expected, study.noise), len(expected), False
         if study.kind in ("shift", "spike"):
@@ -192,6 +185,18 @@ class Witness:
         sums = study.sums + _sums(observed[:length], expected[:length], scores[:length])
         # A spike that comes back and stays was the start of a shift.
         return replace(study, kind="shift" if lasts else study.kind, sums=sums, through=through, lasts=lasts)
+
+
+def _before_change(seen: Comparison, start: int) -> tuple[Floats, Floats]:
+    """Return the forecast's offset and its spread up to the row `start`, which the change has not yet moved."""
+    spread = _mean_or_nan(seen.spread[max(start - departures.LEAD, 0) : start + 1])
+    spread = np.where(np.isnan(spread), _mean_or_nan(seen.spread), spread)
+    known = np.flatnonzero(~np.isnan(seen.expected[start:]).all(axis=1))
+    return seen.offset[start + known[0] if len(known) else start], np.where(spread > 0, spread, 1)
+
+
+def _mean_or_nan(values: Floats) -> Floats:
+    return np.where(np.isnan(values).all(axis=0), np.nan, departures.mean_of(values))
 
 
 def _sums(observed: Floats, expected: Floats, scores: Floats) -> Floats:
@@ -213,10 +218,3 @@ def _first_row(scores: Floats, start: int) -> int:
         return lead + top
     # A sum that was raised by chance puts the onset too early.
     return len(scores) - departures.likeliest_length(scores[start:][::-1])
-
-
-def _held_value(readings: Floats, rows: slice) -> float:
-    """Return the value that a stuck sensor repeats. Most of the repeats are missing, as they were not trusted."""
-    latest = np.maximum.accumulate(np.where(np.isnan(readings), 0, np.arange(len(readings))))
-    values, counts = np.unique(readings[latest][rows], return_counts=True)
-    return float(values[counts.argmax()])

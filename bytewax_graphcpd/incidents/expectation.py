@@ -14,10 +14,10 @@ class Comparison(NamedTuple):
 
     observed: Floats
     expected: Floats
-    noise: Floats
-    """For each sensor, how far apart the fit found those two. It is NaN where there was no fit."""
-    from_peers: Floats
-    """The part of `expected` that other sensors' readings made."""
+    spread: Floats
+    """The standard deviation of the one about the other, or NaN where that is not known."""
+    offset: Floats
+    """The part of `expected` that is the sensor's learned level."""
 
     def columns(self, which: Ints) -> "Comparison":
         """Return some of the sensors."""
@@ -30,8 +30,18 @@ class Expectation:
     kind: ClassVar[Change | None] = "shift"
     """The kind of all the detector's changes, or None if the readings must tell."""
     levels_move: ClassVar[bool] = False
-    """Whether a gap between observed and expected that was there before the onset counts as normal."""
+    """Whether a lasting shift comes to count as normal."""
     noun: ClassVar[str] = "sensors"
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its sensors measure like things, so that the moves of their readings can be compared."""
+        return False
+
+    @property
+    def predictors(self) -> str:
+        """What its sensors are predicted from, for a summary."""
+        return "peers"
 
     def affected(self, window: Window, named: Ints, guess: Ints, start: int) -> Ints:
         """Return, in order, the `named` vertices and any others that have changed with them from the row `start` on.
@@ -42,8 +52,8 @@ class Expectation:
 
     def compare(self, window: Window, affected: Ints, start: int) -> Comparison:
         """Return what the `affected` vertices read, and what they would have read without the change."""
-        observed, expected = window.read("observed", affected), window.read("expected", affected)
-        return Comparison(observed, expected, np.full(len(affected), np.nan), np.zeros_like(observed))
+        observed, expected, spread, offset = (window.read(name, affected) for name in Comparison._fields)
+        return Comparison(observed, expected, spread, np.nan_to_num(offset))
 
     def with_peers(self, vertices: Ints) -> Ints:
         """Return, in order, these vertices and those that they are predicted from."""
@@ -53,7 +63,7 @@ class Expectation:
         """Return ticks × `vertices` of the readings less their season, in units that sensors can be compared in."""
         return window.read("observed", vertices) - window.read("expected", vertices)
 
-    def offset(self, window: Window, vertex: int, observed: float) -> float:
+    def turns(self, window: Window, vertex: int, observed: float) -> float:
         """Return what to add to a mean of what is watched, to put it in the range of the sensor's readings."""
         return 0.0
 

@@ -86,7 +86,8 @@ class Flags:
         raised = joined_rows([part.raised for part in parts], FLAG)
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
         shape = len(ticks), sum(map(len, members.values()))
-        tapped = {name: np.full(shape, np.nan) for name in {name for part in parts for name in part.tapped}}
+        kinds = {name: array.dtype for part in parts for name, array in part.tapped.items()}
+        tapped = {name: np.full(shape, np.nan, kind) for name, kind in kinds.items()}
         for key, each in sent.items():
             columns = members[key] if len(members) > 1 else slice(None)
             for part in each:

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, union
+from bytewax_graphcpd.incidents.departures import ALIKE, CLEAR
 from bytewax_graphcpd.incidents.movers import Movers
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
 _MATERIAL = 0.5
-# A member's presence fades by this factor a tick, and it is named at this share of the highest.
-_FADE, _STEADY = 0.9, 0.5
-# Names are renewed at this share of the incident's top score, and only added to at this score.
-_AT_HEIGHT, _CLEAR = 0.9, 2.0
+# A member's presence fades by this factor a tick.
+_FADE = 0.9
+# Names are renewed at this share of the incident's top score.
+_AT_HEIGHT = 0.9
 
 
 def _no_vertices() -> Ints:
@@ -56,10 +57,6 @@ class Incident:
     """If it recurs, the onset of the first of those before it."""
     movers: list[Any] | None = None
     """The fields of `Movers`, if the sensors that were flagged only border on the change."""
-
-    def __post_init__(self) -> None:
-        if len(self.strength) != len(self.members):  # Older state has none.
-            self.strength = np.zeros(len(self.members))
 
     def strength_of(self, vertices: Ints) -> Floats:
         """Return the highest score of each of these vertices, which is 0 for one that was never flagged."""
@@ -135,11 +132,11 @@ class Incident:
             return
         self.presence = _FADE * self.presence
         self.presence[self.members.searchsorted(flagged["vertex"])] += 1
-        steady = self.members[self.presence >= _STEADY * self.presence.max()]
+        steady = self.members[self.presence >= ALIKE * self.presence.max()]
         # A fading change is located worse than it was at its height, so then only clear evidence adds to the list.
         if top["score"] >= _AT_HEIGHT * self.score:
             self.named = steady
-        elif top["score"] >= _CLEAR:
+        elif top["score"] >= CLEAR:
             self.named = union(self.named, steady)
         if self.peak not in self.named and len(flagged := flagged[np.isin(flagged["vertex"], self.named)]):
             top = flagged[flagged["score"].argmax()]

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from bytewax_graphcpd.core.arrays import Array, Ints, digest, groups
 from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.departures import CLEAR
 from bytewax_graphcpd.incidents.events import SCHEMA, Event, Kind
-from bytewax_graphcpd.incidents.evidence import Witness
+from bytewax_graphcpd.incidents.evidence import Examiner
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.ranking import listed
 from bytewax_graphcpd.incidents.recent import Recent
@@ -21,22 +22,22 @@ from bytewax_graphcpd.incidents.wording import evidence_of, position_of, summary
 
 # For this many ticks after an incident's last trace, one that opens in its place is taken as a recurrence.
 _AFTERMATH = 128
-# From the first share of `settle` to the second, the score that keeps an incident open rises to the third number.
+# From the first share of `settle` to the second, the score that keeps an incident open rises until it must be clear.
 # So a faint change is accepted as normal sooner than a clear one.
-_AGEING, _CLEAR = (0.15, 0.4), 2.2
+_AGEING = 0.15, 0.4
 # An incident that has reached this score is beyond doubt, and does not age.
 _STRONG = 3.5
-# What is left of an accepted change may score this many times what would have kept it open.
+# What is left of an accepted change may score this many times as much as the change did.
 _REMAINS = 1.5
-# It is excused for at most this many times `settle`.
-_EXCUSED_FOR = 3
+# That holds for at most this many times `settle`.
+_REMAINS_FOR = 3
 
 
 @dataclass
 class _Closed:
     tick: int
     vertices: Ints
-    excuses: float
+    remainder: float
     """Scores below this are what is left of it, and no new change."""
     renewable_until: int = NEVER
     """Up to this tick, each such score starts its aftermath anew."""
@@ -63,8 +64,9 @@ class Ledger:
 
     def follow(self, graph: Graph, rules: IncidentRules) -> None:
         """Go on with a live graph as it now is. Ids still depend on the first one."""
-        self._graph, self._rules = graph, rules if self._kind == "alarm" else IncidentRules(rules.detector, 1, 1)
-        self._witness = Witness(self._recent, rules.expectation, self._kind)
+        of_faults = IncidentRules(rules.detector, 1, 1, devices=rules.devices)
+        self._graph, self._rules = graph, rules if self._kind == "alarm" else of_faults
+        self._examiner = Examiner(self._recent, rules.expectation, self._kind)
 
     def advance(self, tick: int, raised: Array, clock: Clock) -> list[Event]:
         """Return the events of a tick, from its flags."""
@@ -72,6 +74,8 @@ class Ledger:
             raised = self._rules.regions.attribute(raised)
         if self._rules.excluded:
             raised = raised[~self._rules.excluded.covers(tick, raised["vertex"])]
+        if self._rules.drivers is not None:
+            raised = raised[~self._rules.drivers[raised["vertex"]]]
         self._closed = [closed for closed in self._closed if tick - closed.tick <= closed.aftermath]
         position = np.full(len(self._graph), -1)
         position[raised["vertex"]] = np.arange(len(raised))
@@ -97,7 +101,7 @@ class Ledger:
                 incident.reported, incident.reported_edges = incident.named, len(incident.edges)
         self.open = [incident for incident in self.open if len(incident.active)]
         for incident in self.open:
-            self._witness.review(incident, tick)
+            self._examiner.review(incident, tick)
         return events
 
     def _hold(self, incident: Incident) -> float:
@@ -111,7 +115,7 @@ class Ledger:
         """Return the score that keeps an incident open."""
         if self._rules.settle is None or not self._rules.adapts or incident.score >= _STRONG:
             return 0
-        return float(np.interp((tick - incident.onset) / self._rules.settle, _AGEING, (self._rules.release, _CLEAR), 0))
+        return float(np.interp((tick - incident.onset) / self._rules.settle, _AGEING, (self._rules.release, CLEAR), 0))
 
     def _remember(self, incident: Incident, tick: int) -> None:
         """Note what a closed incident leaves behind, around it and at its own sensors, that must not alarm again."""
@@ -119,15 +123,15 @@ class Ledger:
             return
         around, own, settle = self._around(incident), incident.responsible.vertices, self._rules.settle or 0
         # By then the baseline has accepted any lasting change, so whatever still goes on is news again.
-        until, release = tick + _EXCUSED_FOR * settle, self._release(incident, tick)
+        until, release = tick + _REMAINS_FOR * settle, self._release(incident, tick)
         since = incident.onset if incident.since is None else incident.since
-        self._closed.append(_Closed(tick, around, _REMAINS * release, until, since=since))
+        self._closed.append(_Closed(tick, around, release, until, since=since))
         if has_lasted := self._is_settling(incident.onset, tick):
             self._closed.append(_Closed(tick, around, incident.score / 2))
         if self._rules.adapts and self._is_settling(since, tick):
             # A change of gain shows again at each peak of the cycle, until the profile has learned it.
-            excuses = min(incident.score / 2, _STRONG) if has_lasted else _REMAINS * incident.score
-            self._closed.append(_Closed(tick, own, excuses, until, settle))
+            remainder = min(incident.score / 2, _STRONG) if has_lasted else _REMAINS * incident.score
+            self._closed.append(_Closed(tick, own, remainder, until, settle))
         elif release:
             # It was closed for being faint, so it may well go on.
             self._closed.append(_Closed(tick, own, _REMAINS * incident.score, until))
@@ -152,12 +156,12 @@ class Ledger:
             holder[incident.active] = number
         fresh = raised[(raised["score"] >= 1) & (holder[raised["vertex"]] < 0)]
         for closed in self._closed:
-            excused = (fresh["score"] < closed.excuses) & np.isin(fresh["vertex"], closed.vertices)
+            is_left_over = (fresh["score"] < closed.remainder) & np.isin(fresh["vertex"], closed.vertices)
             if self._rules.regions and len(closed.vertices) == 1:
                 # A flag on a region names the sensor's neighbours with it.
-                excused |= np.isin(fresh["cause"], fresh["cause"][excused])
-            fresh = fresh[~excused]
-            if tick <= closed.renewable_until and excused.any():
+                is_left_over |= np.isin(fresh["cause"], fresh["cause"][is_left_over])
+            fresh = fresh[~is_left_over]
+            if tick <= closed.renewable_until and is_left_over.any():
                 closed.tick = tick
         if not len(newcomers := fresh["vertex"]):
             return []
@@ -171,6 +175,9 @@ class Ledger:
                 is_settling = self._is_settling(incident.onset, tick)
                 weaker = newcomers[fresh["score"] < (np.inf if is_settling else incident.score)]
                 returning = np.union1d(returning, np.intersect1d(weaker, self._around(incident)))
+            if (devices := self._rules.devices) is not None:
+                own = np.setdiff1d(devices[incident.named], [""])
+                returning = np.union1d(returning, newcomers[np.isin(devices[newcomers], own)])
             holder[returning[holder[returning] < 0]] = number
         # Vertices that are raised but not flagged bridge the parts of one change.
         involved = np.flatnonzero((position >= 0) | (holder >= 0))
@@ -202,6 +209,10 @@ class Ledger:
             _, leaders, cause = np.unique(caused["cause"], return_index=True, return_inverse=True)
             rows = np.searchsorted(vertices, caused["vertex"])
             first, second = np.append(first[alike], rows), np.append(second[alike], rows[leaders][cause])
+        if self._rules.devices is not None:
+            rows = np.flatnonzero(self._rules.devices[vertices] != "")
+            _, leaders, device = np.unique(self._rules.devices[vertices[rows]], return_index=True, return_inverse=True)
+            first, second = np.append(first, rows), np.append(second, rows[leaders][device])
         links = sparse.csr_array((np.ones(len(first)), (first, second)), (len(vertices),) * 2)
         return connected_components(links, False)[1]
 
@@ -226,8 +237,8 @@ class Ledger:
         merged_into: Incident | None = None,
     ) -> Event:
         if self._rules.regions:
-            self._witness.locate(incident, tick, len(self._graph))
-        findings, names = self._witness.findings(incident, tick, state == "close"), self._graph.vertices
+            self._examiner.locate(incident, tick, len(self._graph))
+        findings, names = self._examiner.findings(incident, tick, state == "close"), self._graph.vertices
         named, peak, is_up = incident.responsible
         event = Event(
             schema=SCHEMA,
@@ -243,14 +254,16 @@ class Ledger:
             score=round(incident.score, 4),
             direction=None if self._kind != "alarm" else "up" if is_up else "down",
             summary="",
-            kind=findings[0].kind if findings else self._witness.default_kind,
+            kind=findings[0].kind if findings else self._examiner.default_kind,
             evidence=[evidence_of(names[each.vertex], each.observed, each.expected, each.noise) for each in findings],
         )
+        if self._rules.devices is not None:
+            event["devices"] = sorted(set(self._rules.devices[named].tolist()) - {""})
         if position := position_of(self._first_graph, peak):
             event["position"] = position
         if merged_into:
             event["merged_into"] = merged_into.name
         if self._rules.partners is not None:
             event["edges"] = sorted(sorted(names[end] for end in edge) for edge in incident.edges)
-        event["summary"] = summary_of(event, next(iter(findings), None), self._witness.expectation, clock.zone)
+        event["summary"] = summary_of(event, next(iter(findings), None), self._examiner.expectation, clock.zone)
         return event

@@ -15,12 +15,8 @@ from bytewax_graphcpd.incidents.recent import Window
 
 # A sensor has clearly moved if noise would take any of the candidates as far with less than this chance.
 _CHANCE = 0.03
-# A sensor is still if it has gone under this share as far as the leader, and a region if its median is under the next.
-_STILL, _STILL_REGION = 0.4, 0.25
-# A peer has moved with the leader if it has gone this share as far.
-_WITH_LEADER = 0.5
-# What the whole network does is judged from about this many sensors. A region is followed up to the second number.
-_SAMPLE, _MOST_MOVERS = 200, 2000
+# A region is still if its median has gone under this share as far as the leader.
+_STILL_REGION = 0.25
 
 
 class Movers(NamedTuple):
@@ -46,18 +42,23 @@ class Moves:
         self._expectation, self._window, self._start, self._common = expectation, window, start, np.zeros((1, 1))
         if named > size / 2:
             return
-        sample = expectation.standardised(window, np.arange(0, size, max(size // _SAMPLE, 1)))
-        sample -= departures.usual_before(sample, start, np.ones(sample.shape[1])).level
+        sample = expectation.standardised(window, np.arange(0, size, max(size // departures.MOST_STUDIED, 1)))
+        sample -= departures.mean_of(sample[: start - departures.LEAD])
         # A change of a third of the network would pull the median of all with it.
         self._common = departures.median_of(sample[:, _tightest_half(departures.mean_of(sample[start:]))].T)[:, None]
 
     def _of(self, vertices: Ints) -> tuple[Floats, Floats, Floats]:
         """Return each one's mean move in deviations, the same in standard errors, and its size of any shape."""
         own, start = self._expectation.standardised(self._window, vertices) - self._common, self._start
-        usual = departures.usual_before(own, start, np.ones(len(vertices)))
-        since = departures.in_deviations(own[start:] - usual.forecast(len(own) - start), usual.noise)
-        mean, error = departures.mean_of(since), usual.error_of_mean((~np.isnan(since)).sum(axis=0))
-        return mean, mean * usual.noise / error, np.sqrt(np.maximum(departures.mean_of(since**2) - 1, 0))
+        before = own[: start - departures.LEAD]
+        # The ticks before the onset may hold an earlier incident, and too few of them hardly show the noise.
+        level = np.nan_to_num(departures.median_of(before))
+        before, counts = before - level, (~np.isnan(own[start:])).sum(axis=0)
+        noise = np.sqrt((np.nansum(before**2, axis=0) + 1) / ((~np.isnan(before)).sum(axis=0) + 1))
+        persistence, ages = departures.persistence_of(before), departures.LEAD + 1 + np.arange(len(own) - start)
+        since = (own[start:] - level - np.nan_to_num(before[-1]) * persistence ** ages[:, None]) / noise
+        mean, independent = departures.mean_of(since), np.maximum(counts * (1 - persistence) / (1 + persistence), 1)
+        return mean, mean * np.sqrt(independent), np.sqrt(np.maximum(departures.mean_of(since**2) - 1, 0))
 
     def movers(self, flagged: Movers) -> Movers | None:
         """Return `flagged` if those have moved, the ones that have if it is others, or None if that is unclear."""
@@ -72,19 +73,21 @@ class Moves:
         leader = int(np.where(fits, np.abs(means), 0).argmax())
         move, is_up = means[leader], bool(means[leader] > 0)
         shares = np.maximum(sizes, means if flagged.up else -means) / abs(move)
-        if shares[peak] >= _STILL and not fits[peak]:
+        if shares[peak] >= departures.ALIKE and not fits[peak]:
             return None
-        found = flagged._replace(peak=int(around[leader]), up=is_up) if shares[peak] < _STILL else flagged
+        found = flagged._replace(peak=int(around[leader]), up=is_up) if shares[peak] < departures.ALIKE else flagged
         if is_named[leader] and found.up == flagged.up and np.median(shares[is_named]) >= _STILL_REGION:
             return found
-        has_moved = is_named & is_clear & (((means > 0) == is_up) | (shares >= _STILL))
+        has_moved = is_named & is_clear & (((means > 0) == is_up) | (shares >= departures.ALIKE))
         kept = np.union1d(around[has_moved], [found.peak])
         return found._replace(vertices=np.union1d(kept, self._moved_with(around[[leader]], move)))
 
     def _moved_with(self, found: Ints, move: float) -> Ints:
-        """Return the leader, and the sensors that have moved like it, from peer to peer."""
+        """Return the leader, and the sensors that have gone half as far or more, from peer to peer."""
         seen = newest = found
-        while len(found) < _MOST_MOVERS and len(others := np.setdiff1d(self._expectation.with_peers(newest), seen)):
-            newest = others[self._of(others)[0] / move >= _WITH_LEADER]
+        while len(found) < departures.MOST_STUDIED and len(
+            others := np.setdiff1d(self._expectation.with_peers(newest), seen)
+        ):
+            newest = others[self._of(others)[0] / move >= 1 / 2]
             found, seen = np.union1d(found, newest), np.union1d(seen, others)
         return found

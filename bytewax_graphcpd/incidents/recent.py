@@ -10,10 +10,10 @@ from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.steps.chain import Block
 
-# Enough for an onset that lies 64 ticks back, and for twice as long before it.
-_MOST_TICKS = 192
-# A network of over 43,000 sensors keeps fewer ticks, so that a field stays within 64 MB of a snapshot.
-_MOST_CELLS, _FEWEST_TICKS = 2**23, 2
+# Enough for an onset that lies 64 ticks back, and for as long before it.
+_MOST_TICKS = 128
+# A network of over 32,000 sensors keeps fewer ticks, so that a field stays within 32 MB of a snapshot.
+_MOST_CELLS = 2**22
 
 
 class Window:
@@ -22,7 +22,7 @@ class Window:
     def __init__(self, blocks: Sequence[Block], clock: Clock) -> None:
         self._blocks, self.clock = blocks, clock
         self.ticks = np.concatenate([block.ticks for block in blocks])
-        self.fields = blocks[-1].fields.keys()
+        self.fields = set(blocks[-1].fields)
         """The names of those that are tapped."""
 
     def read(self, name: str, vertices: Ints) -> Floats:
@@ -45,7 +45,7 @@ class Recent:
     """Holds on to blocks as they are, so a tick that no event asks about costs no copy."""
 
     def __init__(self, size: int, saved: dict[str, Any] | None) -> None:
-        self.depth = max(min(_MOST_CELLS // size, _MOST_TICKS), _FEWEST_TICKS)
+        self.depth = max(min(_MOST_CELLS // size, _MOST_TICKS), 2)
         self._blocks = deque([Block(saved["ticks"], saved["fields"], Clock())] if saved else [])
         self._rows = len(saved["ticks"]) if saved else 0
 
@@ -55,7 +55,9 @@ class Recent:
             return None
         last = self._blocks[-1]
         window = self.until(int(last.ticks[-1]))
-        fields = {name: window.read(name, np.arange(field.shape[1])) for name, field in last.fields.items()}
+        fields = {
+            name: window.read(name, np.arange(each.shape[1])).astype(each.dtype) for name, each in last.fields.items()
+        }
         return {"ticks": window.ticks, "fields": fields}
 
     def push(self, block: Block) -> None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from bytewax_graphcpd.core.arrays import Array, Ints
+from bytewax_graphcpd.core.arrays import Array, Ints, Mask
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.records.exclusions import Exclusions
@@ -48,6 +48,10 @@ class IncidentRules:
     """The incidents too many that an earlier job had raised, and so where the threshold starts."""
     excluded: Exclusions | None = None
     """Where no vertex is flagged. A span of all vertices does not count as watched."""
+    drivers: Mask | None = None
+    """The vertices that may be silent or stuck, but are never flagged."""
+    devices: Array | None = None
+    """Each vertex's device, or an empty text. Flags at one device are one incident."""
     expectation: Expectation = field(default_factory=Expectation)
     """What the evidence of events compares readings with."""
 

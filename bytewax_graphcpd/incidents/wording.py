@@ -15,9 +15,9 @@ from bytewax_graphcpd.incidents.expectation import Expectation
 
 # Evidence has this many digits of its sensor's noise, and a sentence this many of the difference that it tells of.
 _EVIDENCE_DIGITS, _SENTENCE_DIGITS = 4, 2
-# Beyond these, a number is written with an exponent.
-_MOST_DECIMALS, _LARGEST_PLAIN = 9, 1e15
-_STATES = {"noise": "noisy", "relation": "out of step with {} peers", "silent": "silent", "stuck": "stuck"}
+# A number that would take more characters than this is written with an exponent.
+_LONGEST_PLAIN = 14
+_STATES = {"noise": "noisy", "relation": "out of step with {} {}", "silent": "silent", "stuck": "stuck"}
 
 
 def _decimals(scale: float, digits: int) -> int:
@@ -36,10 +36,7 @@ def evidence_of(vertex: str, observed: float, expected: float, noise: float) -> 
 def in_words(values: Sequence[float], scale: float) -> list[str]:
     """Write numbers with just enough digits to show a difference of `scale`."""
     decimals = max(_decimals(scale, _SENTENCE_DIGITS), 0)
-    return [
-        f"{value:z.{decimals}f}" if decimals <= _MOST_DECIMALS and abs(value) < _LARGEST_PLAIN else f"{value:.6g}"
-        for value in values
-    ]
+    return [plain if len(plain := f"{value:z.{decimals}f}") <= _LONGEST_PLAIN else f"{value:.6g}" for value in values]
 
 
 def times_in_words(onset: str | float, now: str | float, zone: str | None) -> tuple[str, str]:
@@ -75,7 +72,9 @@ def summary_of(event: Event, top: Finding | None, expectation: Expectation, zone
     count, kind, is_over = len(event["vertices"]), event["kind"], event["state"] == "close"
     subject = event["peak"] if count == 1 else f"{count:,} {expectation.noun} near {event['peak']}"
     is_up = top.observed >= top.expected if top else event["direction"] == "up"
-    state = _STATES.get(kind, "high" if is_up else "low").format("its" if count == 1 else "their")
+    state = _STATES.get(kind, "high" if is_up else "low").format(
+        "its" if count == 1 else "their", expectation.predictors
+    )
     onset, now = times_in_words(event["onset"], event["time"], zone)
     present, past = ("is", "was") if count == 1 else ("are", "were")
     if kind == "spike":

@@ -1,4 +1,4 @@
-"""Scores and incidents as frames of pandas or Polars."""
+"""Scores, forecasts and incidents as frames of pandas or Polars."""
 
 import importlib
 import importlib.util
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats
-from bytewax_graphcpd.core.clock import parse_time
+from bytewax_graphcpd.core.clock import Clock, parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.core.zones import utc_offsets
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.model.band import band_of, check_has_forecast, forecast_sensors
 from bytewax_graphcpd.model.runner import Scored
+from bytewax_graphcpd.steps.chain import Block
 
 _LIBRARIES = "pandas", "polars"
 
@@ -22,10 +24,7 @@ def scores_frame(scored: Scored, library: str | None) -> Any:
     """Return a row of scores for each tick, or for each graph."""
     module, times = _library(scored, library), np.array([time for _, time in scored.points], dtype=np.float64)
     names = list(scored.model.graph.vertices) if scored.model.detector.scores_vertices else ["change", "outlier"]
-    if scored.block is not None:
-        clock = scored.block.clock
-        times = np.array(list(map(clock.start_of, scored.block.ticks.tolist())), dtype=np.float64)
-        times = times / (clock.second or 1) if clock.dates else times
+    times = times if scored.block is None else _starts(scored.block)
     streams = None if scored.model.detector.scores_vertices else [stream for stream, _ in scored.points]
     column = _time_column(module, times, scored)
     if module.__name__ == "pandas":
@@ -34,6 +33,25 @@ def scores_frame(scored: Scored, library: str | None) -> Any:
     labels = [column.alias("_time" if "time" in names else "time")]
     labels += [] if streams is None else [module.Series("stream", streams, module.String)]
     return module.DataFrame(labels).hstack(module.DataFrame(scored.scores, names, orient="row").fill_nan(None))
+
+
+def _starts(block: Block) -> Floats:
+    times = np.array(list(map(block.clock.start_of, block.ticks.tolist())), dtype=np.float64)
+    return times / (block.clock.second or 1) if block.clock.dates else times
+
+
+def expected_frame(scored: Scored, library: str | None) -> Any:
+    """Return a row for each tick and sensor, with its reading and its band."""
+    check_has_forecast(model := scored.model)
+    module, vertices = _library(scored, library), forecast_sensors(model)
+    block = scored.block or Block(np.empty(0, np.int64), {"value": scored.scores}, Clock())
+    names = np.tile(np.array(model.graph.vertices, object)[vertices], len(block.ticks))
+    columns = {"time": _time_column(module, _starts(block).repeat(len(vertices)), scored)}
+    columns["vertex"] = names if module.__name__ == "pandas" else module.Series(names.tolist(), dtype=str)
+    frame = module.DataFrame(
+        columns | {name: each.ravel() for name, each in band_of(model, block, vertices)._asdict().items()}
+    )
+    return frame if module.__name__ == "pandas" else frame.fill_nan(None)
 
 
 def incidents_frame(scored: Scored, library: str | None) -> Any:
@@ -65,6 +83,7 @@ def incidents_frame(scored: Scored, library: str | None) -> Any:
             "kind": field("kind"),
             "summary": field("summary"),
         }
+        | ({"devices": field("devices", list[str])} if scored.model.baseline.devices else {})
     )
 
 

@@ -44,6 +44,20 @@ class Result:
         """
         return frames.scores_frame(self._source, library)
 
+    def expected_frame(self, library: str | None = None) -> Any:
+        """Return each reading beside what the model expected, with a row for each tick and sensor other than a driver.
+
+        :arg library: "pandas" or "polars". The default is that of the input, or else the one that is installed.
+        :returns: The columns `time`, `vertex`, `observed`, `expected`, `lower` and `upper`, in each sensor's own units.
+            The band from `lower` to `upper` holds 95% of normal readings.
+
+        >>> import networkx as nx, bytewax_graphcpd as gcpd
+        >>> result = gcpd.run(gcpd.configure(nx.path_graph("ab"), "cusum", sigma=2, mean=10), [[9, 11], [10, 40]])
+        >>> result.expected_frame("pandas").round(1).values[-1].tolist()
+        [1, 'b', 40.0, 10.0, 6.1, 13.9]
+        """
+        return frames.expected_frame(self._source, library)
+
     def incidents_frame(self, library: str | None = None) -> Any:
         """Return a data frame with a row for each incident, as its last event describes it.
 

@@ -15,7 +15,7 @@ from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import load_model, save_model
 
-FORMAT = 2
+FORMAT = 3
 _MEMBER = "monitor.msgpack"
 # The MessagePack extension that holds an array, as the bytes of a .npy file.
 _ARRAY = 1

@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from bytewax_graphcpd.alignment.gate import Gate
 from bytewax_graphcpd.alignment.timing import Timing
+from bytewax_graphcpd.baseline.devices import find_devices
+from bytewax_graphcpd.baseline.drivers import stated_drivers
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.arrays import Array, Ints
 from bytewax_graphcpd.core.clock import Clock, format_time, unit_of
@@ -65,6 +67,9 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     graph = model.graph if model else with_sensors_placed(job, given_graph(job), lambda: heard)
     if not has_graph:
         detector.check_size_without_graph(len(heard))
+    if not model:
+        graph = graph and detector.graph_for(graph, heard.vertices)
+        yield from _plant(job, graph or heard)
     yield from _compared(heard, graph, facts)
     if model and model.clock:
         clock, origin = model.clock_for(job.tick), "the model's"
@@ -84,6 +89,14 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     summary.write_batch([("used", len(present)), ("missing", len(readings) - len(present))])
     if len(present):
         yield from _gaps(present, graph or heard, replace(clock, dates=sample.dates))
+
+
+def _plant(job: Job, graph: Graph) -> Iterator[str]:
+    """Say which sensors the job's `drivers` and `devices` name, or refuse them as a fit would."""
+    if (drivers := stated_drivers(job.set.get("drivers", ()), graph.vertices)).any():
+        yield f"Drivers: {_some(list(compress(graph.vertices, drivers)))}"
+    if "devices" in job.set and (devices := find_devices(job.set["devices"], graph.vertices)):
+        yield f"Devices: {_some(set(devices.device.tolist()) - {''})}"
 
 
 def check_as_json(job: Job, summary: Summary) -> str:

@@ -15,7 +15,7 @@ from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.naps import Naps
-from bytewax_graphcpd.connectors.scores import graph_scores_sink, scores_sink
+from bytewax_graphcpd.connectors.scores import expected_sink, graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
@@ -76,6 +76,7 @@ def open_source(job: Job, reads: str | None = None) -> ReadingSource:
     """Open the job's input, for the kind of record that its detector takes unless another is given."""
     check_keys_apply(job, reads := reads or job.reads)
     shared: dict[str, Any] = {"reads": reads, **{name: getattr(job, name) for name in InputFormat.__struct_fields__}}
+    shared["modes"] = job.sensors_with_words
     if not is_kafka(job.inputs[0]):
         return FileSource(job.inputs, **shared)
     shared |= _kafka(job) | {"group": job.group or (job.name if job.state else None)}
@@ -139,7 +140,7 @@ def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summ
     found = detect(
         "detect",
         readings,
-        ends.pages.observing(model),
+        model,
         shards=sharding,
         job=job.name,
         topology=op.input("topology", flow, ends.topology) if ends.topology else None,
@@ -160,7 +161,9 @@ def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summ
         output("scores", found.scores, graph_scores_sink(job.scores))
     elif job.scores:
         output("scores", gathered("scores", found.scores), scores_sink(job.scores, model.graph))
-    ends.pages.take_from(found, events, gathered)
+    if job.expected:
+        output("expected", gathered("expected", found.forecasts), expected_sink(job.expected, model))
+    ends.pages.take_from(model, found, events, gathered)
     op.output("summary", op.merge("outcomes", found.counts, found.gauges, found.rejected, events), summary)
     if len(job.hosts) > 1:
         # A process that holds no shard has no watermark of its own from which to tell the lag.

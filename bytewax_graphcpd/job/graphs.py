@@ -36,6 +36,7 @@ def _columns_of_readings(job: Job) -> list[str]:
     if len(job.inputs) > 1 or not Path(job.inputs[0]).is_file() or job.reads not in ("readings", "binary"):
         return []
     settings = {name: getattr(job, name) for name in InputFormat.__struct_fields__}
+    settings["modes"] = job.sensors_with_words
     with read_through(FileSource(job.inputs, reads=job.reads, **settings), keep=False) as batches:
         batch = next((batch for batch in batches if batch and len(batch.times)), None)
     if batch is None:

@@ -18,29 +18,31 @@ from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.notify.sink import DEFAULT_QUEUE_SIZE, DEFAULT_WAIT
 from bytewax_graphcpd.core.errors import InputError, check_format
+from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.detectors.contract import Reads
 from bytewax_graphcpd.detectors.registry import REGISTRY, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.model.runner import DEFAULT_JOB
-from bytewax_graphcpd.model.storage import detector_in, zone_in
+from bytewax_graphcpd.model.storage import detector_in, modes_in, zone_in
 from bytewax_graphcpd.records.whole_records import ADDERS
 
 FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma")
-_OUTPUTS = ("output", "dead_letters", "scores", "report", "notify_queue")
+_CSV_OUTPUTS = ("scores", "expected")
+_OUTPUTS = ("output", "dead_letters", "scores", "expected", "report", "notify_queue")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
 _PATHS = ("input", "state", "topology", "sensors", "exclude", "protobuf_descriptor", *_GRAPH_SOURCES, *_OUTPUTS)
 _NOT_FOR = {
     "readings": (),
-    "binary": ("sigma", "exclude", "topology"),
-    "messages": ("sigma", "exclude", "topology", "once_per_tick"),
-    "graphs": ("sigma", "exclude", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
+    "binary": ("expected", "sigma", "exclude", "topology"),
+    "messages": ("expected", "sigma", "exclude", "topology", "once_per_tick"),
+    "graphs": ("expected", "sigma", "exclude", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
 }
 
 
@@ -59,6 +61,7 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     output: str = "-"
     dead_letters: str | None = None
     scores: str | None = None
+    expected: str | None = None
     report: str | None = None
     notify: Any = []
     """One URL or several. They are checked apart, since the error for a wrong type would quote a secret."""
@@ -113,6 +116,12 @@ class Job(GraphFormat, frozen=True, kw_only=True):
         """The kind of record in its input."""
         name = detector_in(self.model) if self.model else self.detector
         return detector_named(name).reads if name else "readings"
+
+    @property
+    def sensors_with_words(self) -> list[str]:
+        """The ids and patterns of the sensors whose values may be words."""
+        own = modes_in(self.model) if self.model else parse_patterns(self.set.get("drivers", ()))
+        return [*listed(self.modes), *own]
 
     @property
     def adapt(self) -> bool | None:
@@ -197,8 +206,9 @@ def _check(job: Job, path: str | Path | None) -> None:
     parse_holidays(job.set.get("holidays", ()))  # A slip should not wait for the history to be read.
     if job.topology and job.topology in ("-", *job.inputs):
         raise InputError("the topology needs a file or a topic of its own")
-    if is_kafka(job.scores):
-        raise InputError("--scores writes a CSV file, not a topic")
+    for name in _CSV_OUTPUTS:
+        if is_kafka(getattr(job, name)):
+            raise InputError(f"--{name} writes a CSV file, not a topic")
     if job.report and (job.report == "-" or is_kafka(job.report)):
         raise InputError("a report must go to a file")
     if job.sensors and not job.graph:
@@ -207,7 +217,11 @@ def _check(job: Job, path: str | Path | None) -> None:
     taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
     for name in _OUTPUTS:
         address = getattr(job, name)
-        if address is None or (address == "-" and job.scores != "-") or Path(address).is_char_device():
+        if (
+            address is None
+            or (address == "-" and "-" not in (job.scores, job.expected))
+            or Path(address).is_char_device()
+        ):
             continue
         if _identity(address) in taken:
             raise InputError(f"{name} cannot be {address}, which is {taken[_identity(address)]}")

@@ -23,7 +23,7 @@ from bytewax_graphcpd.model.storage import content_digest, load_model, save_mode
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
+FORMAT = 3
 _SETTINGS = ("name", "detector", "false_alarm_every", "train", "sigma", "tick", "shards")
 
 

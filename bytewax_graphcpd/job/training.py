@@ -137,6 +137,8 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     if training.graph is None:
         limit_sensors(source, detector)
     given = with_sensors_placed(job, training.graph, lambda: discover_vertices(source, _SEARCH_FOR_SENSORS))
+    if given and job.sigma is None:
+        given = _graph_of_sensors(given, source, detector)
     graph = given or discover_vertices(source, FEWEST_TICKS)
     detector.check_size(len(graph))
     clock = clock_of(job, source, graph, job.timezone)
@@ -160,6 +162,13 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
         # A sensor that the topology adds later is not in the history.
         excluded = among(excluded, graph)
     return fit_history(detector, history, excluded), int(block.ticks[-1])
+
+
+def _graph_of_sensors(given: Graph, source: ReadingSource, detector: Detector) -> Graph:
+    """Return a graph for the input's sensors, since the given one may name devices or lack drivers."""
+    if not detector.driver_patterns() and detector.graph_for(given, sorted(first_mentions(source, 1))) is given:
+        return given
+    return detector.graph_for(given, discover_vertices(source, _SEARCH_FOR_SENSORS).vertices)
 
 
 def _history(training: _Training, graph: Graph, clock: Clock) -> Block:

@@ -13,12 +13,10 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.core.errors import check_format
-from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import DetectOut
-from bytewax_graphcpd.steps.chain import Block
 
 # The code of the page is imported only by a job that has one.
 if TYPE_CHECKING:
@@ -71,39 +69,25 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
 
             check_size(model, "a report" if self._job.report else "the view", "use --scores")
 
-    def observing(self, model: Model) -> Model:
-        """Begin to record a model, and return what the dataflow must run in its place."""
+    def take_from(
+        self, model: Model, found: DetectOut, events: Stream[Any], gathered: Callable[[str, Stream[Any]], Stream[Any]]
+    ) -> None:
+        """Record a model, and add the steps that bring its streams here. `gathered` joins the keys' blocks."""
         if not self._is_wanted:
-            return model
+            return
         from bytewax_graphcpd.report.content import recording_of
-        from bytewax_graphcpd.report.expectation import ObservedModel
 
         if self._job.report:
             self._report = recording_of(model, zone=self._job.timezone)
         if self._server:
             self._view = recording_of(model, is_live=True, zone=self._job.timezone)
             self._server.show(self._view, self._summary.accounts)
-        self._model = ObservedModel.of(model)
-        return self._model
-
-    def take_from(
-        self, found: DetectOut, events: Stream[Any], gathered: Callable[[str, Stream[Any]], Stream[Any]]
-    ) -> None:
-        """Add the steps that bring a detector's streams here. `gathered` joins the keys' blocks into whole ones."""
-        if not self._is_wanted:
-            return
-        scores = found.scores
-        if self._model.detector.scores_vertices:
-            scores = gathered("explained", op.map("explain", scores, partial(self._explained, found.sharding)))
+        scores = gathered("explained", found.forecasts) if model.detector.scores_vertices else found.scores
         gauges = op.filter("shown_gauges", found.gauges, lambda gauge: gauge[0] in _SHOWN_GAUGES)
         counts = op.merge("shown_counts", found.counts, found.rejected)
         streams = {"scores": scores, "events": events, "gauges": gauges, "counts": counts}
         tagged = [op.map(f"tag_{name}", stream, partial(_tagged, name)) for name, stream in streams.items()]
         op.output("pages", op.merge("for_pages", *tagged), self)
-
-    def _explained(self, sharding: Sharding, item: tuple[str, Block]) -> tuple[str, Block]:
-        key, block = item
-        return key, self._model.explained(block, sharding.under(block.revision).members[key])
 
     def list_parts(self) -> list[str]:
         return [] if self._job.process_id else [_PARTITION]

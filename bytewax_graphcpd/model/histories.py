@@ -1,7 +1,7 @@
 """Turns what a caller or a job has read into the `History` that a detector is fitted to."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
@@ -16,7 +16,9 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.zones import name_of
 from bytewax_graphcpd.detectors.contract import Detector, History
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.python_input.reading import RowReader
+from bytewax_graphcpd.records.python_input.table import as_table
 from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, parse_graphs, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 
@@ -46,7 +48,13 @@ def history_for(
     """Read the arguments of `fit` as the kind of record that the detector takes. Return warnings about them too."""
     reads = detector.reads
     zone = None if timezone is None else name_of(timezone)
-    rows = None if reads in ADDERS else RowReader(graph, vertices, zone, reads == "binary").read(data, times)
+    rows = None
+    if reads not in ADDERS:
+        vertices = list(vertices) if isinstance(vertices, Iterator) else vertices
+        reader = RowReader(graph, vertices, zone, reads == "binary", words=Words(detector.driver_patterns()))
+        rows = replace(reader, graph=graph and _graph_of_sensors(detector, graph, reader, data, times)).read(
+            data, times
+        )
     if zone and (rows is None or rows.times is None):
         raise InputError("timezone is the zone of times=, which were not given")
     if rows is not None:
@@ -78,6 +86,19 @@ def history_for(
     admitted = MessageWindows(index, clock, None).push(entries, dates, is_last=True)
     raise_if_rejected(admitted.rejected)
     return message_history(admitted, graph, index, clock, interval_in_ticks(every, clock)), []
+
+
+def _graph_of_sensors(detector: Detector, graph: Graph, reader: RowReader, data: Any, times: Any) -> Graph:
+    """Return a graph for the sensors that the data name, since the given one may name devices or lack drivers."""
+    if reader.vertices is None and as_table(data) is None:
+        return graph
+    try:
+        sensors = replace(reader, graph=None, _warnings=[]).read(data, times).graph.vertices
+    except InputError:
+        # Reading it for the graph will say what is wrong, if anything still is.
+        return graph
+    # With one column for each vertex, columns that are named otherwise go by position.
+    return graph if len(found := detector.graph_for(graph, sensors)) == len(graph) == len(sensors) else found
 
 
 def graph_history(graphs: list[tuple[str, float, Any]], interval: float) -> History:

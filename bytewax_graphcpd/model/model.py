@@ -19,9 +19,6 @@ from bytewax_graphcpd.steps.chain import Stage
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.threshold import Mute
 
-# How the names start of the arrays that a baseline's steps learn. The rest are the detector's.
-_OF_BASELINE = ("value_", "level_", "relations.")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
@@ -66,6 +63,12 @@ class Model:
         excluded = on_graph(self.excluded, self.graph)
         return [replace(stage, excluded=excluded) if isinstance(stage, ExcludingStep) else stage for stage in stages]
 
+    @property
+    def sensors_with_words(self) -> list[str]:
+        """The ids of the drivers that are modes or switches, whose values may be words."""
+        drivers = self.baseline.drivers
+        return [self.graph.vertices[vertex] for vertex in np.flatnonzero(drivers.takes_words)] if drivers else []
+
     def scorer(self) -> Any:
         """Return what scores its records, if they are graphs or messages."""
         return self.detector.scorer(self.context, self.learned)
@@ -75,6 +78,10 @@ class Model:
         """How its scores become incidents."""
         rules = self.detector.rules(self.context, self.learned)
         rules = replace(rules, expectation=self.detector.expectation(self.context, self.learned))
+        if devices := self.baseline.devices:
+            rules = replace(rules, devices=devices.device)
+        if drivers := self.baseline.drivers:
+            rules = replace(rules, drivers=drivers.chosen)
         # Ticks that it trained on could raise no incident, so they must not count as quiet ones either.
         muted = () if self.muted_through is None else (TickSpan(NEVER, self.muted_through),)
         if spans := (*self.excluded, *muted):
@@ -110,13 +117,13 @@ class Model:
             return self
         if adapt:
             raise InputError("adapt cannot be true for a model that was made fixed: fit one that learns")
-        return replace(self, baseline=Baseline(self.baseline.arrays | {"adapts": np.array(False)}))
+        return replace(self, baseline=replace(self.baseline, adapts=False))
 
     def knowing(self, known: Learned, excess: float) -> "Model":
         """Return the model that starts from what this one's steps have learned, and from its budget's position."""
-        of_baseline = {name: array for name, array in known.items() if name.startswith(_OF_BASELINE)}
-        learned = self.learned | {name: array for name, array in known.items() if name not in of_baseline}
-        baseline = Baseline(self.baseline.arrays | of_baseline)
+        stored = self.baseline.stored()
+        learned = self.learned | {name: array for name, array in known.items() if name not in stored}
+        baseline = Baseline.restored(stored | {name: array for name, array in known.items() if name in stored})
         return replace(self, baseline=baseline, learned=learned | {"excess": np.array(excess)})
 
     def under(self, revision: Revision) -> "Model":

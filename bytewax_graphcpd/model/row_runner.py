@@ -13,6 +13,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.model.excluding import TimeSpan
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.runner import BlockScorer, Scored, nothing_scored
+from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.python_input.reading import RowReader
 from bytewax_graphcpd.records.python_input.rows import Rows
 from bytewax_graphcpd.records.python_input.times import Spelling
@@ -93,7 +94,7 @@ class RowRunner:
     def _read(self, data: Any, times: Any, vertices: Iterable[object] | None, is_piece: bool) -> Rows:
         model, clock = self._model, self._model.clock
         reader = RowReader(model.graph, vertices, clock.zone if clock else None, model.detector.reads == "binary")
-        reader.is_piece, reader.after = is_piece, self._reached
+        reader.is_piece, reader.after, reader.words = is_piece, self._reached, Words(model.sensors_with_words)
         reader.numbers_are_times = bool(clock and not (clock.dates or clock.second))
         rows = reader.read(data, times)
         for topic, warning in rows.warnings:
@@ -113,7 +114,7 @@ class RowRunner:
 
     def _first_grid(self, rows: Rows, is_last: bool) -> _Grid | None:
         """Return the ticks that the rows go on, or None if it takes more rows to tell."""
-        clock, is_seasonal = self._model.clock, self._model.baseline.is_seasonal
+        clock, is_seasonal = self._model.clock, self._model.baseline.season is not None
         if rows.times is None:
             if is_seasonal:
                 raise InputError(
@@ -140,7 +141,7 @@ class RowRunner:
     def _scorer_on(self, grid: _Grid, saved: dict[str, Any] | None) -> BlockScorer:
         model = self._model
         if not grid.has_times and model.baseline.calendar:
-            model = replace(model, baseline=model.baseline.undated())
+            model = replace(model, baseline=replace(model.baseline, calendar=None))
         return BlockScorer(model.excluding(self._spans, grid.clock), self._job, saved)
 
     def _advance(self, rows: Rows, grid: _Grid, is_last: bool) -> Scored:

@@ -16,10 +16,12 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.migrations.incidents import migrated_incidents
+from bytewax_graphcpd.migrations.states import states_by_name
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.records.python_input.times import Spelling
 from bytewax_graphcpd.records.whole_records import Entry, raise_if_rejected
-from bytewax_graphcpd.steps.chain import Block, LocalChain
+from bytewax_graphcpd.steps.chain import TAPPED, Block, LocalChain
 
 DEFAULT_JOB = "graphcpd"
 _MESSAGES_AT_ONCE = 20_000
@@ -33,7 +35,7 @@ class Scored:
     scores: Floats
     events: list[Event] = field(default_factory=list)
     block: Block | None = None
-    """The ticks that were scored, if there are any."""
+    """The scores of the ticks, if there are any, and the fields that the chain has tapped."""
     points: list[tuple[str, float]] = field(default_factory=list)
     """For whole graphs, each row's stream and time."""
     spelling: Spelling = Spelling()  # noqa: RUF009
@@ -56,8 +58,11 @@ class BlockScorer:
 
     def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
         self._model, self._vertices = model, np.arange(len(model.graph))
-        self._chain = LocalChain(model.stages(), self._vertices, saved["steps"] if saved else None)
-        self._tracker = IncidentTracker(model.graph, model.rules, job, saved and saved["incidents"])
+        stages = model.stages()
+        self._chain = LocalChain(
+            stages, self._vertices, saved and states_by_name(saved["steps"], stages, self._vertices)
+        )
+        self._tracker = IncidentTracker(model.graph, model.rules, job, saved and migrated_incidents(saved["incidents"]))
 
     def state(self) -> dict[str, Any]:
         """Return what to pass as `saved` to go on from here."""
@@ -65,11 +70,15 @@ class BlockScorer:
 
     def push(self, block: Block) -> Scored:
         """Score the next ticks."""
-        scores, events = [np.empty((0, len(self._vertices)))], []
+        scores, events, tapped, start = np.empty(block.values.shape), [], {}, 0
         for piece in map(self._chain.push, block.pieces()):
-            scores.append(piece.values)
+            scores[rows := slice(start, start := start + len(piece.ticks))] = piece.values
             events += self._tracker.push(Flags.of(piece, self._vertices, self._model.rules.release))
-        return Scored(self._model, np.concatenate(scores), events, block)
+            for name in piece.fields.keys() & TAPPED:
+                if name not in tapped:
+                    tapped[name] = np.empty(scores.shape, piece.fields[name].dtype)
+                tapped[name][rows] = piece.fields[name]
+        return Scored(self._model, scores, events, block.having(value=scores, **tapped))
 
 
 def nothing_scored(model: Model) -> Scored:

@@ -18,9 +18,10 @@ from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.detectors.registry import REGISTRY, make_detector
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.migrations.models import migrated_model
 from bytewax_graphcpd.model.model import Model
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "bytewax-graphcpd model"
 _CSR = ("data", "indices", "indptr")
 _PLACES = ("points", "lat_lon")
@@ -52,10 +53,11 @@ def save_model(model: Model, path: str | Path) -> None:
         "notes": model.notes,
         "warnings": model.warnings,
         "muted_through": model.muted_through,
+        "modes": model.sensors_with_words,
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     graph = {name: array for name in ("weights", *_PLACES) if (array := getattr(model.graph, name)) is not None}
-    sections = {"graph": graph, "baseline": model.baseline.arrays, "detector": model.learned}
+    sections = {"graph": graph, "baseline": model.baseline.stored(), "detector": model.learned}
     for section, named in sections.items():
         for name, array in named.items():
             parts = {f"/{part}": getattr(array, part) for part in _CSR} if sparse.issparse(array) else {"": array}
@@ -98,6 +100,12 @@ def zone_in(path: str | Path) -> str | None:
         return (header["clock"] or {}).get("zone")
 
 
+def modes_in(path: str | Path) -> list[str]:
+    """Return the ids of a model's sensors whose values may be words, without loading the rest."""
+    with _opened(path) as (header, _):
+        return header.get("modes", [])
+
+
 def content_digest(path: str | Path) -> str:
     """Return a hash of what a model file holds, whenever it was written."""
     with _opened(path) as (_, archive):
@@ -136,11 +144,14 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
 
     places = {name: arrays[f"graph/{name}"].reshape(size, 2) for name in _PLACES if f"graph/{name}" in arrays}
     detector = make_detector(header["detector"], header["settings"])
+    baseline, learned = section("baseline"), section("detector")
+    if header["format"] < FORMAT:
+        baseline, learned = migrated_model(header["format"], baseline, learned)
     model = Model(
         Graph(tuple(header["vertices"]), matrix("graph/weights"), **places),
         detector,
-        Baseline(section("baseline")),
-        detector.upgrade(section("detector")) if header["format"] == 1 else section("detector"),
+        Baseline.restored(baseline),
+        learned,
         header["clock"] and Clock(**{"second": 1.0 if header["clock"]["dates"] else None} | header["clock"]),
         tuple(header["notes"]),
         tuple(header["warnings"]),

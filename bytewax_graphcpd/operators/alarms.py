@@ -14,6 +14,7 @@ from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.migrations.incidents import migrated_incidents
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
@@ -31,7 +32,9 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
         for sender, tapped in (saved or {}).get("tapped", {}).items():
             queue = self._waiting.queues[sender]
             queue[:] = [replace(flags, tapped=fields) for flags, fields in zip(queue, tapped, strict=True)]
-        self._tracker = IncidentTracker(sharding.graph, rules(None), job, saved and saved["incidents"])
+        self._tracker = IncidentTracker(
+            sharding.graph, rules(None), job, saved and migrated_incidents(saved["incidents"])
+        )
         self._revision: Revision | None = None
         self._gauges = Gauges(key)
 

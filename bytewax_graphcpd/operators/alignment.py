@@ -28,6 +28,7 @@ from bytewax_graphcpd.operators.late_warning import warn_of_late
 from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.snapshots import per_key
 from bytewax_graphcpd.operators.upstream import Upstream
+from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.steps.chain import Block
 
@@ -65,6 +66,7 @@ def align(
     once_per_tick: bool | None = None,
     close_at_end: bool = True,
     binary: bool = False,
+    modes: Sequence[str] = (),
 ) -> AlignOut:
     """Lay readings out in ticks by event time. Several readings of a vertex in one tick give their mean.
 
@@ -81,6 +83,7 @@ def align(
         default goes by what the readings show.
     :arg close_at_end: Whether the end of the input closes all ticks. Pass False if the flow will be resumed.
     :arg binary: Take only 0 and 1, −1 and 1, or true and false, and pass them on as −1 and 1.
+    :arg modes: Ids or patterns of the drivers whose values are words, or true and false.
     :returns: The blocks, with dead letters, counts and gauges.
 
     >>> import bytewax.operators as op, bytewax_graphcpd as gcpd, bytewax_graphcpd.operators as gop
@@ -95,7 +98,7 @@ def align(
     [('a', (0, 2.0)), ('a', (10, 7.0))]
     """
     timing = Timing.of(tick, lateness, idle_timeout, once_per_tick)
-    plan = Plan(Upstream(up), sharding, timing, tuple(map(str, partitions)), close_at_end, False, binary)
+    plan = Plan(Upstream(up), sharding, timing, tuple(map(str, partitions)), close_at_end, False, binary, Words(modes))
     return _aligned(up, None, plan)
 
 
@@ -107,7 +110,8 @@ def align_live(
     if len(sharding.keys) > _MOST_LIVE_KEYS:
         raise InputError(f"a live topology takes at most {_MOST_LIVE_KEYS} shards, not {len(sharding.keys):,}")
     partitions, close_at_end = tuple(map(str, options.pop("partitions", ()))), options.pop("close_at_end", True)
-    plan = Plan(Upstream(up), sharding, Timing.of(tick, **options), partitions, close_at_end, live=True)
+    words = Words(options.pop("modes", ()))
+    plan = Plan(Upstream(up), sharding, Timing.of(tick, **options), partitions, close_at_end, live=True, words=words)
     return _aligned(up, changes, plan)
 
 

@@ -20,6 +20,7 @@ from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed
 from bytewax_graphcpd.operators.upstream import Upstream
 from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.readings import NO_POSITION, Arrival, Batch, joined, locate, only_binary
 from bytewax_graphcpd.records.timestamps import stamps_in
 from bytewax_graphcpd.records.whole_records import add_change
@@ -39,6 +40,7 @@ class Plan:
     close_at_end: bool
     live: bool
     binary: bool = False
+    words: Words = NO_WORDS
 
     @property
     def layout(self) -> str:
@@ -50,7 +52,7 @@ class Plan:
         return partition if home is None else self.sharding.keys[home]
 
 
-def _to_batches(items: list[Any], binary: bool, zone: str | None) -> list[Batch]:
+def _to_batches(items: list[Any], plan: Plan) -> list[Batch]:
     """Turn a user's (vertex, (time, value)) items into batches, and pass our sources' batches through."""
     batches: list[Batch] = []
     columns: dict[str, Columns] = {}
@@ -63,7 +65,7 @@ def _to_batches(items: list[Any], binary: bool, zone: str | None) -> list[Batch]
             case (str() | int() | np.integer() as vertex, (stamp, value, *rest)) if len(rest) <= 1:
                 partition = str(rest[0]) if rest else _ONLY_PARTITION
                 if partition not in columns:
-                    columns[partition] = Columns(partition, binary, stamps_in(zone))
+                    columns[partition] = Columns(partition, plan.binary, stamps_in(plan.timing.clock.zone), plan.words)
                 columns[partition].add(stamp, [(str(vertex), value)], NO_POSITION, item)
             case _:
                 shapeless = Columns(_ONLY_PARTITION)
@@ -74,7 +76,7 @@ def _to_batches(items: list[Any], binary: bool, zone: str | None) -> list[Batch]
 
 def arrivals_of(plan: Plan, items: list[Any]) -> Iterator[Tagged]:
     """Yield the streams "arrivals", "rejected" and "counts", from the items of the input."""
-    for batch in _to_batches(items, plan.binary, plan.timing.clock.zone):
+    for batch in _to_batches(items, plan):
         batch = only_binary(batch) if plan.binary else batch
         arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
         if len(arrival.readings) or arrival.status != "unknown":

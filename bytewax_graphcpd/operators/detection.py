@@ -42,6 +42,8 @@ class DetectOut:
     :arg scores: Statistic ÷ threshold, in blocks that `by_vertex` unpacks. For `graph-stream`, a dict for each graph.
     :arg sharding: What operators on `scores` need.
     :arg readings: The aligned blocks that were scored. Only a model of readings gives any meaning to them.
+    :arg forecasts: The blocks of `scores`, with the forecast that a job's pages and its `expected` file show. Their
+        form is not public.
     """
 
     alarms: KeyedStream[Event]
@@ -51,6 +53,7 @@ class DetectOut:
     scores: KeyedStream[Any]
     sharding: Sharding
     readings: KeyedStream[Any]
+    forecasts: KeyedStream[Any]
 
 
 @operator
@@ -119,14 +122,15 @@ def detect(
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
         warn_of_late(rejected, takes_partitions=False)
-        return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found))
+        return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found), scores)
+    words: dict[str, Any] = {"modes": model.sensors_with_words}
     if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
         warn_of_late(aligned.rejected, takes_partitions=False)
     elif topology is None:
-        aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **alignment)
+        aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **words, **alignment)
     else:
-        aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **alignment)
+        aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **words, **alignment)
     stages = model.stages() if topology is None else lambda revision: model.under(revision).stages()
     scores = run_stages("score", aligned.blocks, sharding, stages)
 
@@ -135,5 +139,5 @@ def detect(
 
     tracked = track("incidents", scores, sharding, rules, job or step_id)
     gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
-    scores = op.map_value("scores", scores, lambda block: block.without(*TAPPED))
-    return DetectOut(events, aligned.rejected, aligned.counts, gauges, scores, sharding, aligned.blocks)
+    bare = op.map_value("scores", scores, lambda block: block.without(*TAPPED))
+    return DetectOut(events, aligned.rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores)

@@ -45,6 +45,10 @@ class Exchange:
     def vertices(self, key: str) -> Ints:
         return self.sharding.members[key]
 
+    def widths(self, sender: str, key: str) -> dict[str, set[int]]:
+        """Return the counts of columns that a key accepts of each field from another, unless whole blocks come."""
+        return {}
+
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         """Put the senders' parts together, in pieces that compute well."""
         return Block.concatenate(parts[key]).pieces()
@@ -106,6 +110,13 @@ class JoinExchange(Exchange):
 
     def senders(self, key: str) -> Sequence[str]:
         return list(self._routes.plan(key)[1])
+
+    def widths(self, sender: str, key: str) -> dict[str, set[int]]:
+        whole, is_thinned = len(self._routes.sends[sender][key]), self._is_thinned(sender, key)
+        return {
+            name: {whole, len(used) if is_thinned else whole}
+            for name, used in self._used_by_source(sender, key).items()
+        }
 
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         if not parts[key]:

@@ -19,7 +19,7 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.steps.chain import Block
 
-FORMAT = 2
+FORMAT = 3
 
 Snapshot: TypeAlias = dict[str, Any]
 V = TypeVar("V")

@@ -14,10 +14,12 @@ from bytewax_graphcpd.core.arrays import Ints, Learned, groups
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.migrations.blocks import migrated_blocks
+from bytewax_graphcpd.migrations.states import states_by_name
 from bytewax_graphcpd.operators.exchanges import Exchange, JoinExchange, Message, Posted, Regroup
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
-from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, Step, with_state
+from bytewax_graphcpd.steps.chain import Block, Gather, Join, LocalChain, Stage, named_steps
 
 _Stretch: TypeAlias = tuple[Exchange, list[Stage]]
 _Stretches: TypeAlias = Callable[[Revision | None], list[_Stretch]]
@@ -27,11 +29,17 @@ class _StretchLogic(KeyLogic[Message, Block]):
     """Completes an exchange, then runs the stages that follow it."""
 
     def __init__(self, stretches: _Stretches, number: int, key: str, saved: Any) -> None:
-        self._stretches, self._number, self._key, self._states = stretches, number, key, saved and saved["steps"]
-        senders = self._stretches(None)[self._number][0].senders(key)
-        self._waiting: Rendezvous[Block] = Rendezvous(senders, saved and saved["waiting"])
+        self._stretches, self._number, self._key = stretches, number, key
+        senders, waiting = stretches(None)[number][0].senders(key), saved and saved.get("queues")
+        if saved and "waiting" in saved:
+            waiting = migrated_blocks(saved["waiting"], key, senders, self._widths)
+        self._states = saved and saved["steps"]
+        self._waiting: Rendezvous[Block] = Rendezvous(senders, waiting)
         self._chain: LocalChain | None = None
         self._revision: Revision | None = None
+
+    def _widths(self, sender: str, block: Block) -> dict[str, set[int]]:
+        return self._stretches(block.revision)[self._number][0].widths(sender, self._key)
 
     def receive(self, payloads: list[Message]) -> list[Block]:
         out: list[Block] = []
@@ -56,14 +64,15 @@ class _StretchLogic(KeyLogic[Message, Block]):
     def _chain_under(self, revision: Revision | None) -> LocalChain:
         if self._chain is None or revision is not self._revision:
             exchange, stages = self._stretches(revision)[self._number]
-            self._chain = LocalChain(stages, exchange.vertices(self._key), self._states)
+            vertices = exchange.vertices(self._key)
+            self._chain = LocalChain(stages, vertices, states_by_name(self._states, stages, vertices))
             self._states, self._revision = self._chain.states, revision
             if revision:
-                self._chain.widen(len(exchange.vertices(self._key)))
+                self._chain.widen(len(vertices))
         return self._chain
 
     def state(self) -> Any:
-        return {"waiting": self._waiting.queues, "steps": self._states}
+        return {"queues": self._waiting.queues, "steps": self._states}
 
 
 def _cut(stages: Sequence[Stage], sharding: Sharding, scatter: bool, live: bool) -> list[_Stretch]:
@@ -95,12 +104,11 @@ def knowledge_in(stages: Sequence[Stage], sharding: Sharding, saved: dict[tuple[
         for key in exchange.receivers():
             if (states := saved.get((number, key), {}).get("steps")) is None:
                 return None
-            vertices = exchange.vertices(key)
-            for stage, state in zip(with_state(stretch), states, strict=True):
-                if isinstance(stage, Step):
-                    step = stage.restricted(vertices)
-                    for name, rows in step.knowledge(step.upgrade(state, len(vertices))).items():
-                        parts.setdefault(name, []).append((step.known_vertices(vertices), rows))
+            states = states_by_name(states, stretch, vertices := exchange.vertices(key))
+            for name, whole_step in named_steps(stretch).items():
+                step = whole_step.restricted(vertices)
+                for array, rows in step.knowledge(step.resume(states.get(name, {}), len(vertices))).items():
+                    parts.setdefault(array, []).append((step.known_vertices(vertices), rows))
     whole = {name: map(np.concatenate, zip(*each, strict=True)) for name, each in parts.items()}
     return {name: rows[np.argsort(vertices)] for name, (vertices, rows) in whole.items()}
 

@@ -15,6 +15,7 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.readings import LARGEST_VALUE, Batch, Reason, Rejected, dead_letter
 from bytewax_graphcpd.records.timestamps import PLAIN_STAMPS, Stamps
 from bytewax_graphcpd.records.vocabulary import Coded
@@ -126,10 +127,12 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 class Columns:
     """The careful path, for records of unknown quality."""
 
-    def __init__(self, partition: str, binary: bool = False, stamps: Stamps = PLAIN_STAMPS) -> None:
+    def __init__(
+        self, partition: str, binary: bool = False, stamps: Stamps = PLAIN_STAMPS, words: Words = NO_WORDS
+    ) -> None:
         """Start an empty batch. With `binary`, true and false are values."""
         self._partition, self.is_binary, self.stamps = partition, binary, stamps
-        self.filtered = 0
+        self._words, self.filtered = words, 0
         self._vertices: list[str] = []
         self._times: list[float] = []
         self._values: list[float] = []
@@ -159,7 +162,7 @@ class Columns:
         for vertex, value in values:
             if self.is_binary and isinstance(value, bool | np.bool_ | str):
                 value = _TRUTHS.get(str(value).strip().lower(), value)
-            if fault := _fault(value):
+            if fault := _fault(value := self._words.read(vertex, value)):
                 shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
                 detail = f"value {value!r:.80} of vertex {vertex!r:.80} {fault[1]}"
                 self._rejected.append(dead_letter(fault[0], detail, self._partition, position, shown))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.model.band import COVERAGE
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.report.expectation import COVERAGE
 from bytewax_graphcpd.report.lives import Life
 from bytewax_graphcpd.report.positions import listing_order, positions
 from bytewax_graphcpd.report.recording import Chart, Recording
@@ -29,7 +29,7 @@ def fixed_content(recording: Recording) -> dict[str, Any]:
     """Return what does not change while a job runs."""
     model = recording.model
     content = {"detector": model.detector.name, "closes": model.detector.closes_incidents, "noun": recording.noun}
-    content |= {"live": recording.is_live, "coverage": COVERAGE, "asFitted": recording.is_as_fitted}
+    content |= {"live": recording.is_live, "coverage": COVERAGE}
     if not model.detector.scores_vertices:
         return content
     points, edges = positions(model.graph), sparse.triu(model.graph.weights, format="coo")

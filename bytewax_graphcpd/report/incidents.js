@@ -95,7 +95,7 @@ function drawChart(incident, chart) {
     element("legend").textContent = incident?.size ? "Its readings are not kept here." : "";
     return null;
   }
-  const band = chart.hasReadings ? `The model${data.asFitted ? ", as it was fitted," : ""} expected ${100 * data.coverage}% of readings in the band` : "The grey line is the threshold";
+  const band = chart.hasReadings ? `The model expected ${100 * data.coverage}% of readings in the band` : "The grey line is the threshold";
   element("legend").textContent = `${band}. It began at the dotted line, and was found at the solid one.`;
   const rule = (x, dash) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: RED, width: 1, dash } });
   const marks = timeMarks(chart.times, element("traces").clientWidth / 95);

@@ -77,8 +77,6 @@ class Recording(ABC):
         self.track = RingTrack(row, min(_RING_BYTES // row.itemsize, _MOST_ROWS)) if is_live else FileTrack(row)
         self.lives = Lives(model.detector.closes_incidents, bounded=is_live)
         self.gauges: dict[str, float] = {}
-        self.is_as_fitted = False
-        """Whether its bands are those of the model as it was fitted, and not as it was when it gave the scores."""
         self.last_scored: float | None = None
         """When scores last came, on the monotonic clock."""
         self._ended: dict[str, float] = {}

@@ -7,10 +7,13 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, column_chunks
 from bytewax_graphcpd.core.clock import Clock, parse_time
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.expectation import Expectation
+from bytewax_graphcpd.incidents.recent import Window
+from bytewax_graphcpd.model.band import REACH
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.report.expectation import FIELDS, bridged, weights_among, without_each_other
 from bytewax_graphcpd.report.lives import Life
 from bytewax_graphcpd.report.recording import MOST_STEPS, Chart, Recording, Steps, Trace, score_bytes
+from bytewax_graphcpd.report.tracks import FileTrack, RingTrack
 from bytewax_graphcpd.steps.chain import Block
 
 MOST_VERTICES = 100_000
@@ -18,6 +21,15 @@ MOST_VERTICES = 100_000
 _MOST_CELLS, _MOST_TRACES, _MOST_INVOLVED = 3_000_000, 6, 200
 # A line is drawn across a gap of up to this many times the sensor's usual one.
 _BRIDGED = 3
+FIELDS = {
+    "observed": "<f8",
+    "expected": "<f8",
+    "spread": "<f4",
+    "offset": "<f4",
+    "as_input": "<f4",
+    "peer_weight": "<f4",
+}
+"""The tapped fields that are kept, and how. With no baseline, "observed" is the score."""
 
 
 def check_size(model: Model, what: str, instead: str) -> None:
@@ -27,7 +39,7 @@ def check_size(model: Model, what: str, instead: str) -> None:
 
 
 class SensorRecording(Recording):
-    """Its scores are blocks from `ObservedModel.explained` that hold every vertex."""
+    """Its scores are blocks that hold every vertex, with the fields that the chain has tapped."""
 
     noun = "sensors"
 
@@ -46,8 +58,9 @@ class SensorRecording(Recording):
         for block in scores:
             rows, self._clock = np.zeros(len(block.ticks), self.track.row), block.clock
             rows["place"], rows["score"] = block.ticks, score_bytes(block.values[:, :width])
+            tapped = block.fields if len(self.model.baseline) else {"observed": block.values}
             for name in FIELDS:
-                rows[name] = block.fields[name][:, :width]
+                rows[name] = tapped[name][:, :width] if name in tapped else np.nan
             yield rows
 
     def place_of(self, stamp: object) -> float:
@@ -74,32 +87,39 @@ class SensorRecording(Recording):
         return Steps(0, places[starts].tolist(), _pooled(scores, starts), track.count / max(count, 1))
 
     def _chart(self, life: Life) -> Chart:
-        track, baseline = self.track, self.model.baseline
+        track = self.track
         window = self._window(life, places := track.read("place", track.first, track.count))
         named = [each["vertex"] for each in life.told.get("evidence", ()) if "vertex" in each]
         leading = [name for name in dict.fromkeys([*life.names[:1], *named]) if name in self.index]
         names = [name for name in dict.fromkeys([*leading, *life.names]) if name in self.index][:_MOST_INVOLVED]
         if not (names and len(places := places[window])):
             return Chart(places[:0], [], True)
-        involved, since = np.array([self.index[name] for name in names]), places >= self.place_of(life.onset)
-        readings, departures, reaches, unused, learned = (
-            track.read(name, track.first + window.start, track.first + window.stop, involved).astype(float)
-            for name in FIELDS
-        )
-        if not baseline.arrays:
-            chosen = _most_telling(readings[since], len(leading))
-            return Chart(
-                places.copy(), [Trace(names[n], readings[:, n].copy(), np.ones(len(places))) for n in chosen], False
-            )
-        if life.is_alarm and since.any() and baseline.has_peers and getattr(self.model.detector, "uses_level", False):
-            nearest = np.argsort(np.abs(places - places[since][0]), kind="stable")
-            weights = weights_among(baseline, involved, places[nearest], learned[nearest])
-            deviations = baseline.arrays["deviation"][involved]
-            departures[since], widening = without_each_other(weights, deviations, departures[since], unused[since])
-            reaches[since] *= widening
-        chosen = _most_telling((departures / reaches)[since], len(leading))
-        traces = [_trace(names[n], readings[:, n], departures[:, n], reaches[:, n]) for n in chosen]
+        involved = np.array([self.index[name] for name in names])
+        start = min(int(places.searchsorted(self.place_of(life.onset))), len(places) - 1)
+        rows = _TrackWindow(track, track.first + window.start, places, self._clock)
+        if not len(self.model.baseline):
+            scores = rows.read("observed", involved)
+            chosen = _most_telling(scores[start:], len(leading))
+            return Chart(places.copy(), [Trace(names[n], scores[:, n], np.ones(len(places))) for n in chosen], False)
+        # The sensors of a fault have not changed together, so each keeps the forecast that it had.
+        expectation, in_order = self.model.rules.expectation if life.is_alarm else Expectation(), np.sort(involved)
+        with np.errstate(over="ignore", invalid="ignore"):
+            seen = expectation.compare(rows, in_order, start).columns(in_order.searchsorted(involved))
+            chosen = _most_telling(((seen.observed - seen.expected) / seen.spread)[start:], len(leading))
+        traces = [
+            Trace(names[n], _line(seen.observed[:, n]), seen.expected[:, n], REACH * seen.spread[:, n]) for n in chosen
+        ]
         return Chart(places.copy(), traces, True)
+
+
+class _TrackWindow(Window):
+    """Some rows of a track, from the row `first` on, as evidence reads them."""
+
+    def __init__(self, track: FileTrack | RingTrack, first: int, ticks: Ints, clock: Clock) -> None:
+        self._track, self._first, self.ticks, self.clock, self.fields = track, first, ticks, clock, set(FIELDS)
+
+    def read(self, name: str, vertices: Ints) -> Floats:
+        return self._track.read(name, self._first, self._first + len(self.ticks), vertices).astype(float)
 
 
 def _pooled(scores: Array, starts: Ints) -> Array:
@@ -118,9 +138,16 @@ def _most_telling(strengths: Floats, leading: int) -> list[int]:
     return np.argsort(-totals, kind="stable")[:_MOST_TRACES].tolist()
 
 
-def _trace(name: str, readings: Floats, departures: Floats, reaches: Floats) -> Trace:
-    """Return a sensor's trace. Its band goes on over a few missing readings, and a slow one's are joined up."""
-    usual = float(np.median(gaps)) if len(gaps := np.diff(np.flatnonzero(np.isfinite(readings)))) else 1
-    expected = readings - departures
-    bands = (bridged(each, _BRIDGED * usual) for each in (expected, np.where(np.isnan(expected), np.nan, reaches)))
-    return Trace(name, bridged(readings, _BRIDGED * (usual - 1)), *bands)
+def _line(readings: Floats) -> Floats:
+    """Return readings to draw. A slow sensor's are joined up."""
+    usual = float(np.median(gaps)) if len(gaps := np.diff(np.flatnonzero(~np.isnan(readings)))) else 1
+    return bridged(readings, _BRIDGED * (usual - 1))
+
+
+def bridged(values: Floats, longest: float) -> Floats:
+    """Fill each gap of up to `longest` values with a straight line."""
+    known, every = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
+    if not len(known):
+        return values
+    gaps = np.concatenate([[np.inf], np.diff(known) - 1, [np.inf]])[known.searchsorted(every)]
+    return np.where(np.isfinite(values) | (gaps <= longest), np.interp(every, known, values[known]), np.nan)

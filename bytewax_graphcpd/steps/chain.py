@@ -1,6 +1,7 @@
 """Blocks, the kinds of stage, and a chain of stages running on one set of vertices."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from operator import itemgetter
@@ -15,9 +16,14 @@ from bytewax_graphcpd.steps.products import LANES, Multiplicand
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
-Tapped: TypeAlias = Literal["observed", "expected", "shape", "raw"]
+Tapped: TypeAlias = Literal["observed", "expected", "spread", "offset", "as_input", "peer_weight", "raw"]
 TAPPED: tuple[Tapped, ...] = get_args(Tapped)
-"""The fields that a `Tap` can set aside."""
+"""The fields that a `Tap` can set aside, which are in the sensor's own units.
+
+"observed" is what is watched, and "raw" the reading behind it if that is an angle. "expected" is the forecast, "spread"
+its standard deviation, and "offset" the part of it that is the sensor's learned level. "as_input" is what the sensor's
+peers were given, less "expected". "peer_weight" is the learned weight of one of its inputs, each in turn.
+"""
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
 _BLOCK_CELLS = 2**15
@@ -78,7 +84,9 @@ class Block:
         """Join successive blocks as one."""
         if len(blocks) == 1:
             return blocks[0]
-        merged = {name: np.concatenate([block.fields[name] for block in blocks]) for name in blocks[0].fields}
+        # A block that waited in an older snapshot may have other fields than those after it.
+        shared = (name for name in blocks[0].fields if name in blocks[-1].fields)
+        merged = {name: np.concatenate([block.fields[name] for block in blocks]) for name in shared}
         return replace(blocks[-1], ticks=np.concatenate([block.ticks for block in blocks]), fields=merged)
 
 
@@ -108,6 +116,11 @@ class Step(PerVertex, ABC):
     Its output must not depend on where the stream is cut into blocks.
     """
 
+    @property
+    def name(self) -> str:
+        """What its state is saved under. Renaming a class that has state takes a migration."""
+        return type(self).__name__.lstrip("_")
+
     def start(self, width: int) -> State:
         """Return the state of `width` vertices before the first tick."""
         return {}
@@ -117,9 +130,9 @@ class Step(PerVertex, ABC):
         for name, fresh in self.start(width).items():
             state[name] = np.concatenate([state[name], fresh[..., state[name].shape[-1] :]], axis=-1)
 
-    def upgrade(self, state: State, width: int) -> State:
-        """Return a saved state in today's format, whichever it has."""
-        return state
+    def resume(self, saved: State, width: int) -> State:
+        """Return the state to go on from. What `saved` lacks starts afresh."""
+        return self.start(width) | saved
 
     def knowledge(self, state: State) -> Learned:
         """Return what it has learned in `state`, as the arrays of a model that would start from there."""
@@ -197,10 +210,7 @@ class Gather:
 
 @dataclass(frozen=True, eq=False)
 class Tap:
-    """Sets a field aside for the evidence of events. It passes the later stages by, and comes out with the scores.
-
-    A tap has no place among a chain's states, so saved state fits whether or not there was one.
-    """
+    """Sets a field aside for evidence, pages and exports. It passes later stages by, and comes out with the scores."""
 
     name: Tapped
     take: Callable[[dict[str, Array]], Array] = itemgetter("value")
@@ -210,36 +220,47 @@ class Tap:
 Stage: TypeAlias = Step | Join | Gather | Tap
 
 
-def with_state(stages: Sequence[Stage]) -> list[Step | Join]:
-    """Return the stages that have a place among a chain's states."""
+def untapped(stages: Sequence[Stage]) -> list[Step | Join]:
+    """Return the stages that compute."""
     return [stage for stage in stages if isinstance(stage, Step | Join)]
+
+
+def named_steps(stages: Sequence[Stage]) -> dict[str, Step]:
+    """Return the steps by the names of their states. Steps of one name are numbered from the second on."""
+    seen: Counter[str] = Counter()
+    named = {}
+    for step in (stage for stage in stages if isinstance(stage, Step)):
+        seen[step.name] += 1
+        named[step.name if seen[step.name] == 1 else f"{step.name} {seen[step.name]}"] = step
+    return named
 
 
 class LocalChain:
     """Stages running on vertices that need nothing from elsewhere."""
 
-    def __init__(self, stages: Sequence[Stage], vertices: Ints, states: list[State] | None = None) -> None:
-        self._stages = [stage.restricted(vertices) for stage in with_state(stages)]
-        self.states: list[State] = [{} for _ in self._stages]
-        for number, stage in enumerate(self._stages):
-            if isinstance(stage, Step):
-                width = len(vertices)
-                self.states[number] = stage.upgrade(states[number], width) if states else stage.start(width)
-        running = iter(zip(self._stages, self.states, strict=True))
-        self._course: list[tuple[Step | Join | Tap, State]] = [
-            (each, {}) if isinstance(each, Tap) else next(running) for each in stages if not isinstance(each, Gather)
+    def __init__(self, stages: Sequence[Stage], vertices: Ints, saved: dict[str, State] | None = None) -> None:
+        """Go on from the `states` that another chain has `saved`. A step that has none there starts afresh."""
+        own = [
+            each if isinstance(each, Tap) else each.restricted(vertices)
+            for each in stages
+            if not isinstance(each, Gather)
         ]
+        self._steps, width = named_steps(own), len(vertices)
+        self.states = {
+            name: step.resume(saved[name], width) if saved and name in saved else step.start(width)
+            for name, step in self._steps.items()
+        }
+        states = iter(self.states.values())
+        self._course = [(stage, next(states) if isinstance(stage, Step) else {}) for stage in own]
 
     def widen(self, width: int) -> None:
         """Fit states that were kept for fewer vertices."""
-        for stage, state in zip(self._stages, self.states, strict=True):
-            if isinstance(stage, Step):
-                stage.widen(state, width)
+        for name, step in self._steps.items():
+            step.widen(self.states[name], width)
 
     def knowledge(self) -> Learned:
         """Return what its steps have learned so far."""
-        pairs = zip(self._stages, self.states, strict=True)
-        known = (stage.knowledge(state) for stage, state in pairs if isinstance(stage, Step))
+        known = (step.knowledge(self.states[name]) for name, step in self._steps.items())
         return {name: array for each in known for name, array in each.items()}
 
     def push(self, block: Block) -> Block:
@@ -260,7 +281,7 @@ class LocalChain:
 
 def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
     """Run stages from their start over a block that holds every vertex, a piece at a time. Nothing is tapped."""
-    return map(LocalChain(with_state(stages), np.arange(block.values.shape[1])).push, block.pieces())
+    return map(LocalChain(untapped(stages), np.arange(block.values.shape[1])).push, block.pieces())
 
 
 def through(stages: Sequence[Stage], block: Block) -> Block:

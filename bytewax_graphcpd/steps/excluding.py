@@ -12,10 +12,7 @@ from bytewax_graphcpd.steps.chain import Block, Step
 
 @dataclass(frozen=True, eq=False)
 class ExcludingStep(Step):
-    """A step that sees raw readings, or would learn from missing ones. A model hands it the `excluded` spans.
-
-    A step of its own for them would shift the saved state of all the others when a job gains its first span.
-    """
+    """A step that sees raw readings, or would learn from missing ones. A model hands it the `excluded` spans."""
 
     excluded: Exclusions | None = field(default=None, kw_only=True)
 

@@ -2,44 +2,31 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, run_starts
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, run_starts
 from bytewax_graphcpd.core.clock import NEVER
-from bytewax_graphcpd.steps.chain import Block, State, Step
+from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.parts import Part
 
 # A period whose residuals are this many times their usual size may hold an incident.
 _DISTURBED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Learner(Step):
+class Learner(Part):
     """A step that applies what it knows throughout a period of ticks, and learns from the period when it is over.
 
     Periods are fixed in event time, so neither shards nor the cuts between blocks change what is learned.
     """
 
-    name: str
-    """What its arrays are filed under in a model."""
-    known: Learned
-    """What it starts from: arrays with a row per vertex. In its state, the vertices are the last axis."""
-    learns: bool
-
-    def restricted(self, vertices: Ints) -> Self:
-        known = {name: array[vertices] for name, array in self.known.items()}
-        return replace(super().restricted(vertices), known=known)
+    learns: bool = field(default=False, kw_only=True)
 
     def start(self, width: int) -> State:
-        known = {name: np.moveaxis(array, 0, -1).copy() for name, array in self.known.items()}
-        return known | {"period": np.full(1, NEVER)}
-
-    def knowledge(self, state: State) -> Learned:
-        """Return what it knows in `state`, as a model files it."""
-        return {f"{self.name}.{name}": np.moveaxis(state[name], -1, 0).copy() for name in self.known}
+        return super().start(width) | {"period": np.full(1, NEVER)}
 
     def update(self, state: State, block: Block) -> Block:
         parts = []
@@ -73,11 +60,6 @@ def cut_into(block: Block, labels: Ints) -> Iterator[tuple[int, Block]]:
     """Yield each run of ticks that share a label, with that label."""
     for start, stop in pairwise([*run_starts(labels).tolist(), len(labels)]):
         yield int(labels[start]), block if stop - start == len(labels) else block.rows(slice(start, stop))
-
-
-def filed_under(name: str, arrays: Learned) -> Learned:
-    """Pick out of a model's arrays what the learner of this name knows."""
-    return {key.removeprefix(f"{name}."): array for key, array in arrays.items() if key.startswith(f"{name}.")}
 
 
 def wait_out(state: State, size: Floats, heard: Mask, ticks: int, patience: float) -> tuple[Mask, Mask]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.steps.chain import Block, Gather, LocalChain, Stage, State, with_state
+from bytewax_graphcpd.steps.chain import Block, Gather, LocalChain, Stage, State, untapped
 
 _MOST_VERTICES = 10_000
 
@@ -16,9 +16,9 @@ def try_out(stages: Sequence[Stage], size: int) -> float:
     if not any(isinstance(stage, Gather) for stage in stages):
         # The state of a whole large graph would take gigabytes, and an array that is cut short lacks the last rows.
         vertices = vertices[-_MOST_VERTICES:]
-    chain = LocalChain(with_state(stages), vertices)
+    chain = LocalChain(untapped(stages), vertices)
     chain.push(Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, len(vertices)), np.nan)}, Clock()))
-    return sum(map(_bytes_in, chain.states)) * size / len(vertices)
+    return _bytes_in(chain.states) * size / len(vertices)
 
 
 def _bytes_in(state: State) -> int:

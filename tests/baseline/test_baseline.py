@@ -8,8 +8,8 @@ from scipy import signal, stats
 from benchmarks import noises
 from benchmarks.common import ON_BASELINE
 from bytewax_graphcpd import Graph, InputError, fit, run
-from bytewax_graphcpd.baseline.residuals import lighten
-from bytewax_graphcpd.baseline.seasons import find_frequencies
+from bytewax_graphcpd.baseline.periods import find_frequencies
+from bytewax_graphcpd.baseline.residuals import to_gaussian
 
 RING = Graph.from_networkx(nx.cycle_graph(16))
 
@@ -45,10 +45,10 @@ def test_a_sharp_season_stays_in_phase_long_after_its_history():
 def test_regressions_recover_a_known_precision_matrix():
     precision = np.eye(16) - 0.45 * nx.to_numpy_array(nx.cycle_graph(16))
     shocks = np.random.default_rng(0).multivariate_normal(np.zeros(16), np.linalg.inv(precision), 20_000)
-    regression = fit(signal.lfilter([1], [1, -0.6], shocks, axis=0), RING).baseline.regression
+    baseline = fit(signal.lfilter([1], [1, -0.6], shocks, axis=0), RING).baseline
     # A coefficient's standard error is about 0.01.
-    np.testing.assert_allclose(regression.level.toarray(), np.eye(16) - precision, atol=0.05)
-    np.testing.assert_allclose(regression.before.toarray(), 0.6 * precision, atol=0.05)
+    np.testing.assert_allclose(baseline.peers.influence().toarray(), np.eye(16) - precision, atol=0.05)
+    np.testing.assert_allclose(baseline.innovation.persistence, 0.6, atol=0.05)
 
 
 def test_with_no_graph_peers_come_from_the_data():
@@ -66,9 +66,9 @@ def test_with_no_graph_peers_come_from_the_data():
 
 
 @pytest.mark.parametrize("freedom", [3, 6, 40])
-def test_lightened_t_is_close_to_normal(freedom):
+def test_students_t_is_mapped_close_to_the_normal(freedom):
     tails = np.array([0.3, 0.01, 1e-4])
-    np.testing.assert_allclose(lighten(stats.t.isf(tails, freedom), freedom), stats.norm.isf(tails), rtol=0.05)
+    np.testing.assert_allclose(to_gaussian(stats.t.isf(tails, freedom), freedom), stats.norm.isf(tails), rtol=0.05)
 
 
 def messy(seed, ticks):

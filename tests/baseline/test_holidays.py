@@ -1,6 +1,8 @@
 from datetime import date, timedelta
 
+import holidays
 import numpy as np
+import pandas as pd
 import pytest
 
 import bytewax_graphcpd as gcpd
@@ -50,3 +52,27 @@ def test_a_model_keeps_them_and_warns_if_it_has_no_dates():
     assert model.baseline.calendar.holidays == ("2025-01-02", "2025-01-03")
     assert not any("holidays" in warning for warning in model.warnings)
     assert any("holidays" in warning for warning in gcpd.fit(NOISE, None, "gfss", holidays="IT").warnings)
+
+
+def demand(country, days_off):
+    """Hourly loads with a peak at noon, which is a third as high on the weekly `days_off` and on holidays."""
+    hours = pd.date_range("2024-12-01", "2025-06-15", freq="h")
+    is_holiday = hours.normalize().isin(pd.to_datetime(list(holidays.country_holidays(country, years=[2024, 2025]))))
+    peak = np.where(hours.weekday.isin(days_off) | is_holiday, 4, 12) * np.exp(
+        -(((hours.hour.to_numpy() - 12) / 4) ** 2)
+    )
+    random = np.random.default_rng(0)
+    return pd.DataFrame(50 + np.outer(peak, random.uniform(0.5, 1.5, 8)) + random.normal(size=(len(hours), 8)), hours)
+
+
+@pytest.mark.parametrize("weeks", [3, 8])
+@pytest.mark.parametrize(("country", "days_off"), [("IT", [5, 6]), ("IL", [4, 5])])
+def test_a_quiet_holiday_is_an_incident_only_to_a_model_that_was_not_told(country, days_off, weeks):
+    frame, known = demand(country, days_off), holidays.country_holidays(country)
+    history, later = frame[:"2025-04-06"][-168 * weeks :], frame["2025-04-07":]
+
+    def on_holidays(**settings):
+        events = gcpd.run(gcpd.fit(history, false_alarm_every="365d", **settings), later).events
+        return sum(event["state"] == "open" and event["time"][:10] in known for event in events)
+
+    assert on_holidays(holidays=country) == 0 and on_holidays() >= 2

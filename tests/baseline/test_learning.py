@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from benchmarks import faults, noises
 from bytewax_graphcpd import Graph, fit, run
 from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.baseline.profile import fit_profile
-from bytewax_graphcpd.baseline.relations import solve_each
+from bytewax_graphcpd.baseline.curves import solve_each
+from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.steps.chain import Block, LocalChain
@@ -43,9 +43,10 @@ def test_noise_that_has_tripled_for_good_is_learned_unless_the_model_is_fixed(de
 
 def test_the_noise_scale_finds_each_sensors_new_deviation():
     values, factors = noises.white(np.random.default_rng(0), RING, 6000), np.geomspace(0.5, 4, 12)
-    known = learned_from(fit(values[:2000], RING), values[2000:] * factors).knowledge()
+    model = fit(values[:2000], RING)
+    known = learned_from(model, values[2000:] * factors).knowledge()
     # Its memory of 400 ticks measures a size to 3%, and the floor under small sizes adds a few more.
-    np.testing.assert_allclose(known["level_scale.size"] / known["level_scale.usual"], factors, rtol=0.15)
+    np.testing.assert_allclose(known["Noise.size"] / model.baseline.noise.usual, factors, rtol=0.15)
 
 
 def test_a_relation_that_drifts_is_followed_to_its_least_squares_weight():
@@ -53,11 +54,8 @@ def test_a_relation_that_drifts_is_followed_to_its_least_squares_weight():
     values = random.normal(size=(12_000, 2))
     values[:, 1] = np.interp(np.arange(12_000), [2000, 6000], [1, 2]) * values[:, 0] + 0.3 * values[:, 1]
     model = fit(values[:2000], nx.path_graph(2))
-    weight = (
-        model.baseline.regression.level[1, 0]
-        + learned_from(model, values[2000:]).knowledge()["relations.weights"][1, 0]
-    )
-    first, second = model.baseline.arrays["deviation"]
+    weight = learned_from(model, values[2000:]).knowledge()["PeerCurves.weights"][1, 0]
+    first, second = model.baseline.units.deviation
     assert weight * second / first == pytest.approx(np.polyfit(*values[-3000:].T, 1)[0], abs=0.04)
 
 
@@ -67,7 +65,7 @@ def test_an_incident_teaches_nothing(noise):
     model, faulty = fit(values[:2000], RING), values[2000:].copy()
     faulty[256:512, 4] = 8 + 3 * np.random.default_rng(1).normal(size=256)
     clean, after = (learned_from(model, each).knowledge() for each in (values[2000:], faulty))
-    for name in clean.keys() & {"level_scale.size", "value_scale.size", "relations.weights"}:
+    for name in clean.keys() & {"Noise.size", "PeerCurves.weights"}:
         # The two differ only by the 256 ordinary ticks that one of them learned from.
         np.testing.assert_allclose(after[name][4], clean[name][4], atol=0.06)
 
@@ -76,7 +74,7 @@ def test_a_profile_is_the_mean_of_each_hour_where_that_is_clear_and_nothing_wher
     random = np.random.default_rng(0)
     values, shape = random.normal(size=(24 * 28, 2)), 20 * random.normal(size=24)
     values[:, 0] += np.tile(shape - shape.mean(), 28)
-    _, shapes = fit_profile("profile", Block(np.arange(len(values)), {"value": values}, Clock()), Calendar(24), True)
+    _, shapes = Profile.fitted(Block(np.arange(len(values)), {"value": values}, Clock()), Calendar(24), True)
     others = values[24:, 0].reshape(27, 24).mean(axis=0)
     assert np.abs(shapes[:24, 0] - others).mean() < 0.3
     # Plain means of each hour of the week would add a third to the variance.
@@ -107,7 +105,9 @@ def test_a_stated_threshold_keeps_a_model_fixed(settings):
     values = noises.correlated(np.random.default_rng(0), RING, 1500)
     model = fit(values[:1000], RING, **settings)
     assert not model.rules.adapts
-    assert not any("." in name for name in learned_from(model, values[1000:]).knowledge())
+    known, fitted = learned_from(model, values[1000:]).knowledge(), model.baseline.stored()
+    assert "PeerCurves.weights" in known
+    assert all(np.array_equal(known[name], fitted[name]) for name in known.keys() - {"Level.levels"})
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +130,7 @@ def test_where_blocks_are_cut_changes_nothing_that_is_learned(seasonal, cuts):
     for start, stop in itertools.pairwise(sorted({0, *cuts, 400})):
         chain.push(block.rows(slice(start, stop)))
     whole = learned_from(model, values[:400], 1000).knowledge()
-    assert {"level_profile.means", "relations.weights", "value_scale.hourly", "mean_tail_0"} <= whole.keys()
+    assert {"Profile.means", "PeerCurves.weights", "Noise.hourly", "mean_tail_0"} <= whole.keys()
     for name, array in chain.knowledge().items():
         np.testing.assert_allclose(array, whole[name], atol=1e-7, err_msg=name)
 

@@ -222,7 +222,7 @@ def sources_outside_the_detectors_folders():
             yield name.as_posix(), ast.parse(path.read_text())
 
 
-def test_only_the_registry_and_the_public_names_import_from_a_detectors_folder():
+def test_only_the_registry_the_public_names_and_migrations_import_from_a_detectors_folder():
     """So nothing else can ask whether a detector is an instance of one of their classes."""
     importers = {
         name
@@ -232,7 +232,7 @@ def test_only_the_registry_and_the_public_names_import_from_a_detectors_folder()
         and node.module.startswith("bytewax_graphcpd.detectors.")
         and node.module.count(".") > 2
     }
-    assert importers == {"__init__.py", "detectors/registry.py"}
+    assert importers == {"__init__.py", "detectors/registry.py", "migrations/models.py", "migrations/states.py"}
 
 
 def test_nothing_outside_its_folder_asks_which_detector_it_has():

@@ -79,7 +79,7 @@ def test_a_graph_streams_saved_state_has_the_releases_fingerprint():
     assert load_model(FORMATS / "1/records/graph-stream.npz").scorer().fingerprint == "3a7420c0b2a73b7a"
 
 
-@pytest.mark.parametrize("number", ["1", "2"])
+@pytest.mark.parametrize("number", ["1", "2", "3"])
 def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(number, tmp_path):
     folder = shutil.copytree(FORMATS / number, tmp_path / "job")
     done = graphcpd("run", "job.toml", cwd=folder)
@@ -121,3 +121,10 @@ def test_released_names_are_still_public():
     for module, names in released.items():
         assert set(names.split()) <= set(module.__all__) <= set(dir(module))
         assert all(getattr(module, name) for name in names.split())
+
+
+def test_a_released_model_of_a_plant_keeps_its_drivers_and_devices():
+    done = graphcpd("run", "--model", "rooms.npz", "--input", "readings.csv", cwd=FORMATS / "3/plant")
+    last = json_lines(done.stdout)[-1]
+    assert (last["onset"], last["peak"], last["devices"]) == (1060, "south.fan", ["south"])
+    assert "1,000 readings used" in done.stderr

@@ -170,7 +170,7 @@ def test_vertices_name_an_arrays_columns_beside_a_graph_and_pick_a_frames():
     assert_same(gcpd.run(MODEL, VALUES[:, ::-1], vertices=NAMES[::-1], times=HOURS))
     assert_same(gcpd.run(MODEL, FRAME, vertices=NAMES[::-1]))
     model = gcpd.fit((VALUES + np.arange(6) * 100)[:80, ::-1], GRAPH, "gfss", vertices=NAMES[::-1])
-    assert model.baseline.arrays["mean"].round(-2).tolist() == [0, 100, 200, 300, 400, 500]
+    assert model.baseline.units.mean.round(-2).tolist() == [0, 100, 200, 300, 400, 500]
     picked = RowReader(None, "ca").read(FRAME)
     assert picked.graph.vertices == ("c", "a") and (picked.values == VALUES[:, [2, 0]]).all()
     with pytest.raises(gcpd.InputError, match="but not 'z'"):
@@ -243,7 +243,7 @@ def test_a_series_is_one_sensor_and_a_series_of_settings_goes_by_name():
         )
     assert gcpd.run(gcpd.fit(FRAME["e"][:80]), FRAME["e"][80:]).events[0]["peak"] == "e"
     sigma = pd.Series(range(1, 7), NAMES)[::-1]
-    assert gcpd.configure(GRAPH, "gfss", sigma=sigma).baseline.arrays["deviation"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert gcpd.configure(GRAPH, "gfss", sigma=sigma).baseline.units.deviation.tolist() == [1, 2, 3, 4, 5, 6]
 
 
 def test_without_a_graph_text_and_counters_are_no_sensors_and_doubt_is_refused():

@@ -19,7 +19,6 @@ from tests.interactive.test_frames_in import EXPECTED, FLAT, FRAME, GRAPH, HOURS
 from tests.support.running import ROOT
 
 HOURLY = gcpd.configure(GRAPH, "cusum", sigma=1.2, mean=0, tick="1h")
-SAMPLE = ROOT / "tests/formats/2/monitors"
 
 
 def joined(results):
@@ -150,7 +149,7 @@ def test_other_files_are_refused(tmp_path):
     path = tmp_path / "saved"
     for message, member in [
         ("holds a model and no monitor", None),
-        ("format 3: upgrade", {"format": 3}),
+        ("format 4: upgrade", {"format": 4}),
         ("damaged", {"format": 2}),
     ]:
         gcpd.save_model(MODEL, path)
@@ -164,11 +163,13 @@ def test_other_files_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["scan", "dagfss"])
-def test_a_monitor_of_format_2_goes_on_in_the_middle_of_an_incident(name):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_released_monitor_goes_on_in_the_middle_of_an_incident(version, name):
     """Each was saved after the folder's readings up to tick 1100, which was still waiting."""
-    readings = pd.read_csv(SAMPLE.parent / "readings.csv")
-    events = gcpd.Monitor.load(SAMPLE / f"{name}.monitor").update(readings[readings.time > 1100]).events
-    opened = json.loads((SAMPLE / f"{name}.open.json").read_text())
+    sample = ROOT / f"tests/formats/{version}/monitors"
+    readings = pd.read_csv(sample.parent / "readings.csv")
+    events = gcpd.Monitor.load(sample / f"{name}.monitor").update(readings[readings.time > 1100]).events
+    opened = json.loads((sample / f"{name}.open.json").read_text())
     closed = next(event for event in events if event["state"] == "close")
     assert (closed["incident"], closed["onset"]) == (opened["incident"], opened["onset"]) and closed["time"] >= 1130
     assert any(event["state"] == "open" and 1250 <= event["time"] < 1260 for event in events)

@@ -64,5 +64,5 @@ def test_a_notebook_shows_the_report_of_a_run_and_of_an_update(browser, tmp_path
         eventually(lambda: browser.execute_script("return document.body?.dataset.ready"))
         assert HOSTILE[3] in browser.execute_script("return document.getElementById('incidents').textContent")
         assert browser.execute_script("return window.ran") is None
-        assert ("as it was fitted" in browser.execute_script("return element('legend').textContent")) == (number == 1)
+        assert "95% of readings in the band" in browser.execute_script("return element('legend').textContent")
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

@@ -68,9 +68,9 @@ def test_it_is_what_a_run_in_memory_knows(folder, shards, tmp_path):
     chain = LocalChain(model.stages(), np.arange(10))
     chain.push(Block(TIMES[FITTED:WATCHED] // 3600, {"value": VALUES[FITTED:WATCHED]}, Clock(3600.0, second=1.0)))
     known = chain.knowledge()
-    assert {"level_levels", "level_scale.size", "relations.weights", "network_levels", "mean_tail_0"} <= known.keys()
+    assert {"Level.levels", "Noise.size", "PeerCurves.weights", "NetworkLevel.levels", "mean_tail_0"} <= known.keys()
     for name, array in known.items():
-        section = written.learned if "network" in name or "_tail_" in name else written.baseline.arrays
+        section = written.learned | written.baseline.stored()
         np.testing.assert_allclose(section[name], array, rtol=1e-5, atol=1e-7, err_msg=name)
     raised = summary.gauges["incidents_raised"]["incidents"]
     assert raised == summary.events["open"] and 0 < written.learned["excess"] < raised

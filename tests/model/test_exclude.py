@@ -85,9 +85,9 @@ def test_a_long_span_teaches_nothing(ids):
     for rows in (slice(800, 1800), slice(1800, None)):
         chain.push(Block(ticks[rows], {"value": values[rows]}, model.clock))
         known.append(chain.knowledge())
-    assert {"mean_tail_0", "network_profile.means", "relations.weights"} <= known[0].keys()
+    assert {"mean_tail_0", "NetworkProfile.means", "PeerCurves.weights"} <= known[0].keys()
     for name in known[0]:
-        if not (ids and name.startswith("network")):
+        if not (ids and name.startswith("Network")):
             before, after = (each[name][3 if ids else slice(None)] for each in known)
             np.testing.assert_allclose(after, before, rtol=1e-3, atol=0.01, err_msg=name)
 

@@ -49,10 +49,15 @@ def with_format(arrays, number):
     ("damage", "message"),
     [
         (lambda arrays: with_format(arrays, 99), "format 99: upgrade"),
-        (lambda arrays: arrays | {"baseline/mean": np.array([{"needs": "pickle"}])}, "allow_pickle"),
-        (lambda arrays: arrays | {"baseline/mean": np.zeros(3)}, "damaged"),
-        (lambda arrays: arrays | {"baseline/now/indices": arrays["baseline/now/indices"] + 10**6}, "damaged"),
-        (lambda arrays: {name: array for name, array in arrays.items() if "strictness" not in name}, "damaged"),
+        (lambda arrays: arrays | {"baseline/Standardise.mean": np.array([{"needs": "pickle"}])}, "allow_pickle"),
+        (lambda arrays: arrays | {"baseline/Standardise.mean": np.zeros(3)}, "damaged"),
+        (
+            lambda arrays: (
+                arrays | {"baseline/Imputation.lines/indices": arrays["baseline/Imputation.lines/indices"] + 10**6}
+            ),
+            "damaged",
+        ),
+        (lambda arrays: {name: array for name, array in arrays.items() if "threshold_factor" not in name}, "damaged"),
     ],
 )
 def test_a_damaged_model_is_refused(damage, message, tmp_path):
@@ -113,6 +118,9 @@ def test_a_large_model_is_checked_on_its_last_vertices(tmp_path, monkeypatch):
     save_model(model := fitted("scan")[0], tmp_path / "model.npz")
     assert load_model(tmp_path / "model.npz").graph.vertices == model.graph.vertices
     arrays = dict(np.load(tmp_path / "model.npz"))
-    np.savez(tmp_path / "damaged.npz", **arrays | {"baseline/deviation": arrays["baseline/deviation"][:-1]})
+    np.savez(
+        tmp_path / "damaged.npz",
+        **arrays | {"baseline/Standardise.deviation": arrays["baseline/Standardise.deviation"][:-1]},
+    )
     with pytest.raises(InputError, match="damaged"):
         load_model(tmp_path / "damaged.npz")

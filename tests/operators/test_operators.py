@@ -171,7 +171,7 @@ def test_a_flow_resumes_from_snapshots_of_plain_data(tmp_path, shards):
     saved = sqlite3.connect(tmp_path / "part-0.sqlite3").execute("SELECT ser_change FROM snaps").fetchall()
     opcodes = {code.name for (blob,) in saved for code, _, _ in pickletools.genops(blob)}
     assert not opcodes & {"GLOBAL", "STACK_GLOBAL", "REDUCE"}
-    assert {state["format"] for (blob,) in saved if isinstance(state := pickle.loads(blob), dict)} == {2}
+    assert {state["format"] for (blob,) in saved if isinstance(state := pickle.loads(blob), dict)} == {3}
 
 
 def test_state_from_another_sharding_is_refused(tmp_path):

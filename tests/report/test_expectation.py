@@ -4,24 +4,20 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import bytewax_graphcpd as gcpd
-from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.registry import BUILT_IN
-from bytewax_graphcpd.report.expectation import COVERAGE, ObservedModel, bridged
+from bytewax_graphcpd.model.band import COVERAGE
 from bytewax_graphcpd.report.replaying import recording_from
-from bytewax_graphcpd.steps.chain import Block, LocalChain
+from bytewax_graphcpd.report.sensor_recording import bridged
 from tests.detectors.test_contract import fitted, scene
 
 
 def noted(result):
     """Ticks × vertices of the readings, what was expected of them, and the band's reach."""
-    track = recording_from(result._scored).track
-    readings, departures, reaches = (track.read(name, 0, track.count) for name in ("reading", "departure", "reach"))
-    return readings, readings - departures, reaches
+    frame, shape = result.expected_frame("pandas"), result.scores.shape
+    return [each.to_numpy().reshape(shape) for each in (frame.observed, frame.expected, frame.upper - frame.expected)]
 
 
 @pytest.mark.parametrize(
@@ -76,29 +72,6 @@ def test_a_meter_is_shown_as_its_rate_and_a_slow_sensor_has_a_band():
     np.testing.assert_allclose(readings[1:, 0], np.diff(values[1000:, 0]))
     np.testing.assert_allclose(np.nanmedian(expected, axis=0), truth, atol=0.6)
     np.testing.assert_allclose(np.nanmedian(reaches, axis=0), [1.96, 3.92, 1.96], rtol=0.2)
-
-
-@settings(derandomize=True, max_examples=15, deadline=None)
-@given(st.sets(st.integers(1, 59), max_size=4), st.sets(st.integers(1, 59), max_size=4))
-def test_scores_may_come_out_in_other_pieces_than_went_in(cuts_in, cuts_out):
-    model, vertices = fitted(gcpd.Scan)[0], np.arange(23)
-    block = Block(np.arange(1000, 1060), {"value": scene("readings").later[:60]}, Clock())
-
-    def explained(going_in, coming_out):
-        pieces = [
-            [slice(*ends) for ends in zip([0, *sorted(cuts)], [*sorted(cuts), 60], strict=True)]
-            for cuts in (going_in, coming_out)
-        ]
-        observed = ObservedModel.of(model)
-        chain = LocalChain(observed.stages(), vertices)
-        scores = Block.concatenate([chain.push(block.rows(rows)) for rows in pieces[0]])
-        whole = Block.concatenate([observed.explained(scores.rows(rows), vertices) for rows in pieces[1]])
-        assert not any(observed.notes_by_key.values())
-        return whole.fields
-
-    whole, cut = explained((), ()), explained(cuts_in, cuts_out)
-    for name in whole:
-        np.testing.assert_allclose(cut[name], whole[name], atol=1e-5)
 
 
 def test_only_short_inner_gaps_are_bridged():

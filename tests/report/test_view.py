@@ -29,9 +29,9 @@ from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.report import recording as recording_module
 from bytewax_graphcpd.report import server as server_module
 from bytewax_graphcpd.report.content import chart_of, news_of, recording_of
-from bytewax_graphcpd.report.expectation import FIELDS
 from bytewax_graphcpd.report.lives import MOST_LISTED
 from bytewax_graphcpd.report.replaying import recording_from
+from bytewax_graphcpd.report.sensor_recording import FIELDS
 from bytewax_graphcpd.report.server import ViewServer
 from bytewax_graphcpd.steps.chain import Block
 from tests.detectors.test_contract import every_detector, fitted, scene
@@ -45,10 +45,10 @@ MODEL = gcpd.configure(nx.path_graph([*HOSTILE, "e"]), "cusum", sigma=1, mean=0,
 
 
 def rows(start, stop, score=0.2):
-    """Explained scores in which each reading is its tick."""
+    """Tapped scores in which each reading is its tick."""
     ticks = np.arange(start, stop)
     ones = np.ones((len(ticks), len(MODEL.graph)))
-    fields = dict.fromkeys(FIELDS, ones) | {"reading": ticks[:, None] * ones, "value": score * ones}
+    fields = dict.fromkeys(FIELDS, ones) | {"observed": ticks[:, None] * ones, "value": score * ones}
     return Block(ticks, fields, Clock())
 
 

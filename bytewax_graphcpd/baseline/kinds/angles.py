@@ -1,33 +1,30 @@
 """Angles, which are unwrapped, so that a direction is watched alike on either side of north."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State
 from bytewax_graphcpd.steps.ewma import moving_average
+from bytewax_graphcpd.steps.parts import rows
 
 DEGREES, RADIANS = 360.0, 2 * np.pi
-BEARING = "value_bearing"
-"""The name in a model of each group's unwrapped direction, in radians, which a run goes on from."""
 # Rounding may carry a reading this share of a turn past the end of its range.
 _SLACK = 1e-3
 # A step of this share of a turn has crossed the seam, unless ordinary steps would be so long with this chance.
 _CROSSING, _CHANCE = 0.75, 1e-6
-# A crossing, taken the short way round, is typically within this many ordinary steps. Those are under the second
-# number, in turns, which noise that merely fills the range is not.
-_ORDINARY, _LONGEST_STEP = 3.5, 0.2
-# Of this many or more readings nearest to the seam, this share lie on each side. A spike to 359 has no such company.
-_NEAREST, _EACH_SIDE = 16, 0.05
+# Ordinary steps are under this share of a turn, which those of noise that merely fills the range are not.
+_LONGEST_STEP = 0.2
 # Angles turn together if the mean of their difference, as a unit vector, is this long: within about 45 degrees.
 _TOGETHER = 0.7
 # A sensor follows an angle if their difference has under this share of that angle's circular variance.
 _FOLLOWS = 0.5
-# Angles are compared on at most about this many ticks, and on no fewer than the second number.
-_COMPARED, _FEWEST_COMPARED = 1000, 30
 # The weight of the newest direction in the one that counts the turns. One stray reading cannot carry that round.
 _RATE = 0.3
 
@@ -47,35 +44,36 @@ def likely_turn(readings: Floats) -> float:
 def wrapping_turn(readings: Floats) -> float:
     """Return the full turn, if successive readings pass smoothly from one end of it to the other, and otherwise 0."""
     turn = likely_turn(readings)
-    if len(readings) <= _NEAREST or np.isnan(start := _start_of_range(readings.min(), readings.max(), turn)):
+    if len(readings) <= FEWEST_ROWS or np.isnan(start := _start_of_range(readings.min(), readings.max(), turn)):
         return 0
     shares = (readings - start) / turn
     # A reading on the seam itself may be a sensor that is off.
     shares = shares[(shares > 0) & (shares < 1)]
     steps = np.diff(shares)
-    if len(shares) <= _NEAREST or not (crossings := np.abs(steps) > _CROSSING).any():
+    if len(shares) <= FEWEST_ROWS or not (crossings := np.abs(steps) > _CROSSING).any():
         return 0
     short, distances = np.abs(steps - np.rint(steps)), np.minimum(shares, 1 - shares)
     if not len(moves := short[(np.abs(steps) < 1 / 2) & (short > 0)]):
         return 0
     usual = np.sqrt(np.mean(moves**2))
     by_chance = special.pdtrc(crossings.sum() - 1, 2 * len(steps) * special.ndtr(-_CROSSING / usual))
-    is_smooth = np.median(short[crossings]) <= _ORDINARY * usual and 1 - np.ptp(shares) <= _ORDINARY * usual
-    below = shares[distances <= max(np.sort(distances)[_NEAREST - 1], usual / 2) + 1e-9] > 1 / 2
-    is_even = _EACH_SIDE <= below.mean() <= 1 - _EACH_SIDE
+    # Taken the short way round, a crossing is no outlier among the steps.
+    is_smooth = np.median(short[crossings]) <= OUTLIER * usual and 1 - np.ptp(shares) <= OUTLIER * usual
+    below = shares[distances <= max(np.sort(distances)[FEWEST_ROWS - 1], usual / 2) + 1e-9] > 1 / 2
+    # The readings nearest to the seam lie on both sides of it. A spike to 359 has no such company.
+    is_even = min(below.mean(), 1 - below.mean()) >= 1 / FEWEST_ROWS
     return turn if usual < _LONGEST_STEP and by_chance < _CHANCE and is_smooth and is_even else 0
 
 
 def _directions(values: Floats, turn: Floats | float) -> Array:
-    """Return a sample of the ticks as unit vectors, which are 0 where a reading is missing."""
-    rows = np.random.default_rng(0).permutation(len(values))[:_COMPARED]
-    return np.nan_to_num(np.exp(1j * RADIANS * values[rows] / turn))
+    """Return the readings as unit vectors, which are 0 where a reading is missing."""
+    return np.nan_to_num(np.exp(1j * RADIANS * values / turn))
 
 
 def _agreement(leader: Array, others: Array) -> Array:
     """Return the mean of each other direction less the leader's, as a vector, or 0 if they seldom report together."""
     together = np.abs(leader) @ np.abs(others)
-    return np.where(together > _FEWEST_COMPARED, leader.conj() @ others / np.maximum(together, 1), 0)
+    return np.where(together > FEWEST_ROWS, leader.conj() @ others / np.maximum(together, 1), 0)
 
 
 def with_followers(values: Floats, turns: Floats) -> Floats:
@@ -102,32 +100,34 @@ def _groups(directions: Array) -> tuple[Ints, Floats]:
     return leaders, offsets
 
 
-def fit_angles(values: Floats, turns: Floats) -> Learned:
-    """Return what `angle_stages` needs, for the vertices that have a turn."""
-    angles, size = np.flatnonzero(turns), len(turns)
-    leaders, offsets = _groups(_directions(values[:, angles], turns[angles]))
-    arrays: Learned = {"angle_turn": turns, "angle_offset": np.zeros(size), BEARING: np.zeros(size)}
-    arrays["angle_offset"][angles] = offsets
-    return arrays | {"angle_groups": sparse.csr_array((np.ones(len(angles)), (angles[leaders], angles)), (size, size))}
+class Circles(NamedTuple):
+    """What a regression must know of angles. Their count of turns means something only to those that share it."""
+
+    turn: Floats
+    """A full turn in the vertex's deviations, or 0 if it is no angle."""
+    group: Ints
+    """A number that angles which count their turns together share, or −1."""
+
+    def are_comparable(self, vertices: Ints | int, sources: Ints) -> Mask:
+        """Mark the pairs in which the vertex may be a line in the source."""
+        return (self.group[sources] < 0) | (self.group[sources] == self.group[vertices])
 
 
-def angle_stages(arrays: Learned) -> list[Stage]:
-    """Return the stages that add whole turns to each angle, so that it never jumps at the seam.
-
-    Angles that turn together count their turns together. Alone, one of them could slip a turn against its peers.
-    """
-    turn, offset, groups = arrays["angle_turn"], arrays["angle_offset"], arrays["angle_groups"]
-    sums = (groups, sparse.csr_array(groups.T)) if groups.nnz > groups.diagonal().sum() else ()
-    joins = [Join(*(Product(matrix, name, name) for name in ("cosine", "sine"))) for matrix in sums]
-    return [_Vectors(turn > 0, turn, offset), *joins, _Unwrap(turn > 0, turn, offset, arrays[BEARING])]
+def within_turn(readings: Array, turn: Floats) -> Array:
+    """Take the whole turns off standardised angles again, so that a curve of one is a curve of the direction."""
+    if not len(angles := np.flatnonzero(turn > 0)):
+        return readings
+    wrapped = readings.copy()
+    wrapped[:, angles] -= turn[angles] * np.rint(readings[:, angles] / turn[angles])
+    return wrapped
 
 
 @dataclass(frozen=True, eq=False)
 class _Vectors(KindStep):
     """Adds the fields "cosine" and "sine"."""
 
-    turn: Floats
-    offset: Floats
+    turn: Floats = rows()
+    offset: Floats = rows()
 
     def radians(self, block: Block) -> Floats:
         """Return the angles, each less its offset from its group."""
@@ -140,17 +140,44 @@ class _Vectors(KindStep):
 
 
 @dataclass(frozen=True, eq=False)
-class _Unwrap(_Vectors):
-    """Puts each angle within half a turn of its group's direction, and that within half a turn of the recent one."""
+class Angles(_Vectors):
+    """Adds whole turns to each angle, so that it never jumps at the seam.
 
-    bearing: Floats
+    Each is put within half a turn of its group's direction, and that within half a turn of the recent one. Alone, one
+    of them could slip a turn against its peers.
+    """
+
+    groups: Sparse = rows()
+    """Row i has the angles that turn together with vertex i, if that is the first of them."""
+    bearing: Floats = rows()
+    """The group's unwrapped direction in radians, which a run goes on from."""
+
+    @classmethod
+    def fitted(cls, values: Floats, turns: Floats) -> "Angles":
+        """Group the vertices that have a turn."""
+        angles, size, offset = np.flatnonzero(turns), len(turns), np.zeros(len(turns))
+        leaders, offset[angles] = _groups(_directions(values[:, angles], turns[angles]))
+        groups = sparse.csr_array((np.ones(len(angles)), (angles[leaders], angles)), (size, size))
+        return cls(turns > 0, turns, offset, groups, np.zeros(size))
+
+    def circles(self, deviation: Floats) -> Circles:
+        """Describe them in the units of standardised readings."""
+        group, (leaders, members) = np.full(len(self.turn), -1), self.groups.nonzero()
+        group[members] = leaders
+        return Circles(np.nan_to_num(self.turn / deviation), group)
+
+    def stages(self) -> list[Stage]:
+        """Return the stages that sum each group's directions, and then this one."""
+        sums = (self.groups, sparse.csr_array(self.groups.T)) if self.groups.nnz > self.groups.diagonal().sum() else ()
+        joins = [Join(*(Product(matrix, name, name) for name in ("cosine", "sine"))) for matrix in sums]
+        return [_Vectors(self.chosen, self.turn, self.offset), *joins, self]
 
     def start(self, width: int) -> State:
         unknown = {name: np.full(len(self.columns), np.nan) for name in ("cosine", "sine")}
         return unknown | {"bearing": self.bearing[self.columns]}
 
     def knowledge(self, state: State) -> Learned:
-        return {BEARING: self.among_all(state["bearing"])}
+        return {f"{self.name}.bearing": self.among_all(state["bearing"])}
 
     def update(self, state: State, block: Block) -> Block:
         cosine, sine = (block.fields[name][:, self.columns] for name in ("cosine", "sine"))

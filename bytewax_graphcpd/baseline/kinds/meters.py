@@ -4,25 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
+from bytewax_graphcpd.baseline.habits import SELDOM
+from bytewax_graphcpd.baseline.kinds.base import KindStep, carried, longest_gap
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import Floats, Ints, count_since
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.parts import rows
 
-# With fewer rises than this, a series may have gone one way by chance.
-_FEWEST_RISES = 20
 # A reset loses over half of the total. A daily one on hourly ticks with idle nights still has this many rises to it.
 _RISES_PER_RESET = 6
-# Any other fall of this many usual rises is a swap, of which a meter may have two, and one more in so many rises.
-_SWAP_SIZE, _RISES_PER_SWAP = 5, 200
+# Any other step of this many usual rises is a swap, of which a meter may have two, and one more in so many rises.
+_SWAP_SIZE, _RISES_PER_SWAP = 10, 200
 # Smaller falls are the mark of a noisy trend. A meter has at most one correction in this many rises.
 _RISES_PER_CORRECTION = 1000
-# A rate this many times the highest usual one is taken for a swap to a meter with a higher total.
-_IMPLAUSIBLE, _HIGHEST_USUAL = 10, 0.98
 # A swap or a glitch spoils at most two rates, so this many odd ones in a row are real.
 _PERSISTENT = 3
-# A mean rate over a gap this many times as long as nine in ten are says little of the rate now.
-_LONG_GAP, _USUAL_GAPS = 1.5, 0.9
 # The digits of a total that survive its subtraction from the next.
 _DIGITS = 13
 
@@ -31,7 +28,7 @@ def is_meter(readings: Floats) -> bool:
     """Say whether a sensor's successive readings only rise, apart from resets and a few swaps."""
     steps = np.diff(readings)
     rises, falls = steps[steps > 0], steps < 0
-    if len(rises) < _FEWEST_RISES or readings.min() < 0:
+    if len(rises) < FEWEST_ROWS or readings.min() < 0:
         return False
     sizes, usual = -steps[falls], np.median(rises)
     resets = (sizes > readings[:-1][falls] / 2) & (sizes > 2 * usual)
@@ -47,17 +44,17 @@ def meter_limits(ticks: Ints, readings: Floats) -> tuple[float, float]:
     """Return the longest gap over which a meter's rate is taken, and its highest plausible rate."""
     gaps = np.diff(ticks)
     rates = np.diff(readings) / gaps
-    longest = _LONG_GAP * np.quantile(gaps, _USUAL_GAPS) if len(gaps) else np.inf
     rising = rates[rates > 0]
-    return longest, _IMPLAUSIBLE * np.quantile(rising, _HIGHEST_USUAL, method="lower") if len(rising) else np.inf
+    highest = _SWAP_SIZE * np.quantile(rising, 1 - SELDOM, method="lower") if len(rising) else np.inf
+    return longest_gap(gaps), highest
 
 
 @dataclass(frozen=True, eq=False)
 class Rates(KindStep):
     """Turns totals into their rise for each tick. It is missing after a reset, a rollover, a swap or a long gap."""
 
-    longest_gap: Floats
-    highest: Floats
+    longest_gap: Floats = rows()
+    highest: Floats = rows()
 
     def start(self, width: int) -> State:
         count = len(self.columns)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.habits import BEYOND_HABIT
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.steps.chain import Block, State
@@ -12,10 +13,10 @@ from bytewax_graphcpd.steps.excluding import ExcludingStep
 # A deadband shows as a count of steps, and a share of all, that are under twice the smallest. Without one, fewer
 # than one sensor in 10,000 would reach either of these pairs.
 _AT_BAND = (16, 0.15), (10, 0.9)
-# It must have kept silent after this share of its reports.
-_LEAST_SILENCE = 0.05
-# A heartbeat shows as this many gaps that are within this share of the longest.
-_FEWEST_BEATS, _ON_BEAT = 3, 0.9
+LEAST_SILENCE = 0.05
+"""It must have kept silent after this share of its reports."""
+# A gap is a heartbeat if it is within this share of the longest.
+_ON_BEAT = 0.9
 
 
 def reports_on_change(rows: Ints, readings: Floats) -> bool:
@@ -23,7 +24,7 @@ def reports_on_change(rows: Ints, readings: Floats) -> bool:
     gaps, steps = np.diff(rows), np.abs(np.diff(readings))
     if beat := heartbeat(rows, readings):
         gaps, steps = gaps[gaps < _ON_BEAT * beat], steps[gaps < _ON_BEAT * beat]
-    if not len(gaps) or (gaps > 1).mean() < _LEAST_SILENCE:
+    if not len(gaps) or (gaps > 1).mean() < LEAST_SILENCE:
         return False
     at_band = steps < 2 * steps.min()
     if not any(at_band.sum() >= max(count, share * len(steps)) for count, share in _AT_BAND):
@@ -38,12 +39,12 @@ def reports_on_change(rows: Ints, readings: Floats) -> bool:
 def heartbeat(rows: Ints, readings: Floats) -> int | None:
     """Return the gap after which a sensor reports even if it has not moved, if it has one."""
     gaps, steps = np.diff(rows), np.abs(np.diff(readings))
-    if len(gaps) < _FEWEST_BEATS:
+    if len(gaps) < BEYOND_HABIT:
         return None
     # An outage or two may be longer still.
-    longest = gaps >= _ON_BEAT * np.sort(gaps)[-_FEWEST_BEATS]
+    longest = gaps >= _ON_BEAT * np.sort(gaps)[-BEYOND_HABIT]
     unmoved = longest & (steps < steps[~longest].min(initial=np.inf) * _ON_BEAT)
-    return int(np.median(gaps[unmoved])) if unmoved.sum() >= _FEWEST_BEATS else None
+    return int(np.median(gaps[unmoved])) if unmoved.sum() >= BEYOND_HABIT else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,14 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.kinds.angles import DEGREES, RADIANS, likely_turn, with_followers, wrapping_turn
 from bytewax_graphcpd.baseline.kinds.meters import is_meter
-from bytewax_graphcpd.baseline.kinds.on_change import reports_on_change
+from bytewax_graphcpd.baseline.kinds.modes import holds_modes
+from bytewax_graphcpd.baseline.kinds.on_change import LEAST_SILENCE, reports_on_change
 from bytewax_graphcpd.baseline.kinds.slow import is_slow
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, by_columns
 from bytewax_graphcpd.steps.chain import Block
 
-# A sensor is looked at closely if it rises this many times as often as it falls, or lacks this share of the ticks.
-_MOSTLY_RISING, _HOLES = 3, 0.04
+# A sensor is looked at closely if it rises this many times as often as it falls.
+_MOSTLY_RISING = 3
 
 
 @dataclass(frozen=True)
@@ -24,16 +25,17 @@ class Kinds:
     """The full turn of an angle in its unit, and 0 for anything else."""
     slow: Mask
     on_change: Mask
+    mode: Mask
 
     @classmethod
     def plain(cls, size: int) -> "Kinds":
         """Return the kinds of vertices that are all plain."""
-        return cls(np.zeros(size, bool), np.zeros(size), np.zeros(size, bool), np.zeros(size, bool))
+        return cls(np.zeros(size, bool), np.zeros(size), *np.zeros((3, size), bool))
 
     @property
     def converted(self) -> Mask:
         """The vertices at which something other than the reading is watched."""
-        return self.meter | (self.turn > 0) | self.on_change
+        return self.meter | (self.turn > 0) | self.on_change | self.mode
 
 
 def readings_of(values: Floats, vertex: int) -> tuple[Ints, Floats]:
@@ -52,6 +54,8 @@ def find_kinds(history: Block, stated: dict[int, dict[str, str]], recognise: boo
             kinds.meter[vertex], kinds.turn[vertex] = quantity == "meter", turns.get(quantity, 0)
         if reporting := kind.get("reporting"):
             kinds.slow[vertex], kinds.on_change[vertex] = reporting == "slow", reporting == "on-change"
+    kinds.mode[:] = by_columns(values.shape, lambda some: {"mode": holds_modes(values[:, some])})["mode"]
+    kinds.meter[kinds.mode] = False
     return kinds
 
 
@@ -77,4 +81,4 @@ def _may_have_kind(values: Floats) -> Mask:
     rises = (steps > 0).sum(axis=0) > _MOSTLY_RISING * (steps < 0).sum(axis=0)
     longest, span = np.fmax.reduce(np.abs(steps)), np.fmax.reduce(values) - np.fmin.reduce(values)
     wraps = [(longest > 0.7 * turn) & (span < 1.01 * turn) for turn in (DEGREES, RADIANS)]
-    return rises | wraps[0] | wraps[1] | (np.isnan(values).mean(axis=0) > _HOLES)
+    return rises | wraps[0] | wraps[1] | (np.isnan(values).mean(axis=0) >= LEAST_SILENCE / (1 + LEAST_SILENCE))

@@ -1,10 +1,10 @@
 """Reads the setting `kinds`, which says what some sensors are, by id or by pattern."""
 
 from collections.abc import Mapping, Sequence
-from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.patterns import matching
 from bytewax_graphcpd.core.settings import unknown_name
 
 KindsSetting: TypeAlias = str | tuple[str, ...] | dict[Any, str]
@@ -39,12 +39,9 @@ def stated_kinds(given: KindsSetting, vertices: Sequence[str]) -> dict[int, dict
     """Return what is stated for each vertex that has a rule. An id beats a pattern, and a later pattern an earlier."""
     if not (rules := parse_kinds(given)):
         return {}
-    index = {vertex: number for number, vertex in enumerate(vertices)}
+    ids = set(vertices)
     stated: dict[int, dict[str, str]] = {}
-    for sensor, kind in sorted(rules, key=lambda rule: rule[0] in index):
-        matched = [index[sensor]] if sensor in index else [index[each] for each in index if fnmatchcase(each, sensor)]
-        if not matched:
-            raise InputError(f"kinds: {unknown_name('sensor', sensor, vertices, 'no id matches it')}")
-        for number in matched:
+    for sensor, kind in sorted(rules, key=lambda rule: rule[0] in ids):
+        for number in matching("kinds", sensor, vertices):
             stated[number] = stated.get(number, {}) | kind
     return stated

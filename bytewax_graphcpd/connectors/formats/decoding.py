@@ -15,6 +15,7 @@ from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.records.columns import Columns, concatenate
+from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.timestamps import PLAIN_STAMPS, Stamps
 from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary
@@ -49,16 +50,16 @@ class Decoder(ABC):
 
     def __init__(self, partition: str, skip_blank: bool = True) -> None:
         self.partition = partition
-        self.stamps, self._binary = PLAIN_STAMPS, False
+        self.stamps, self._binary, self._words = PLAIN_STAMPS, False, NO_WORDS
         self.needs_envelopes = False
         self.envelopes: dict[int, tuple[bytes | None, datetime | None]] = {}
         """If it needs them, the key and the timestamp of each Kafka record that it is given, by offset."""
         self._skip_blank = skip_blank
         self._vocabulary = Vocabulary()
 
-    def using(self, stamps: Stamps, binary: bool) -> Self:
-        """Set how times are parsed, and with `binary`, take true and false as values."""
-        self.stamps, self._binary = stamps, binary
+    def using(self, stamps: Stamps, binary: bool, words: Words = NO_WORDS) -> Self:
+        """Set how times and words are read, and with `binary`, take true and false as values."""
+        self.stamps, self._binary, self._words = stamps, binary, words
         return self
 
     @property
@@ -113,7 +114,7 @@ class Decoder(ABC):
         return self.decode_records(lines, first + np.arange(len(lines))), len(lines)
 
     def _one_by_one(self, records: Sequence[bytes], positions: Ints) -> Batch:
-        columns = Columns(self.partition, self._binary, self.stamps)
+        columns = Columns(self.partition, self._binary, self.stamps, self._words)
         for record, position in zip(records, positions.tolist(), strict=True):
             if record.strip() or not self._skip_blank:
                 try:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import msgspec
 
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.timestamps import Stamps
 
 
@@ -21,6 +22,7 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     decimal: Literal[".", ","] | None = None
     missing: str | float | list[str | float] = []
     ignore: str | list[str] = []
+    modes: str | list[str] = []
     header: str | list[str] = []
     sheet: str | None = None
     sort: bool | None = None
@@ -48,6 +50,10 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     def stamps(self, time_format: str | None = None, zone: str | None = None) -> Stamps:
         """Return the parser of times. `time_format` and `zone` are what the input itself suggests."""
         return Stamps(self.time_format or time_format, self.timezone, zone)
+
+    def words(self) -> Words:
+        """Return the reader of the values that may be words."""
+        return Words(tuple(listed(self.modes)))
 
     def conditions(self) -> dict[str, set[str]]:
         """Return the values that pass, for each field of `where`."""

@@ -52,7 +52,9 @@ class Layout:
 
     def decoder(self, stamps: Stamps | None = None) -> Decoder:
         zone = self.header.roles.zone if self.header else None
-        return self.make(self.name).using(stamps or self.given.stamps(self.date_order, zone), self.binary)
+        return self.make(self.name).using(
+            stamps or self.given.stamps(self.date_order, zone), self.binary, self.given.words()
+        )
 
     def with_date_order(self, chunks: Iterable[bytes]) -> "Layout":
         """Read as many of the records as it takes to tell the day from the month."""

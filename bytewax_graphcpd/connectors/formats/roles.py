@@ -189,8 +189,12 @@ class Survey:
             if each.number not in taken and each.name and not each.name.startswith("Unnamed: ")
         ]
         known = self._values or (first_named(self._all, hints.VALUE_NAMES) if self._ids else [])
-        unjudged = [each for each in spare if each in self._unjudged and each.number not in self._conditions]
-        spare = _without(spare, [*known, *self._unjudged])
+        words = self._given.words()
+        modes = [each for each in _without(spare, known) if words.allows_column(each.name) and each.texts]
+        unjudged = [
+            each for each in _without(spare, modes) if each in self._unjudged and each.number not in self._conditions
+        ]
+        spare = _without(spare, [*known, *modes, *self._unjudged])
         rows = Rows(
             len(self._rows),
             lambda: self._times if time.columns or not across else np.zeros(len(self._rows)),
@@ -200,7 +204,7 @@ class Survey:
         spare = [each for each in spare if each not in ids and each.number not in self._conditions]
         values = known or (ids and [each for each in first_named(self._all, hints.VALUE_NAMES) if each in spare])
         values = values or sorted([*self._measured(spare, ids, rows, time), *unjudged], key=lambda each: each.number)
-        rest = _without(spare, values)
+        values, rest = [*values, *modes], _without(spare, values)
         guarded = [
             each.number
             for each in rest

@@ -53,7 +53,7 @@ class KafkaSource(ReadingSource):
         make = record_decoder(reads, skip_blank=False) or usual
 
         def decoder(partition: str) -> Decoder:
-            return make(partition).using(given.stamps(), reads == "binary")
+            return make(partition).using(given.stamps(), reads == "binary", given.words())
 
         topics = [Topic.at(each, options) for each in ([url] if isinstance(url, str) else url)]
         self._topics = TopicReaders(topics, decoder, client, start, until_end, skip_deleted)

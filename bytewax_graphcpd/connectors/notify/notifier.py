@@ -9,10 +9,10 @@ from sqlite3 import Connection
 
 from bytewax_graphcpd.connectors.notify import roster
 from bytewax_graphcpd.connectors.notify.account import Account
-from bytewax_graphcpd.connectors.notify.couriers import AlertmanagerCourier, Courier, WebhookCourier
 from bytewax_graphcpd.connectors.notify.notice import Notice
 from bytewax_graphcpd.connectors.notify.outbox import Outbox, discard_others
 from bytewax_graphcpd.connectors.notify.receiver import Receiver
+from bytewax_graphcpd.connectors.notify.senders import AlertmanagerSender, Sender, WebhookSender
 from bytewax_graphcpd.connectors.notify.store import Store
 from bytewax_graphcpd.incidents.events import Event
 
@@ -28,17 +28,17 @@ class Notifier:
         self, receivers: list[Receiver], job: str, queue: str | Path | None, size: int, max_age: float | None
     ) -> None:
         self._store, self._queue, self._max_age = Store(queue), queue, max_age
-        self._couriers: list[Courier] = []
+        self._senders: list[Sender] = []
         with self._store.transaction() as database:
             if count := discard_others(database, [receiver.key for receiver in receivers]):
                 log.warning("Dropped %s events that waited for a URL which is no longer to be notified", f"{count:,}")
             for receiver in receivers:
-                kind = AlertmanagerCourier if receiver.is_alertmanager else WebhookCourier
+                kind = AlertmanagerSender if receiver.is_alertmanager else WebhookSender
                 outbox = Outbox(database, receiver.key, size, Account(receiver.name))
-                self._couriers.append(kind(receiver, job, self._store, outbox, self._tend))
-        self.accounts = [courier.outbox.account for courier in self._couriers]
-        for courier in self._couriers:
-            courier.start()
+                self._senders.append(kind(receiver, job, self._store, outbox, self._tend))
+        self.accounts = [sender.outbox.account for sender in self._senders]
+        for sender in self._senders:
+            sender.start()
 
     def submit(self, events: list[Event]) -> None:
         """Queue the events that are news. They are on disk when this returns, so no snapshot can pass a lost one."""
@@ -67,13 +67,13 @@ class Notifier:
         try:
             with self._store.transaction() as database:
                 self._enqueue(database, roster.release(database, math.inf))
-            for courier in self._couriers:
-                courier.hurry()
+            for sender in self._senders:
+                sender.hurry()
             while any(each.waiting for each in self.accounts) and time.monotonic() - started < patience():
                 time.sleep(_POLL_SECONDS)
         finally:
-            for courier in self._couriers:
-                courier.stop()
+            for sender in self._senders:
+                sender.stop()
             self._store.close()
         fate = f"They stay in {self._queue} for the next run" if self._queue else "They are lost"
         for account in self.accounts:
@@ -82,10 +82,10 @@ class Notifier:
                 log.warning("%s events were not sent to %s: %s. %s", count, account.receiver, why, fate)
 
     def _enqueue(self, database: Connection, notices: list[Notice], alerts_only: bool = False) -> None:
-        for courier in self._couriers if notices else ():
-            if courier.receiver.is_alertmanager or not alerts_only:
-                courier.outbox.add(database, notices)
-                courier.wake()
+        for sender in self._senders if notices else ():
+            if sender.receiver.is_alertmanager or not alerts_only:
+                sender.outbox.add(database, notices)
+                sender.wake()
 
     def _tend(self) -> None:
         with self._store.transaction() as database:

@@ -31,6 +31,9 @@ class ConsensusCusum(Accumulating, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     :arg drift: δ, which each tick's gain must exceed to count. The default is 0.25.
     :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.

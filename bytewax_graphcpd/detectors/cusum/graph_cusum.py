@@ -59,9 +59,9 @@ class Accumulating(BaselineDetector, frozen=True, kw_only=True):
 
         # A history holds few excursions of a slow sum, so ideal noise sets a floor.
         plain, settle = context.ideal().baseline, context.settle_ticks(self.settle)
-        threshold = max(needed(plain.conditioning("value", settle), context.simulated_residuals(interval)), 1.0)
+        threshold = max(needed(plain.whitening(settle), context.simulated_residuals(interval)), 1.0)
         if residuals is not None:
-            threshold = max(threshold, needed(context.baseline.conditioning("value", settle), residuals))
+            threshold = max(threshold, needed(context.baseline.whitening(settle), residuals))
         return learned | {"threshold": np.array(threshold)}
 
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
@@ -70,7 +70,7 @@ class Accumulating(BaselineDetector, frozen=True, kw_only=True):
     def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         threshold = float(learned["threshold"])
         return [
-            *context.baseline.conditioning("value", context.settle_ticks(self.settle)),
+            *context.baseline.whitening(context.settle_ticks(self.settle)),
             *self.sums(context, learned, threshold),
             Threshold(np.where(context.baseline.retired, UNREACHABLE, threshold)),
             Onset(_RELEASE / 2),
@@ -115,6 +115,9 @@ class GraphCusum(Accumulating, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     :arg drift: δ, which each tick's gain must exceed to count. The default suits the size of the graph.
     :arg threshold: b, the sum at which it alarms, in place of `false_alarm_every`.

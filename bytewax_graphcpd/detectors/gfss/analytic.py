@@ -102,7 +102,7 @@ class AnalyticDetector(BaselineDetector, frozen=True, kw_only=True):
 
 def adaptive_conditioning(context: Context, slow_rate: float) -> list[Stage]:
     """Return the conditioning for a statistic that forgets old levels by itself. Its slow average fills in holes."""
-    return [*context.baseline.conditioning("value", settle=None), FillMissing(slow_rate, initial=0.0)]
+    return [*context.baseline.whitening(settle=None), FillMissing(slow_rate, initial=0.0)]
 
 
 @dataclass(frozen=True, eq=False)

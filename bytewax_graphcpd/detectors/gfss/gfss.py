@@ -59,6 +59,9 @@ class Gfss(Spectral, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg gamma: The graph frequency, on a scale of 0 to 2, above which the filter damps a signal.
@@ -70,7 +73,7 @@ class Gfss(Spectral, frozen=True, kw_only=True):
     settle: float | str = DEFAULT_SETTLE
 
     def conditioning(self, context: Context) -> list[Stage]:
-        return context.baseline.conditioning("value", context.settle_ticks(self.settle))
+        return context.baseline.whitening(context.settle_ticks(self.settle))
 
 
 @lru_cache(maxsize=1)
@@ -94,6 +97,9 @@ class Agfss(Spectral, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg alpha: The chance of any flag at one tick under white Gaussian noise, in place of `false_alarm_every`. It makes
         "plain" the default baseline.
     :arg gamma: The graph frequency, on a scale of 0 to 2, above which the filter damps a signal.

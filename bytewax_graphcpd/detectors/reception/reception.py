@@ -27,7 +27,6 @@ from bytewax_graphcpd.detectors.reception.patterns import MOST_PREDICTORS, TRIAL
 from bytewax_graphcpd.detectors.reception.regressions import REGRESSIONS
 from bytewax_graphcpd.graph.matrices import strongest
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.incidents.departures import mean_of
 from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
 from bytewax_graphcpd.incidents.recent import Window
 from bytewax_graphcpd.incidents.rules import IncidentRules
@@ -41,7 +40,7 @@ _RELEASE = 0.6
 _POOLED_WINDOWS = 10
 _TAIL = 0.02
 _AMPLE_WINDOWS, _INCIDENT_LINKS = 10, 3
-# A loss this many deviations large is taken as real, and excuses up to this multiple of its usual effect on others.
+# A loss this many deviations large is taken as real, and explains up to this multiple of its usual effect on others.
 _REAL_LOSS, _ALLOWANCE = 2.0, 1.5
 
 
@@ -76,7 +75,7 @@ class _Counts(Expectation):
     def compare(self, window: Window, affected: Ints, start: int) -> Comparison:
         seen = super().compare(window, affected, start)
         # A count of independent trials varies no more than a Poisson one.
-        return seen._replace(noise=np.sqrt(np.maximum(mean_of(seen.expected), 1)))
+        return seen._replace(spread=np.sqrt(np.maximum(seen.expected, 1)))
 
     def wording(self, vertex: int) -> tuple[str, str]:
         return "hears {} messages a tick", "heard {} messages a tick"

@@ -6,17 +6,13 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Mask, Sparse
 from bytewax_graphcpd.core.clock import NEVER
-from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS
+from bytewax_graphcpd.incidents.departures import ALIKE, FRESH_TICKS
+from bytewax_graphcpd.incidents.rows import entries_of
 
-# A region that scores this close to the one that explains it is part of the change too.
+# A score this close to another is as good. So a region is part of a change, or one sensor shows it alone.
 _AS_GOOD = 0.85
-# A change is named sensor by sensor if one alone scores this many times the release score. Those are then named that
-# score this share of the strongest.
-_SHOWS_ALONE, _SHARE_OF_STRONGEST = 1.2, 0.4
 # The peak is a region's anchor, unless a member scores more than this alone.
 _ANCHORS_LEAD = 0.3
-# Beyond this many rows, SciPy's indexing is quicker than a loop.
-_MANY = 40
 
 
 def _row(matrix: Sparse, row: int) -> Ints:
@@ -34,8 +30,8 @@ class Regions:
     independent: Mask
     """Vertices that are not predicted from peers, so that a change there must show in their own residual."""
     release: float
-    retired: Mask
-    """Vertices that have left the graph but not its regions. They are never named."""
+    unwatched: Mask
+    """Drivers, and vertices that have left the graph but not its regions. They are never named."""
 
     def attribute(self, flags: Array) -> Array:
         """Turn one tick's flags on regions into flags on the vertices responsible.
@@ -63,6 +59,8 @@ class Regions:
             earlier = explained_by[members]
             leader = earlier[earlier >= 0].min(initial=number)
             as_good = not echo and scores[number] >= max(1, _AS_GOOD * scores[leader]) and up[number] == up[leader]
+            # A region adds nothing to a single sensor of its own that scores higher.
+            as_good &= not (scale and flags["scale"][leader] == 0 and flags["vertex"][leader] in members)
             if leader != number and not as_good:
                 continue
             if echo:
@@ -73,18 +71,18 @@ class Regions:
             reached = self.reached(members)
             named_by[members[named_by[members] < 0]] = number
             explained_by[reached[explained_by[reached] < 0]] = leader
-        named_by[self.retired] = -1
+        named_by[self.unwatched] = -1
         return self._on_vertices(flags, named_by, explained_by, own)
 
     def _responsible(self, members: Ints, own: Floats, score: float) -> Ints:
         """Return whom to name. A change strong enough to show sensor by sensor need not take a region's shape."""
-        if score < 1 or not (strongest := own[members].max()) >= _SHOWS_ALONE * self.release:
+        if score < 1 or not (strongest := own[members].max()) >= _AS_GOOD:
             return members
         near = np.unique(self.reached(members))
         if len(members) == 1:
             # One sensor explains it best, so those predicted from it only reflect it.
             near = near[self.independent[near] | (near == members[0])]
-        shows = near[own[near] >= max(self.release, _SHARE_OF_STRONGEST * strongest)]
+        shows = near[own[near] >= max(self.release, ALIKE * strongest)]
         hidden = members[~self.independent[members] & (own[members] > -self.release)]
         if np.sqrt((own[shows] ** 2).sum()) < _AS_GOOD * score:
             return np.union1d(shows, np.union1d(hidden, members[self.independent[members]]))
@@ -92,9 +90,7 @@ class Regions:
 
     def reached(self, members: Ints) -> Ints:
         """Return the vertices whose residuals move when these do, some of them more than once."""
-        if len(members) > _MANY:
-            return self.reach[members].indices
-        return np.concatenate([_row(self.reach, member) for member in members.tolist()])
+        return entries_of(self.reach, members)[1]
 
     def _on_vertices(self, flags: Array, named_by: Ints, explained_by: Ints, own: Floats) -> Array:
         """Vertices that a change only reaches are raised without being flagged, so they join its parts."""

@@ -10,12 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.incidents.departures import DECISIVE
 from bytewax_graphcpd.steps.chain import Block
 
 Found: TypeAlias = dict[str, Array]
 Cells: TypeAlias = tuple[Ints, Ints]
 
-FRESH_TICKS = 8
 _DETAILS = {
     "direction": np.int8,
     "onset": np.int64,
@@ -26,8 +26,6 @@ _DETAILS = {
     "echo_end": np.int64,
     "echo_scale": np.int8,
 }
-# Twice the log-likelihood ratio by which "it began and has ended" must beat "it goes on".
-_ENDED = 8.0
 
 
 def nothing_found(block: Block) -> Found:
@@ -55,4 +53,4 @@ def ticks_since_end(sums: Floats, age: Ints, unit: Floats) -> Ints:
     lasted = age[:, None] - np.arange(1, sums.shape[1] + 1)
     whole = np.take_along_axis(sums, age[:, None] - 1, 1)
     gain = np.where(lasted > 0, np.maximum(whole - sums, 0) ** 2 / np.maximum(lasted, 1), 0) - whole**2 / age[:, None]
-    return np.where(gain.max(axis=1, initial=0) * unit**2 > _ENDED, gain.argmax(axis=1) + 1, 0)
+    return np.where(gain.max(axis=1, initial=0) * unit**2 > 2 * DECISIVE, gain.argmax(axis=1) + 1, 0)

@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.regression import FOLLOW_RATE
+from bytewax_graphcpd.baseline.imputation import FOLLOW_RATE
+from bytewax_graphcpd.baseline.level import DISPLACED
 from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
@@ -13,9 +14,7 @@ from bytewax_graphcpd.detectors.scan.windows import level_of
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
 
-# A level this many deviations out is displaced, and its way back is no jump.
-_DISPLACED = 2.0
-# Nor is a move at which holes have added this share to the level's variance.
+# A move is no jump if holes have added this share to the level's variance.
 _UNSURE = 0.05
 # A reading this many times as far out as any that was seen always alarms, however heavy its sensor's tail.
 _FAR_BEYOND = 8.0
@@ -59,13 +58,14 @@ class Jump(_Instant):
     def statistic(self, state: State, block: Block) -> Singles:
         spread, lost = self._by_region(self.spread), self._read(block, "lost")
         level, apart = level_of(self._read(block, "level"), self._read(block, "apart"), lost, spread)
-        unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > _DISPLACED * spread)
+        unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > DISPLACED * spread)
         last = np.vstack([state.get("last", level[0]), level[:-1]])
         was_unsure = np.vstack([state.get("unsure", np.ones_like(unsure[0])), unsure[:-1]])
         was_unsure[np.diff(block.ticks, prepend=state.get("ticks", 0)) != 1] = True
         state.update(last=level[-1], unsure=unsure[-1], ticks=block.ticks[-1:])
         jumps = level - self._by_region(self.persistence) * last
-        returning = (jumps * last < 0) & (np.abs(last) > _DISPLACED * spread)
+        # Nor is the way back from an excursion.
+        returning = (jumps * last < 0) & (np.abs(last) > DISPLACED * spread)
         return np.where(returning | unsure | was_unsure, 0, jumps)
 
 
@@ -88,10 +88,10 @@ class Spike(_Instant):
         state["bounds"] = np.minimum(state["bounds"], _FAR_BEYOND * seen)
 
     def statistic(self, state: State, block: Block) -> Singles:
-        readings = np.ascontiguousarray(block.fields["reading"])
+        readings = np.ascontiguousarray(block.fields["actual"])
         average = state.get("average", np.zeros(readings.shape[1]))
         averages = moving_average(readings, FOLLOW_RATE, average)
         state["average"], before = averages[-1], np.vstack([average, averages[:-1]])
         # Of these two, at most one is not zero. A missing reading gives neither.
         above, below = np.fmax(readings - np.maximum(before, 0), 0), np.fmin(readings - np.minimum(before, 0), 0)
-        return ((above + below) / np.maximum(block.fields["noise"], 1)).clip(-LARGEST, LARGEST).astype(np.float32)
+        return ((above + below) / np.maximum(block.fields["scale"], 1)).clip(-LARGEST, LARGEST).astype(np.float32)

@@ -1,13 +1,15 @@
 """Lays out `scan`'s chain: condition the residuals, adjust them, add them up by region, and search the sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.residuals import FURTHEST
-from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse, zeros_like
+from bytewax_graphcpd.baseline.deviations import FURTHEST, WILD
+from bytewax_graphcpd.baseline.residuals import Tails
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, zeros_like
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
 from bytewax_graphcpd.detectors.scan.regions import Scale
@@ -15,21 +17,43 @@ from bytewax_graphcpd.detectors.scan.search import Search, Test
 from bytewax_graphcpd.detectors.scan.volatility import OwnVolatility, network_volatility_stages
 from bytewax_graphcpd.detectors.scan.windows import EnergyRise, MeanShift
 from bytewax_graphcpd.graph.matrices import canonical
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap
 
 ENERGY_SCALES = {Scale.VERTEX: 1, Scale.NEIGHBOURHOOD: 1, Scale.GROUP: 2, Scale.NETWORK: 2}
 """The scales that have an energy test, with its vagueness."""
-# A white residual counts toward energy as at most ten deviations.
-_LARGEST_SQUARE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Squares(Step):
-    """Cuts glitches short, and adds the field "energy", in which a missing reading counts as an ordinary one."""
+class _Signals(Step):
+    """Turns the forecast's errors into what the tests add up, all in present deviations.
+
+    "level" is measured from midway between the two levels, and "apart" is the gap between those. "lost" is the square
+    of the weight that a hole has taken, and the signal itself is the innovation.
+    """
+
+    tails: Tails
+
+    def restricted(self, vertices: Ints) -> Self:
+        return replace(self, tails=self.tails.restricted(vertices))
 
     def update(self, state: State, block: Block) -> Block:
-        values = block.values.clip(-FURTHEST, FURTHEST)
-        return block.having(value=values, energy=np.where(np.isnan(values), 1, np.minimum(values**2, _LARGEST_SQUARE)))
+        (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
+        fields = {name: block.fields[name] for name in block.fields.keys() & {"ready", "fault", "actual", "filled"}}
+        fields |= {name: block.fields[name] for name in block.fields.keys() & {"past_incident", "network_shape"}}
+        return replace(block, fields=fields).having(
+            value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
+            level=(from_recent + from_old) / 2,
+            apart=from_old - from_recent,
+            lost=np.square(1 - weight * np.isfinite(block.values)),
+            scale=np.broadcast_to(block.fields.get("residual_scale", 1.0), block.values.shape),
+        )
+
+
+class _Squares(Step):
+    """Adds the field "energy", in which a missing reading counts as an ordinary one, and a wild one as no more."""
+
+    def update(self, state: State, block: Block) -> Block:
+        return block.having(energy=np.where(np.isnan(block.values), 1, np.minimum(block.values**2, WILD**2)))
 
 
 def _with_weights(members: Sparse, weights: Floats) -> Sparse:
@@ -38,7 +62,7 @@ def _with_weights(members: Sparse, weights: Floats) -> Sparse:
 
 def share_explained(baseline: Baseline) -> Floats:
     """Return the share of each vertex's variance that its peers explain."""
-    has_peers = baseline.has_peers and np.diff(baseline.regression.level.indptr) > 0
+    has_peers = baseline.imputation is not None and np.diff(baseline.imputation.lines.indptr) > 0
     return np.maximum(1 - baseline.unexplained**2, 0) * has_peers
 
 
@@ -51,16 +75,17 @@ class Layout:
     settle: int | None
 
     def conditioning(self) -> list[Stage]:
-        """Return the stages that measure both residuals from their references, in units of their noise."""
-        level = self.baseline.conditioning("level", self.settle)
-        return level + self.baseline.conditioning("value", self.settle, light=False)
+        """Return the stages that measure the residual and its innovation from their levels, in units of their noise."""
+        tails = replace(self.baseline.tails_for(self.settle), keeps_level=False)
+        return [*self.baseline.measuring(self.settle), _Signals(tails)]
 
     def adjusting(self) -> list[Stage]:
         """Return the stages that allow for volatility, and add the energy and the level of whole networks."""
         learned, networks = self.learned, self.learned[f"regions_{Scale.NETWORK}"]
-        stages = [*network_volatility_stages(networks.shape[0], float(learned["unrest"])), _Squares()]
+        stages = [*network_volatility_stages(networks.shape[0], float(learned["common_volatility"])), _Squares()]
         if "usual_step" in learned:
             stages.append(OwnVolatility(learned["usual_step"]))
+            stages.append(Tap("spread", lambda fields: fields["spread"] * fields["volatility"].astype(np.float32)))
         if "network_deviation" in learned:
             stages += network_stages(networks, learned, self.baseline, self.settle)
         return stages
@@ -100,27 +125,23 @@ class Layout:
                 products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
         return Join(*products)
 
-    def search(self, strictness: float) -> Search:
-        """Return the step that runs every test, with scores divided by `strictness`."""
+    def search(self, threshold_factor: float) -> Search:
+        """Return the step that runs every test, with scores divided by `threshold_factor`."""
         learned, rarity = self.learned, float(self.learned.get("rarity", 1))
 
         def shared(test: type[Test], scale: Scale) -> tuple[int, Floats, Floats, Floats, float]:
-            limits = learned[f"{test.kind}_limits_{scale}"] * strictness ** (1 / test.damping)
+            limits = learned[f"{test.kind}_limits_{scale}"] * threshold_factor ** (1 / test.damping)
             deviations = learned.get(f"{test.kind}_deviations_{scale}", np.broadcast_to(1.0, limits.shape))
             tail = learned.get(f"{test.kind}_tail_{scale}", zeros_like(limits))
             return int(scale), np.where(np.isfinite(deviations), limits, np.inf), deviations, tail, rarity
 
-        # Saved state goes by the tests' positions, so the windows stay first.
         windows: list[Test] = []
         instants: list[Test] = []
         if "spike_limits_0" in learned:
             record = learned.get("spike_record", np.full(len(learned["spike_limits_0"]), np.inf))
             instants.append(Spike(*shared(Spike, Scale.VERTEX), record))
         for scale in self._scales:
-            weights, source = self.summed(scale)
-            sizes = np.diff(learned[f"regions_{scale}"].indptr)
-            mass = sizes / learned["network_deviation"] if source == "network" else weights.sum(axis=1)
-            windows.append(MeanShift(*shared(MeanShift, scale), mass))
+            windows.append(MeanShift(*shared(MeanShift, scale)))
             if scale in ENERGY_SCALES:
                 windows.append(
                     EnergyRise(*shared(EnergyRise, scale), learned[f"energy_usual_{scale}"], ENERGY_SCALES[scale])
@@ -128,4 +149,4 @@ class Layout:
             if np.isfinite(learned[f"jump_deviations_{scale}"]).any():
                 spread = learned[f"mean_deviations_{scale}"][:, 0]
                 instants.append(Jump(*shared(Jump, scale), learned[f"jump_persistence_{scale}"], spread))
-        return Search("search", {}, self.baseline.adapts, (*windows, *instants))
+        return Search((*windows, *instants), learns=self.baseline.adapts)

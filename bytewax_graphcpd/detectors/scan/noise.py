@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.residuals import MOST_PERSISTENT
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.windows import ENERGY_WINDOWS, MEAN_WINDOWS
 from bytewax_graphcpd.steps.products import Multiplicand
 
-# Below the first correlation from tick to tick, a jump is the window of one tick over again.
-# No history can tell a higher one than the second from a random walk.
-_PERSISTENT, _MOST_PERSISTENT = 0.3, 0.995
+# Below this correlation from tick to tick, a jump is the window of one tick over again.
+_PERSISTENT = 0.3
 # A history that spans only about this many of a level's swings has not shown how far it goes.
 _FEW_SWINGS = 14
 # A region of constant channels has no noise to measure, and is given this share of one member's.
@@ -40,7 +40,7 @@ def measure_levels(moments: Moments) -> dict[str, Learned]:
     regions, ticks = moments.regions, moments.ticks
     variance, lagged = moments.sums[..., None] / ticks
     variance = np.maximum(variance, _LEAST_VARIANCE * regions.max(axis=1).toarray().reshape(-1, 1) ** 2)
-    phi = np.clip(lagged / variance, 0, _MOST_PERSISTENT)
+    phi = np.clip(lagged / variance, 0, MOST_PERSISTENT)
     # The variance of a sum over each window, for an AR(1) series of unit variance.
     sums = MEAN_WINDOWS * (1 + phi) / (1 - phi) - 2 * phi * (1 - phi**MEAN_WINDOWS) / (1 - phi) ** 2
     swings = ticks * (1 - phi) / 2

@@ -6,14 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 
+from bytewax_graphcpd.baseline.devices import Devices
 from bytewax_graphcpd.core.arrays import Ints, Mask, Sparse, groups
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.graph.matrices import strongest
 from bytewax_graphcpd.graph.shards import partition
 from bytewax_graphcpd.graph.topology import Graph
 
-# These bound the cost of a join around hubs.
-_LARGEST_NEIGHBOURHOOD, _LARGEST_BALL = 24, 32
+# The most members of a neighbourhood or a ball, which bounds the cost of a join around hubs.
+_MOST_NEAR = 32
 # Pieces start at about the size of a ball, and grow until two span the graph.
 _SMALLEST_PIECE, _PIECE_GROWTH = 16, 4
 # Beyond this, finding communities would take longer than the rest of a fit.
@@ -37,17 +38,25 @@ class Scale(IntEnum):
     """The whole graph, and each of its components."""
 
 
-def scan_regions(graph: Graph) -> tuple[list[Sparse], Mask]:
-    """Return a matrix for each scale, and which anchors of groups have a community that stands out."""
+def scan_regions(graph: Graph, devices: Devices | None = None) -> tuple[list[Sparse], Mask]:
+    """Return a matrix for each scale, and which anchors of groups have a community that stands out.
+
+    With `devices`, a region holds sensors of one quantity, and all of those are a network.
+    """
+    graph = devices.among_fleets(graph) if devices else graph
     identity = sparse.eye_array(len(graph), format="csr")
-    links = strongest(graph.weights, _LARGEST_NEIGHBOURHOOD - 1)
+    links = strongest(graph.weights, _MOST_NEAR - 1)
     around = identity + links.astype(bool)
     walk = identity + matrices.random_walk(links)
-    scales = [identity, around, strongest(walk @ walk, _LARGEST_BALL).astype(bool)]
+    scales = [identity, around, strongest(walk @ walk, _MOST_NEAR).astype(bool)]
     sizes = [np.diff(sparse.csr_array(scale).indptr) for scale in scales]
     # A region no larger than the one inside it would be the same test again.
     grown = [sparse.diags_array(1.0 * (sizes[n] > sizes[n - 1])) @ scales[n] for n in (1, 2)]
-    networks = _parts(np.zeros(len(graph), dtype=np.int64), connected_components(graph.weights, directed=False)[1])
+    components = connected_components(graph.weights, directed=False)[1]
+    if devices:
+        networks = _parts(devices.fleets, fewest=2) | _parts(components)
+    else:
+        networks = _parts(np.zeros(len(graph), dtype=np.int64), components)
     communities = _parts(_communities(graph)) if 0 < graph.weights.nnz <= 2 * _MOST_EDGES_FOR_LOUVAIN else {}
     grouped = _anchored(graph, [part for key, part in (_pieces(graph) | communities).items() if key not in networks])
     standing_out = np.zeros(len(graph), dtype=bool)
@@ -58,8 +67,10 @@ def scan_regions(graph: Graph) -> tuple[list[Sparse], Mask]:
     return [matrices.canonical(scale) for scale in regions], standing_out
 
 
-def _parts(*divisions: Ints) -> dict[bytes, Ints]:
-    return {members.tobytes(): members for labels in divisions for _, members in groups(labels) if len(members) > 2}
+def _parts(*divisions: Ints, fewest: int = 3) -> dict[bytes, Ints]:
+    return {
+        members.tobytes(): members for labels in divisions for _, members in groups(labels) if len(members) >= fewest
+    }
 
 
 def _pieces(graph: Graph) -> dict[bytes, Ints]:

@@ -1,4 +1,7 @@
-"""The default detector: regions at several scales, over several windows, for shifts and for broken relations."""
+"""The default detector: regions at several scales, over several windows, for shifts and for broken relations.
+
+It is a multiscale scan statistic (Glaz, Naus and Wallenstein 2001), with a limit for each region and window.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,24 +10,24 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline.baseline import WARM_UP
+from bytewax_graphcpd.baseline.health import ENDLESS
+from bytewax_graphcpd.baseline.standardise import WARM_UP
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, one_ahead, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
 from bytewax_graphcpd.detectors.scan.attribution import Regions
-from bytewax_graphcpd.detectors.scan.instants import Jump
 from bytewax_graphcpd.detectors.scan.layout import ENERGY_SCALES, Layout, share_explained
 from bytewax_graphcpd.detectors.scan.network_level import measure_networks
 from bytewax_graphcpd.detectors.scan.noise import Moments, measure_energies, measure_levels
 from bytewax_graphcpd.detectors.scan.regions import Scale, scan_regions
 from bytewax_graphcpd.detectors.scan.search import RELEASE, rarity_of
-from bytewax_graphcpd.detectors.scan.tails import measure_tails, strictness_for
+from bytewax_graphcpd.detectors.scan.tails import measure_tails, threshold_for
 from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
-from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, EnergyRise
+from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream, untapped
 
 # A spike's limit is this many times a typical one, so that Gaussian noise spends nothing on it.
 _SPIKE_LIMIT = 2.0
@@ -35,8 +38,8 @@ _LONGEST_HOLD = 3
 # The most that the budget may multiply the threshold by. Real tails can need far more than a history showed.
 _HIGHEST_THRESHOLD = 4.0
 # Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
-# an endless one, and the strictness that long simulations need: above 1, since a run learns each noise to about 3%.
-_MOST_SIMULATED, _ENDLESS, _STRICTNESS_OF_WHITE_NOISE = 13_000, 10**9, 1.06
+# an endless one, and the threshold factor that long simulations need, since a run learns each noise only to 3%.
+_MOST_SIMULATED, _FACTOR_OF_WHITE_NOISE = 13_000, 1.06
 # With fewer vertices, threads would mostly wait for Python's lock.
 _WORTH_THREADS = 4000
 
@@ -53,6 +56,9 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
     :arg adapt: Whether the model goes on learning, and holds its false-alarm interval, as it runs.
     :arg holidays: Days that count as days off: a country's code such as "IT", or a list of codes and ISO dates.
     :arg kinds: Kinds by id or pattern, such as `{"gas_*": "meter"}`: meter, angle, slow, on-change or plain.
+    :arg drivers: Ids or patterns, such as `["mast.*"]`, of sensors that predict the others and raise no alarm.
+    :arg devices: Each device's sensors, such as `{"T1": "T1_*"}`, a template such as "{device}_{quantity}", or False
+        for none. By default, ids such as `T1.power` show them.
     :arg settle: The ticks, or a duration, until a lasting shift is the new normal: at least 50, or "never".
     """
 
@@ -64,17 +70,17 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
 
     def calibrate(self, context: Context, residuals: Block | None, interval: float) -> Learned:
         context, size = replace(context, baseline=context.baseline.rewound()), len(context.graph)
-        regions, communities = scan_regions(context.graph)
+        regions, communities = scan_regions(context.graph, context.baseline.devices)
         rates = {scale: share / interval for scale, share in shares.region_shares(regions, communities).items()}
         learned: Learned = {f"regions_{scale}": regions[scale] for scale in Scale}
         layout = self._layout(context, learned)
         learned |= _spike_test(context, typical := shares.typical_limit(size, interval))
         if residuals is None and size > _MOST_SIMULATED:
             learned |= _warmed_up(context, _gaussian_tests(layout, None, rates))
-            return learned | {"unrest": np.array(0.0), "strictness": np.array(_STRICTNESS_OF_WHITE_NOISE)}
-        history = residuals or context.simulated_residuals(interval, level=True)
+            return learned | {"common_volatility": np.array(0.0), "threshold_factor": np.array(_FACTOR_OF_WHITE_NOISE)}
+        history = residuals or context.simulated_residuals(interval)
         network_profile: Learned = {}
-        if context.baseline.has_peers:
+        if context.baseline.peers:
             history, learned["network_deviation"], network_profile = measure_networks(
                 regions[Scale.NETWORK], history, context.baseline
             )
@@ -83,30 +89,18 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
 
         def after(stages: list[Stage], calm: bool = True) -> Iterator[Block]:
             """Condition the history anew, which costs little beside the memory that all its fields would take."""
-            random, chain = np.random.default_rng(0), LocalChain(stages, np.arange(size))
+            random, chain = np.random.default_rng(0), LocalChain(untapped(stages), np.arange(size))
             conditioned = ahead(_filled(piece, random, calm) for piece in stream(layout.conditioning(), history))
             return ahead(map(chain.push, conditioned))
 
-        learned |= measure_volatility(after([])) if residuals else {"unrest": np.array(0.0)}
+        learned |= measure_volatility(after([])) if residuals else {"common_volatility": np.array(0.0)}
         tests = _gaussian_tests(layout, after(layout.adjusting()), rates)
         learned |= tests if residuals else _warmed_up(context, tests)
         sums = [*layout.adjusting(), layout.summing()]
         tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums, calm=False))
-        return learned | network_profile | tails | {"strictness": np.array(strictness_for(tops, interval, typical))}
-
-    def upgrade(self, learned: Learned) -> Learned:
-        """Format 1 kept the jump as the mean test's last window, and multiplied every limit alike by the strictness."""
-        upgraded, strictness = dict(learned), float(learned["strictness"])
-        for scale in Scale:
-            if f"mean_limits_{scale}" in learned:
-                for name in ("limits", "deviations"):
-                    parts = np.hsplit(learned[f"mean_{name}_{scale}"], [-1])
-                    upgraded[f"mean_{name}_{scale}"], upgraded[f"jump_{name}_{scale}"] = parts
-                upgraded[f"jump_persistence_{scale}"] = upgraded.pop(f"mean_persistence_{scale}")
-            for test in (Jump, EnergyRise):
-                if (name := f"{test.kind}_limits_{scale}") in upgraded:
-                    upgraded[name] = upgraded[name] * strictness ** (1 - 1 / test.damping)
-        return upgraded
+        return (
+            learned | network_profile | tails | {"threshold_factor": np.array(threshold_for(tops, interval, typical))}
+        )
 
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Keep the regions, since their noise was measured on the history. An added vertex is tested alone."""
@@ -115,18 +109,17 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         alone: Learned = {name: np.median(array, axis=0) for name, array in learned.items() if name.endswith(typical)}
         alone |= {"mean_deviations_0": np.sqrt(MEAN_WINDOWS), "energy_usual_0": 1.0, "spike_deviations_0": 1.0}
         alone |= {name: 0.0 for name in learned if "_tail_" in name or name == "spike_record"}
-        of_vertices = {name for name, array in learned.items() if array.ndim} - {"network_levels"}
-        of_vertices -= {name for name in learned if name.startswith("network_profile")}
+        of_vertices = {name for name, array in learned.items() if array.ndim and not name.startswith("Network")}
         wide = {name: widened(learned[name], size, alone.get(name, np.inf)) for name in of_vertices}
         return learned | wide | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
 
     def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         layout = self._layout(context, learned)
-        search = layout.search(float(learned["strictness"]))
+        search = layout.search(float(learned["threshold_factor"]))
         return [*layout.conditioning(), *layout.adjusting(), layout.summing(), search]
 
     def rules(self, context: Context, learned: Learned) -> IncidentRules:
-        reach = matrices.canonical(matrices.neighbourhoods(context.graph) + context.baseline.peers.T)
+        reach = matrices.canonical(matrices.neighbourhoods(context.graph) + context.baseline.inputs.T)
         independent = share_explained(context.baseline) < _INDEPENDENT
         scales = [learned[f"regions_{scale}"] for scale in Scale]
         return IncidentRules(
@@ -135,7 +128,7 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
             self.hold,
             longest_hold=_LONGEST_HOLD * self.hold,
             settle=context.settle_ticks(self.settle),
-            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired),
+            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired | context.baseline.is_driver),
             highest=_HIGHEST_THRESHOLD,
         )
 
@@ -150,7 +143,7 @@ def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
         out |= block.fields["past_incident"]
     if not out.any():
         return block
-    filled = {name: block.fields[name].copy() for name in ("level", "value", "reading")}
+    filled = {name: block.fields[name].copy() for name in ("level", "value", "actual")}
     for array in filled.values():
         array[out] = random.normal(size=np.count_nonzero(out))
     return block.having(**filled)
@@ -159,14 +152,14 @@ def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
 def _spike_test(context: Context, typical_limit: float) -> Learned:
     return {
         "spike_limits_0": np.full((len(context.graph), 1), _SPIKE_LIMIT * typical_limit),
-        "spike_deviations_0": np.maximum(context.baseline.count_noise, 1)[:, None],
+        "spike_deviations_0": np.maximum(context.baseline.residual.count_noise, 1)[:, None],
         "rarity": np.array(rarity_of(typical_limit)),
     }
 
 
 def _warmed_up(context: Context, tests: Learned) -> Learned:
     """Allow for levels that are learned in a warm-up. They are a little off, which adds up over a window."""
-    if not np.isnan(context.baseline.arrays["mean"]).any():
+    if not np.isnan(context.baseline.units.mean).any():
         return tests
     wider = np.sqrt(1 + MEAN_WINDOWS / WARM_UP).astype(np.float32)
     return tests | {name: array * wider for name, array in tests.items() if name.startswith("mean_deviations")}
@@ -183,9 +176,9 @@ def _gaussian_tests(layout: Layout, history: Iterator[Block] | None, rates: dict
         levels[scale] = Moments(weights[np.flatnonzero(rates[scale])]), source
     energy, found = np.zeros(1), {}
     if history is None:
-        energy = np.full(len(rates[Scale.VERTEX]), float(_ENDLESS))
+        energy = np.full(len(rates[Scale.VERTEX]), float(ENDLESS))
         for moments, _ in levels.values():
-            moments.add_white_noise(_ENDLESS)
+            moments.add_white_noise(ENDLESS)
     for piece in history or ():
         energy = energy + piece.fields["energy"].sum(axis=0)
         for moments, source in levels.values():
@@ -193,6 +186,9 @@ def _gaussian_tests(layout: Layout, history: Iterator[Block] | None, rates: dict
     for scale, (moments, _) in levels.items():
         members, anchors = layout.learned[f"regions_{scale}"], np.flatnonzero(rates[scale])
         measured = measure_levels(moments)
+        if slow := layout.baseline.slow:
+            # A residual that is held between readings persists, and yet its jumps are no news.
+            measured["jump"]["deviations"][members[anchors] @ slow.chosen > 0] = np.inf
         if scale in ENERGY_SCALES:
             measured["energy"] = measure_energies(members[anchors], energy / moments.ticks)
         for kind, arrays in measured.items():

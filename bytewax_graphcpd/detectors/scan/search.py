@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Singles, cells_of
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
+from bytewax_graphcpd.incidents.departures import CLEAR
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.learner import Learner
@@ -26,12 +27,8 @@ TAIL_PERIOD = 64
 # The share of the way, in logs, that a tail moves up to a period's peak, and the most of that way that counts.
 # So it rises by 22% at most in a period. It falls as much more slowly as it is passed rarely.
 _RISE, _LARGEST_SURPRISE = 0.4, 0.5
-# A peak of this many times the bound is a clear incident. It teaches nothing while it lasts, and little afterwards.
-_CLEAR, _CLEAR_WEIGHT = 2.0, 0.15
-# A region that is raised learns from any lower peak only when it is calm again, or after this many periods.
-_PATIENCE = 2
 # A tail may be chance up to the value that Gaussian noise passes this many times more rarely, and raises no bound.
-_RARER = 3
+_RARER = 5
 
 
 def rarity_of(limit: float) -> float:
@@ -66,6 +63,11 @@ class Test(PerVertex):
     rarity: float
     """How many times as rare as the tail a typical limit is, in the log of the rate."""
 
+    @property
+    def name(self) -> str:
+        """What its state is saved under."""
+        return f"{self.kind} {self.scale}"
+
     @cached_property
     def anchors(self) -> Ints | slice:
         """The vertices that anchor a region."""
@@ -91,12 +93,7 @@ class Test(PerVertex):
     def start(self) -> State:
         """Return the state before the first tick. The regions are the last axis of its arrays."""
         tail = self._by_region(self.tail)
-        flags = {"raised": np.zeros(tail.shape[1], dtype=bool), "waited": np.zeros(tail.shape[1], np.int32)}
-        return {"tail": tail, "peak": np.zeros_like(tail)} | flags
-
-    def upgrade(self, state: State) -> State:
-        """Return a state of format 1 as one of today."""
-        return self.start() | state
+        return {"tail": tail, "peak": np.zeros_like(tail)}
 
     def widen(self, state: State) -> None:
         """Make room for the regions of added vertices."""
@@ -123,13 +120,12 @@ class Test(PerVertex):
         # Below half of a Gaussian's, a tail would only take longer to come back.
         tail = np.maximum(state["tail"], self._gaussian_tail() / 2)
         surprise = np.log(np.maximum(state["peak"] / tail, NEGLIGIBLE)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
-        state["waited"] = (state["waited"] + 1) * state["raised"]
-        waiting = state["raised"] & (state["waited"] <= _PATIENCE)
-        rise = np.where(state["peak"] < _CLEAR * state["bounds"], ~waiting, _CLEAR_WEIGHT * ~state["raised"])
+        # A clear incident is no part of the tail.
+        rise = state["peak"] < CLEAR * state["bounds"]
         # A silent sensor has no peak, and must not pass for a quiet one.
         fall = (state["peak"] > 0) * TAIL_PERIOD / TAIL_TICKS
         state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
-        state["peak"] *= waiting
+        state["peak"][:] = 0
 
     def _read(self, block: Block, name: str) -> Singles:
         return np.ascontiguousarray(block.fields[f"{name}_{self.scale}"].T[self.anchors].T, np.float32)
@@ -145,11 +141,10 @@ class Test(PerVertex):
             statistic /= bound
             scores = np.maximum(0 if scores is None else scores, statistic, out=statistic)
         assert scores is not None
-        return self._damped(state, scores)
+        return self._damped(scores)
 
-    def _damped(self, state: State, scores: Singles) -> Singles:
-        """Turn the best statistic ÷ bound into the score, and note which regions end raised."""
-        state["raised"] = scores[-1] >= RELEASE
+    def _damped(self, scores: Singles) -> Singles:
+        """Turn the best statistic ÷ bound into the score."""
         return scores if self.damping == 1 else np.power(scores, self.damping, out=scores)
 
     def examine(self, state: State, block: Block, found: Found) -> None:
@@ -176,15 +171,15 @@ class Search(Learner, ExcludingStep):
         return replace(self, tests=tests, excluded=self._excluded_among(vertices))
 
     def start(self, width: int) -> State:
-        return super().start(width) | {str(number): test.start() for number, test in enumerate(self.tests)}
+        return super().start(width) | {test.name: test.start() for test in self.tests}
 
-    def upgrade(self, state: State, width: int) -> State:
-        if "period" in state:
-            return state
-        return super().start(width) | {str(n): test.upgrade(state.get(str(n), {})) for n, test in enumerate(self.tests)}
+    def resume(self, saved: State, width: int) -> State:
+        return super().resume(saved, width) | {
+            test.name: test.start() | saved.get(test.name, {}) for test in self.tests
+        }
 
     def _each(self, state: State) -> list[tuple[Test, State]]:
-        return [(test, state[str(number)]) for number, test in enumerate(self.tests)]
+        return [(test, state[test.name]) for test in self.tests]
 
     def widen(self, state: State, width: int) -> None:
         for test, own in self._each(state):

@@ -23,7 +23,7 @@ _EXCURSIONS, _MORE = 12, 3
 # An excursion that is e times rarer is taken to be at most this much higher, whatever a few incidents suggest.
 _STEEPEST = 0.28
 # Gaussian noise needs about this share of the nominal limits, since the tests overlap. No history earns less.
-_LEAST_STRICTNESS = 0.93
+_LEAST_FACTOR = 0.93
 # Each region's noise was measured on these very ticks, which flatters the history by as much as this many would.
 _FLATTERY_TICKS = 30
 
@@ -55,16 +55,14 @@ def measure_tails(search: Search, ticks: Ints, calm: Iterable[Block], whole: Ite
                 tops.append(search.top_scores(state, part))
                 last = fold, period
     set_tails(state, np.arange(count), TAIL_TICKS / 2 if search.learns and len(ticks) > _LONG else TAIL_TICKS)
-    (spikes,) = (peaks[str(number)] for number, test in enumerate(search.tests) if test.kind == "spike")
+    (spikes,) = (peaks[test.name] for test in search.tests if test.kind == "spike")
     return search.knowledge(state) | {"spike_record": spikes.max(axis=0)[0]}, np.concatenate(tops)
 
 
 def _peaks(search: Search, starts: Ints, history: Iterable[Block]) -> dict[str, Floats]:
     """Return parts × windows × regions for each test: the peaks of its statistics."""
     state = search.start(0)
-    peaks = {
-        name: np.zeros((len(starts), *own["peak"].shape), np.float32) for name, own in state.items() if name.isdigit()
-    }
+    peaks = {test.name: np.zeros((len(starts), *state[test.name]["peak"].shape), np.float32) for test in search.tests}
     for block in history:
         if (period := search.periods(block)[:1]) != state["period"]:
             state["period"] = period
@@ -76,7 +74,7 @@ def _peaks(search: Search, starts: Ints, history: Iterable[Block]) -> dict[str, 
     return peaks
 
 
-def strictness_for(tops: Floats, interval: float, typical_limit: float) -> float:
+def threshold_for(tops: Floats, interval: float, typical_limit: float) -> float:
     """Return the score that a history's `tops` would cross once in `interval` ticks.
 
     An excursion counts once however long it is. Their heights are taken as linear in the log of their rarity.
@@ -90,4 +88,4 @@ def strictness_for(tops: Floats, interval: float, typical_limit: float) -> float
     # No tail is taken to be lighter than a Gaussian's.
     slope = max(min(slope, _STEEPEST * np.median(heights)), 1 / typical_limit**2)
     fitted = np.median(heights + slope * (-np.log(expected) - rarity))
-    return float(max(fitted, _LEAST_STRICTNESS) * (1 + _FLATTERY_TICKS / len(tops)))
+    return float(max(fitted, _LEAST_FACTOR) * (1 + _FLATTERY_TICKS / len(tops)))

@@ -1,4 +1,7 @@
-"""Spells in which residuals are restless: at one sensor, such as a river in flood, or over the whole network."""
+"""Spells in which residuals are restless: at one sensor, such as a river in flood, or over the whole network.
+
+Each is followed by a moving average of sizes, as RiskMetrics (1996) follows a market's.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,24 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline.ridge import LEAST_NOISE
+from bytewax_graphcpd.baseline.deviations import AT_REST, LEAST_NOISE, OUTLIER
 from bytewax_graphcpd.core.arrays import Floats, Learned
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
 # A spell is judged over about five ticks.
 _RATE = 0.2
-# One step counts as at most this many usual ones, so that a shift hardly dims itself.
-_LARGEST_STEP = 3.0
-# The usual step of a sensor that mostly rests is taken as this many deviations.
-_LEAST_STEP = 0.2
 # A residual counts toward the network's volatility as at most this many deviations, so that a change at a few
 # sensors moves it little. Standard normal noise then averages the second number.
 _LARGEST_SIZE, _USUAL_SIZE = 1.6, 0.751
-# The network's volatility divides residuals by no less and no more than these.
-_BOUNDS = 0.8, 3.0
-# The network's volatility is used only if it has this many sensors, and its log varies by this much.
-_FEWEST_SENSORS, _LEAST_SWING = 8, 0.1
+# The network's volatility divides residuals by no less than this.
+_CALMEST = 0.8
+# The network's volatility is used only if it has this many sensors.
+_FEWEST_SENSORS = 8
 
 
 def _sizes(residuals: Floats) -> Floats:
@@ -31,7 +30,7 @@ def _sizes(residuals: Floats) -> Floats:
 
 
 def measure_volatility(blocks: Iterable[Block]) -> Learned:
-    """Return each vertex's "usual_step", and as "unrest" how far the network's volatility persists, from 0 to 1."""
+    """Return each vertex's "usual_step", and as "common_volatility" how far the network's persists, from 0 to 1."""
     steps, pairs, means = np.zeros(1), 0, []
     for block in blocks:
         steps = steps + np.abs(np.diff(block.fields["level"], axis=0)).sum(axis=0)
@@ -39,8 +38,11 @@ def measure_volatility(blocks: Iterable[Block]) -> Learned:
         means.append(_sizes(block.values).mean(axis=1))
     sizes = np.concatenate(means)[:, None] + LEAST_NOISE
     past, now = np.log(moving_average(sizes, _RATE, np.ones(1))[:-1, 0]), np.log(sizes[1:, 0])
-    power = np.polyfit(past, now, 1)[0] if len(steps) >= _FEWEST_SENSORS and past.std() >= _LEAST_SWING else 0
-    return {"usual_step": np.maximum(steps / pairs, _LEAST_STEP), "unrest": np.array(min(power, 1.0) * (power > 1 / 2))}
+    power = np.polyfit(past, now, 1)[0] if len(steps) >= _FEWEST_SENSORS and past.std() > LEAST_NOISE else 0
+    return {
+        "usual_step": np.maximum(steps / pairs, AT_REST),
+        "common_volatility": np.array(min(power, 1.0) * (power > 1 / 2)),
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,34 +55,40 @@ class OwnVolatility(Step):
         return {"last": np.zeros(width), "volatility": np.ones(width)}
 
     def update(self, state: State, block: Block) -> Block:
-        level = block.fields["level"]
+        level = block.fields["level"].astype(float)
         steps = np.abs(np.diff(level, axis=0, prepend=state["last"][None])) / self.usual_step
-        volatility = moving_average(np.minimum(steps, _LARGEST_STEP), _RATE, state["volatility"])
+        volatility = moving_average(np.minimum(steps, OUTLIER), _RATE, state["volatility"])
         # A tick is judged by those before it, so that a jump does not dim itself.
         scale = np.sqrt(np.maximum(np.vstack([state["volatility"], volatility[:-1]]), 1))
         state.update(last=level[-1], volatility=volatility[-1])
-        return block.having(level=level / scale, apart=block.fields["apart"] / scale)
+        return block.having(
+            level=level / scale,
+            apart=block.fields["apart"] / scale,
+            volatility=scale * block.fields.get("volatility", 1),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _Sizes(Step):
     def update(self, state: State, block: Block) -> Block:
-        return block.having(unrest=_sizes(block.values))
+        return block.having(size=_sizes(block.values))
 
 
 @dataclass(frozen=True, eq=False)
-class _Discount(Step):
+class CommonVolatility(Step):
+    """Divides the residuals by the whole network's recent mean size, to a `power`."""
+
     power: float
 
     def start(self, width: int) -> State:
-        return {"unrest": np.ones(width)}
+        return {"size": np.ones(width)}
 
     def update(self, state: State, block: Block) -> Block:
-        volatility = moving_average(block.fields["unrest"], _RATE, state["unrest"])
-        state["unrest"] = volatility[-1]
-        scale = np.clip(volatility, *_BOUNDS) ** self.power
-        return block.without("unrest").having(
-            **{name: block.fields[name] / scale for name in ("value", "level", "apart")}
+        volatility = moving_average(block.fields["size"], _RATE, state["size"])
+        state["size"] = volatility[-1]
+        scale = np.maximum(volatility, _CALMEST) ** self.power
+        return block.without("size").having(
+            **{name: block.fields[name] / scale for name in ("value", "level", "apart")}, volatility=scale
         )
 
 
@@ -91,4 +99,8 @@ def network_volatility_stages(size: int, power: float) -> list[Stage]:
     everyone, first = np.arange(size), np.zeros(size, dtype=np.int64)
     collect = sparse.csr_array((np.full(size, 1 / size), (first, everyone)), shape=(size, size))
     announce = sparse.csr_array((np.ones(size), (everyone, first)), shape=(size, size))
-    return [_Sizes(), *(Join(Product(matrix, "unrest", "unrest")) for matrix in (collect, announce)), _Discount(power)]
+    return [
+        _Sizes(),
+        *(Join(Product(matrix, "size", "size")) for matrix in (collect, announce)),
+        CommonVolatility(power),
+    ]

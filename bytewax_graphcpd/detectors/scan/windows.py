@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, is_wide, is_zero
 from bytewax_graphcpd.core.compiling import WORTH_COMPILING, compiled
-from bytewax_graphcpd.detectors.scan.findings import FRESH_TICKS, Cells, Found, likeliest_age, offer, ticks_since_end
+from bytewax_graphcpd.detectors.scan.findings import Cells, Found, likeliest_age, offer, ticks_since_end
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.window_loops import best_rises, best_shifts
+from bytewax_graphcpd.incidents.departures import FRESH_TICKS
 from bytewax_graphcpd.steps.chain import Block, State
 
 # Close enough together that a shift of any length loses little to the nearest.
@@ -19,9 +19,6 @@ MEAN_WINDOWS = np.array([1, 2, 4, 7, 11, 16, 24, 38, 64])
 ENERGY_WINDOWS = np.array([1, 3, 8, 24])
 # A deviation up to this factor above the usual is no change, however many sensors agree on it.
 _ENERGY_ALLOWANCE = 1.1
-# The recent reference lags now by this share of its lead over the old one, so their trend is carried that far.
-# It excuses no more than the second number, in deviations.
-_TREND, _LARGEST_TREND = 0.375, 0.5
 # Running sums are moved only once in this many ticks.
 _SPARE_ROWS = 16
 
@@ -87,7 +84,7 @@ class _Windows(Test):
         if not state["bounds"].shape == state["peak"].shape == (len(self.windows), sums.shape[1]):
             raise ValueError("the state is for other regions")
         loop(sums, other, self.windows, state["bounds"], state["peak"], scores)
-        return self._damped(state, scores)
+        return self._damped(scores)
 
     def _report(
         self,
@@ -142,25 +139,15 @@ def level_of(level: Singles, apart: Singles, lost: Singles, deviation: Singles) 
 
 @dataclass(frozen=True, eq=False)
 class MeanShift(_Windows):
-    """Tests whether a region's level has left both of its references, and the trend through them."""
+    """Tests whether a region's level has left both of its references."""
 
     kind: ClassVar[str] = "mean"
     windows: ClassVar[Ints] = MEAN_WINDOWS
     sums: ClassVar[tuple[str, ...]] = "above", "below"
 
-    mass: Floats
-    """The sum of the region's weights."""
-
-    def upgrade(self, state: State) -> State:
-        if "level" not in state:
-            return self.start()
-        level, apart = (np.diff(state[name], axis=0, prepend=state[name][:1]) for name in ("level", "apart"))
-        above, below = self._beyond_references(level.astype(np.float32), apart.astype(np.float32))
-        return self.start() | {"above": above.cumsum(axis=0), "below": below.cumsum(axis=0), "ticks": state["ticks"]}
-
     def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
         depth, fields = int(MEAN_WINDOWS[-1]), (self._read(block, name) for name in ("level", "apart", "lost"))
-        beyond = self._beyond_references(*level_of(*fields, self._deviations[0]))  # type: ignore[call-arg]
+        beyond = self.beyond_references(*level_of(*fields, self._deviations[0]))  # type: ignore[call-arg]
         above, below = _accumulate(state, "above", beyond[0], depth), _accumulate(state, "below", beyond[1], depth)
         ticks = self._ticks(state, block, depth)
 
@@ -179,18 +166,12 @@ class MeanShift(_Windows):
 
         return self._best(state, map(excess, MEAN_WINDOWS.tolist()), best_shifts, above, below), explain
 
-    @cached_property
-    def _largest_trend(self) -> Singles:
-        return self._by_region(_LARGEST_TREND * self.mass)
-
-    def _beyond_references(self, level: Singles, apart: Singles) -> tuple[Singles, Singles]:
-        """Return how far the level is above the highest, and below the lowest, of its references and their trend."""
+    def beyond_references(self, level: Singles, apart: Singles) -> tuple[Singles, Singles]:
+        """Return how far the level is above the higher of its references, and below the lower."""
         # References that differ less than the longest window's mean does by chance are two measures of one level.
         chance = self._deviations[-1] / int(MEAN_WINDOWS[-1])
-        half = apart * np.clip(np.abs(apart) / chance - 1, 0, 1) / 2
-        ahead = half + np.minimum(np.maximum(2 * _TREND * half, -self._largest_trend), self._largest_trend)
-        behind = np.negative(half, out=half)
-        return level - np.maximum(ahead, behind), np.minimum(ahead, behind) - level
+        half = np.abs(apart) * np.clip(np.abs(apart) / chance - 1, 0, 1) / 2
+        return level - half, -level - half
 
 
 @dataclass(frozen=True, eq=False)

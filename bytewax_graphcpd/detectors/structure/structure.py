@@ -150,7 +150,7 @@ class _Chances(Expectation):
         spins = np.nan_to_num(np.sign(window.read("observed", partners.ravel()))).reshape(-1, *partners.shape)
         chances = (1 + np.tanh(self.field[affected] + (spins * self.couplings[affected]).sum(axis=2))) / 2
         is_on = np.where(own == 0, np.nan, (1 + own) / 2)
-        return Comparison(is_on, chances, np.full(len(affected), np.nan), np.zeros_like(chances))
+        return Comparison(is_on, chances, np.sqrt(chances * (1 - chances)), np.zeros_like(chances))
 
     def wording(self, vertex: int) -> tuple[str, str]:
         return "is on for {} of the ticks", "was on for {} of the ticks"

@@ -12,8 +12,9 @@ from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.records.array_input import as_spins
+from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.python_input import roles
-from bytewax_graphcpd.records.python_input.names import check_distinct, ids_of, listed, mismatch, vertices_of
+from bytewax_graphcpd.records.python_input.names import check_distinct, id_of, ids_of, listed, mismatch, vertices_of
 from bytewax_graphcpd.records.python_input.rows import Rows
 from bytewax_graphcpd.records.python_input.table import (
     Column,
@@ -47,6 +48,7 @@ class RowReader:
     """Whether a number that labels a single row is its time."""
     after: Floats | None = None
     """The time that each vertex has reached in earlier pieces."""
+    words: Words = NO_WORDS
     _warnings: list[tuple[str, str]] = field(default_factory=list)
 
     def read(self, data: Any, times: Any = None) -> Rows:
@@ -131,6 +133,7 @@ class RowReader:
             return Rows(self.graph, np.empty((0, len(self.graph))), library=table.library)
         if not (count and (table.columns or self.graph)):
             raise InputError(f"the table has no {'columns' if count else 'rows'}: {_WHAT_TO_PASS}")
+        table = replace(table, columns=list(map(self._with_codes, table.columns)))
         sensors, is_found = self._sensors_among(table.columns), times is None
         own: Column | None
         if isinstance(times, str) and not (count == 1 and holds_times(_given_times(times))):
@@ -155,6 +158,16 @@ class RowReader:
             )
         rows = replace(rows, times=parsed, spelling=spelling, library=table.library)
         return replace(rows, is_table=True, has_own_times=is_found and own is not None)
+
+    def _with_codes(self, column: Column) -> Column:
+        """Return the column of a sensor that may have words as numbers, and any other as it is."""
+        if column.holds != "text" or not self.words.patterns:
+            return column
+        name = "/".join(map(id_of, column.label)) if isinstance(column.label, tuple) else id_of(column.label)
+        return self._coded(column, [name] * len(column.cells)) if self.words.allows(name) else column
+
+    def _coded(self, column: Column, ids: list[str]) -> Column:
+        return as_column(list(map(self.words.read, ids, column.cells.tolist())), column.label)
 
     def _sensors_among(self, columns: list[Column]) -> set[Column]:
         """Return the columns that are named after a vertex."""
@@ -246,6 +259,8 @@ class RowReader:
         self._warn_of_mismatch(ids.names, vertices, graph, "id", self.is_piece)
         if self.vertices:
             vertices[vertices_of(ids.names, _edgeless(self.vertices)) < 0] = -1
+        if readings.holds == "text" and self.words.patterns:
+            readings = self._coded(readings, [ids.names[code] for code in ids.codes.tolist()])
         kept = np.flatnonzero(vertices[ids.codes] >= 0)
         return Rows(graph, readings.numbers()[kept], vertices=vertices[ids.codes[kept]]), kept
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import sensor_kinds as scenes
-from bytewax_graphcpd.baseline.kinds.conversion import converting, fit_conversion
+from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion
 from bytewax_graphcpd.baseline.kinds.meters import Rates
 from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
 from bytewax_graphcpd.core.clock import Clock
@@ -64,8 +64,8 @@ def test_stray_readings_do_not_carry_a_lone_vane_round():
 def test_a_run_goes_on_from_the_turn_at_which_the_history_ended():
     truth = np.arange(600.0)[:, None] * 3 + np.random.default_rng(0).normal(size=(600, 2))
     history, rest = block_of(truth[:500] % 360), block_of(truth[500:] % 360)
-    arrays, _ = fit_conversion(history, find_kinds(history, {}))
-    np.testing.assert_allclose(through(converting(arrays), rest).values, truth[500:])
+    conversion, _ = fit_conversion(history, find_kinds(history, {}))
+    np.testing.assert_allclose(through(conversion.stages(), rest).values, truth[500:])
 
 
 def test_silence_means_unchanged():

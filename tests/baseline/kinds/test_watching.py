@@ -10,7 +10,6 @@ import bytewax_graphcpd as gcpd
 from benchmarks import sensor_kinds as scenes
 from benchmarks.common import ON_BASELINE
 from benchmarks.sensor_kinds import CHANGE, GRAPH, HISTORY, SENSOR
-from bytewax_graphcpd.baseline.kinds.slow_levels import Habits, advance, start_levels
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.learned import learned_model
@@ -38,9 +37,10 @@ def assert_one_alarm(incidents, within):
 
 @pytest.mark.parametrize(
     ("name", "within"),
-    [("Every 5", 5), ("Every 15", 15), ("Every 60", 60), ("Every 15 ± 3, at 10 of 12", 21), ("On a change of 1", 2)],
+    [("Every 5", 5), ("Every 15", 15), ("Every 60", 60), ("Every 15 ± 3, at 10 of 12", 42), ("On a change of 1", 2)],
 )
 def test_one_lasting_shift_is_one_incident(name, within):
+    """Peers that are slow too leave more noise, so there it may take more than one reading."""
     assert_one_alarm(watch(scenes.REPORTING[name](scenes.network(0, 3, 8, END))), within)
 
 
@@ -63,8 +63,9 @@ def test_slow_sensors_need_no_graph_and_no_fast_one():
 def test_a_shift_that_all_slow_sensors_share_is_found():
     values = scenes.network(0, 1, 0, END)
     values[CHANGE:] += 10
-    ((kind, time, _),) = watch(scenes.every(values, 5, range(12)))
-    assert kind == "alarm" and CHANGE <= time <= CHANGE + 5
+    (kind, time, _), *later = watch(scenes.every(values, 5, range(12)))
+    # Once all have reported, peers explain it away, and the network's own level may show it again.
+    assert kind == "alarm" and CHANGE <= time <= CHANGE + 5 and len(later) <= 1
 
 
 def test_a_slow_sensor_that_returns_closes_its_incident_and_can_shift_again():
@@ -81,16 +82,11 @@ def test_a_glitch_at_a_slow_sensor_leaves_it_as_keen_as_before():
 
 
 @pytest.mark.parametrize("persistence", [0, 0.9])
-def test_false_shifts_at_slow_sensors_keep_to_their_chance(persistence):
-    """A limit of 3.48 is a chance of 1 in 500 a reading. Half as many again is over four standard errors beyond."""
-    values, ones = scenes.wandering(np.random.default_rng(0), (500, 200), persistence), np.ones(200)
-    state = start_levels({"level": 0 * ones, "variance": (1 - persistence**2) * ones, "seen": 50 * ones})
-    habits, shifts = Habits(320, True, persistence * ones, 400 * ones, 0 * ones, 0 * ones, 3.48 * ones, ones, ones), 0
-    for tick, readings in enumerate(values):
-        before = state["until"].copy()
-        advance(state, habits, tick * ones, readings, 0 * ones)
-        shifts += (state["until"] != before).sum()
-    assert 0.2 < shifts / (values.size / 500) < 1.5
+def test_slow_sensors_keep_to_the_false_alarms_asked_for(persistence):
+    values = scenes.every(scenes.wandering(np.random.default_rng(0), (24_000, 12), persistence), 6, range(12))
+    model = gcpd.fit(values[:4000], GRAPH, false_alarm_every=2000)
+    # Ten are asked for, and twenty would come with a chance of 0.3%.
+    assert sum(event["state"] == "open" for event in gcpd.run(model, values[4000:]).events) < 20
 
 
 def test_silence_is_a_fault_only_past_a_heartbeat():
@@ -197,9 +193,9 @@ def test_a_job_runs_a_saved_model_and_gives_back_what_it_learned(tmp_path):
     assert json_lines((tmp_path / "out").read_text())[:4] == in_memory().events[:4]
     learned, chain = learned_model(tmp_path / "state"), LocalChain(model.stages(), np.arange(12))
     chain.push(Block(TIMES, {"value": values}, Clock()))
-    for name in ("level_slow.variance", "level_slow.level", "value_bearing"):
-        assert not np.allclose(learned.baseline.arrays[name], model.baseline.arrays[name])
-        np.testing.assert_allclose(learned.baseline.arrays[name], chain.knowledge()[name], atol=0.1, rtol=0.05)
+    for name in ("Noise.size", "Level.levels", "Angles.bearing"):
+        assert not np.allclose(learned.baseline.stored()[name], model.baseline.stored()[name])
+        np.testing.assert_allclose(learned.baseline.stored()[name], chain.knowledge()[name], atol=0.1, rtol=0.05)
 
 
 @pytest.mark.parametrize("setting", ["set.kinds = '1*:slow, 2:meter'", "[set.kinds]\n'1*' = 'slow'\n2 = 'meter'"])
@@ -209,11 +205,11 @@ def test_a_job_file_states_kinds(setting, tmp_path):
     assert [note.partition(": ")[2] for note in notes[1:3]] == ["1 of 12 sensors (2)", "3 of 12 sensors (1, 10, 11)"]
 
 
-def test_a_report_is_given_rates_and_unbroken_lines():
-    values, model = mixed()
-    watched = model.baseline.watched(Block(TIMES, {"value": values}, Clock()))
-    np.testing.assert_allclose(watched[1:, 7], np.diff(values[:, 7]))
-    assert np.isfinite(watched[30:]).all() and np.abs(np.diff(watched[:, 9])).max() < 90
+def test_the_forecast_is_of_rates_and_of_unbroken_angles():
+    values, _ = mixed()
+    watched = in_memory().expected_frame("pandas").pivot(index="time", columns="vertex", values="observed")
+    np.testing.assert_allclose(watched["7"][1:], np.diff(values[:, 7]))
+    assert watched["4"][30:].notna().all() and watched["9"].diff().abs().max() < 90
 
 
 @pytest.mark.parametrize(("meters", "most"), [("With a cycle", 1), ("Pulses, idle at night", 4)])

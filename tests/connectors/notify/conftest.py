@@ -1,6 +1,6 @@
 import pytest
 
-from bytewax_graphcpd.connectors.notify import couriers, roster
+from bytewax_graphcpd.connectors.notify import roster, senders
 from bytewax_graphcpd.connectors.notify.notifier import Notifier
 from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
 from tests.support.receivers import Webhook
@@ -8,9 +8,9 @@ from tests.support.receivers import Webhook
 
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
-    monkeypatch.setattr(couriers, "FIRST_PAUSE", 0.02)
-    monkeypatch.setattr(couriers, "_LONGEST_PAUSE", 0.2)
-    monkeypatch.setattr(couriers, "_LOOK_SECONDS", 0.02)
+    monkeypatch.setattr(senders, "FIRST_PAUSE", 0.02)
+    monkeypatch.setattr(senders, "_LONGEST_PAUSE", 0.2)
+    monkeypatch.setattr(senders, "_LOOK_SECONDS", 0.02)
     monkeypatch.setattr(roster, "GRACE_SECONDS", 0.1)
 
 

@@ -5,7 +5,7 @@ import time
 import pytest
 import yaml
 
-from bytewax_graphcpd.connectors.notify import couriers, roster
+from bytewax_graphcpd.connectors.notify import roster, senders
 from bytewax_graphcpd.connectors.notify.alerts import as_alert
 from bytewax_graphcpd.connectors.notify.notice import Notice
 from bytewax_graphcpd.core.clock import parse_time
@@ -24,7 +24,7 @@ def posted(hook):
 
 @pytest.fixture
 def url(hook, monkeypatch):
-    monkeypatch.setattr(couriers, "SHORTEST_FIRING", 0.05)
+    monkeypatch.setattr(senders, "SHORTEST_FIRING", 0.05)
     return f"alertmanager://{hook.address}"
 
 
@@ -65,7 +65,7 @@ def test_labels_stay_the_same_though_the_peak_moves_and_the_job_restarts(start, 
 
 
 def test_open_alerts_are_sent_again_until_they_close(start, hook, url, monkeypatch):
-    monkeypatch.setattr(couriers, "RESEND_SECONDS", 0.1)
+    monkeypatch.setattr(senders, "RESEND_SECONDS", 0.1)
     (notifier := start(url, size=1000)).submit([event(name) for name in ("x", *map(str, range(100)))])
     eventually(lambda: posted(hook).count(("x", True)) >= 3)
     notifier.submit([event("x", "close")])

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 # The pause after a failure doubles from the first of these to the second. A job that is ending keeps to the first.
 FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
-# How often a courier looks for what time alone has made due.
+# How often a sender looks for what time alone has made due.
 _LOOK_SECONDS = 0.25
 RESEND_SECONDS = 60.0
 # Alertmanager tells nobody of an alert that is resolved before it has looked at it, as one from a queue would be.
@@ -30,7 +30,7 @@ SHORTEST_FIRING = 5.0
 _ALERTS_AT_ONCE = 64
 
 
-class Courier(ABC):
+class Sender(ABC):
     """Sends what is due, and backs off while the receiver fails. It calls `tend` before each look at the queue."""
 
     def __init__(self, receiver: Receiver, job: str, store: Store, outbox: Outbox, tend: Callable[[], None]) -> None:
@@ -100,7 +100,7 @@ class Courier(ABC):
                 self.outbox.settle(database, notices, answer.outcome, why)
 
 
-class WebhookCourier(Courier):
+class WebhookSender(Sender):
     """Posts each event by itself, in order."""
 
     def _send_next(self) -> Answer | None:
@@ -113,7 +113,7 @@ class WebhookCourier(Courier):
         return answer
 
 
-class AlertmanagerCourier(Courier):
+class AlertmanagerSender(Sender):
     """Posts the changes of alerts, and every open alert again each minute, since Alertmanager keeps none on disk."""
 
     def __init__(self, receiver: Receiver, job: str, store: Store, outbox: Outbox, tend: Callable[[], None]) -> None:

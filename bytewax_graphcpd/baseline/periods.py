@@ -1,31 +1,32 @@
-"""Finds the cycles in a network's readings."""
+"""Finds the cycles in a network's readings, by an F test of the periodogram against its own smooth background."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy
 from scipy import fft
 
 from bytewax_graphcpd.baseline.calendar import DAY, HOUR, WEEK_DAYS, Calendar
-from bytewax_graphcpd.baseline.season import sinusoids, wall_ticks
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock, epoch_units
 from bytewax_graphcpd.steps.chain import Block
 
 FEWEST_CYCLES = 2.5
 """A history must span this many of a cycle to show it."""
-# These bound the cost of a season, and leave at least the last number of ticks for each frequency.
-_MOST_FREQUENCIES, _MOST_PERIODS, _MOST_HARMONICS, _TICKS_PER_FREQUENCY = 80, 5, 200, 25
+# This bounds the cost of a season, and the harmonics of a cycle that are tried.
+_MOST_FREQUENCIES = 80
 # The search looks at this many sensors, and at this many of their principal components.
 _SAMPLE, _COMPONENTS = 128, 4
-# The chance that noise alone shows a harmonic of a known cycle, and a peak anywhere.
-_CHANCE, _CHANCE_OF_PEAK = 0.01, 0.001
+# The chance that noise alone shows a peak anywhere, or a harmonic of a known cycle.
+_CHANCE = 0.003
 # A cycle found by searching must predict this share of the variance of ticks that it was not fitted on.
 _LEAST_GAIN = 0.1
 # A day of more ticks than this is followed only if the history spans two, since its profile takes memory.
 _LONGEST_UNSEEN_DAY = 1440
-# A bin's background is a mean over this share of its own frequency on each side, within these numbers of bins.
-_REACH, _FEWEST_BINS, _MOST_BINS = 2 / 3, 3, 40
+# The background of bin k is a mean over this many times √k bins on each side, since slow noise falls steeply at first.
+_REACH = 2
 # A mean of logs is worth about this share as many bins as a plain mean.
 _LOG_EFFICIENCY = 0.6
 # Frequencies that differ by under this many cycles over the whole history cannot be told apart.
@@ -34,12 +35,14 @@ _SAME = 0.5
 _FIRST_HARMONICS = 3
 # Ticks that are spread over more than this many times their number have no useful spectrum.
 _SPARSEST = 20
-# A peak takes a simpler period that it misses by this many cycles over the history, since a shape changes a little.
-# A cycle named in advance gets the first for its low harmonics and the second for the others. Any other gets the third.
-_NAMED_SLACK, _HARMONIC_SLACK, _WHOLE_SLACK, _LOW_HARMONICS = 0.25, 0.02, 0.005, 8
-# It also takes one whose log-likelihood is at most this much lower.
+# A peak takes a simpler period whose log-likelihood is at most this much lower.
 _AS_LIKELY = 8
-_NYQUIST = 0.5
+
+
+def sinusoids(ticks: Ints | Floats, frequencies: Floats) -> Floats:
+    """Ticks × (a cosine for each frequency, then a sine for each). Frequencies are in cycles a tick."""
+    angles = 2 * np.pi * (np.outer(ticks, frequencies) % 1)
+    return np.hstack([np.cos(angles), np.sin(angles)])
 
 
 def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
@@ -51,7 +54,7 @@ def calendar_periods(clock: Clock, tick: int) -> dict[str, float]:
     return {name: seconds / length for name, seconds in cycles.items() if seconds >= 2 * length}
 
 
-def find_season(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list[float], Calendar | None]:
+def find_cycles(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list[float], Calendar | None]:
     """Return the frequencies and periods of a standardised history's cycles, and the main cycle if it has one.
 
     The main cycle is the day if times are dates, whether or not it shows yet, and otherwise the longest whole period.
@@ -60,7 +63,8 @@ def find_season(history: Block, holidays: tuple[str, ...]) -> tuple[Floats, list
     named = list(calendar_periods(clock, ticks[0]).values())
     calendar = Calendar.of_dates(clock, holidays) if named else None
     if calendar and calendar.period <= max(_LONGEST_UNSEEN_DAY, span / 2):
-        frequencies, periods = find_frequencies(np.rint(wall_ticks(history)).astype(np.int64), history.values, named)
+        by_clock = np.rint(replace(calendar, holidays=()).weekly_ticks(ticks, clock)).astype(np.int64)
+        frequencies, periods = find_frequencies(by_clock, history.values, named)
         # A pattern of the week may pass for a cycle of nearly the same length, which would drift out of phase.
         weekly = np.rint(frequencies * calendar.week) / calendar.week
         return np.unique(np.where(np.abs(frequencies - weekly) * span < _SAME, weekly, frequencies)), periods, calendar
@@ -80,11 +84,11 @@ def find_frequencies(ticks: Ints, values: Floats, favoured: list[float]) -> tupl
     only an exact period stays in phase long after the history has ended.
     """
     ticks, rows = np.unique(ticks, return_index=True)
-    ticks, series = _witnesses(ticks, values[rows] if len(rows) < len(values) else values)
+    ticks, series = _sampled(ticks, values[rows] if len(rows) < len(values) else values)
     frequencies: list[float] = []
     periods: list[float] = []
-    most, untried = min(_MOST_FREQUENCIES, len(ticks) // _TICKS_PER_FREQUENCY), list(favoured)
-    while series.size and len(frequencies) < most and len(periods) < _MOST_PERIODS:
+    most, untried = min(_MOST_FREQUENCIES, len(ticks) // FEWEST_ROWS), list(favoured)
+    while series.size and len(frequencies) < most:
         spectrum = _Spectrum(ticks, rest := series - _fitted(ticks, series, frequencies))
         peak = spectrum.strongest_peak()
         if peak is not None:
@@ -127,7 +131,7 @@ def _fitted(ticks: Ints, series: Floats, frequencies: list[float]) -> Floats:
     return basis @ np.linalg.lstsq(basis, series)[0]
 
 
-def _witnesses(ticks: Ints, values: Floats) -> tuple[Ints, Floats]:
+def _sampled(ticks: Ints, values: Floats) -> tuple[Ints, Floats]:
     """Return a sample of the sensors, and its principal components, in which a faint shared cycle adds up."""
     # A spectrum costs work for each empty tick, so a vast gap ends the stretch that it is taken from.
     rows = max(np.split(np.arange(len(ticks)), np.flatnonzero(np.diff(ticks) > len(ticks)) + 1), key=len)
@@ -149,7 +153,7 @@ class _Spectrum:
         power = np.abs(fft.rfft(self._regular, axis=0))[1:] ** 2
         logs = np.log(power + NEGLIGIBLE * power.mean(axis=0) + NEGLIGIBLE)
         bins = np.arange(len(logs))
-        reach = np.clip((_REACH * bins).astype(int) + 1, _FEWEST_BINS, _MOST_BINS)
+        reach = np.ceil(_REACH * np.sqrt(bins + 1)).astype(int)
         low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(logs))
         total = np.vstack([np.zeros(logs.shape[1]), logs.cumsum(axis=0)])
         self._neighbours = np.maximum(high - low - 1, 1)
@@ -170,7 +174,7 @@ class _Spectrum:
         power = np.abs(fft.rfft(self._regular, n=2 * self.span, axis=0)) ** 2
         frequencies = np.arange(len(power)) / (2 * self.span)
         # The fundamental has the most power, though a harmonic may stand higher above its background.
-        power *= self._surprise(power, frequencies) > np.log(self.span / _CHANCE_OF_PEAK)
+        power *= self._surprise(power, frequencies) > np.log(self.span / _CHANCE)
         row, column = np.unravel_index(power.argmax(), power.shape)
         return (float(frequencies[row]), int(column)) if power.any() else None
 
@@ -182,21 +186,20 @@ class _Spectrum:
             """−log-likelihood, up to a constant."""
             return float(((series - _fitted(self._ticks, series, [frequency])) ** 2).sum() / noise / 2)
 
-        bounds = peak - _SAME / self.span, min(peak + _SAME / self.span, _NYQUIST)
+        bounds = peak - _SAME / self.span, peak + _SAME / self.span
         best = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": NEGLIGIBLE})
-        named = [
-            (period, round(best.x * period), _NAMED_SLACK if best.x * period < _LOW_HARMONICS else _HARMONIC_SLACK)
-            for period in favoured
-        ]
-        whole = [(round(harmonic / best.x), harmonic, _WHOLE_SLACK) for harmonic in range(1, _FIRST_HARMONICS + 1)]
-        for period, harmonic, slack in [choice for choice in named if 0 < choice[1] <= _MOST_HARMONICS] + whole:
+        # A shape changes a little over time, so a near miss counts too. The more rivals a period has, the nearer.
+        named = [(period, harmonic, harmonic) for period in favoured if (harmonic := round(best.x * period))]
+        whole = [(period := round(harmonic / best.x), harmonic, period) for harmonic in range(1, _FIRST_HARMONICS + 1)]
+        for period, harmonic, rivals in [each for each in named if each[1] <= _MOST_FREQUENCIES] + whole:
             distance = abs(harmonic / period - best.x) * self.span
-            fits = distance < slack or (distance < _SAME and misfit(harmonic / period) < best.fun + _AS_LIKELY)
+            is_as_likely = distance < _SAME and misfit(harmonic / period) < best.fun + _AS_LIKELY
+            fits = distance < _SAME / (1 + rivals) or is_as_likely
             if fits and FEWEST_CYCLES * period <= self.span:
                 return float(period), harmonic
         return 1 / float(best.x), 1
 
-    def harmonics(self, period: float, most: int = _MOST_HARMONICS) -> list[float]:
+    def harmonics(self, period: float, most: int = _MOST_FREQUENCIES) -> list[float]:
         """Return those of a period that stand out, strongest first."""
         frequencies = np.arange(1, max(1, min(int(period / 2), most)) + 1) / period
         waves = sinusoids(self._ticks, frequencies).T @ self._series

@@ -1,0 +1,278 @@
+"""Additive regressions on other sensors, which recursive least squares keeps up to date (Ljung and Söderström 1983).
+
+A term is max(input, knot), so a few terms of one input make a curve of straight pieces, and a knot of −∞ a line.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.graph.matrices import canonical, picking
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.learner import Learner, wait_out
+from bytewax_graphcpd.steps.parts import rows
+
+PERIOD = 96
+"""Ticks between updates, each of which solves a small system for every vertex."""
+# To save time, an update learns from only this many ticks of its period.
+_ROWS = 32
+MOST_PEERS = 12
+"""The most peers from a graph. A sensor of a device gets as many of its own device, and half as many of others."""
+# In rows, for that many terms, and in proportion for more. The weights' own errors then add 3% to the variance.
+_MEMORY = 400
+# Added to the terms' variances, in units of the residual's, so that peers which move alike get no opposed weights.
+_DAMPING = 0.1
+# The centre and the noise follow this many times faster than the weights, about as fast as the level does.
+_QUICKER = 5
+# Vertices are solved for in chunks of this many values, which stay in the processor's cache.
+_CHUNK = 2**17
+
+
+class View(IntEnum):
+    """What a term takes of its source. Each is the field of that name, and the numbers are in model files."""
+
+    DEPARTURE = 0
+    """The reading less what its season and its drivers say."""
+    READING = 1
+    OUTSIDE = 2
+    """What its season and its drivers say."""
+
+
+class Terms(NamedTuple):
+    """Vertices × terms of each, or the terms of one vertex. An unused term has the source −1."""
+
+    sources: Ints
+    views: Ints
+    lags: Ints
+    knots: Floats
+    gains: Floats
+    """How far the forecast moves with the input. A curve has all of its gain at its last term."""
+
+    @classmethod
+    def straight(cls, matrix: Sparse) -> Self:
+        """Return a line in the departure of each source in a matrix's rows, with its entry as the gain."""
+        counts = np.diff(matrix.indptr)
+        used = np.arange(counts.max()) < counts[:, None]
+        sources, gains = np.full(used.shape, -1, np.int32), np.zeros(used.shape)
+        sources[used], gains[used] = matrix.indices, matrix.data
+        none = np.zeros(used.shape, np.int8)
+        return cls(sources, none, none.copy(), np.full(used.shape, -np.inf, np.float32), gains)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves(Learner):
+    """Adds its regression to the field "forecast", and takes it out of the signal."""
+
+    sources: Ints = rows(-1)
+    views: Ints = rows()
+    lags: Ints = rows()
+    knots: Floats = rows(-np.inf)
+    gains: Floats = rows()
+    weights: Floats = rows(learned=True)
+    intercept: Floats = rows(learned=True)
+    centre: Floats = rows(learned=True)
+    """The recent mean of each term, and last that of the residual."""
+    covariance: Singles = rows(learned=True)
+    noise: Floats = rows(1, learned=True)
+    age: Floats = rows(learned=True)
+    """The rows behind the covariance."""
+    patience: float = np.inf
+
+    @classmethod
+    def fitted(cls, terms: Terms, weights: Floats, intercept: Floats, noise: Floats, views: list[Singles]) -> Self:
+        """Return a regression that can go on learning from a history. `views` has each `View` of it, with no holes."""
+        size, width = weights.shape
+        count = min(len(views[0]), _MEMORY * PERIOD // _ROWS)
+        ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // _ROWS)[:, None, None]
+        centre, covariance = np.zeros((size, width + 1)), np.empty((size, width, width), np.float32)
+        for some in column_chunks((len(ticks) * width, size)):
+            own = Terms._make(array[some] for array in terms)
+            cells = np.maximum(ticks - own.lags, 0), own.sources
+            series = np.maximum(np.choose(own.views, [view[cells] for view in views]), own.knots) * (own.sources >= 0)
+            centre[some, :-1] = series.mean(axis=0)
+            series = (series - centre[some, :-1]).transpose(1, 2, 0)
+            covariance[some] = series @ series.transpose(0, 2, 1) / len(ticks)
+        return cls(*terms, weights, intercept, centre, covariance, noise, np.full(size, float(len(ticks))))
+
+    def influence(self, chosen: Mask | bool = True) -> Sparse:
+        """Return vertices × sources: the sum of the gains of the `chosen` terms."""
+        cells = np.nonzero((self.sources >= 0) & chosen)
+        return canonical(sparse.coo_array((self.gains[cells], (cells[0], self.sources[cells])), (len(self.noise),) * 2))
+
+    @cached_property
+    def inputs(self) -> Sparse:
+        """Vertices × sources: 1 where a forecast has a term of the source."""
+        return replace(self, gains=np.ones(self.gains.shape)).influence().astype(bool)
+
+    def takes(self, view: View) -> bool:
+        """Say whether any term has this view."""
+        return bool((self.views == view).any())
+
+    def stages(self) -> list[Stage]:
+        """Return the stages that bring each vertex its inputs and their errors, and then apply the regression.
+
+        They need a field for each `View` that is taken, "input_error", and "novelty" if any term is curved.
+        """
+        products = list(self._products())
+        lagged = {product.source for product in products if " " in product.source}
+        return [*([_Lags(tuple(sorted(lagged)))] if lagged else []), Join(*products), self]
+
+    def _products(self) -> Iterator[Product]:
+        def back(field: str, lag: int) -> str:
+            return f"{field} {lag}" if lag else field
+
+        for term, (sources, views, lags) in enumerate(zip(self.sources.T, self.views.T, self.lags.T, strict=True)):
+            used = sources >= 0
+            for view, lag in sorted(
+                {*zip(views[used].tolist(), lags[used].tolist(), strict=True)} or [(View.READING, 0)]
+            ):
+                chosen = np.where((views == view) & (lags == lag), sources, -1)
+                yield Product(picking(chosen), back(View(view).name.lower(), lag), f"term_{term}")
+        for lag in np.unique(self.lags).tolist():
+            chosen = (self.lags == lag) & (self.views != View.OUTSIDE)
+            yield Product(abs(self.influence(chosen)), back("input_error", lag), "forecast_error")
+            if (curved := chosen & np.isfinite(self.knots)).any():
+                yield Product(abs(self.influence(curved)), back("novelty", lag), "forecast_error")
+
+    @cached_property
+    def _knots(self) -> list[Floats | None]:
+        return [knots.astype(float) if np.isfinite(knots).any() else None for knots in self.knots.T]
+
+    def start(self, width: int) -> State:
+        notes = {"rows": np.zeros((_ROWS, self.centre.shape[1], width), np.float32), "waited": np.zeros(width)}
+        return super().start(width) | (notes | {"sure": np.zeros((_ROWS, width), bool)} if self.learns else {})
+
+    def periods(self, block: Block) -> Ints:
+        return block.ticks // PERIOD
+
+    def begin(self, state: State, block: Block) -> None:
+        if self.learns:
+            state["sure"][:] = False
+
+    def apply(self, state: State, block: Block) -> Block:
+        names = [f"term_{term}" for term in range(len(self._knots))]
+        terms = [
+            np.ascontiguousarray(block.fields[name]) if knots is None else np.maximum(block.fields[name], knots)
+            for name, knots in zip(names, self._knots, strict=True)
+        ]
+        said = np.tile(state["intercept"], (len(block.ticks), 1))
+        for weights, term in zip(state["weights"], terms, strict=True):
+            said += weights * term
+        residual = block.values - said
+        if self.learns:
+            self._note(state, block, terms, residual)
+        block = block.without(*names, *(name for name in block.fields if " " in name))
+        in_turn = state["weights"][block.ticks % len(terms)].astype(np.float32)
+        return block.having(value=residual, forecast=block.fields.get("forecast", 0) + said, weight_in_turn=in_turn)
+
+    @staticmethod
+    def _note(state: State, block: Block, terms: list[Floats], residual: Floats) -> None:
+        """Keep the rows to learn from."""
+        ticks = np.flatnonzero(block.ticks % (PERIOD // _ROWS) == 0)
+        error = block.fields["forecast_error"][ticks] + block.fields["error"][ticks]
+        sure = (np.abs(residual[ticks]) < LARGEST) & (error <= state["noise"])
+        if "stale" in block.fields:
+            sure &= ~block.fields["stale"][ticks]
+        rows = block.ticks[ticks] % PERIOD * _ROWS // PERIOD
+        state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, residual[ticks], 0)
+        for number, term in enumerate(terms):
+            state["rows"][rows, number] = term[ticks].clip(-LARGEST, LARGEST)
+
+    def learn(self, state: State) -> None:
+        sure, noise = state["sure"], state["noise"]
+        errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
+        size = np.sqrt((errors**2).sum(axis=0) / np.maximum(sure.sum(axis=0), 1))
+        learning, accepting = wait_out(state, size / noise, sure.sum(axis=0) > _ROWS // 2, PERIOD, self.patience)
+        if accepting.any():
+            self._start_afresh(state, accepting)
+        used, memory = sure & learning, _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
+        for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
+            known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
+            self._regress(known, state["rows"][..., some], used[:, some], memory[some])
+
+    @staticmethod
+    def _start_afresh(state: State, accepting: Mask) -> None:
+        """Take the period's level and noise for normal, and forget most of the past."""
+        rows = np.where(state["sure"].T[accepting, None], state["rows"].T[accepting].astype(float), np.nan)
+        state["centre"][:, accepting] = np.nanmean(rows, axis=2).T
+        state["noise"][accepting] = np.maximum(np.nanstd(rows[:, -1], axis=1), state["noise"][accepting])
+        state["age"][accepting] = 2 * _ROWS
+
+    @staticmethod
+    def _regress(known: State, rows: Array, used: Mask, memory: Floats) -> None:
+        """Take one step for a few vertices, and change what is `known` of them in place."""
+        rows, count = (rows - known["centre"]) * used[:, None], used.sum(axis=0)
+        known["age"][:] = np.minimum(known["age"] + count, memory)
+        step, moments = (count > 0) / np.maximum(known["age"], 1), _moments(rows)
+        known["covariance"][:] = covariance = moments[:-1, :-1] * step + known["covariance"] * (1 - count * step)
+        diagonal = np.einsum("kkv->kv", covariance)
+        # The second term outweighs the rounding of the stored covariance.
+        diagonal += _DAMPING * known["noise"] ** 2 + np.finfo(np.float32).eps * diagonal.sum(axis=0)
+        change = solve_each(covariance, moments[:-1, -1]) * step
+        known["weights"] += change
+        # A new weight must not move the residual's level.
+        known["intercept"] -= (change * known["centre"][:-1]).sum(axis=0)
+        quick = np.minimum(_QUICKER * step, 1 / _ROWS)
+        known["centre"] += rows.sum(axis=0) * quick
+        variance = known["noise"] ** 2 + (moments[-1, -1] - count * known["noise"] ** 2) * quick
+        known["noise"][:] = np.maximum(np.sqrt(np.abs(variance)), LEAST_NOISE)
+
+
+@dataclass(frozen=True, eq=False)
+class _Lags(Step):
+    """Adds fields as they were some ticks back, such as "reading 2". Across a gap, an input is as good as unknown."""
+
+    wanted: tuple[str, ...]
+
+    @cached_property
+    def _lags(self) -> list[tuple[str, int]]:
+        return [(field, int(lag)) for field, lag in map(str.split, self.wanted)]
+
+    def start(self, width: int) -> State:
+        depth = max(lag for _, lag in self._lags)
+        return {"ticks": np.full(depth, NEVER)} | {field: np.zeros((depth, width)) for field, _ in self._lags}
+
+    def update(self, state: State, block: Block) -> Block:
+        depth, given = len(state["ticks"]), block.fields | {"ticks": block.ticks}
+        whole = {name: np.concatenate([past, given[name]]) for name, past in state.items()}
+        state.update({name: array[-depth:] for name, array in whole.items()})
+        lagged = {}
+        for name, (field, lag) in zip(self.wanted, self._lags, strict=True):
+            lagged[name], gap = (
+                whole[field][depth - lag : -lag],
+                block.ticks - whole["ticks"][depth - lag : -lag] != lag,
+            )
+            if field == "input_error" and gap.any():
+                lagged[name] = np.where(gap[:, None], UNKNOWN, lagged[name])
+        return block.having(**lagged)
+
+
+def _moments(rows: Floats) -> Floats:
+    """Return slots × slots × vertices: the sums over the `rows` of each pair's products."""
+    moments = np.empty((rows.shape[1], *rows.shape[1:]))
+    for slot in range(len(moments)):
+        moments[slot, slot:] = moments[slot:, slot] = np.einsum("rv,rkv->kv", rows[:, slot], rows[:, slot:])
+    return moments
+
+
+def solve_each(matrices: Floats, sides: Floats) -> Floats:
+    """Solve a positive definite system for each vertex, which is the last axis of both arrays.
+
+    Eliminating in all at once is several times faster than a call of LAPACK for each.
+    """
+    system = np.concatenate([matrices, sides[:, None]], axis=1)
+    for row in range(len(system)):
+        system[row, row + 1 :] /= system[row, row]
+        system[row + 1 :, row + 1 :] -= system[row + 1 :, row, None] * system[row, row + 1 :]
+    solution = system[:, -1]
+    for row in reversed(range(1, len(system))):
+        solution[:row] -= system[:row, row] * solution[row]
+    return solution

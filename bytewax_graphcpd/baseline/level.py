@@ -1,0 +1,78 @@
+"""Each sensor's level, which follows its residual so that a lasting shift becomes normal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bytewax_graphcpd.baseline.deviations import OUTLIER
+from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.parts import Part, rows
+
+DEFAULT_SETTLE = 320
+SPANS = 3
+"""The level is measured in spans, and so reaches back under this many times `settle`."""
+SAME_LEVEL = 0.3
+"""Two measures of one level differ by up to this many deviations."""
+# The last two stretches are left to the detector's windows. Each span before them has the second number of stretches.
+_FRESH, _PER_SPAN = 2, 8
+DISPLACED = 2.5
+"""What lies this many deviations from a level is on an excursion."""
+# A stretch needs this share of its readings to stand by itself.
+_ENOUGH = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Part):
+    """Adds the fields "residual_recent" and "residual_old": robust means of "residual" over two spans of the past.
+
+    A lasting shift has become the recent level after `settle` ticks. A span lies between the two, so a shift that has
+    ended cannot taint both.
+    """
+
+    levels: Floats = rows(learned=True)
+    """Vertices × 2: the old and the recent level."""
+    settle: int = DEFAULT_SETTLE
+
+    @property
+    def stretch(self) -> int:
+        return max(1, self.settle // (_FRESH + _PER_SPAN))
+
+    def start(self, width: int) -> State:
+        means = self.levels.T.repeat([_PER_SPAN, 2 * _PER_SPAN + _FRESH], axis=0)
+        return super().start(width) | {"means": means, "sums": np.zeros((4, width)), "filled": np.zeros(1, int)}
+
+    def update(self, state: State, block: Block) -> Block:
+        values, trusted = block.fields["residual"], block.fields["residual_trusted"]
+        spans, start = [], 0
+        while start < len(values):
+            rows = slice(start, min(len(values), start + self.stretch - int(state["filled"][0])))
+            spans.append(np.broadcast_to(state["levels"][:, None], (2, *values[rows].shape)))
+            inlier = np.abs(values[rows] - state["means"][-1]) <= OUTLIER
+            for sums, chosen in zip(state["sums"].reshape(2, 2, -1), (inlier, ~inlier), strict=True):
+                if (chosen := chosen & trusted[rows]).any():
+                    sums[0] += (values[rows] * chosen).sum(axis=0)
+                    sums[1] += chosen.sum(axis=0, dtype=np.int32)
+            state["filled"] += rows.stop - start
+            if state["filled"][0] == self.stretch:
+                self._finish_stretch(state)
+            start = rows.stop
+        old, recent = spans[0] if len(spans) == 1 else np.concatenate(spans, axis=1)
+        return block.having(residual_recent=recent, residual_old=old)
+
+    def _finish_stretch(self, state: State) -> None:
+        """Outliers count only when they are the majority, and so the level."""
+        inliers, outliers = state["sums"].reshape(2, 2, -1)
+        total, count = np.where(outliers[1] > inliers[1], outliers, inliers)
+        # The recent level stands in for the readings of a stretch that has hardly any.
+        lacking = np.maximum(int(_ENOUGH * self.stretch) - count, 0 + (count == 0))
+        state["means"] = np.vstack([state["means"][1:], (total + lacking * state["levels"][1]) / (count + lacking)])
+        spans, levels = state["means"][:-_FRESH].reshape(SPANS, _PER_SPAN, -1)[::2], state["levels"][:, None]
+        # A large excursion is ignored until it fills the span, and then adopted whole.
+        far = np.abs(spans - levels) > DISPLACED
+        if (adopting := far[:, 1:].all(axis=1, keepdims=True)).any():
+            levels = np.where(adopting, np.median(spans, axis=1, keepdims=True), levels)
+            # The oldest stretch may hold the start of the shift.
+            spans[:, :1] = np.where(adopting, levels, spans[:, :1])
+        state["levels"] = np.where(np.abs(spans - levels) > DISPLACED, levels, spans).mean(axis=1)
+        state.update(sums=np.zeros_like(state["sums"]), filled=np.zeros(1, int))

@@ -1,0 +1,169 @@
+"""How large each sensor's noise is now: an overall size, times a factor for the hour and one for the operating point.
+
+Sizes are moving means of clipped absolute residuals. Factors are shrunk as James and Stein (1961) do.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from bytewax_graphcpd.baseline.calendar import DAY, HOUR, Calendar
+from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
+from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask
+from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.learner import Learner, wait_out
+from bytewax_graphcpd.steps.parts import rows
+
+GAUSSIAN_SIZE = float(np.sqrt(2 / np.pi))
+"""The mean absolute value of standard normal noise."""
+# Ticks between updates: enough to tell a change of noise from chance.
+_PERIOD = 32
+# In ticks for the overall size, which is then known to about 3%, and in cycles for the size at each of the hours.
+_MEMORY, _HOURLY_MEMORY = 400, 20
+# The range of a sensor's forecast is cut into this many operating points, which the history visited equally often.
+_REGIMES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Learner):
+    """Adds the field that the residual is to be divided by, "residual_scale"."""
+
+    source: ClassVar[str] = "residual"
+
+    usual: Floats = rows(GAUSSIAN_SIZE)
+    """The size at which the scale is 1."""
+    size: Floats = rows(GAUSSIAN_SIZE, learned=True)
+    hourly: Floats = rows(1, learned=True)
+    by_regime: Floats | None = rows(1, learned=True, default=None)
+    edges: Floats | None = rows(np.inf, default=None)
+    """The standardised forecasts at which one operating point ends and the next begins."""
+    calendar: Calendar | None = None
+    patience: float = np.inf
+
+    @classmethod
+    def fitted(cls, history: Block, present: Mask, calendar: Calendar | None, least: Floats) -> Self:
+        """Fit the sizes by turns, each given the others. The scale is then a deviation of at least `least`."""
+        size, (hours, count) = present.shape[1], _hours_of(calendar, history)
+        edges = np.quantile(history.fields["operating_point"], np.arange(1, _REGIMES) / _REGIMES, axis=0).T
+        noise = cls(np.ones(size), np.ones(size), np.ones((size, count)), np.ones((size, _REGIMES)), edges, calendar)
+        sizes, regimes = noise._sizes(history), noise._regimes(history)
+        present, state = present & ~np.isnan(sizes), noise.start(size)
+        sizes = np.where(present, sizes, 0)
+        assert regimes is not None
+        for name, strata in [("hourly", hours[:, None]), ("by_regime", regimes)] * 2:
+            noise.begin(state, history)
+            ratios = np.minimum(sizes / noise._expected(state, hours, regimes), OUTLIER)
+            mean = (ratios.sum(axis=0) + 1) / (present.sum(axis=0) + 1)
+            sums, seen = _by_stratum(strata, len(state[name]), ratios / mean, present)
+            # Ordinary readings make up the number of a stratum that has too few.
+            lacking = np.maximum(FEWEST_ROWS - seen, 0)
+            state[name] = state[f"{name}_factors"] * (sums + lacking) / (seen + lacking)
+            state["size"] = state["size"] * mean
+        noise.begin(state, history)
+        distances = history.fields[cls.source] - history.fields[f"{cls.source}_recent"]
+        squares = (distances * state["size"] / noise._expected(state, hours, regimes)).clip(-WILD, WILD) ** 2
+        # Few readings may have been close together by chance.
+        deviation = np.sqrt(squares.sum(axis=0, where=present) / np.maximum(present.sum(axis=0) - 2, 1))
+        usual = state["size"] / np.where(deviation > NEGLIGIBLE, np.maximum(deviation, np.maximum(least, AT_REST)), 1)
+        return replace(noise, usual=usual, size=state["size"], hourly=state["hourly"].T, by_regime=state["by_regime"].T)
+
+    def without_idle_regimes(self) -> Self:
+        """Return it without operating points if they matter to no sensor, which saves their time."""
+        if self.by_regime is not None and (np.ptp(self.by_regime, axis=1) > self.by_regime.min(axis=1)).any():
+            return self
+        return replace(self, by_regime=None, edges=None)
+
+    def start(self, width: int) -> State:
+        state = super().start(width) | {"sizes": np.zeros((_PERIOD, width), np.float32), "waited": np.zeros(width)}
+        state |= {"hours": np.zeros(_PERIOD, np.int64)}
+        state |= {} if self.edges is None else {"regimes": np.zeros((_PERIOD, width), np.int8)}
+        self._set_factors(state)
+        return state
+
+    def periods(self, block: Block) -> Ints:
+        return block.ticks // _PERIOD
+
+    def begin(self, state: State, block: Block) -> None:
+        state["sizes"][:] = np.nan
+        self._set_factors(state)
+
+    def _set_factors(self, state: State) -> None:
+        readings = _HOURLY_MEMORY * (self.calendar.period if self.calendar else 1) / len(state["hourly"])
+        state["hourly_factors"] = _shrunk(state["hourly"], readings)
+        if self.edges is not None:
+            state["by_regime_factors"] = _shrunk(state["by_regime"], _MEMORY / _REGIMES)
+
+    def _regimes(self, block: Block) -> Array | None:
+        if self.edges is None:
+            return None
+        return sum((block.fields["operating_point"] > edge for edge in self.edges.T), np.zeros((1, 1), np.int8))
+
+    @staticmethod
+    def _expected(state: State, hours: Ints, regimes: Ints | None) -> Floats:
+        """Return the size that is expected at each tick."""
+        sizes = (state["hourly_factors"] * state["size"])[hours]
+        return sizes if regimes is None else sizes * np.take_along_axis(state["by_regime_factors"], regimes, axis=0)
+
+    def _sizes(self, block: Block) -> Floats:
+        """Return how far the source lies from its recent level, or NaN where it is missing or unsure."""
+        sizes = np.abs(block.fields[self.source] - block.fields[f"{self.source}_recent"])
+        return np.where(block.fields[f"{self.source}_trusted"], sizes.clip(AT_REST, LARGEST), np.nan)
+
+    def apply(self, state: State, block: Block) -> Block:
+        hours, regimes, rows = _hours_of(self.calendar, block)[0], self._regimes(block), block.ticks % _PERIOD
+        if self.learns:
+            state["sizes"][rows], state["hours"][rows] = self._sizes(block), hours
+            if regimes is not None:
+                state["regimes"][rows] = regimes
+        return block.having(**{f"{self.source}_scale": self._expected(state, hours, regimes) / self.usual})
+
+    def learn(self, state: State) -> None:
+        present, hours, regimes = ~np.isnan(state["sizes"]), state["hours"], state.get("regimes")
+        ratios, count = (
+            np.where(present, state["sizes"], 0) / self._expected(state, hours, regimes),
+            present.sum(axis=0),
+        )
+        clipped = np.minimum(ratios, OUTLIER)
+        ratio = clipped.sum(axis=0) / np.maximum(count, 1)
+        learning, accepting = wait_out(state, ratio, count > 0, _PERIOD, self.patience)
+        state["size"] = state["size"] * np.where(
+            accepting, ratios.sum(axis=0) / np.maximum(count, 1), 1 + learning * (ratio - 1) * count / _MEMORY
+        )
+        tables = [] if regimes is None else [("by_regime", regimes, 1 / _MEMORY)]
+        if self.calendar is not None:
+            tables.append(("hourly", hours[:, None], len(state["hourly"]) / self.calendar.period / _HOURLY_MEMORY))
+        for name, strata, rate in tables:
+            sums, seen = _by_stratum(strata, len(state[name]), clipped, present)
+            state[name] += rate * (learning & ~accepting) * (sums * state[f"{name}_factors"] - seen * state[name])
+
+
+class InnovationNoise(Noise):
+    """The same for the innovations, whose size need not keep pace with the residual's."""
+
+    source: ClassVar[str] = "innovation"
+
+
+def _hours_of(calendar: Calendar | None, block: Block) -> tuple[Ints, int]:
+    """Return the part of the main cycle that each tick is in, and how many parts there are."""
+    if calendar is None:
+        return np.zeros_like(block.ticks), 1
+    count = int(min(calendar.period, DAY // HOUR))
+    return (calendar.locate(block.ticks, block.clock).phase * count).astype(np.int64), count
+
+
+def _by_stratum(strata: Array, count: int, values: Floats, present: Mask) -> tuple[Array, Array]:
+    """Return strata × vertices of the sum and the count of the values that are present. The others are 0."""
+    cells, size = (
+        (strata.astype(np.int64) * values.shape[1] + np.arange(values.shape[1])).ravel(),
+        count * values.shape[1],
+    )
+    sums, seen = (np.bincount(cells, each.ravel(), size).reshape(count, -1) for each in (values, present))
+    return sums, seen
+
+
+def _shrunk(sizes: Floats, readings: float) -> Floats:
+    """Return factors about 1, with the differences shrunk by as much as chance gives means of so many `readings`."""
+    logs, chance = np.log(sizes / sizes.mean(axis=0)), 1 / (2 * readings)
+    return np.exp(logs * (1 - chance / np.maximum(logs.var(axis=0), chance)))
