@@ -58,7 +58,7 @@ def demand(country, days_off):
     """Hourly loads with a peak at noon, which is a third as high on the weekly `days_off` and on holidays."""
     hours = pd.date_range("2024-12-01", "2025-06-15", freq="h")
     is_holiday = hours.normalize().isin(pd.to_datetime(list(holidays.country_holidays(country, years=[2024, 2025]))))
-    peak = np.where(hours.weekday.isin(days_off) | is_holiday, 4, 12) * np.exp(
+    peak = np.where(hours.day_of_week.isin(days_off) | is_holiday, 4, 12) * np.exp(
         -(((hours.hour.to_numpy() - 12) / 4) ** 2)
     )
     random = np.random.default_rng(0)
