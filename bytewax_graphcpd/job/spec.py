@@ -33,7 +33,7 @@ DEFAULT_MOST_REJECTED = 0.5
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma")
 _CSV_OUTPUTS = ("scores", "expected")
-_OUTPUTS = ("output", "dead_letters", "scores", "expected", "report", "notify_queue")
+_OUTPUTS = ("output", "dead_letters", *_CSV_OUTPUTS, "report", "notify_queue")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")

@@ -1,1 +1,1 @@
-"""Turns the model files and the state of earlier formats into today's. Nothing else knows those formats."""
+"""Turns the model files and the state of earlier formats into today's."""

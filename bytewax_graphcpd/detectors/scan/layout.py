@@ -38,8 +38,8 @@ class _Signals(Step):
 
     def update(self, state: State, block: Block) -> Block:
         (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
-        fields = {name: block.fields[name] for name in block.fields.keys() & {"ready", "fault", "actual", "filled"}}
-        fields |= {name: block.fields[name] for name in block.fields.keys() & {"past_incident", "network_shape"}}
+        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape"}
+        fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
         return replace(block, fields=fields).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
             level=(from_recent + from_old) / 2,
