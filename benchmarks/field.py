@@ -1,18 +1,16 @@
-"""Real recordings: how quiet `scan` is, and how many planted shifts it finds, beside common alternatives.
+"""Real recordings: how quiet `scan` is, and how many planted shifts it finds.
 
 Each model is fitted on the start of a recording, for a false incident every 1,000 ticks, and watches the rest.
-Each rival gets, in hindsight, a threshold that gives it that rate. `GRAPHCPD_FIELD` names the folder of recordings.
+`GRAPHCPD_FIELD` names the folder of recordings.
 """
 
 import os
-from functools import partial
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
-from benchmarks import rivals
 from benchmarks.common import DATA, print_table, run_parts
 from bytewax_graphcpd import fit, run
 
@@ -26,7 +24,6 @@ RECORDINGS = {
     "danube": (1826, 1, "UTC"),
     "skab-normal": (1500, 1, "UTC"),
 }
-RIVALS = {name: rivals.RIVALS[name] for name in ("Hotelling's T²", "PageHinkley", "ADWIN")}
 
 
 class Recording:
@@ -83,24 +80,6 @@ class Recording:
             named[row] += [] if event["state"] == "close" else map(self.names.index, event["vertices"])
         return named, sum(event["state"] == "open" for event in alarms), (opened[self.history :] > 0).mean()
 
-    def blames(self, rival, threshold, values):
-        """The columns that a rival blames at each row. It is told the cycle, and a hole counts as ordinary."""
-        rest = self.less_cycle(values, slice(self.history))
-        history = pd.DataFrame(rest[: self.history])
-        scaled = (rest - history.mean().to_numpy()) / history.std().replace(0, np.nan).to_numpy()
-        return rivals.alarms(rival, threshold, np.nan_to_num(scaled), self.history)
-
-    def tuned(self, rival):
-        """By bisection, a threshold with at most the incidents asked for, and 5% of the ticks in alarm."""
-        low, high = 0.1, 1e5
-        for _ in range(9):
-            blamed = self.blames(rival, middle := np.sqrt(low * high), self.values)[self.history :]
-            quiet = (
-                rivals.count_incidents(blamed, SHIFT_TICKS) <= self.asked and np.mean(list(map(bool, blamed))) <= 0.05
-            )
-            low, high = (low, middle) if quiet else (middle, high)
-        return high
-
     def share_found(self, name_columns, copies):
         """Of the planted shifts, those at which a shifted sensor is named, and is not without the shift."""
         clean, found = name_columns(self.values), []
@@ -126,14 +105,5 @@ def scan(copies):
     print_table(["Recording", "÷ asked", "In alarm", "Found", "÷ asked, fixed", "In alarm, fixed"], rows)
 
 
-def alternatives(copies):
-    rows = []
-    for name in RECORDINGS:
-        recording = Recording(name)
-        tuned = (partial(recording.blames, rival, recording.tuned(rival)) for rival in RIVALS.values())
-        rows.append([name, *(recording.share_found(blames, copies) for blames in tuned)])
-    print_table(["Found in", *RIVALS], rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, "copies", 6, {"scan": scan, "alternatives": alternatives})
+    run_parts(__doc__, "copies", 6, {"scan": scan})

@@ -9,12 +9,11 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline import residuals
 from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.baseline.curves import Curves
-from bytewax_graphcpd.baseline.deviations import WILD
+from bytewax_graphcpd.baseline.curves import Curves, View
+from bytewax_graphcpd.baseline.deviations import ABSURD, WILD
 from bytewax_graphcpd.baseline.devices import Devices
 from bytewax_graphcpd.baseline.drivers import DriverCurves, Drivers, SeenRange
-from bytewax_graphcpd.baseline.health import Health, Rounding
-from bytewax_graphcpd.baseline.imputation import Imputation
+from bytewax_graphcpd.baseline.imputation import Guess, Imputation
 from bytewax_graphcpd.baseline.kinds.conversion import Conversion
 from bytewax_graphcpd.baseline.kinds.slow import Slow, SlowResiduals
 from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE, Level
@@ -22,8 +21,13 @@ from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
 from bytewax_graphcpd.baseline.peers import PeerCurves
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.residuals import Expect, Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.screen.error_codes import ErrorCodes
+from bytewax_graphcpd.baseline.screen.health import Health
+from bytewax_graphcpd.baseline.screen.plausibility import NEXT_TO_NOTHING, Idling, Plausibility
+from bytewax_graphcpd.baseline.screen.rounding import Rounding
+from bytewax_graphcpd.baseline.screen.stillness import Stillness
 from bytewax_graphcpd.baseline.season import Season
-from bytewax_graphcpd.baseline.standardise import Differences, Standardise
+from bytewax_graphcpd.baseline.standardise import Differences, Standardise, is_constant
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, is_zero
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap
 
@@ -41,7 +45,9 @@ class Baseline:
     residual: Residual
     level: Level
     tails: Tails
+    error_codes: ErrorCodes | None = None
     rounding: Rounding | None = None
+    stillness: Stillness | None = None
     conversion: Conversion = Conversion()  # noqa: RUF009
     season: Season | None = None
     slow: Slow | None = None
@@ -59,6 +65,8 @@ class Baseline:
     """The main cycle, if there is one."""
     adapts: bool = False
     """Whether it goes on learning as it runs."""
+    finds_faults: bool = False
+    """Whether it takes out dead and absurd readings, which a paper's detector is left to judge for itself."""
     spare_join: Any = None
     """A sparse matrix whose join changes nothing, and keeps a migrated job's operators under their saved names."""
     live: tuple[Mask, Mask] | None = None
@@ -69,7 +77,7 @@ class Baseline:
         """Return that of white Gaussian noise. A NaN mean is learned during a warm-up."""
         size = len(mean)
         units, residual = (
-            Standardise(mean, deviation, np.zeros(size, dtype=bool)),
+            Standardise(mean, deviation, np.zeros(size, dtype=bool), ~is_constant(mean, deviation)),
             Residual(np.ones(size), np.zeros(size)),
         )
         return cls(Health.plain(size), units, residual, Level(np.zeros((size, 2))), Tails.gaussian(size))
@@ -145,11 +153,41 @@ class Baseline:
         """Row i is non-zero where a change would disturb the forecast of vertex i."""
         return self.peers.inputs if self.peers else sparse.csr_array((len(self),) * 2)
 
+    @property
+    def gains(self) -> Sparse:
+        """Row i holds how far the forecast of vertex i moves with each input, in the sensors' own units."""
+        if not self.peers:
+            return self.inputs
+        unit = np.nan_to_num(self.units.deviation, nan=1)
+        influence = abs(self.peers.influence(self.peers.views != View.OUTSIDE))
+        return sparse.csr_array(sparse.diags_array(unit) @ influence @ sparse.diags_array(1 / unit))
+
+    @property
+    def working_level(self) -> Floats:
+        """Each sensor's mean, or NaN if it reads next to nothing for most of the time, or has no range."""
+        mean = np.abs(self.units.mean)
+        return np.where(mean > self._range * self.units.deviation / 2, mean, np.nan)
+
+    @property
+    def swing(self) -> Floats:
+        """Each sensor's deviation with its season, in units of that without."""
+        return np.sqrt(1 + ((self.season.amplitudes**2).sum(axis=1) / 2 if self.season else np.zeros(len(self))))
+
+    @property
+    def _range(self) -> Floats:
+        return np.where(self.units.has_range, self.swing, np.inf)
+
     def screening(self) -> list[Stage]:
         """Return the stages from raw readings to standardised ones, with what is no measurement taken out."""
-        stages: list[Stage] = [self.rounding] if self.rounding else []
-        stages.append(replace(self.health, retired=self.retired if self.live else None))
+        codes, health = self.error_codes, replace(self.health, retired=self.retired if self.live else None)
+        if self.finds_faults:
+            mean, deviation = self.units.mean, self.units.deviation
+            health = replace(health, negligible=NEXT_TO_NOTHING * (np.abs(mean) + deviation) * self.units.has_range)
+            is_meter = self.conversion.rates.chosen if self.conversion.rates else False
+            codes = codes or ErrorCodes.around(mean, np.where(is_meter, np.inf, ABSURD * self._range * deviation))
+        stages: list[Stage] = [codes, Tap("code", itemgetter("code"))] if codes else []
         stages += [
+            *filter(None, [self.rounding, health, self.stillness]),
             *([Tap("raw")] if self.conversion.angles else []),
             *self.conversion.stages(),
             Tap("observed", itemgetter("as_read")),
@@ -167,12 +205,28 @@ class Baseline:
     def inside(self, settle: int | None = None) -> list[Stage]:
         """Return the stages from departures to the errors of the forecast, less its level."""
         stages: list[Stage] = [] if self.spare_join is None else [Join(Product(self.spare_join, "error", "spare"))]
-        stages.append(_Departures())
+        stages += [_Departures(), *self._vetting()]
         if self.imputation and self.peers:
-            stages += [*self.imputation.stages(), *self._learning(self.peers, settle).stages()]
+            stages += [self.imputation, *self._learning(self.peers, settle).stages()]
         if self.profile and self.calendar:
             stages.append(replace(self.profile, calendar=self.calendar, learns=self.adapts))
         return [*stages, _Errors(), *([SlowResiduals(self.slow.chosen)] if self.slow else [])]
+
+    def _vetting(self) -> list[Stage]:
+        """Return the stages that find the departures which must not be given to peers."""
+        imputation = self.imputation if self.peers else None
+        asking = [imputation.asking(self.units.has_range if self.finds_faults else None)] if imputation else []
+        if not self.finds_faults:
+            return [Guess(), *asking] if asking else []
+        absurd, units = ABSURD * self._range, self.units
+        noise = imputation.noise if imputation else self.residual.deviation
+        reliance = abs(imputation.lines).sum(axis=1) if imputation else np.zeros(len(self))
+        return [
+            Idling(units.mean, units.deviation, self._range),
+            Guess(absurd),
+            *asking,
+            Plausibility(noise, reliance, absurd),
+        ]
 
     def stages(self, settle: int | None = DEFAULT_SETTLE) -> list[Stage]:
         """Return the stages from raw readings to what `measuring` takes."""
@@ -233,8 +287,9 @@ class _Errors(Step):
         error = fields.get("forecast_error", own) if is_zero(own) else fields.get("forecast_error", 0) + own
         filled = (
             {"filled": fields["departure"].clip(-WILD, WILD) * fields.get("certainty", 1)}
-            if "departure" in fields
+            if "outside" in fields
             else {}
         )
-        spent = "error", "certainty", "driver_error", "input_error", "novelty", "spare"
+        spent: tuple[str, ...] = "error", "certainty", "driver_error", "input_error", "novelty", "spare", "absent"
+        spent += () if filled else ("departure",)
         return block.without(*spent).having(forecast_error=error, **filled)

@@ -126,6 +126,9 @@ class BaselineExpectation(Expectation):
         np.add.at(among, (lags, rows, sources), weights[rows, terms])
         return among
 
+    def is_angle(self, vertex: int) -> bool:
+        return bool((angles := self.baseline.conversion.angles) and angles.turn[vertex])
+
     def turns(self, window: Window, vertex: int, observed: float) -> float:
         if not ((angles := self.baseline.conversion.angles) and (turn := float(angles.turn[vertex]))):
             return 0.0

@@ -8,21 +8,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline import habits
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.deviations import LEAST_NOISE
 from bytewax_graphcpd.baseline.devices import Devices
 from bytewax_graphcpd.baseline.drivers import Drivers, SeenRange, fit_driver_curves
-from bytewax_graphcpd.baseline.health import ENDLESS, Health, Rounding
 from bytewax_graphcpd.baseline.imputation import interpolated
 from bytewax_graphcpd.baseline.kinds.angles import Angles, Circles
 from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion, limits_for_kinds
 from bytewax_graphcpd.baseline.kinds.recognition import Kinds
 from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS, Slow
 from bytewax_graphcpd.baseline.noise_fitting import fit_noise
+from bytewax_graphcpd.baseline.past_faults import PastFaults, find_past_faults
 from bytewax_graphcpd.baseline.peers import PeerCurves, fit_peers
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.ridge import fold_rows
+from bytewax_graphcpd.baseline.screen import habits
+from bytewax_graphcpd.baseline.screen.error_codes import ErrorCodes
+from bytewax_graphcpd.baseline.screen.health import ENDLESS, Health
+from bytewax_graphcpd.baseline.screen.rounding import Rounding
+from bytewax_graphcpd.baseline.screen.stillness import Stillness
 from bytewax_graphcpd.baseline.season import fit_season, least_squares
 from bytewax_graphcpd.baseline.standardise import WARM_UP, usable_deviation
 from bytewax_graphcpd.core.arrays import (
@@ -40,7 +44,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
 from bytewax_graphcpd.records.modes import is_mode
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream, through
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +79,7 @@ class Fitted:
     """The peers that were considered."""
     periods: list[float]
     outliers: int = 0
+    past_faults: PastFaults | None = None
 
 
 def fit_plain(history: Block, recipe: Recipe) -> Fitted:
@@ -97,7 +102,7 @@ def fit_plain(history: Block, recipe: Recipe) -> Fitted:
 def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
     """Learn each vertex's habits, season, curves and noise. Without a graph, its peers come from the data.
 
-    The residuals get the field "past_incident", which marks what was left out as one.
+    The residuals get the field "past_incident", which marks what was left out as one. The history has no error codes.
     """
     kinds, unconverted = recipe.kinds, history
     conversion, history = fit_conversion(history, kinds)
@@ -108,29 +113,40 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
     health = Health(**limits_for_kinds(usual, unconverted, kinds, recipe.fault_chance))
     slow, left_out = Slow.fitted(unconverted, kinds.slow) if kinds.slow.any() else None, np.empty(raw.shape, dtype=bool)
 
+    moves = usual["stuck_after"] < ENDLESS
+    judged = moves & ~kinds.converted & ~recipe.drivers
+    stillness = Stillness.restored(
+        by_columns(raw.shape, lambda some: Stillness.fitted(raw[:, some], judged[some], recipe.fault_chance).stored())
+    )
+    assert stillness
+
     def leave_out(some: slice) -> int:
         wild = (find_outliers(raw[:, some]) & ~kinds.mode[some]) | is_mode(raw[:, some])
         left_out[:, some] = wild | habits.frozen(raw[:, some], health.trusted_repeats[some])
         return int(wild.sum())
 
-    def fit_once() -> Fitted:
+    # Sinusoids would only invent a cycle in the few bursts of a channel that mostly rests, or in a thermostat's rhythm.
+    # A load that follows the day is left to the profile.
+    cyclic = moves & ~recipe.drivers & (np.isnan(stillness.middle) | (history.clock.second is None))
+
+    def fit_once(history: Block) -> Fitted:
         plain = Baseline.plain(*_moments(np.where(left_out, np.nan, raw)))
         never_negative = ~((raw < 0) & ~left_out).any(axis=0) & ~np.isnan(plain.units.mean) & (kinds.turn == 0)
-        start = replace(plain, health=health, slow=slow, units=replace(plain.units, never_negative=never_negative))
-        # Sinusoids through the few bursts of a channel that mostly rests would only invent a cycle.
-        cyclic = (usual["stuck_after"] < ENDLESS) & ~recipe.drivers
-        return _fit_forecast(
-            replace(start, devices=recipe.devices), history, left_out, cyclic, graph, conversion.angles, recipe
-        )
+        in_bursts = (usual["trusted_repeats"] > 0) & (np.abs(plain.units.mean) < plain.units.deviation / 2)
+        has_range = moves & ~in_bursts & (kinds.turn == 0) & ~kinds.mode
+        units = replace(plain.units, never_negative=never_negative, has_range=has_range)
+        start = replace(plain, health=health, stillness=stillness, slow=slow, units=units, devices=recipe.devices)
+        start = replace(start, finds_faults=not recipe.whitens)
+        return _fit_forecast(start, history, left_out, cyclic, graph, conversion.angles, recipe)
 
     outliers = sum(in_parallel(leave_out, column_chunks(raw.shape)))
-    fitted = fit_once()
-    incidents = _past_incidents(fitted.residuals) & ~recipe.drivers
+    fitted = fit_once(history)
+    incidents, past_faults = find_past_faults(fitted.residuals, fitted.baseline, kinds.turn > 0)
     if not left_out[incidents].all():
         log.debug("Fitting again without past incidents")
         del fitted
         left_out |= incidents
-        fitted = fit_once()
+        fitted = fit_once(past_faults.blanked(history))
     baseline = replace(fitted.baseline, conversion=conversion, adapts=recipe.adapts)
     noise = baseline.residual.deviation * (baseline.innovation.deviation if baseline.innovation else 1)
     noise = np.nan_to_num(np.maximum(noise, LEAST_NOISE) * baseline.units.deviation, nan=1)
@@ -138,19 +154,20 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
     # Rounding is looked for in raw readings, but the grid was measured on converted ones.
     baseline = replace(baseline, rounding=Rounding(np.where(kinds.converted, np.nan, grid), baseline.units.deviation))
     return replace(
-        fitted, baseline=baseline, outliers=outliers, residuals=fitted.residuals.having(past_incident=incidents)
+        fitted,
+        baseline=baseline,
+        outliers=outliers,
+        past_faults=past_faults,
+        residuals=fitted.residuals.having(past_incident=incidents),
     )
 
 
-def _past_incidents(residuals: Block) -> Mask:
-    incidents = np.zeros(residuals.values.shape, bool)
-
-    def mark(some: slice) -> None:
-        for name in residuals.fields.keys() & {"value", "filled"}:
-            incidents[:, some] |= habits.lone_excursions(residuals.fields[name][:, some])
-
-    in_parallel(mark, column_chunks(incidents.shape))
-    return incidents
+def without_error_codes(history: Block, drivers: Mask) -> tuple[Block, ErrorCodes]:
+    """Return a history in which the error codes are missing, and the part that finds them in a run."""
+    values = history.values
+    # A driver's words are numbers far from any measurement.
+    codes = ErrorCodes.fitted(values, ~(drivers & is_mode(values).any(axis=0)))
+    return through([codes], history).without("code") if codes.known.size else history, codes
 
 
 def _fit_forecast(

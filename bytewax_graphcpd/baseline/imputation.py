@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import WILD
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse, count_since, is_zero, zeros_like
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.graph.matrices import canonical
+from bytewax_graphcpd.steps.chain import Block, Join, Product, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 from bytewax_graphcpd.steps.parts import Part, rows
-from bytewax_graphcpd.steps.products import LANES
 
 FOLLOW_RATE = 0.02
 """The weight of the newest reading in a moving average, which so spans about fifty ticks."""
@@ -36,8 +37,11 @@ def lasting(ticks: Ints | int) -> Floats:
 class Guess(Step):
     """Adds the field "departure": the signal, with the vertex's moving average where that is missing or wild.
 
-    So a value such as −9999 shows in no residual but its own. One that persists is the new level.
+    So a glitch shows in no residual but its own. A wild value that persists is the new level, unless it is a fault.
     """
+
+    absurd: Floats | None = None
+    """The distance at which a wild value is a fault. With it, so is one that the field "idle" marks."""
 
     def start(self, width: int) -> State:
         return {"average": np.zeros(width), "wild_for": np.zeros(width, int)}
@@ -45,32 +49,33 @@ class Guess(Step):
     def update(self, state: State, block: Block) -> Block:
         tame = block.values
         average = moving_average(tame, FOLLOW_RATE, state["average"])
-        if (np.abs(tame - np.vstack([state["average"], average[:-1]])) > WILD).any():
-            if (half := len(tame) // 2) >= LANES:
-                # Going tick by tick is slow, so that is kept to the part that needs it.
-                return Block.concatenate(
-                    [self.update(state, block.rows(rows)) for rows in (slice(half), slice(half, None))]
-                )
-            tame = tame.copy()
-            for row, now in enumerate(tame):
-                average[row] = self._tame(state, now)
-        else:
-            state["wild_for"] = state["wild_for"] * np.isnan(tame).all(axis=0)
-        state["average"], absent = average[-1], np.isnan(tame)
-        if not absent.any():
+        far = (np.abs(tame - np.vstack([state["average"], average[:-1]])) > WILD).any(axis=0)
+        wild_for = state["wild_for"] * np.isnan(tame).all(axis=0)
+        if far.any():
+            some = np.flatnonzero(far)
+            absurd = np.full((len(tame), 1), np.inf)
+            if self.absurd is not None:
+                absurd = np.where(block.fields["idle"][:, some], 0, self.absurd[some])
+            tame, own = tame.copy(), tame[:, some]
+            average[:, some], wild_for[some] = _tamed(own, absurd, state["average"][some], state["wild_for"][some])
+            tame[:, some] = own
+        state.update(average=average[-1], wild_for=wild_for)
+        if not (absent := np.isnan(tame)).any():
             return block.having(departure=tame, absent=zeros_like(tame))
         return block.having(departure=np.where(absent, average, tame), absent=absent.astype(float))
 
-    @staticmethod
-    def _tame(state: State, now: Floats) -> Floats:
-        """Blank the wild values of one tick, and return the average after it."""
-        far = np.abs(now - state["average"]) > WILD
-        wild = far & (np.abs(now) > WILD)
-        state["wild_for"] = np.where(np.isnan(now), state["wild_for"], (state["wild_for"] + 1) * wild)
-        wild &= state["wild_for"] <= BRIEF
-        now[wild] = np.nan
-        state["average"] = moving_average(now[None], FOLLOW_RATE, np.where(far & ~wild, now, state["average"]))[0]
-        return state["average"]
+
+def _tamed(values: Floats, absurd: Floats, average: Floats, wild_for: Ints) -> tuple[Floats, Ints]:
+    """Blank the wild `values`, tick by tick. Return the averages, and for how long each column has been wild."""
+    averages = np.empty_like(values)
+    for row, now in enumerate(values):
+        distance = np.abs(now - average)
+        wild = (far := distance > WILD) & (np.abs(now) > WILD)
+        wild_for = np.where(np.isnan(now), wild_for, (wild_for + 1) * wild)
+        now[wild & ((wild_for <= BRIEF) | (distance > absurd[row]))] = np.nan
+        moved = np.where(far, now, (1 - FOLLOW_RATE) * average + FOLLOW_RATE * now)
+        averages[row] = average = np.where(np.isnan(now), average, moved)
+    return averages, wild_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +90,14 @@ class Imputation(Part):
     noise: Floats = rows(1)
     """The share of each vertex's deviation that those lines leave."""
 
-    def stages(self) -> list[Stage]:
-        """Return the stages that fill the inputs' holes."""
-        ask = Join(Product(self.lines, "departure", "peers_say"), Product(abs(self.lines), "absent", "peers_lack"))
-        return [Guess(), ask, self]
+    def asking(self, steady: Mask | None = None) -> Join:
+        """Return the join that goes between `Guess` and this step. "steady_say" is the part of the `steady` peers."""
+        products = [Product(self.lines, "departure", "peers_say"), Product(abs(self.lines), "absent", "peers_lack")]
+        if steady is not None and not steady.all():
+            products.append(
+                Product(canonical(self.lines @ sparse.diags_array(1.0 * steady)), "departure", "steady_say")
+            )
+        return Join(*products)
 
     def start(self, width: int) -> State:
         return {"distance": np.zeros(width), "lacking_for": np.zeros(width, int)}

@@ -6,14 +6,17 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.calendar import DAY
 from bytewax_graphcpd.baseline.fitting import Fitted
 from bytewax_graphcpd.baseline.kinds.angles import DEGREES, RADIANS
+from bytewax_graphcpd.baseline.past_faults import PastFaults
 from bytewax_graphcpd.baseline.periods import FEWEST_CYCLES, calendar_periods
-from bytewax_graphcpd.core.arrays import Mask
+from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.steps.chain import Block
 
 # A history of fewer ticks gets a warning, and a note names at most this many sensors.
 _SHORT, _NAMED = 200, 4
+# The most past faults, or error codes, that are listed.
+_LISTED = 20
 
 
 def describe_fit(fitted: Fitted, graph: Graph, history: Block, interval: float | None) -> tuple[tuple[str, ...], ...]:
@@ -108,16 +111,39 @@ def _notes(fitted: Fitted, graph: Graph, history: Block) -> list[str]:
     notes += [*_plant(baseline, graph), _prediction(baseline)]
     if fitted.outliers:
         notes.append(f"Outliers left out of the fit: {fitted.outliers:,}")
-    past: Mask = np.atleast_1d(fitted.residuals.fields.get("past_incident", np.zeros(1, bool)).any(axis=0))
-    if past.any():
-        notes.append(f"Far from normal for a while, which was left out as an incident: {_some(graph, past)}")
+    if (past := fitted.past_faults) and len(past.vertices):
+        notes.append(_past_faults(past, graph, history.clock))
     if (constant := (np.fmax.reduce(values) == np.fmin.reduce(values)) & ~baseline.is_driver).any():
         notes.append(f"Constant, so any move will alarm: {_some(graph, constant)}")
     return notes
 
 
+def _past_faults(past: PastFaults, graph: Graph, clock: Clock) -> str:
+    """List the longest, in order of time."""
+    shown = np.sort(np.argsort(past.first - past.last, kind="stable")[:_LISTED])
+    spans = [
+        f"{graph.vertices[vertex]} from {clock.time_of(first)} to {clock.time_of(last)}"
+        for vertex, first, last in np.transpose(past)[shown].tolist()
+    ]
+    more = [f"and {len(past.first) - _LISTED:,} shorter ones"] * (len(past.first) > _LISTED)
+    return f"Past faults, left out of the fit: {len(past.first):,} ({'; '.join(spans + more)})"
+
+
+def describe_codes(codes: Floats, values: Floats, graph: Graph) -> list[str]:
+    """Name each of the error `codes`, which are vertices × codes, and the sensors that gave it in some `values`."""
+    lines = []
+    for code in np.unique(codes[~np.isnan(codes)])[:_LISTED].tolist():
+        own = (codes == code).any(axis=1)
+        count = (values[:, own] == code).sum()
+        lines.append(
+            f"{code:.10g} is taken for an error code, and so as missing: {count:,} readings of {_some(graph, own)}"
+        )
+    return lines
+
+
 def _warnings(fitted: Fitted, graph: Graph, history: Block, interval: float | None) -> list[str]:
-    ticks, warnings = len(history.ticks), []
+    ticks, codes = len(history.ticks), fitted.baseline.error_codes
+    warnings = describe_codes(codes.known, history.values, graph) if codes else []
     if ticks < _SHORT:
         warnings.append(f"{ticks} ticks is a short history: thresholds are cautious, and {_SHORT} or more would help")
     if interval and interval > ticks:

@@ -25,6 +25,8 @@ class Standardise(Part):
     mean: Floats = rows(np.nan)
     deviation: Floats = rows(np.nan)
     never_negative: Mask = rows(False)
+    has_range: Mask = rows(False)
+    """Whether those say what it can read, as they do not for an angle, or for a channel that mostly rests."""
 
     def start(self, width: int) -> State:
         state = {name: np.zeros(width) for name in ("count", "total", "squares")}
@@ -41,7 +43,7 @@ class Standardise(Part):
             ready[:, learning] = self._learn(state, learning, block.values[:, learning])
         values = (block.values - state["mean"]) / state["deviation"]
         learned = {"mean": state["mean"], "unit": state["deviation"]} if self._warms_up else {}
-        return block.without("as_read").having(
+        return block.without("as_read", "code").having(
             value=np.where(ready, values, np.nan) if len(learning) else values,
             ready=ready,
             forecast=none,
@@ -77,6 +79,11 @@ class Standardise(Part):
 def usable_deviation(deviation: Floats, mean: Floats) -> Floats:
     """Give a constant channel a deviation so small that any real move counts."""
     return np.where(deviation > 1e-12 * np.abs(mean), deviation, 1e-6 * np.maximum(np.abs(mean), 1))
+
+
+def is_constant(mean: Floats, deviation: Floats) -> Mask:
+    """Mark the channels whose deviation `usable_deviation` has made up."""
+    return deviation == usable_deviation(np.zeros(len(mean)), mean)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,6 +65,13 @@ def zeros_like(array: Array) -> Floats:
     return np.broadcast_to(0.0, array.shape)
 
 
+def placed(columns: Array, where: Ints, like: Array) -> Array:
+    """Return zeros in the shape of `like`, but for some `columns`."""
+    whole = np.zeros(like.shape, columns.dtype)
+    whole[:, where] = columns
+    return whole
+
+
 def is_zero(array: Array) -> bool:
     """Say whether all of a matrix is zero."""
     return not (array if any(array.strides) else array[:1, :1]).any()
@@ -75,7 +82,7 @@ def is_wide(array: Array) -> bool:
     return array.shape[1] >= 512
 
 
-def count_since(counted: Mask, reset: Mask, carried: Ints) -> Ints:
+def count_since(counted: Mask | Ints, reset: Mask, carried: Ints) -> Ints:
     """Count down each column the rows `counted` since the last `reset`, going on from `carried`."""
     if is_wide(counted):
         counts = np.empty(counted.shape, dtype=np.int64)

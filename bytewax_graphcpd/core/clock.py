@@ -32,6 +32,8 @@ _EPOCH_SECONDS = 3e8, 5e9
 _TICK_LIMIT = 2**52
 # Monthly readings keep their place in the month to within this many seconds, which allows for daylight saving.
 _MONTHLY_SLACK = 3600
+# Where all but this share of the readings come as a tick starts, one may be this share of a tick early.
+_EARLY = 0.1
 
 
 def parse_time(stamp: object) -> tuple[float, bool]:
@@ -114,6 +116,8 @@ class Clock:
     """Whether the ticks are whole days or months on that wall clock."""
     months: int = 0
     """The calendar months in a tick, if ticks are such. Each starts `offset` after the first of its month."""
+    early: float = 0.0
+    """A reading that is stamped up to this long before a tick starts belongs to that tick."""
 
     @classmethod
     def every(cls, tick: "Span | Clock", second: float | None = None, zone: str | None = None) -> "Clock":
@@ -138,8 +142,23 @@ class Clock:
     @classmethod
     def inferred(cls, vertices: Ints, times: Floats, dates: bool, zone: str | None = None) -> "Clock":
         """Return the clock on which these readings come once a tick."""
+        return cls._grid_of(vertices, times, dates, zone).bearing_jitter(times)
+
+    def bearing_jitter(self, times: Floats) -> "Clock":
+        """Return it with a grace for early stamps, if readings come as ticks start.
+
+        A poll that is a second early would otherwise be averaged with the one before, and leave its own tick empty.
+        """
+        if not (self.second and len(times)):
+            return self
+        grace = _EARLY * min(self.length, DAY * self.second / 24)
+        before, after = (replace(self, early=each).ticks_of(times) for each in (-grace, grace))
+        return replace(self, early=grace) if (before == after).mean() <= _EARLY else self
+
+    @classmethod
+    def _grid_of(cls, vertices: Ints, times: Floats, dates: bool, zone: str | None) -> "Clock":
         if (second := unit_of(times, dates)) and second > 1:
-            found = cls.inferred(vertices, times / second, dates, zone)
+            found = cls._grid_of(vertices, times / second, dates, zone)
             length, offset = round(found.length * second, 3), round(found.offset * second, 3)
             return replace(found, length=length, offset=offset, second=second)
         order = np.lexsort((times, vertices))
@@ -167,6 +186,7 @@ class Clock:
         if self.second and len(times) and times.max() > _EPOCH_SECONDS[0 if self.second > 1 else 1]:
             units = np.nan_to_num(epoch_units(times), nan=self.second)
             times = np.where(units == self.second, times, times / units * self.second)
+        times = times + self.early if self.early else times
         if self.local:
             times = times + utc_offsets(self.zone, times / (self.second or 1)) * (self.second or 1)
         if self.months:

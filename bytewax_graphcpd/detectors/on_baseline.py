@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from bytewax_graphcpd.baseline.devices import DevicesSetting, find_devices, graph_of_sensors
 from bytewax_graphcpd.baseline.drivers import stated_drivers
 from bytewax_graphcpd.baseline.expectation import BaselineExpectation
-from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain
+from bytewax_graphcpd.baseline.fitting import Recipe, fit_baseline, fit_plain, without_error_codes
 from bytewax_graphcpd.baseline.holidays import parse_holidays
 from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
 from bytewax_graphcpd.baseline.kinds.setting import KindsSetting, parse_kinds, stated_kinds
@@ -38,7 +39,7 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     follows_topology: ClassVar[bool] = True
     takes_exclusions: ClassVar[bool] = True
     uses_level: ClassVar[bool] = False
-    """Whether it tests the level of the residual, and not only its innovations."""
+    """Whether it tests the level of the residual, and not only its innovations. It then reports plain faults too."""
 
     baseline: Literal["full", "no-season", "plain"] | None = None
     adapt: bool = True
@@ -96,10 +97,11 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         graph, interval, holidays = history.graph, history.interval, parse_holidays(self.holidays)
         kind = self._baseline_kind
         adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
-        kinds = find_kinds(history.data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
         drivers, devices = stated_drivers(self.drivers, graph.vertices), None
+        data, codes = (history.data, None) if kind == "plain" else without_error_codes(history.data, drivers)
+        kinds = find_kinds(data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
         if kind != "plain":
-            devices = find_devices(self.devices, graph.vertices, history.data.values)
+            devices = find_devices(self.devices, graph.vertices, data.values)
         elif self._states_plant:
             raise InputError("drivers and devices help to predict, which a plain baseline does not: give baseline=full")
         recipe = Recipe(
@@ -114,9 +116,12 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
             whitens=not self.uses_level,
         )
         if kind == "plain":
-            fitted = fit_plain(history.data, recipe)
+            fitted = fit_plain(data, recipe)
         else:
-            fitted = fit_baseline(history.data, graph if history.has_edges else None, recipe)
+            fitted = fit_baseline(data, graph if history.has_edges else None, recipe)
+        if codes:
+            codes = codes.unbounded(kinds.meter)
+            fitted = replace(fitted, baseline=replace(fitted.baseline, error_codes=codes))
         if not history.has_edges:
             graph = Graph.from_matrix(fitted.links, graph.vertices)
         log.debug("Setting thresholds")
@@ -136,7 +141,7 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
 
     def stages(self, context: Context, learned: Learned) -> list[Stage]:
         settle = context.settle_ticks(self._settle)
-        return context.baseline.stages(settle) + self.scoring(context, learned)
+        return replace(context.baseline, finds_faults=self.uses_level).stages(settle) + self.scoring(context, learned)
 
     def expectation(self, context: Context, learned: Learned) -> Expectation:
         return BaselineExpectation(context.baseline)

@@ -1,24 +1,34 @@
-"""Holds the rate of incidents to the one that was asked for, by moving the threshold."""
+"""Holds the rate of false incidents to the one that was asked for, by moving the threshold."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from bytewax_graphcpd.incidents.rules import IncidentRules
-
-# The threshold moves by 6% for each incident too many or too few, beyond a slack each way that is only chance.
-_STEP, _SLACK, _SHORTFALL = 0.06, 2.0, 0.25
+# The threshold falls only once it is this many incidents short.
+_SHORTFALL = 0.25
 # At most this many incidents count in one interval, so that a bad week raises the threshold by one step at most.
 _BURST = 3
-# The least factor. A detector whose release score is near 1 gets a higher one, between that score and 1.
-_LOWEST = 0.8
+
+
+class Share(NamedTuple):
+    """What one family of tests may spend, and how its threshold moves."""
+
+    interval: float
+    """The ticks between its false incidents."""
+    step: float
+    """The log of the factor for each incident too many or too few."""
+    lowest: float
+    highest: float
+    slack: float = 2.0
+    """The incidents too many that are taken for chance."""
 
 
 @dataclass
 class Budget:
-    """The incidents raised against those asked for. Its fields are saved in recovery state."""
+    """The incidents charged against those asked for. Its fields are saved in recovery state."""
 
     excess: float = 0.0
-    """How many too many had been raised at the last incident."""
+    """How many too many had been charged at the last incident."""
     ticks: int = 0
     """How many have been watched."""
     raised: int = 0
@@ -27,23 +37,18 @@ class Budget:
     burst: float = 0.0
     """How many had lately been counted by then."""
 
-    def factor(self, rules: IncidentRules, ticks: int) -> float:
+    def factor(self, share: Share, ticks: int) -> float:
         """Return what the threshold is multiplied by, once this many ticks have been watched."""
-        excess = self.excess_at(rules, ticks)
-        return math.exp(_STEP * (excess - min(max(excess, -_SHORTFALL), _SLACK))) if rules.adapts else 1.0
+        excess = self.excess_at(share, ticks)
+        return min(math.exp(share.step * (excess - min(max(excess, -_SHORTFALL), share.slack))), share.highest)
 
-    def excess_at(self, rules: IncidentRules, ticks: int) -> float:
-        """Return how many incidents too many have been raised, as far as the threshold's bounds let that matter."""
-        fewest = math.log(lowest_factor(rules)) / _STEP - _SHORTFALL
-        return max(self.excess - (ticks - self.last) / rules.interval, fewest)
+    def excess_at(self, share: Share, ticks: int) -> float:
+        """Return how many incidents too many have been charged, as far as the threshold's bounds let that matter."""
+        fewest = math.log(share.lowest) / share.step - _SHORTFALL
+        return max(self.excess - (ticks - self.last) / share.interval, fewest)
 
-    def spend(self, rules: IncidentRules, ticks: int) -> None:
+    def spend(self, share: Share, ticks: int) -> None:
         """Count an incident, which counts once however large it is."""
-        self.burst = max(self.burst - _BURST * (ticks - self.last) / rules.interval, 0)
-        share, most = min(_BURST - self.burst, 1), math.log(rules.highest) / _STEP + _SLACK
-        self.excess, self.burst, self.last = min(self.excess_at(rules, ticks) + share, most), self.burst + share, ticks
-
-
-def lowest_factor(rules: IncidentRules) -> float:
-    """Return the least that the threshold is multiplied by. Keys send no scores below the release level."""
-    return max(_LOWEST, rules.release**_LOWEST) if rules.adapts else 1.0
+        self.burst = max(self.burst - _BURST * (ticks - self.last) / share.interval, 0)
+        part, most = min(_BURST - self.burst, 1), math.log(share.highest) / share.step + share.slack
+        self.excess, self.burst, self.last = min(self.excess_at(share, ticks) + part, most), self.burst + part, ticks

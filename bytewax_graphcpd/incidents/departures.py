@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import LARGEST, Floats
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats
 
 LEAD = 3
 """A change may have begun this many ticks before its onset, so those say nothing of what is usual."""
@@ -12,6 +12,8 @@ DECISIVE = 4.0
 """The log-likelihood ratio by which one account of a change must beat another."""
 CLEAR = 2.0
 """A score, or a statistic ÷ its bound, beyond which a change is clear."""
+STILL_HIGH = 0.9
+"""A score of this share of what it was, or of what flags it, has not really fallen."""
 MOST_STUDIED = 300
 """The most sensors whose readings an event works through, which bounds its time."""
 FRESH_TICKS = 8
@@ -24,10 +26,17 @@ def mean_of(values: Floats) -> Floats:
     return np.where(holes, 0, values).sum(axis=0) / np.maximum(len(values) - holes.sum(axis=0), 1)
 
 
-def median_of(values: Floats) -> Floats:
-    """Return the lower median of each column's values that are present."""
-    middle = np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0) // 2
-    return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]
+def quantile_of(values: Array, share: float) -> Array:
+    """Return the quantile of each column's values that are present, many times faster than NumPy's own."""
+    place = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0) * share
+    ordered = np.sort(values, axis=0)
+    low, high = (np.take_along_axis(ordered, end(place).astype(int), 0)[0] for end in (np.floor, np.ceil))
+    return low + (high - low) * (place[0] % 1)
+
+
+def median_of(values: Array) -> Array:
+    """Return the median of each column's values that are present."""
+    return quantile_of(values, 1 / 2)
 
 
 def persistence_of(centred: Floats) -> Floats:
@@ -50,9 +59,10 @@ def likeliest_length(scores: Floats) -> int:
     return int(ratios.argmax()) + 1 if ratios.max() - ratios[-1] > DECISIVE else len(scores)
 
 
-def course_of(scores: Floats, shift: Floats) -> tuple[int, bool]:
-    """Return how many of the first rows hold a known `shift`, and whether the last ones clearly do."""
-    ratios = np.append(0, np.nansum(shift * (scores - shift / 2), axis=1).cumsum())
+def course_of(scores: Floats, shift: Floats, variance: Floats | float = 1.0) -> tuple[int, bool]:
+    """Return how many of the first rows hold a known `shift` and `variance`, and whether the last ones clearly do."""
+    ratios = (scores**2 - (scores - shift) ** 2 / variance - np.log(variance)) / 2
+    ratios = np.append(0, np.nansum(ratios, axis=1).cumsum())
     if ratios.max() - ratios[-1] > DECISIVE:
         return int(ratios.argmax()), False
-    return len(scores), bool(ratios[-1] - ratios[-FRESH_TICKS - 1 :][0] > DECISIVE)
+    return len(scores), bool(ratios[-1] - ratios[-4 * FRESH_TICKS - 1 :][0] > DECISIVE)

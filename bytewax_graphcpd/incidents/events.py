@@ -4,11 +4,13 @@ from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 SCHEMA = 1
 Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
-Change: TypeAlias = Literal["shift", "spike", "noise", "relation", "silent", "stuck"]
+Change: TypeAlias = Literal[
+    "shift", "spike", "noise", "relation", "drift", "gain", "dead", "unit", "silent", "error-code", "cadence", "stuck"
+]
 
 
 class Evidence(TypedDict):
-    """What one sensor has read since the onset, and what it should have, as means in its own units.
+    """What one sensor has read, and what it should have, as means in its own units over the summary's span.
 
     :arg vertex: The sensor.
     :arg observed: What it read. It is None for a sensor that is silent.
@@ -37,12 +39,16 @@ class Event(TypedDict):
     :arg score: Its highest statistic ÷ threshold so far.
     :arg direction: Which way the peak moved. It is None for a sensor that is silent or stuck.
     :arg summary: What happened, in one sentence for a person.
-    :arg kind: What the change looks like so far: "shift", "spike", "noise" or "relation". For a fault it is the type.
+    :arg kind: What the change looks like so far: for an alarm "shift", "spike", "noise", "relation", "drift",
+        "gain", "dead" or "unit". For a silent sensor it is "silent", "error-code" or "cadence", and else "stuck".
     :arg evidence: Up to five of its sensors, the strongest first, each with "vertex", "observed" and "expected".
+    :arg severity: "warning", or "critical" if it is large or wide. It never falls, and a rise is always an update.
+    :arg reason: Only on a close: whether its sensors have "recovered", its change was "accepted" as the new normal, or
+        it has "merged" into another incident.
     :arg devices: Only where the model has devices: those of its sensors, in order of name.
     :arg position: Only where the graph has coordinates: those of the peak, as "lat" and "lon" or "x" and "y".
     :arg continues: Only from `graph-stream`: the earlier incident whose change this one finds still going on.
-    :arg merged_into: Only on a close: the older incident that this one has joined, if any.
+    :arg merged_into: Only on a close: the incident that this one has joined, if any.
     :arg edges: Only from `structure`: the pairs of sensors whose dependence changed.
     :arg vertex_count: Only on an event that was shortened to fit a topic: how many sensors are held responsible.
     :arg edge_count: Likewise, how many pairs there are.
@@ -63,6 +69,8 @@ class Event(TypedDict):
     summary: str
     kind: Change
     evidence: list[Evidence]
+    severity: Literal["warning", "critical"]
+    reason: NotRequired[Literal["recovered", "accepted", "merged"]]
     devices: NotRequired[list[str]]
     position: NotRequired[dict[str, float]]
     continues: NotRequired[str]

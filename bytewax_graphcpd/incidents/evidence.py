@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.incidents import departures
 from bytewax_graphcpd.incidents.events import Change, Kind
 from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
+from bytewax_graphcpd.incidents.faults import Diagnosis
 from bytewax_graphcpd.incidents.incident import Incident
-from bytewax_graphcpd.incidents.kinds import is_lone, kind_of
+from bytewax_graphcpd.incidents.kinds import is_gain, is_lone, is_other_unit, kind_of
 from bytewax_graphcpd.incidents.movers import Moves
 from bytewax_graphcpd.incidents.recent import Recent, Window
 
@@ -23,10 +24,13 @@ MOST_LISTED = 5
 """An event's evidence has at most this many sensors."""
 # A study follows more, since the incident may stop naming some.
 _MOST_FOLLOWED = 48
+# A sensor is away from its forecast from this many deviations.
+_AWAY = 3.0
+_KIND_OF: dict[int, Change] = {Diagnosis.ERROR_CODE: "error-code", Diagnosis.CADENCE: "cadence", Diagnosis.DEAD: "dead"}
 
 
 class Finding(NamedTuple):
-    """One sensor's means since the onset, in its own units."""
+    """One sensor's means over the span of its change, in its own units."""
 
     vertex: int
     observed: float
@@ -38,7 +42,12 @@ class Finding(NamedTuple):
     strength: float
     kind: Change
     lasts: bool
-    """Whether it is a shift that the last ticks still show."""
+    """Whether the last ticks still show it."""
+    first: int
+    last: int
+    """The ticks that the means span."""
+    level: float = np.nan
+    """The forecast's offset at the first of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +65,29 @@ class _Study:
     noise: Floats
     sums: Floats
     """4 × followed: the count of ticks, and the sums of observed, expected, and squared departure in deviations."""
+    first: int
+    last: int
+    """The ticks that those span."""
     through: int
+    later: Floats | float = 0.0
+    """The sums from then to `through`, which count if the change comes back."""
     lasts: bool = False
+
+    def course(self, scores: Floats) -> tuple[int, bool]:
+        """Return how many of the first rows of `scores` hold its change, and whether the last ones clearly do."""
+        observed, expected, squares = self.sums[1:] / np.maximum(self.sums[0], 1)
+        shift = departures.in_deviations(observed - expected, self.noise)
+        return departures.course_of(
+            scores, shift, 1.0 if self.kind in ("shift", "spike") else np.fmax(squares - shift**2, 1)
+        )
 
     def findings(self) -> list[Finding]:
         observed, expected, squares = self.sums[1:] / np.maximum(self.sums[0], 1)
         spread = np.sqrt(squares) * self.noise
-        strength = (np.abs(observed - expected) if self.kind == "shift" else spread) / self.noise
-        columns = self.followed, observed, expected, spread, self.noise, np.fmax(strength, 0)
+        strength = (np.abs(observed - expected) if self.kind in ("shift", "gain") else spread) / self.noise
+        columns = self.followed, observed, expected, spread, self.noise, np.fmax(strength, 0), self.level
         rows = zip(*(column[self.sums[0] > 0].tolist() for column in columns), strict=True)
-        return [Finding._make((*row, self.kind, self.lasts)) for row in rows]
+        return [Finding._make((*row, self.kind, self.lasts, self.first, self.last, level)) for *row, level in rows]
 
 
 class Examiner:
@@ -75,10 +97,54 @@ class Examiner:
         self._recent, self.expectation = recent, expectation
         self._fault: Change | None = None if kind == "alarm" else kind
 
-    @property
-    def default_kind(self) -> Change:
-        """The kind of a change of which no reading is known."""
-        return self._fault or self.expectation.kind or "shift"
+    def kind_of(self, incident: Incident, top: Finding | None) -> Change:
+        """Return an incident's kind, given the first of its findings."""
+        kind = top.kind if top else self._fault or self.expectation.kind or "shift"
+        return kind if kind == "unit" else _KIND_OF.get(incident.diagnosis, kind)
+
+    def size_at(self, tick: int, vertices: Ints) -> float:
+        """Return how many deviations the furthest of these is from its forecast."""
+        return float(np.fmax.reduce(np.abs(self._latest(tick, vertices[: departures.MOST_STUDIED])[-1]), initial=0))
+
+    def is_away(self, incident: Incident, tick: int) -> bool:
+        """Say whether an incident's peak is still far from its forecast, though no test flags it any longer.
+
+        A wrong gain is so until the sensor has been loaded enough to show otherwise.
+        """
+        _, peak, is_up = incident.responsible
+        scores = self._latest(tick, np.array([peak]))
+        if incident.is_plain or np.isnan(scores).all():
+            return False
+        if departures.median_of(scores * (1 if is_up else -1))[0] >= _AWAY:
+            return True
+        top = next(iter(self.findings(incident, tick)), None) if incident.score >= departures.CLEAR else None
+        if not (top and top.kind == "gain" and top.expected):
+            return False
+        window, vertex = self._recent.until(tick, departures.FRESH_TICKS), np.array([top.vertex])
+        shown = (top.observed / top.expected - 1) * window.read("expected", vertex) / window.read("spread", vertex)
+        return bool(np.nansum(shown * (shown / 2 - self._latest(tick, vertex))) < 2 * departures.DECISIVE)
+
+    def goes_on(self, top: Finding, tick: int) -> bool:
+        """Say whether a change is still there, by the forecast as it was before."""
+        window, vertex = self._recent.until(tick, departures.FRESH_TICKS), np.array([top.vertex])
+        observed, expected, offset = (window.read(name, vertex) for name in ("observed", "expected", "offset"))
+        with np.errstate(all="ignore"):
+            sizes = np.abs(observed - expected + np.nan_to_num(offset) - top.level) / top.noise
+        # A shift may be too faint to show in a few readings.
+        return (top.lasts and (top.kind in ("shift", "gain", "drift") or self.expectation.kind is not None)) or bool(
+            departures.median_of(sizes)[0] >= departures.CLEAR
+        )
+
+    def is_confirmed(self, tick: int, vertices: Ints) -> Mask:
+        """Mark those whose last two readings are both off their forecasts, to the same side."""
+        scores = self._latest(tick, vertices)[-2:]
+        return (scores.min(axis=0) >= departures.CLEAR) | (scores.max(axis=0) <= -departures.CLEAR)
+
+    def _latest(self, tick: int, vertices: Ints) -> Floats:
+        window = self._recent.until(tick, departures.FRESH_TICKS)
+        observed, expected, spread = (window.read(name, vertices) for name in ("observed", "expected", "spread"))
+        with np.errstate(all="ignore"):
+            return departures.in_deviations(observed - expected, spread)
 
     def locate(self, incident: Incident, tick: int, size: int) -> None:
         """Note which sensors have moved, if the flags may be on their peers and the onset is still remembered."""
@@ -95,16 +161,28 @@ class Examiner:
         """Keep what an open incident will need of the ticks that are soon forgotten."""
         if incident.reviewed is None:
             incident.reviewed = tick
-        if tick - incident.reviewed >= self._recent.depth // 2:
+        if incident.diagnosis != Diagnosis.SLOW and tick - incident.reviewed >= self._recent.depth // 2:
             studies = self._studies(incident, self._recent.until(tick), tick)
             incident.studies, incident.reviewed = [vars(study) for study in studies], tick
 
-    def findings(self, incident: Incident, tick: int, is_over: bool) -> list[Finding]:
+    def note_slow(self, incident: Incident) -> None:
+        """Keep in an incident what the slow tests now say of its vertices."""
+        if self._recent.slow_changes and not self._fault:
+            now = {each.vertex: each for each in self._recent.slow_changes.values() if each.vertex in incident.active}
+            incident.slow = list(({each[0]: each for each in incident.slow} | now).values())
+
+    def findings(self, incident: Incident, tick: int) -> list[Finding]:
         """Return the incident's strongest sensors, the strongest first."""
         window, named = self._recent.until(tick), set(incident.responsible.vertices.tolist())
-        # A fault closes at the first reading that is sound again.
-        studies = self._studies(incident, window, tick - bool(is_over and self._fault))
+        studies = [] if incident.diagnosis == Diagnosis.SLOW else self._studies(incident, window, tick)
         found = {each.vertex: each for study in studies[::-1] for each in study.findings() if each.vertex in named}
+        for slow in (each for each in incident.slow_changes if each.vertex in named):
+            # The forecast's level has followed a drift, so only the slow test knows its size.
+            if slow.vertex not in found or slow.kind == "drift":
+                gap, means = abs(slow.observed - slow.expected), (slow.vertex, slow.observed, slow.expected)
+                found[slow.vertex] = Finding(
+                    *means, gap, slow.noise, gap / slow.noise, slow.kind, slow.lasts, slow.first, slow.last
+                )
         listed = []
         for each in sorted(found.values(), key=lambda each: (-round(each.strength, 6), each.vertex))[:MOST_LISTED]:
             offset = self.expectation.turns(
@@ -115,6 +193,9 @@ class Examiner:
 
     def _studies(self, incident: Incident, window: Window, through: int) -> list[_Study]:
         named, studies = incident.responsible.vertices, []
+        if self._fault:
+            # A fault's evidence stops where its sensor is sound again.
+            through = incident.ended
         new = named if window.fields else named[:0]
         # Readings can be as large as a float allows. A mean that overflows is reported as unknown.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -150,11 +231,14 @@ class Examiner:
         voters = leading[:MOST_LISTED]
         moves = departures.in_deviations(expected - departures.mean_of(expected), noise)
         kind = self.expectation.kind or kind_of(scores[:, voters], moves[:, voters], rows)
-        shift = departures.mean_of(scores[rows, leading])
-        lasts = kind == "shift" and not has_ended and departures.course_of(scores[rows, leading], shift)[1]
+        if not self.expectation.kind and not self.expectation.is_angle(int(vertices[voters[0]])):
+            kind = _in_proportion(seen.observed[rows, voters[0]], expected[rows, voters[0]]) or kind
         sums = _sums(seen.observed[rows, order], expected[rows, order], scores[rows, order])
         covered = np.union1d(new, vertices[is_strong])
-        return _Study(kind, covered, affected, vertices[order], level[order], noise[order], sums, through, lasts)
+        span = int(window.ticks[start]), int(window.ticks[rows.stop - 1]), through
+        later = _sums(seen.observed[rows.stop :, order], expected[rows.stop :, order], scores[rows.stop :, order])
+        study = _Study(kind, covered, affected, vertices[order], level[order], noise[order], sums, *span, later)
+        return replace(study, lasts=not has_ended and kind != "spike" and study.course(scores[rows, order])[1])
 
     def _study_fault(self, window: Window, new: Ints, named: Ints, start: int, through: int) -> _Study:
         followed = new[:_MOST_FOLLOWED]
@@ -164,7 +248,8 @@ class Examiner:
         held = departures.median_of(seen.observed[rows]) if self._fault == "stuck" else np.full(len(followed), np.nan)
         squares = np.nan_to_num(departures.in_deviations(held - expected, noise)) ** 2
         sums = np.array([np.ones(len(followed)), held, expected, squares]) * (rows.stop - start)
-        return _Study(self.default_kind, new, named, followed, level, noise, sums, through)
+        span = int(window.ticks[start]), int(window.ticks[rows.stop - 1]), through
+        return _Study(self._fault or "shift", new, named, followed, level, noise, sums, *span)
 
     def _continued(self, study: _Study, window: Window, through: int) -> _Study:
         """Return a study with the ticks since its last added, as far as the change lasted."""
@@ -178,13 +263,28 @@ class Examiner:
         means = study.sums / np.maximum(study.sums[0], 1)
         if self._fault:
             means[2] = np.where(np.isnan(later := _mean_or_nan(expected)), means[2], later)
-            return replace(study, sums=study.sums + len(expected) * means, through=through)
-        scores, length, lasts = departures.in_deviations(observed - expected, study.noise), len(expected), False
-        if study.kind in ("shift", "spike"):
-            length, lasts = departures.course_of(scores, departures.in_deviations(means[1] - means[2], study.noise))
-        sums = study.sums + _sums(observed[:length], expected[:length], scores[:length])
+            return replace(study, sums=study.sums + len(expected) * means, last=through, through=through)
+        scores = departures.in_deviations(observed - expected, study.noise)
+        length, lasts = study.course(scores)
+        # A change that had ended has come back only if that is clear.
+        length *= study.last >= study.through or study.course(scores[:length])[1]
+        sums, later = (
+            _sums(observed[some], expected[some], scores[some]) for some in (slice(length), slice(length, None))
+        )
+        if not length:
+            return replace(study, later=study.later + later, through=through, lasts=False)
         # A spike that comes back and stays was the start of a shift.
-        return replace(study, kind="shift" if lasts else study.kind, sums=sums, through=through, lasts=lasts)
+        kind = "shift" if lasts and study.kind == "spike" else study.kind
+        if kind in ("shift", "relation") and not (
+            self.expectation.kind or self.expectation.is_angle(int(study.followed[0]))
+        ):
+            kind = _in_proportion(observed[:length, 0], expected[:length, 0]) or kind
+        sums, last = study.sums + study.later + sums, int(window.ticks[rows][length - 1])
+        return replace(study, kind=kind, sums=sums, last=last, through=through, later=later, lasts=lasts)
+
+
+def _in_proportion(observed: Floats, expected: Floats) -> Change | None:
+    return "unit" if is_other_unit(observed, expected) else "gain" if is_gain(observed - expected, expected) else None
 
 
 def _before_change(seen: Comparison, start: int) -> tuple[Floats, Floats]:

@@ -63,6 +63,10 @@ class Expectation:
         """Return ticks × `vertices` of the readings less their season, in units that sensors can be compared in."""
         return window.read("observed", vertices) - window.read("expected", vertices)
 
+    def is_angle(self, vertex: int) -> bool:
+        """Say whether a sensor has no zero, so that no change of it is a gain."""
+        return False
+
     def turns(self, window: Window, vertex: int, observed: float) -> float:
         """Return what to add to a mean of what is watched, to put it in the range of the sensor's readings."""
         return 0.0

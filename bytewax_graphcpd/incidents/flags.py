@@ -10,9 +10,12 @@ from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
+from bytewax_graphcpd.incidents.faults import diagnosed
 from bytewax_graphcpd.steps.chain import TAPPED, Block
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
+# For each `Diagnosis`, its type's place among those.
+_TYPE_OF = np.array([0, 1, 1, 1, 2, 0, 0, 0])
 FLAG = np.dtype(
     [
         ("tick", "<i8"),
@@ -26,6 +29,8 @@ FLAG = np.dtype(
         ("fresh", "?"),
         ("cause", "<i4"),
         ("own", "<f4"),
+        ("diagnosis", "i1"),
+        ("code", "<f8"),
     ]
 )
 """The "onset" of an echo is its last tick. Flags that share a "cause" other than 0 belong to one incident.
@@ -62,9 +67,12 @@ class Flags:
             echoes["onset"], echoes["scale"] = fields["echo_end"][cells], fields["echo_scale"][cells]
         if "fault" in fields and fields["fault"].any():
             cells = cells_of(fields["fault"] != 0)
-            faults, runs = _flags_at(cells, block, vertices), fields["fault"][cells]
-            faults["kind"] = np.where(runs > 0, KINDS.index("silent"), KINDS.index("stuck"))
-            faults["score"], faults["onset"] = 1, faults["tick"] + 1 - np.abs(runs)
+            faults, (diagnoses, runs) = _flags_at(cells, block, vertices), diagnosed(fields["fault"][cells])
+            faults["kind"], faults["diagnosis"] = _TYPE_OF[diagnoses], diagnoses
+            faults["score"], faults["onset"] = 1, faults["tick"] + 1 - runs
+            faults["code"] = fields["code"][cells] if "code" in fields else 0
+            if "expected" in fields:
+                faults["up"] = (fields["observed"][cells] > fields["expected"][cells]) & (faults["kind"] == 0)
             parts.append(faults)
         raised = _in_order(joined_rows(parts, FLAG)) if len(parts) > 1 else raised
         tapped: dict[str, Array] = {name: fields[name] for name in TAPPED if name in fields}

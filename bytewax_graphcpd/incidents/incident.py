@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, union
-from bytewax_graphcpd.incidents.departures import ALIKE, CLEAR
+from bytewax_graphcpd.core.clock import NEVER
+from bytewax_graphcpd.incidents.departures import ALIKE, CLEAR, LEAD, STILL_HIGH
+from bytewax_graphcpd.incidents.faults import Diagnosis
 from bytewax_graphcpd.incidents.movers import Movers
+from bytewax_graphcpd.incidents.slow.changes import SlowChange
 
 # An update is worth reading once the vertices that differ are half as many as were last named.
 _MATERIAL = 0.5
 # A member's presence fades by this factor a tick.
 _FADE = 0.9
-# Names are renewed at this share of the incident's top score.
-_AT_HEIGHT = 0.9
+# An incident is critical from this many deviations, or if it is clear at this many sensors, or at half of a few.
+_CRITICAL = 10
 
 
 def _no_vertices() -> Ints:
@@ -30,8 +33,26 @@ class Incident:
     peak: int
     score: float
     up: bool
-    recurring: bool
+    opened: int
+    ended: int
+    """The last tick at which any of its vertices was raised."""
+    pause: int = 0
+    """The longest that it has paused for, or an incident just before it in the same place."""
+    recurs: bool = False
     """Whether it began soon after another had closed in the same place."""
+    grown: int = NEVER
+    """The last tick at which a vertex joined."""
+    flagged_for: int = 0
+    """The ticks in which it has had a flag."""
+    diagnosis: int = Diagnosis.NONE
+    code: float = 0.0
+    """Its latest error code."""
+    critical: bool = False
+    reported_critical: bool = False
+    reported_diagnosis: int = Diagnosis.NONE
+    reported_drift: bool = False
+    slow: list[Any] = field(default_factory=list)
+    """The fields of each `SlowChange` that it has, as they last were."""
     members: Ints = field(default_factory=_no_vertices)
     """Every vertex that it has held."""
     presence: Floats = field(default_factory=lambda: np.empty(0))
@@ -53,8 +74,6 @@ class Incident:
     """The vertices that its evidence last found changed, named or not."""
     reviewed: int | None = None
     """The tick up to which its studies go, or else the onset. It is None in state that was saved without evidence."""
-    since: int | None = None
-    """If it recurs, the onset of the first of those before it."""
     movers: list[Any] | None = None
     """The fields of `Movers`, if the sensors that were flagged only border on the change."""
 
@@ -74,7 +93,41 @@ class Incident:
         return Movers(*self.movers) if self.movers else self.flagged
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a plain fault, which no budget pays for and no time accepts."""
+        return self.diagnosis not in (Diagnosis.NONE, Diagnosis.SLOW)
+
+    @property
+    def is_glitch(self) -> bool:
+        """Whether it has been only a few odd readings."""
+        return not self.diagnosis and self.flagged_for <= LEAD and self.opened - self.onset < LEAD
+
+    def weigh(self, size: float, vertices: int) -> None:
+        """Become critical, if it is a dead or absurd sensor, has a great `size`, or has many of all the `vertices`."""
+        is_wide = len(self.named) >= min(_CRITICAL, max(vertices / 2, 3)) and (self.score >= CLEAR or self.is_plain)
+        self.critical |= bool(is_wide or size >= _CRITICAL or self.diagnosis in (Diagnosis.DEAD, Diagnosis.ABSURD))
+
+    def note_report(self) -> None:
+        """Remember what an event has just said."""
+        self.reported, self.reported_edges = self.named, len(self.edges)
+        self.reported_critical, self.reported_diagnosis = self.critical, self.diagnosis
+        self.reported_drift = self._is_drift
+
+    @property
+    def _is_drift(self) -> bool:
+        return any(each.kind == "drift" and each.vertex in self.named for each in self.slow_changes)
+
+    @property
+    def slow_changes(self) -> list[SlowChange]:
+        """What the slow tests have last found at its vertices, unless it is a plain fault."""
+        return [] if self.is_plain else [SlowChange(*each) for each in self.slow]
+
+    @property
     def has_news(self) -> bool:
+        if self.critical > self.reported_critical or self._is_drift > self.reported_drift:
+            return True
+        if self.is_plain and (self.diagnosis > self.reported_diagnosis or len(self.named) > len(self.reported)):
+            return True
         if len(self.edges) > (1 + _MATERIAL) * self.reported_edges:
             return True
         if len(self.named) and np.array_equal(self.named, self.reported):
@@ -86,6 +139,11 @@ class Incident:
         self._enrol(vertices, 0, 0)
         self.active = np.concatenate([self.active, vertices])
         self.calm_for = np.concatenate([self.calm_for, calm_for])
+
+    def release(self, vertices: Ints) -> None:
+        """Let vertices go at once."""
+        staying = ~np.isin(self.active, vertices)
+        self.active, self.calm_for = self.active[staying], self.calm_for[staying]
 
     def name_edges(self, flagged: Array, partners: Ints) -> None:
         """Add the edges that these flags point at."""
@@ -102,6 +160,7 @@ class Incident:
         self._enrol(other.members, other.presence, other.strength)
         self._add_edges(other.edges)
         self.studies = self.studies + other.studies
+        self.critical, self.slow = self.critical or other.critical, self.slow + other.slow
         self.named, self.onset = union(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up
@@ -115,6 +174,18 @@ class Incident:
         strongest[new] = np.maximum(strongest[new], strength)
         self.members, self.presence, self.strength = members, merged, strongest
 
+    def _follow_plain(self, flagged: Array) -> bool:
+        """Say whether it is a plain fault. It then names the sensors at fault, and not those that only feel it."""
+        plain = flagged[(flagged["diagnosis"] > Diagnosis.NONE) & (flagged["diagnosis"] < Diagnosis.SLOW)]
+        if len(plain):
+            if not self.is_plain:
+                self.named, self.movers, self.diagnosis = plain["vertex"][:0], None, Diagnosis.NONE
+                self.peak, self.up = int(plain["vertex"][0]), bool(plain["up"][0])
+            self.named = union(self.named, plain["vertex"])
+            self.diagnosis = max(self.diagnosis, int(plain["diagnosis"].max()))
+            self.code = float(codes[-1]) if len(codes := plain["code"][plain["code"] != 0]) else self.code
+        return self.is_plain
+
     def follow(self, flagged: Array, rough: bool) -> None:
         """Take in a tick's flags on the active vertices.
 
@@ -124,7 +195,15 @@ class Incident:
         if not len(flagged):
             return
         np.maximum.at(self.strength, np.searchsorted(self.members, flagged["vertex"]), flagged["score"])
+        self.flagged_for += 1
+        if self._follow_plain(flagged):
+            return
         top = flagged[flagged["score"].argmax()]
+        if not len(self.reported) or (self.diagnosis and not flagged["diagnosis"].all()):
+            self.diagnosis = int(flagged["diagnosis"].min())
+        if not self.diagnosis and top["diagnosis"]:
+            # The slow tests keep it open, but do not know which sensors only feel a sudden change.
+            return
         if top["score"] > self.score:
             self.peak, self.score, self.up = int(top["vertex"]), float(top["score"]), bool(top["up"])
         if not rough:
@@ -134,7 +213,7 @@ class Incident:
         self.presence[self.members.searchsorted(flagged["vertex"])] += 1
         steady = self.members[self.presence >= ALIKE * self.presence.max()]
         # A fading change is located worse than it was at its height, so then only clear evidence adds to the list.
-        if top["score"] >= _AT_HEIGHT * self.score:
+        if top["score"] >= STILL_HIGH * self.score:
             self.named = steady
         elif top["score"] >= CLEAR:
             self.named = union(self.named, steady)

@@ -1,4 +1,4 @@
-"""Tells a shift, a spike, more noise and a broken relation apart, by the shape of the departures."""
+"""Tells the kinds of change apart, by the shape of the departures."""
 
 from collections import Counter
 
@@ -10,6 +10,8 @@ from bytewax_graphcpd.incidents.events import Change
 
 # A spike is a few readings that hold this share of all the squares, and are this many deviations out.
 _SPIKE_SHARE, _SPIKE_SIZE = 0.85, 4.5
+# Readings in another unit are this many times as large, or as small: by a metric prefix, or by the minute or the hour.
+_UNIT_FACTORS = np.log([10, 60, 100, 1e3, 3600, 1e6, 1e9])
 
 
 def kind_of(scores: Floats, forecasts: Floats, rows: slice) -> Change:
@@ -63,3 +65,25 @@ def _has_let_go(scores: Floats, forecasts: Floats) -> bool:
 def is_lone(excess: Floats, sensors: int) -> bool:
     """Say whether one tick outweighs the rest, given each tick's squares beyond the usual, summed over `sensors`."""
     return bool(excess.max() >= max(_SPIKE_SIZE**2 * np.sqrt(sensors), _SPIKE_SHARE * excess.sum()))
+
+
+def is_gain(departures: Floats, expected: Floats) -> bool:
+    """Say whether one sensor's departures are a share of what was expected, clearly rather than a constant."""
+    known = ~np.isnan(departures + expected)
+    departures, expected = departures[known], expected[known]
+    if len(departures) <= LEAD or not expected.any():
+        return False
+    left = departures - expected * (expected @ departures) / (expected @ expected)
+    as_gain, as_shift = left @ left, departures.var() * len(departures)
+    # Errors persist, so in a long span it takes more than the likelihood ratio to rule out chance.
+    return bool(as_gain * max(1 + ALIKE, np.exp(2 * DECISIVE / len(departures))) < as_shift)
+
+
+def is_other_unit(observed: Floats, expected: Floats) -> bool:
+    """Say whether one sensor reads what is expected of it, but for a factor such as that from kW to W."""
+    # A ratio says little where next to nothing is expected.
+    telling = np.abs(expected) >= np.fmax.reduce(np.abs(expected)) / 2
+    with np.errstate(all="ignore"):
+        ratios = (observed / expected)[telling & ~np.isnan(observed)]
+        misses = np.abs(np.abs(np.log(ratios))[:, None] - _UNIT_FACTORS)
+    return bool(len(ratios) >= LEAD and ((misses < ALIKE / 2).mean(axis=0) > 3 / 4).any())

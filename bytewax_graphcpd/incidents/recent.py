@@ -48,6 +48,8 @@ class Recent:
         self.depth = max(min(_MOST_CELLS // size, _MOST_TICKS), 2)
         self._blocks = deque([Block(saved["ticks"], saved["fields"], Clock())] if saved else [])
         self._rows = len(saved["ticks"]) if saved else 0
+        self.slow_changes: dict[int, Any] = {}
+        """What the slow tests now find, by vertex."""
 
     def state(self) -> dict[str, Any] | None:
         """Return what to pass as `saved` to go on from here."""
@@ -67,10 +69,10 @@ class Recent:
         self._blocks.append(block)
         self._rows += len(block.ticks)
 
-    def until(self, tick: int) -> Window:
-        """Return the window that ends at a tick of the last block."""
+    def until(self, tick: int, most: int = _MOST_TICKS) -> Window:
+        """Return the window of at `most` so many ticks that ends at a tick of the last block."""
         *earlier, last = self._blocks
-        blocks, wanted = [], self.depth
+        blocks, wanted = [], min(self.depth, most)
         for block in [last.rows(slice(last.ticks.searchsorted(tick, side="right"))), *reversed(earlier)]:
             blocks.append(block if len(block.ticks) <= wanted else block.rows(slice(-wanted, None)))
             if (wanted := wanted - len(block.ticks)) <= 0:

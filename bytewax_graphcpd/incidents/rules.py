@@ -2,16 +2,28 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
-from bytewax_graphcpd.core.arrays import Array, Ints, Mask
+from bytewax_graphcpd.core.arrays import Array, Ints, Mask, Sparse
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.budget import Share
 from bytewax_graphcpd.incidents.expectation import Expectation
+from bytewax_graphcpd.incidents.slow.rules import SlowRules
 from bytewax_graphcpd.records.exclusions import Exclusions
+
+# The log of the factor by which the threshold moves for each incident.
+_STEP = 0.06
+# The least factor. A detector whose release score is near 1 gets a higher one, between that score and 1.
+_LOWEST = 0.8
 
 
 class Attribution(Protocol):
     """Finds the vertices behind scores that belong to regions."""
+
+    @property
+    def gains(self) -> Sparse:
+        """Row v holds how far its forecast moves with each of its inputs, in the sensors' own units."""
 
     def attribute(self, flags: Array) -> Array:
         """Turn one tick's flags on regions into flags on the vertices responsible."""
@@ -29,8 +41,8 @@ class IncidentRules:
     hold: int = 10
     longest_hold: int = 0
     """If longer than `hold`, an incident waits `hold` × the square of its score, up to this."""
-    settle: int | None = None
-    """With `longest_hold`: the ticks after which the detector takes a lasting shift for normal."""
+    cycle: int = 0
+    """With `longest_hold`: the ticks of the main cycle, at each peak of which a wrong gain shows again."""
     local: bool = True
     """False for a statistic of the whole graph, whose flags are one incident whether or not they touch."""
     regions: Attribution | None = None
@@ -44,8 +56,12 @@ class IncidentRules:
     """Whether the threshold moves to hold that interval."""
     highest: float = 1.8
     """The most that the threshold is then multiplied by. A CUSUM stops growing at twice its threshold."""
+    charged_below: float = math.inf
+    """An incident that reaches this score is taken for real, and is not charged to the budget."""
     excess: float = 0.0
     """The incidents too many that an earlier job had raised, and so where the threshold starts."""
+    slow: SlowRules | None = None
+    """If slow changes are tested too, with a share of the false incidents."""
     excluded: Exclusions | None = None
     """Where no vertex is flagged. A span of all vertices does not count as watched."""
     drivers: Mask | None = None
@@ -58,3 +74,10 @@ class IncidentRules:
     def __post_init__(self) -> None:
         if not (0 < self.release <= 1 and self.hold >= 1):
             raise InputError(f"need 0 < release <= 1 and hold >= 1, not {self.release} and {self.hold}")
+
+    @cached_property
+    def share(self) -> Share:
+        """The budget of the scores. Keys send none below the release level, so the threshold stays above that."""
+        interval = 1 / (1 / self.interval - 1 / self.slow.interval) if self.slow else self.interval
+        bounds = (max(_LOWEST, self.release**_LOWEST), self.highest) if self.adapts else (1, 1)
+        return Share(interval, _STEP, *bounds)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from bytewax_graphcpd.core.clock import format_time, parse_time, unit_of
+from bytewax_graphcpd.core.clock import Clock, format_time, parse_time, unit_of
 from bytewax_graphcpd.core.zones import zone_named
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event, Evidence
@@ -17,7 +17,16 @@ from bytewax_graphcpd.incidents.expectation import Expectation
 _EVIDENCE_DIGITS, _SENTENCE_DIGITS = 4, 2
 # A number that would take more characters than this is written with an exponent.
 _LONGEST_PLAIN = 14
-_STATES = {"noise": "noisy", "relation": "out of step with {} {}", "silent": "silent", "stuck": "stuck"}
+_STATES = {
+    "noise": "noisy",
+    "relation": "out of step with {} {}",
+    "silent": "silent",
+    "stuck": "stuck",
+    "dead": "dead",
+    "unit": "in another unit",
+    "cadence": "reporting less often",
+    "error-code": "giving the error code {2:.10g}",
+}
 
 
 def _decimals(scale: float, digits: int) -> int:
@@ -67,30 +76,44 @@ def position_of(graph: Graph, vertex: int) -> dict[str, float] | None:
     return dict(zip(names, places[vertex].tolist(), strict=True))
 
 
-def summary_of(event: Event, top: Finding | None, expectation: Expectation, zone: str | None) -> str:
-    """Return the sentence for an event that has all its other fields. `top` is the first of its evidence."""
-    count, kind, is_over = len(event["vertices"]), event["kind"], event["state"] == "close"
+def summary_of(
+    event: Event, top: Finding | None, expectation: Expectation, clock: Clock, tick: int, code: float
+) -> str:
+    """Return the sentence for an event that has all its other fields. `top` is the first of its evidence.
+
+    The times in it are those that the evidence spans.
+    """
+    count, kind, reason = len(event["vertices"]), event["kind"], event.get("reason")
     subject = event["peak"] if count == 1 else f"{count:,} {expectation.noun} near {event['peak']}"
     is_up = top.observed >= top.expected if top else event["direction"] == "up"
     state = _STATES.get(kind, "high" if is_up else "low").format(
-        "its" if count == 1 else "their", expectation.predictors
+        "its" if count == 1 else "their", expectation.predictors, code
     )
-    onset, now = times_in_words(event["onset"], event["time"], zone)
+    span = (clock.time_of(top.first), clock.time_of(top.last)) if top else (event["onset"], event["time"])
+    (first, last), since = times_in_words(*span, clock.zone), times_in_words(span[0], event["time"], clock.zone)[0]
     present, past = ("is", "was") if count == 1 else ("are", "were")
+    goes_on = top.last >= tick - 1 and reason != "recovered" if top else reason in (None, "merged")
     if kind == "spike":
-        clause = f"{subject} {'spiked' if is_over else 'jumped'} {'up' if is_up else 'down'} at {onset}"
-    elif not is_over or "merged_into" in event:
-        clause = f"{subject} {present} {state} since {onset}"
-    elif top and top.lasts and expectation.levels_move:
-        clause = f"{subject} {present} still {state} since {onset}, which now counts as normal"
+        when = f"at {since}" if first == last or not top else f"from {first} to {last}"
+        clause = f"{subject} {'spiked' if reason else 'jumped'} {'up' if is_up else 'down'} {when}"
+    elif kind == "drift":
+        onset = times_in_words(event["onset"], event["time"], clock.zone)[0]
+        clause = (
+            f"{subject} drifted {'up' if is_up else 'down'} since {onset}, and {past} {state} from {first} to {last}"
+        )
+    elif goes_on:
+        clause = f"{subject} {present} {'still ' * (reason == 'accepted')}{state} since {since}"
     else:
-        clause = f"{subject} {past} {state} from {onset} to {now}"
-    if "merged_into" in event:
-        clause += ", as part of an older incident"
+        clause = f"{subject} {past} {state} from {first} to {last}"
+    if reason == "merged":
+        clause += ", as part of another incident"
+    elif reason == "accepted" and expectation.levels_move:
+        clause += ", which now counts as normal"
     if edges := event.get("edges"):
         more = f", and on {len(edges) - 1:,} more edge{'s' * (len(edges) > 2)}" if len(edges) > 1 else ""
         return f"{clause}: the dependence has changed between {' and '.join(edges[0])}{more}"
-    if not (top and (detail := _detail(top, expectation, is_over or kind == "spike"))):
+    is_past = bool(reason) or not goes_on or kind in ("spike", "drift")
+    if not (top and (detail := _detail(top._replace(kind=kind), expectation, is_past))):
         return clause
     return f"{clause}: {'it' if count == 1 else event['evidence'][0]['vertex']} {detail}"
 
@@ -106,4 +129,12 @@ def _detail(top: Finding, expectation: Expectation, is_past: bool) -> str | None
     if top.kind in ("noise", "relation") and expectation.kind is None:
         spread, noise = in_words([top.spread, top.noise], top.noise)
         return f"{'strayed' if is_past else 'strays'} by {spread} from the expected {expected}, usually by {noise}"
-    return f"{(read if is_past else reads).format(observed)}, expected {expected}"
+    if top.kind == "unit":
+        observed, expected = f"{top.observed:.4g}", f"{top.expected:.4g}"
+    detail = f"{(read if is_past else reads).format(observed)}, expected {expected}"
+    if top.kind not in ("drift", "gain"):
+        return detail
+    # A share says nothing near zero, or where it is next to none.
+    is_share = 1 <= 100 * gap / max(abs(top.expected), math.ulp(0)) <= 100
+    size = f"{gap / abs(top.expected):.0%}" if is_share else in_words([gap], gap)[0]
+    return f"{detail}, so {size} {'above' if top.observed > top.expected else 'below'} expected"

@@ -82,6 +82,8 @@ def incidents_frame(scored: Scored, library: str | None) -> Any:
             "merged_into": field("merged_into"),
             "kind": field("kind"),
             "summary": field("summary"),
+            "severity": field("severity"),
+            "reason": field("reason"),
         }
         | ({"devices": field("devices", list[str])} if scored.model.baseline.devices else {})
     )

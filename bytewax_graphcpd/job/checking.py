@@ -14,8 +14,10 @@ from bytewax_graphcpd.alignment.gate import Gate
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.baseline.devices import find_devices
 from bytewax_graphcpd.baseline.drivers import stated_drivers
+from bytewax_graphcpd.baseline.kinds.slow import FEWEST_READINGS
+from bytewax_graphcpd.baseline.screen.error_codes import codes_in
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
-from bytewax_graphcpd.core.arrays import Array, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, groups
 from bytewax_graphcpd.core.clock import Clock, format_time, unit_of
 from bytewax_graphcpd.core.errors import first_few
 from bytewax_graphcpd.detectors.registry import choose_detector
@@ -29,6 +31,7 @@ from bytewax_graphcpd.job.training import excluded_spans
 from bytewax_graphcpd.model.excluding import on_clock
 from bytewax_graphcpd.model.storage import load_model
 from bytewax_graphcpd.records.columns import concatenate
+from bytewax_graphcpd.records.modes import is_mode
 from bytewax_graphcpd.records.readings import Batch, joined, locate, only_binary
 from bytewax_graphcpd.records.vocabulary import distinct_ids, look_up
 
@@ -64,6 +67,10 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     yield f"Sensors in the input: {_some(heard.vertices)}"
     if facts["empty"]:
         yield f"With no value so far, and watched once they have some: {_some(facts['empty'])}"
+    facts["error_codes"] = _error_codes(heard, numbers, sample.values) if source.reads == "readings" else {}
+    for code in sorted({code for codes in facts["error_codes"].values() for code in codes}):
+        giving = [name for name, codes in facts["error_codes"].items() if code in codes]
+        yield f"Error code {code:.10g}, which a fit takes as missing, from sensors: {_some(giving)}"
     graph = model.graph if model else with_sensors_placed(job, given_graph(job), lambda: heard)
     if not has_graph:
         detector.check_size_without_graph(len(heard))
@@ -89,6 +96,14 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     summary.write_batch([("used", len(present)), ("missing", len(readings) - len(present))])
     if len(present):
         yield from _gaps(present, graph or heard, replace(clock, dates=sample.dates))
+
+
+def _error_codes(heard: Graph, numbers: Ints, values: Floats) -> dict[str, list[float]]:
+    """Return the codes of each sensor that has any."""
+    enough = (np.bincount(numbers) >= FEWEST_READINGS)[numbers] & ~is_mode(values)
+    numbers, values = numbers[enough], values[enough]
+    found = {heard.vertices[number]: codes_in(values[own]).tolist() for number, own in groups(numbers)}
+    return {name: codes for name, codes in found.items() if codes}
 
 
 def _plant(job: Job, graph: Graph) -> Iterator[str]:

@@ -218,5 +218,5 @@ def clock_of(job: Job, source: ReadingSource, graph: Graph, zone: str | None) ->
         with read_through(source, keep=True) as batches:
             for batch in filter(None, batches):
                 if len(batch.times) or batch.rejected:
-                    return Clock.every(job.tick, unit_of(batch.times, batch.dates), zone)
+                    return Clock.every(job.tick, unit_of(batch.times, batch.dates), zone).bearing_jitter(batch.times)
     return Clock.every(job.tick, zone=zone)

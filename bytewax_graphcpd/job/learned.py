@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.core.errors import InputError, check_format
+from bytewax_graphcpd.detectors.scan.slow_changes import as_learned
 from bytewax_graphcpd.incidents.budget import Budget
+from bytewax_graphcpd.incidents.slow.slow_test import SlowTest
 from bytewax_graphcpd.job.state import read_manifest, saved_model
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import snapshots
@@ -46,7 +48,9 @@ def learned_model(folder: Path) -> Model:
     if tracker is None or (known := knowledge_in(model.stages(), sharding, stretches)) is None:
         raise InputError(f"the job in {folder} has no snapshot of a scored tick yet: let it run for longer")
     budget = Budget(**tracker["incidents"]["budget"])
-    learned = model.knowing(known, budget.excess_at(model.rules, budget.ticks))
+    if (rules := model.rules.slow) and (saved := tracker["incidents"].get("slow")):
+        known |= as_learned(SlowTest(rules, saved).knowledge(budget.ticks))
+    learned = model.knowing(known, budget.excess_at(model.rules.share, budget.ticks))
     note = f"Learned since: from {budget.ticks:,} ticks that a job watched"
     return replace(learned, notes=(*model.notes, note), muted_through=None)
 

@@ -155,6 +155,7 @@ def _test_event(job: str) -> Event:
         "summary": f"This is a test of the notifications of {job}, and nothing is wrong",
         "kind": "test",
         "evidence": [],
+        "severity": "warning",
     }
     return cast(Event, event)
 

@@ -47,7 +47,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
                     self.readings[key] += item
                 elif isinstance(item, tuple):
                     self.gauges.setdefault(key, {}).update([item])
-                elif "reason" in item:
+                elif "origin" in item:
                     self.rejected[key] += 1
                     if key not in self._examples:
                         self._examples[key] = "{source}:{position}: ".format(**item["origin"]) + item["detail"]

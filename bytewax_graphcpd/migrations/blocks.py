@@ -10,6 +10,7 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.deviations import UNKNOWN
 from bytewax_graphcpd.core.arrays import Array
+from bytewax_graphcpd.incidents.faults import Diagnosis, fault_of
 from bytewax_graphcpd.steps.chain import TAPPED, Block
 
 _AS_INPUTS = {
@@ -50,6 +51,12 @@ def migrated_blocks(
 def _carried(old: dict[str, Array]) -> dict[str, Array]:
     """Return a key's own fields. Which they were shows how far along the chain it had come."""
     like = next(iter(old.values()))
+    if (runs := old.get("fault")) is not None:
+        # It was the count of silent ticks, or less that of repeats.
+        old = old | {
+            "fault": fault_of(np.where(runs > 0, Diagnosis.SILENT, Diagnosis.STUCK), np.abs(runs).astype(int))
+            * (runs != 0)
+        }
     unknown, none = np.full(like.shape, np.nan), np.zeros(like.shape)
     if "apart" in old:
         renamed = {new: old[was] for new, was in _IN_SCAN.items() if was in old}
@@ -58,7 +65,8 @@ def _carried(old: dict[str, Array]) -> dict[str, Array]:
         kept = {name: old[name] for name in old.keys() & {"ready", "fault", "absent", *TAPPED}}
         kept |= {"value": old["actual"], "actual": old["actual"], "forecast": unknown, "stale": none > 0}
         if "before" not in old:
-            return kept | {"departure": old["value"], "error": old["error"]}
+            vetting = {"idle": none > 0, "zero": none, "mean_level": none}
+            return kept | vetting | {"departure": old["value"], "error": old["error"]}
         del kept["absent"]
         return kept | {new: old[was] for new, was in _AS_INPUTS.items()} | {"error": none, "outside": unknown}
     if "cosine" in old:

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.baseline.health import Health, Rounding
 from bytewax_graphcpd.baseline.imputation import Imputation
 from bytewax_graphcpd.baseline.kinds.angles import Angles
 from bytewax_graphcpd.baseline.kinds.conversion import Conversion
@@ -21,7 +20,10 @@ from bytewax_graphcpd.baseline.level import Level
 from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.residuals import Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.screen.health import ENDLESS, Health
+from bytewax_graphcpd.baseline.screen.rounding import Rounding
 from bytewax_graphcpd.baseline.season import Season
+from bytewax_graphcpd.baseline.standardise import is_constant
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.instants import Jump
 from bytewax_graphcpd.detectors.scan.regions import Scale
@@ -38,14 +40,24 @@ _RENAMED_IN_SCAN = {
 
 def migrated_model(version: int, old: Learned, learned: Learned) -> tuple[Learned, Learned]:
     """Return the arrays of the baseline, and those of the detector."""
-    if not old:
+    if not old or "Standardise.has_range" in old:
         return old, learned
+    if "mean" not in old:
+        return _with_ranges(old), learned
     is_scan = {"strictness", "regions_0"} <= learned.keys()
     baseline = _with_slow_sensors(_forecast(old, "level" if is_scan else "value"), old)
     if is_scan:
         learned = _scan(_scan_of_format_1(learned) if version == 1 else learned)
         baseline = _with_innovations(baseline, old, learned)
-    return baseline.stored(), learned
+    return _with_ranges(baseline.stored()), learned
+
+
+def _with_ranges(arrays: Learned) -> Learned:
+    """Work out which sensors have a range. One that a full fit never finds stuck rests, unless it is of a kind."""
+    has_range = (arrays["Health.stuck_after"] < ENDLESS) | ("Rounding.grid" not in arrays)
+    has_range |= arrays.get("Rates.chosen", False) | arrays.get("Unchanged.chosen", False)
+    has_range &= ~is_constant(arrays["Standardise.mean"], arrays["Standardise.deviation"])
+    return arrays | {"Standardise.has_range": has_range & ~arrays.get("Angles.chosen", np.False_)}
 
 
 def _forecast(old: Learned, source: str) -> Baseline:

@@ -110,6 +110,7 @@ def on_clock(
             if not live:
                 raise InputError(f"exclude: {error}")
             warn_once(f"exclude: {error} (its span applies if the topology adds it)")
+    clock = replace(clock, early=0)
     ends = (clock.ticks_of(np.array([span.start, span.end])).tolist() for span in spans)
     return tuple(TickSpan(first, last, span.vertices) for (first, last), span in zip(ends, spans, strict=True))
 

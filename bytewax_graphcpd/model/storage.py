@@ -144,9 +144,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Model:
 
     places = {name: arrays[f"graph/{name}"].reshape(size, 2) for name in _PLACES if f"graph/{name}" in arrays}
     detector = make_detector(header["detector"], header["settings"])
-    baseline, learned = section("baseline"), section("detector")
-    if header["format"] < FORMAT:
-        baseline, learned = migrated_model(header["format"], baseline, learned)
+    baseline, learned = migrated_model(header["format"], section("baseline"), section("detector"))
     model = Model(
         Graph(tuple(header["vertices"]), matrix("graph/weights"), **places),
         detector,

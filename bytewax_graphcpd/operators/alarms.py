@@ -14,7 +14,7 @@ from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
-from bytewax_graphcpd.migrations.incidents import migrated_incidents
+from bytewax_graphcpd.migrations.incidents import migrated_flags, migrated_incidents
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
@@ -29,6 +29,8 @@ class _TrackerLogic(KeyLogic[tuple[str, Flags], Tagged]):
     def __init__(self, sharding: Sharding, rules: _Rules, job: str, key: str, saved: Any) -> None:
         self._sharding, self._rules = sharding, rules
         self._waiting: Rendezvous[Flags] = Rendezvous(self._sharding.keys, saved and saved["waiting"])
+        for queue in self._waiting.queues.values():
+            queue[:] = [replace(flags, raised=migrated_flags(flags.raised)) for flags in queue]
         for sender, tapped in (saved or {}).get("tapped", {}).items():
             queue = self._waiting.queues[sender]
             queue[:] = [replace(flags, tapped=fields) for flags, fields in zip(queue, tapped, strict=True)]

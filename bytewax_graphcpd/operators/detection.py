@@ -24,7 +24,7 @@ from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.sequence import Ordering
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.records.readings import Rejected
-from bytewax_graphcpd.steps.chain import TAPPED
+from bytewax_graphcpd.steps.chain import ASIDE
 
 _GRAPH_STREAMS = "events", "rejected", "counts", "gauges", "scores"
 
@@ -139,5 +139,5 @@ def detect(
 
     tracked = track("incidents", scores, sharding, rules, job or step_id)
     gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
-    bare = op.map_value("scores", scores, lambda block: block.without(*TAPPED))
+    bare = op.map_value("scores", scores, lambda block: block.without(*ASIDE))
     return DetectOut(events, aligned.rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores)

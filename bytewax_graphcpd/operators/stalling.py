@@ -83,7 +83,8 @@ class _StallLogic(KeyLogic[_Pulse, Event]):
             "summary": summary,
             "kind": "stalled",
             "evidence": [],
-        }
+            "severity": "critical",
+        } | ({"reason": "recovered"} if state == "close" else {})
         return cast(Event, event)
 
     def state(self) -> Any:

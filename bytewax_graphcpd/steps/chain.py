@@ -24,6 +24,8 @@ TAPPED: tuple[Tapped, ...] = get_args(Tapped)
 its standard deviation, and "offset" the part of it that is the sensor's learned level. "as_input" is what the sensor's
 peers were given, less "expected". "peer_weight" is the learned weight of one of its inputs, each in turn.
 """
+ASIDE = (*TAPPED, "code")
+"""Those, and the error code that came in place of a reading or else 0, which only its own flag needs."""
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
 _BLOCK_CELLS = 2**15
@@ -212,7 +214,7 @@ class Gather:
 class Tap:
     """Sets a field aside for evidence, pages and exports. It passes later stages by, and comes out with the scores."""
 
-    name: Tapped
+    name: Tapped | Literal["code"]
     take: Callable[[dict[str, Array]], Array] = itemgetter("value")
     """Computes it from a block's fields, and from those that were set aside before."""
 
@@ -267,7 +269,7 @@ class LocalChain:
         """Run the next block through every stage."""
         fields = block.fields.copy()
         aside: dict[str, Array] = {}
-        for name in TAPPED:
+        for name in ASIDE:
             if name in fields:
                 aside[name] = fields.pop(name)
         block = Block(block.ticks, fields, block.clock, block.revision)

@@ -54,3 +54,11 @@ def test_spans_are_ticks_or_durations():
     assert [clock.count(span, "x") for span in (3, "3", "1d", timedelta(hours=1))] == [3, 3, 96, 4]
     with pytest.raises(InputError, match="lateness cannot be '3 fortnights'"):
         clock.count("3 fortnights", "lateness")
+
+
+def test_a_stamp_may_be_a_little_early_only_where_readings_come_as_ticks_start():
+    starts, sensor = 1_700_001_000 + 1800 * np.arange(50.0), np.zeros(50, int)
+    on_time = Clock.inferred(sensor, starts, True)
+    assert on_time.ticks_of(starts - 2).tolist() == on_time.ticks_of(starts).tolist()
+    anywhere = Clock.every("30m").bearing_jitter(starts + np.random.default_rng(0).uniform(0, 1800, 50))
+    assert anywhere.ticks_of(starts - 2).tolist() == (anywhere.ticks_of(starts) - 1).tolist()

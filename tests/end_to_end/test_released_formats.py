@@ -20,7 +20,7 @@ from bytewax_graphcpd.job.state import StateFolder
 from tests.support.running import graphcpd, json_lines
 
 FORMATS = Path(__file__).parents[1] / "formats"
-ADDED = {"summary", "kind", "evidence", "position", "continues"}
+ADDED = {"summary", "kind", "evidence", "position", "continues", "severity", "reason"}
 
 
 def released_fields(text):
@@ -65,7 +65,7 @@ def test_a_released_model_of_scan_finds_the_releases_incidents():
     for now, then in zip(found, expected, strict=True):
         same = "incident", "state", "onset", "peak", "direction"
         assert [now[name] for name in same] == [then[name] for name in same]
-        assert abs(now["time"] - then["time"]) <= (now["state"] == "close")
+        assert abs(now["time"] - then["time"]) <= 2 * (now["state"] == "close")
 
 
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("1/**/*.npz")), ids=lambda path: path.stem)

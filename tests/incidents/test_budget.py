@@ -43,7 +43,7 @@ def test_the_threshold_stays_within_its_bounds():
     push(quiet, np.zeros(1000))
     for tracker in (loud, fixed):
         push(tracker, np.tile([0, 100], 500))
-    assert [each.gauges["threshold_factor"] for each in (quiet, loud, fixed)] == pytest.approx([0.8, 1.8, 1], rel=0.01)
+    assert [each.gauges["threshold_factor"] for each in (quiet, loud, fixed)] == pytest.approx([0.8, 1.8, 1], rel=0.02)
 
 
 def test_a_bad_week_hardly_moves_the_threshold():

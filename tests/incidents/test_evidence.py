@@ -1,6 +1,7 @@
 """Evidence against the readings and the changes that were planted. The contract test compares it across runners."""
 
 import json
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -47,7 +48,7 @@ def test_observed_is_the_mean_of_the_readings_while_the_change_lasted(length):
         observed = pytest.approx(np.nanmean(values[200:stop, 3]), abs=1e-3)
         # The level is a mean of 256 readings, and this is three of its standard errors.
         assert event["evidence"] == [{"vertex": "3", "observed": observed, "expected": pytest.approx(50, abs=0.38)}]
-    assert closed["summary"].startswith(f"3 was high from time 200 to time {closed['time']}: it read 6")
+    assert closed["summary"].startswith(f"3 was high from time 200 to time {199 + length}: it read 6")
 
 
 def test_the_strongest_come_first_and_there_are_five_at_most():
@@ -64,12 +65,27 @@ def test_a_shift_that_stays_is_said_to_stay():
     assert closed["summary"] == "3 is still low since time 200, which now counts as normal: it read 36, expected 50"
 
 
-def test_a_sensor_that_joins_late_is_averaged_from_its_own_start():
+def test_a_neighbours_later_change_is_its_own_incident_with_its_own_means():
     values = calm(480)
     values[200:450, 3] += 14
     values[400:450, 4] += 30
-    last = life_at(gcpd.run(STATED, values).events, "3")[-1]
-    assert {e["vertex"]: round(e["observed"] - e["expected"]) for e in last["evidence"]} == {"4": 30, "3": 14}
+    events = gcpd.run(STATED, values).events
+    assert [(round(gap(last)), last["vertices"]) for last in (life_at(events, each)[-1] for each in "34")] == [
+        (14, ["3"]),
+        (30, ["4"]),
+    ]
+
+
+@pytest.mark.parametrize("pauses", [[], [(230, 240)], [(225, 232), (300, 309)]])
+def test_the_means_are_those_of_the_span_that_the_summary_gives(pauses):
+    values = calm(500)
+    values[200:340, 3] += 14
+    for first, stop in pauses:
+        values[first:stop, 3] -= 14
+    closed = life_at(gcpd.run(STATED, values).events, "3")[-1]
+    first, last = map(int, re.search(r"from time (\d+) to time (\d+)", closed["summary"]).groups())
+    assert closed["evidence"][0]["observed"] == pytest.approx(values[first : last + 1, 3].mean(), abs=1e-3)
+    assert (first, last) == (200, 339)
 
 
 @pytest.mark.parametrize("count", [1, 12, 40])
@@ -86,7 +102,8 @@ def test_kinds_are_told_apart(kind):
     setting = evidence.scene("weather", sensors=40)
     found = [evidence.trial(setting, seed, kind, 1 + 3 * (seed % 2))[0][1]["kind"] for seed in range(10)]
     # Over 60 ticks, a slow field from another time may differ from the present one by little more than a shift.
-    assert found.count(kind) >= (8 if kind == "relation" else 9)
+    # Where several peers are noisy, each also looks out of step with the others.
+    assert found.count(kind) >= (8 if kind in ("relation", "noise") else 9)
 
 
 def test_what_is_expected_follows_a_days_shape_that_no_sinusoid_has():

@@ -10,6 +10,8 @@ import pytest
 
 import bytewax_graphcpd as gcpd
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.incidents.flags import Flags
+from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.learned import learned_model
 from bytewax_graphcpd.job.spec import load_job
@@ -66,14 +68,22 @@ def test_it_is_what_a_run_in_memory_knows(folder, shards, tmp_path):
     written, model = learned_model(tmp_path / "state"), gcpd.load_model(folder / "model.npz")
     assert contents(tmp_path / "state") == before
     chain = LocalChain(model.stages(), np.arange(10))
-    chain.push(Block(TIMES[FITTED:WATCHED] // 3600, {"value": VALUES[FITTED:WATCHED]}, Clock(3600.0, second=1.0)))
+    watched = Block(TIMES[FITTED:WATCHED] // 3600, {"value": VALUES[FITTED:WATCHED]}, Clock(3600.0, second=1.0))
+    chain.push(watched)
     known = chain.knowledge()
     assert {"Level.levels", "Noise.size", "PeerCurves.weights", "NetworkLevel.levels", "mean_tail_0"} <= known.keys()
     for name, array in known.items():
         section = written.learned | written.baseline.stored()
         np.testing.assert_allclose(section[name], array, rtol=1e-5, atol=1e-7, err_msg=name)
     raised = summary.gauges["incidents_raised"]["incidents"]
-    assert raised == summary.events["open"] and 0 < written.learned["excess"] < raised
+    tracker = IncidentTracker(model.graph, model.rules, "job")
+    chain = LocalChain(model.stages(), np.arange(10))
+    tracker.push(Flags.of(chain.push(watched), np.arange(10), model.rules.release))
+    assert raised == summary.events["open"] > 0
+    assert written.learned["excess"] == pytest.approx(tracker.budget.excess_at(model.rules.share, tracker.budget.ticks))
+    errors = tracker.state()["slow"]["stretches"]["errors"]
+    np.testing.assert_allclose(written.learned["Slow.errors"], errors, atol=1e-4)
+    assert not np.allclose(errors, model.learned["Slow.errors"], equal_nan=True)
 
 
 def test_the_written_model_is_quiet_where_the_original_alarms(folder, tmp_path):

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.habits import BEYOND_HABIT, SELDOM, fault_limits
-from bytewax_graphcpd.baseline.health import ENDLESS
 from bytewax_graphcpd.baseline.kinds.angles import Angles
 from bytewax_graphcpd.baseline.kinds.meters import Rates, meter_limits
 from bytewax_graphcpd.baseline.kinds.modes import Modes
 from bytewax_graphcpd.baseline.kinds.on_change import Unchanged, heartbeat
 from bytewax_graphcpd.baseline.kinds.recognition import Kinds, readings_of
+from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT, SELDOM, fault_limits
+from bytewax_graphcpd.baseline.screen.health import ENDLESS
 from bytewax_graphcpd.core.arrays import Learned
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, through
 
@@ -38,7 +38,7 @@ def fit_conversion(history: Block, kinds: Kinds) -> tuple[Conversion, Block]:
     if kinds.mode.any():
         conversion = replace(conversion, modes=Modes.fitted(held, kinds.mode))
     if kinds.meter.any():
-        limits = np.zeros((2, size))
+        limits = np.zeros((3, size))
         for vertex in np.flatnonzero(kinds.meter).tolist():
             rows, readings = readings_of(held, vertex)
             limits[:, vertex] = meter_limits(history.ticks[rows], readings)
@@ -55,6 +55,7 @@ def fit_conversion(history: Block, kinds: Kinds) -> tuple[Conversion, Block]:
 def limits_for_kinds(limits: Learned, history: Block, kinds: Kinds, chance: float) -> Learned:
     """Correct the fault limits of a converted history, since a run looks for faults in the raw readings."""
     limits, raw = {name: array.copy() for name, array in limits.items()}, history.values
+    limits.setdefault("cadence", np.full((raw.shape[1], 2), ENDLESS))
     steady = kinds.meter | kinds.on_change
     limits["trusted_repeats"][steady] = limits["stuck_after"][steady] = ENDLESS
     for vertex in np.flatnonzero(steady).tolist():
@@ -62,10 +63,11 @@ def limits_for_kinds(limits: Learned, history: Block, kinds: Kinds, chance: floa
         if kinds.on_change[vertex]:
             beat = heartbeat(rows, readings)
             limits["silent_after"][vertex] = BEYOND_HABIT * beat if beat else ENDLESS
+            limits["cadence"][vertex] = ENDLESS
             continue
         excluded = history.fields["excluded"][:, [vertex]] if "excluded" in history.fields else False
         own = fault_limits(raw[:, [vertex]], chance, excluded)
-        limits["silent_after"][vertex] = own["silent_after"][0]
+        limits["silent_after"][vertex], limits["cadence"][vertex] = own["silent_after"][0], own["cadence"][0]
         # A meter that seldom stands still raises an alarm when it stops, and needs no fault.
         if (np.diff(readings) == 0).sum() > SELDOM * len(readings):
             limits["stuck_after"][vertex] = own["stuck_after"][0]

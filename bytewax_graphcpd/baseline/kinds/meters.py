@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.habits import SELDOM
+from bytewax_graphcpd.baseline.imputation import BRIEF
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried, longest_gap
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
+from bytewax_graphcpd.baseline.screen.habits import SELDOM, UNUSUAL
+from bytewax_graphcpd.baseline.screen.health import repeats_of
 from bytewax_graphcpd.core.arrays import Floats, Ints, count_since
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, State
@@ -20,6 +22,8 @@ _SWAP_SIZE, _RISES_PER_SWAP = 10, 200
 _RISES_PER_CORRECTION = 1000
 # A swap or a glitch spoils at most two rates, so this many odd ones in a row are real.
 _PERSISTENT = 3
+# A poll may return an old total this many times in a row.
+_STALE = 5
 # The digits of a total that survive its subtraction from the next.
 _DIGITS = 13
 
@@ -40,28 +44,46 @@ def is_meter(readings: Floats) -> bool:
     )
 
 
-def meter_limits(ticks: Ints, readings: Floats) -> tuple[float, float]:
-    """Return the longest gap over which a meter's rate is taken, and its highest plausible rate."""
+def meter_limits(ticks: Ints, readings: Floats) -> tuple[float, float, float]:
+    """Return the fields of `Rates` for one meter."""
     gaps = np.diff(ticks)
-    rates = np.diff(readings) / gaps
+    rates = (np.diff(readings) / gaps)[readings[:-1] > 0]
     rising = rates[rates > 0]
     highest = _SWAP_SIZE * np.quantile(rising, 1 - SELDOM, method="lower") if len(rising) else np.inf
-    return longest_gap(gaps), highest
+    repeats = count_since(rates[:, None] == 0, rates[:, None] != 0, np.zeros(1, np.int64))
+    # A counter of rare pulses stands still all the time.
+    is_steady = ((repeats > 0) & (repeats <= _STALE)).sum() < UNUSUAL * len(repeats)
+    return longest_gap(gaps), highest, _STALE * is_steady
 
 
 @dataclass(frozen=True, eq=False)
 class Rates(KindStep):
-    """Turns totals into their rise for each tick. It is missing after a reset, a rollover, a swap or a long gap."""
+    """Turns totals into their rise for each tick. It is missing after a reset, a rollover, a swap or a long gap.
+
+    So it is for the first few repeats of a total, which may be stale polls, and for the zeros of a restart.
+    """
 
     longest_gap: Floats = rows()
     highest: Floats = rows()
+    """The highest plausible rate."""
+    stale_for: Floats | None = rows(default=None)
+    """How many repeats in a row say nothing."""
 
     def start(self, width: int) -> State:
         count = len(self.columns)
-        return {"total": np.full(count, np.nan), "tick": np.full(count, NEVER), "odd_for": np.zeros(count, np.int64)}
+        counts = {name: np.zeros(count, np.int64) for name in ("odd_for", "repeats")}
+        return counts | {name: np.full(count, np.nan) for name in ("total", "polled")} | {"tick": np.full(count, NEVER)}
+
+    def _fresh(self, state: State, totals: Floats) -> Floats:
+        repeats, state["polled"] = repeats_of(totals, state["polled"], state["repeats"])
+        state["repeats"] = repeats[-1]
+        if self.stale_for is None:
+            return totals
+        is_stale = np.where(totals == 0, repeats < BRIEF, (repeats > 0) & (repeats <= self.stale_for[self.columns]))
+        return np.where(is_stale, np.nan, totals)
 
     def update(self, state: State, block: Block) -> Block:
-        totals, now = block.values[:, self.columns], block.ticks[:, None]
+        totals, now = self._fresh(state, block.values[:, self.columns]), block.ticks[:, None]
         present = ~np.isnan(totals)
         last, ticks = carried(totals, present, state["total"]), carried(now, present, state["tick"])
         # Without this rounding, a steady rate would have a noise that grows with the total.

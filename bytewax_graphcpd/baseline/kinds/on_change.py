@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.habits import BEYOND_HABIT
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
+from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep

@@ -14,7 +14,19 @@ _CLOCK_SLACK = 60
 # Chat messages and pages are cut at a few thousand characters.
 _MOST_NAMED = 20
 _WITHOUT_SENSORS = "stalled", "test"
-_COPIED = "kind", "peak", "score", "direction", "onset", "time", "devices", "position", "merged_into"
+_COPIED = (
+    "kind",
+    "severity",
+    "reason",
+    "peak",
+    "score",
+    "direction",
+    "onset",
+    "time",
+    "devices",
+    "position",
+    "merged_into",
+)
 
 
 def as_alert(

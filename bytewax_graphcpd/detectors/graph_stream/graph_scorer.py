@@ -86,6 +86,7 @@ class GraphScorer:
             f"since {since}: their {self.measure} is {numbers[0]}, expected {numbers[1]}",
             kind="shift",
             evidence=[evidence_of(point.stream, observed, expected, abs(observed - expected))],
+            severity="warning",
         )
         if first.incident != incident:
             event["continues"] = first.incident

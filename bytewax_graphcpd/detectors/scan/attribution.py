@@ -27,6 +27,8 @@ class Regions:
     """For each scale, row v holds the members of the region anchored at v."""
     reach: Sparse
     """Row v holds the vertices whose residuals move when v does."""
+    gains: Sparse
+    """Row v holds how far its forecast moves with each of its inputs, in the sensors' own units."""
     independent: Mask
     """Vertices that are not predicted from peers, so that a change there must show in their own residual."""
     release: float

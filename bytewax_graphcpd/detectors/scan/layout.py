@@ -10,6 +10,7 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.deviations import FURTHEST, WILD
 from bytewax_graphcpd.baseline.residuals import Tails
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, zeros_like
+from bytewax_graphcpd.detectors.scan.beyond_doubt import Confirmation
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
 from bytewax_graphcpd.detectors.scan.regions import Scale
@@ -38,7 +39,7 @@ class _Signals(Step):
 
     def update(self, state: State, block: Block) -> Block:
         (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
-        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape"}
+        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain"}
         fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
         return replace(block, fields=fields).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
@@ -77,7 +78,12 @@ class Layout:
     def conditioning(self) -> list[Stage]:
         """Return the stages that measure the residual and its innovation from their levels, in units of their noise."""
         tails = replace(self.baseline.tails_for(self.settle), keeps_level=False)
-        return [*self.baseline.measuring(self.settle), _Signals(tails)]
+        confirming = (
+            [Confirmation(self.learned["doubt_bounds"], learns=self.baseline.adapts)]
+            if "doubt_bounds" in self.learned
+            else []
+        )
+        return [*self.baseline.measuring(self.settle), *confirming, _Signals(tails)]
 
     def adjusting(self) -> list[Stage]:
         """Return the stages that allow for volatility, and add the energy and the level of whole networks."""

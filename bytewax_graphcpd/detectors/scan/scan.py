@@ -10,18 +10,20 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline.health import ENDLESS
+from bytewax_graphcpd.baseline.screen.health import ENDLESS
 from bytewax_graphcpd.baseline.standardise import WARM_UP
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, one_ahead, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
 from bytewax_graphcpd.detectors.scan.attribution import Regions
+from bytewax_graphcpd.detectors.scan.beyond_doubt import HIGHEST_THRESHOLD, measure_doubt
 from bytewax_graphcpd.detectors.scan.layout import ENERGY_SCALES, Layout, share_explained
 from bytewax_graphcpd.detectors.scan.network_level import measure_networks
 from bytewax_graphcpd.detectors.scan.noise import Moments, measure_energies, measure_levels
 from bytewax_graphcpd.detectors.scan.regions import Scale, scan_regions
 from bytewax_graphcpd.detectors.scan.search import RELEASE, rarity_of
+from bytewax_graphcpd.detectors.scan.slow_changes import measure_stretches, slow_rules
 from bytewax_graphcpd.detectors.scan.tails import measure_tails, threshold_for
 from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS
@@ -35,8 +37,8 @@ _SPIKE_LIMIT = 2.0
 _INDEPENDENT = 0.2
 # A strong or recurring incident waits up to this many times `hold`.
 _LONGEST_HOLD = 3
-# The most that the budget may multiply the threshold by. Real tails can need far more than a history showed.
-_HIGHEST_THRESHOLD = 4.0
+# False alarms crowd just above the threshold, and real ones do not. So only those below this score are charged.
+_IN_DOUBT = 1.5
 # Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
 # an endless one, and the threshold factor that long simulations need, since a run learns each noise only to 3%.
 _MOST_SIMULATED, _FACTOR_OF_WHITE_NOISE = 13_000, 1.06
@@ -87,17 +89,20 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
 
         ahead = one_ahead if size >= _WORTH_THREADS else iter
 
-        def after(stages: list[Stage], calm: bool = True) -> Iterator[Block]:
+        def after(stages: list[Stage]) -> Iterator[Block]:
             """Condition the history anew, which costs little beside the memory that all its fields would take."""
             random, chain = np.random.default_rng(0), LocalChain(untapped(stages), np.arange(size))
-            conditioned = ahead(_filled(piece, random, calm) for piece in stream(layout.conditioning(), history))
+            conditioned = ahead(_filled(piece, random) for piece in stream(layout.conditioning(), history))
             return ahead(map(chain.push, conditioned))
 
         learned |= measure_volatility(after([])) if residuals else {"common_volatility": np.array(0.0)}
         tests = _gaussian_tests(layout, after(layout.adjusting()), rates)
         learned |= tests if residuals else _warmed_up(context, tests)
         sums = [*layout.adjusting(), layout.summing()]
-        tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums, calm=False))
+        tails, tops = measure_tails(layout.search(1), history.ticks, after(sums), after(sums))
+        if residuals:
+            learned |= measure_doubt(context.baseline, residuals)
+            learned |= measure_stretches(context, residuals) if context.baseline.adapts else {}
         return (
             learned | network_profile | tails | {"threshold_factor": np.array(threshold_for(tops, interval, typical))}
         )
@@ -109,7 +114,9 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         alone: Learned = {name: np.median(array, axis=0) for name, array in learned.items() if name.endswith(typical)}
         alone |= {"mean_deviations_0": np.sqrt(MEAN_WINDOWS), "energy_usual_0": 1.0, "spike_deviations_0": 1.0}
         alone |= {name: 0.0 for name in learned if "_tail_" in name or name == "spike_record"}
-        of_vertices = {name for name, array in learned.items() if array.ndim and not name.startswith("Network")}
+        of_vertices = {
+            name for name, array in learned.items() if array.ndim and not name.startswith(("Network", "Slow"))
+        }
         wide = {name: widened(learned[name], size, alone.get(name, np.inf)) for name in of_vertices}
         return learned | wide | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
 
@@ -127,19 +134,28 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
             RELEASE,
             self.hold,
             longest_hold=_LONGEST_HOLD * self.hold,
-            settle=context.settle_ticks(self.settle),
-            regions=Regions(scales, reach, independent, RELEASE, context.baseline.retired | context.baseline.is_driver),
-            highest=_HIGHEST_THRESHOLD,
+            cycle=round(context.baseline.calendar.period) if context.baseline.calendar else 0,
+            slow=slow_rules(context, learned) if self.settle != "never" else None,
+            regions=Regions(
+                scales,
+                reach,
+                context.baseline.gains,
+                independent,
+                RELEASE,
+                context.baseline.retired | context.baseline.is_driver,
+            ),
+            charged_below=_IN_DOUBT,
+            highest=HIGHEST_THRESHOLD,
         )
 
     def _layout(self, context: Context, learned: Learned) -> Layout:
         return Layout(context.baseline, learned, context.settle_ticks(self.settle))
 
 
-def _filled(block: Block, random: np.random.Generator, calm: bool) -> Block:
-    """Stand ideal noise in where a sensor was out, which must not pass for quiet, and if `calm`, for past incidents."""
+def _filled(block: Block, random: np.random.Generator) -> Block:
+    """Stand ideal noise in where a sensor was out, which must not pass for quiet, and for past faults."""
     out = (block.fields["fault"] != 0) | ~block.fields["ready"]
-    if calm and "past_incident" in block.fields:
+    if "past_incident" in block.fields:
         out |= block.fields["past_incident"]
     if not out.any():
         return block

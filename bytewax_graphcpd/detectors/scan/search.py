@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Singles, cells_of
+from bytewax_graphcpd.detectors.scan.beyond_doubt import offer_certain
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.incidents.departures import CLEAR
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State
@@ -29,6 +30,8 @@ TAIL_PERIOD = 64
 _RISE, _LARGEST_SURPRISE = 0.4, 0.5
 # A tail may be chance up to the value that Gaussian noise passes this many times more rarely, and raises no bound.
 _RARER = 5
+# A region is restless if its tail is this many times that.
+_RESTLESS = 1.4
 
 
 def rarity_of(limit: float) -> float:
@@ -120,8 +123,10 @@ class Test(PerVertex):
         # Below half of a Gaussian's, a tail would only take longer to come back.
         tail = np.maximum(state["tail"], self._gaussian_tail() / 2)
         surprise = np.log(np.maximum(state["peak"] / tail, NEGLIGIBLE)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
-        # A clear incident is no part of the tail.
-        rise = state["peak"] < CLEAR * state["bounds"]
+        # A clear peak at a calm region is a fault, and teaches nothing. A restless region's tail doubles, and so does
+        # that of single readings, since the windows would still show a fault.
+        is_restless = (tail > _RESTLESS * self._gaussian_tail(_RARER)) | (len(self.windows) == 1)
+        rise = np.where(state["peak"] < CLEAR * state["bounds"], 1, is_restless * np.log(2) / _RISE / _LARGEST_SURPRISE)
         # A silent sensor has no peak, and must not pass for a quiet one.
         fall = (state["peak"] > 0) * TAIL_PERIOD / TAIL_TICKS
         state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
@@ -203,6 +208,7 @@ class Search(Learner, ExcludingStep):
         found = nothing_found(block)
         for test, own in self._each(state):
             test.examine(own, block, found)
+        offer_certain(block, found)
         return replace(block, fields=found | {"fault": block.fields["fault"]})
 
     def learn(self, state: State) -> None:

@@ -36,7 +36,8 @@ class Rows:
         dates = self.spelling.dates
         if tick is not None:
             by_calendar = zone or (isinstance(tick, str) and tick.strip().endswith("mo"))
-            return replace(Clock.every(tick, unit_of(self.times, dates) if by_calendar else None, zone), dates=dates)
+            clock = replace(Clock.every(tick, unit_of(self.times, dates) if by_calendar else None, zone), dates=dates)
+            return clock if isinstance(tick, Clock) else clock.bearing_jitter(self.times)
         if not self.shows_tick:
             raise InputError(
                 "cannot tell the length of a tick, because no sensor has two times: give the model a tick="

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from bytewax.testing import TestingSource
 
@@ -217,3 +218,33 @@ def test_a_lasting_change_of_gain_does_not_alarm_at_every_peak(meters, most):
     """It shows at the next 6 peaks of the cycle, or 15 if it vanishes between them."""
     events = scenes.opened(scenes.METERS[meters](0, factor=2))
     assert 1 <= sum(event["peak"] == str(SENSOR) for event in events) <= most
+
+
+def stamped_early(totals, times, random):
+    return totals, times - 2 * (random.random(len(times)) < 0.5) * (np.arange(len(times)) > HISTORY)
+
+
+def stale(totals, times, random):
+    for start in range(100, len(totals), 90):
+        totals[start : start + random.integers(1, 5), random.integers(12)] = np.nan
+    return pd.DataFrame(totals).ffill().to_numpy(), times
+
+
+def restarting(totals, times, random):
+    for start in range(100, len(totals), 90):
+        totals[start : start + random.integers(1, 8), random.integers(12)] = 0
+    return totals, times
+
+
+@pytest.mark.parametrize("upset", [stamped_early, stale, restarting])
+def test_meters_bear_what_polling_does_to_them(upset):
+    totals = scenes.meters(0, factor=2, ticks=CHANGE + 40)
+    totals, times = upset(totals, 1_700_001_000 + 1800 * np.arange(len(totals)), np.random.default_rng(0))
+    model = gcpd.fit(totals[FIRST:HISTORY], GRAPH, times=times[FIRST:HISTORY], false_alarm_every=RARELY)
+    events = gcpd.run(model, totals[HISTORY:], times=times[HISTORY:]).events
+    opened = [
+        (each["type"], (each["time"] - times[0]) // 1800, int(each["peak"]))
+        for each in events
+        if each["state"] == "open"
+    ]
+    assert_one_alarm(opened, 3)

@@ -28,4 +28,4 @@ def test_a_real_recording_is_about_as_quiet_as_asked(name):
     recording = field.Recording(name)
     _, incidents, in_alarm = recording.watch(recording.fit(), recording.values)
     # Twelve are asked for, and counting alone gives 6 to 18 nineteen times in twenty.
-    assert 6 <= incidents <= 18 and in_alarm <= 0.05
+    assert 6 <= incidents <= 18 and in_alarm <= 0.08

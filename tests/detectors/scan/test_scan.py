@@ -57,7 +57,7 @@ def test_a_shift_is_one_located_incident_that_closes_when_it_ends(noise, shift):
     # Under heavy tails, one tick counts for less.
     assert 200 <= incident["opened"] <= 202 + (noise is noises.heavy_tailed)
     assert 198 <= incident["onset"] <= 201 and 300 < incident["time"] <= 335
-    assert incident["direction"] == ("up" if shift > 0 else "down")
+    assert (incident["direction"], incident["reason"]) == ("up" if shift > 0 else "down", "recovered")
     # Slow noise can hold one sensor two deviations the other way throughout, as it does in about a third of seeds.
     assert len(named(incident) ^ set(PATCH)) <= (noise is noises.autoregressive)
 
@@ -74,13 +74,13 @@ def test_a_weak_shift_is_dated_back_to_its_start():
 
 
 @each_noise
-@pytest.mark.parametrize("shift", [5, 100])
+@pytest.mark.parametrize("shift", [5, 30])
 def test_a_lasting_shift_becomes_normal_and_the_next_is_caught(noise, shift):
     values = readings(noise, 1000)
     values[200:, PATCH] += shift
     values[900:, PATCH] += 5
     first, second = incidents(model_of(noise), values)
-    assert (first["state"], second["peak"] in map(str, PATCH)) == ("close", True)
+    assert (first["reason"], second["peak"] in map(str, PATCH)) == ("accepted", True)
     assert 450 <= first["time"] <= 600 and 900 <= second["opened"] <= 905
 
 

@@ -1,0 +1,91 @@
+"""Sensors that stand still without repeating themselves: frozen but for jitter, or a load that stays on or off."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bytewax_graphcpd.baseline.screen.habits import SELDOM, SHORTEST_FAULT, limit_of_runs
+from bytewax_graphcpd.baseline.screen.health import ENDLESS, repeats_of
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, is_zero
+from bytewax_graphcpd.incidents.departures import median_of, quantile_of
+from bytewax_graphcpd.incidents.faults import Diagnosis, fault_of
+from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.parts import Part, rows
+
+# Jitter stays within a cell that is this share of the sensor's usual step.
+_CELL = 1 / 3
+# Under this share of a load's readings lie in the middle half of its range, or in its longest run on one side.
+_LITTLE = 0.05
+
+
+def _is_load(values: Floats, off: Floats, on: Floats) -> Mask:
+    """Mark the columns that switch between two levels, and do so all through the history."""
+    middle, little, size = (off + on) / 2, _LITTLE * (~np.isnan(values)).sum(axis=0), values.shape[1]
+    is_load = (np.abs(values - middle) < (on - off) / 4).sum(axis=0) < 2 * little
+    sides = repeats_of(np.sign(values - middle), np.full(size, np.nan), np.zeros(size, int))[0]
+    return is_load & ((sides >= little).sum(axis=0) <= little)
+
+
+@dataclass(frozen=True, eq=False)
+class Stillness(Part):
+    """Finds a sensor stuck once its readings have stayed in one cell for far longer than they ever did.
+
+    There are three ways of cutting its range into cells. Two are fine and half a cell apart, so that jitter lies inside
+    a cell of one of them. The third has a cell for on and one for off.
+    """
+
+    cell: Floats = rows(np.nan)
+    middle: Floats = rows(np.nan)
+    """Halfway between a load's two levels."""
+    moving: Floats = rows((-np.inf, np.inf))
+    """Vertices × 2: the range in which it keeps moving. A machine may rest at either end, idle or at full load."""
+    stuck_after: Ints = rows(ENDLESS)
+    """Vertices × 3."""
+
+    @classmethod
+    def fitted(cls, values: Floats, judged: Mask, chance: float) -> Self:
+        """Measure the cells of the `judged` columns, and how long a sound sensor stays in one."""
+        steps, size, count = np.abs(np.diff(values, axis=0)), len(judged), (~np.isnan(values)).sum(axis=0)
+        cell = np.where(judged, _CELL * median_of(np.where(steps > 0, steps, np.nan)), np.nan)
+        off, on = (quantile_of(values, share) for share in (SELDOM, 1 - SELDOM))
+        middle = np.where(judged & _is_load(values, off, on), (off + on) / 2, np.nan)
+        found = cls(cell, middle, np.tile([-np.inf, np.inf], (size, 1)), np.empty((size, 0), np.int64))
+        is_still = found._runs(found.start(size), values)[0] >= SHORTEST_FAULT
+        ends = off + 2 * cell, on - 2 * cell
+        rests = (is_still & (values <= ends[0])).any(axis=0), (is_still & (values >= ends[1])).any(axis=0)
+        found = replace(found, moving=np.where(np.transpose(rests), np.transpose(ends), found.moving))
+        runs = zip(found._runs(found.start(size), values), found._cells(values), strict=True)
+        return replace(found, stuck_after=np.column_stack([limit_of_runs(own, count, chance, at) for own, at in runs]))
+
+    def start(self, width: int) -> State:
+        return {"last": np.full((3, width), np.nan), "runs": np.zeros((3, width), np.int64)}
+
+    def _cells(self, values: Floats) -> list[Floats]:
+        with np.errstate(over="ignore"):
+            position = np.where((values < self.moving[:, 0]) | (values > self.moving[:, 1]), np.nan, values / self.cell)
+        return [np.floor(position), np.rint(position), np.sign(values - self.middle)]
+
+    def _runs(self, state: Learned, values: Floats) -> list[Ints]:
+        runs = []
+        for cells, last, carried in zip(self._cells(values), state["last"], state["runs"], strict=True):
+            own, last[:] = repeats_of(cells, last, carried)
+            carried[:] = own[-1]
+            runs.append(own)
+        return runs
+
+    def update(self, state: State, block: Block) -> Block:
+        runs, fields = self._runs(state, block.fields["as_read"]), block.fields
+        too_long = [own >= limit for own, limit in zip(runs, self.stuck_after.T, strict=True)]
+        if not any(each.any() for each in too_long):
+            return block
+        known = (~np.isnan(cells) for cells in self._cells(fields["as_read"]))
+        lasted = np.max([own * each * heard for own, each, heard in zip(runs, too_long, known, strict=True)], axis=0)
+        if not is_zero(error := fields.get("error", np.zeros((1, 1)))):
+            # Coarser rounding has made the repeats.
+            lasted *= error == 0
+        stuck = (lasted > 0) & (fields["fault"] == 0)
+        return block.having(
+            value=np.where(stuck, np.nan, block.values),
+            fault=np.where(stuck, fault_of(Diagnosis.STUCK, lasted), fields["fault"]),
+        )

@@ -1,0 +1,37 @@
+"""What a step can say is wrong with a sensor, without a search of its readings."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Array
+
+
+class Diagnosis(IntEnum):
+    """The numbers are in recovery state."""
+
+    NONE = 0
+    SILENT = 1
+    ERROR_CODE = 2
+    CADENCE = 3
+    STUCK = 4
+    DEAD = 5
+    ABSURD = 6
+    """Far beyond anything that it could measure, as in another unit."""
+    SLOW = 7
+    """A slow test has found a change, which is the one of these that is no plain fault."""
+
+
+_DIAGNOSIS_BITS = 3
+
+
+def fault_of(diagnosis: Diagnosis | Array, ticks: Array | int) -> Array:
+    """Return the values of the field "fault" for faults that have lasted so many `ticks`. It is 0 for no fault."""
+    return (np.minimum(ticks, np.iinfo(np.int32).max >> _DIAGNOSIS_BITS) << _DIAGNOSIS_BITS | diagnosis).astype(
+        np.int32
+    )
+
+
+def diagnosed(faults: Array) -> tuple[Array, Array]:
+    """Undo `fault_of`."""
+    return np.divmod(faults, 2**_DIAGNOSIS_BITS)[::-1]

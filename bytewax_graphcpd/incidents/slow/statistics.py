@@ -1,0 +1,74 @@
+"""Two statistics of stretches × sensors of errors. Each is a size over the sensor's own scatter, as Student's t is.
+
+So a restless sensor raises its own bound at once, and nobody else's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask
+from bytewax_graphcpd.incidents.departures import ALIKE, STILL_HIGH, mean_of, median_of, quantile_of
+from bytewax_graphcpd.incidents.slow.stretches import PER_DAY
+
+WINDOW = 6
+"""The stretches in which a step is looked for: a day and a half."""
+REFERENCE = 14 * PER_DAY
+"""The stretches before those, which say what was normal."""
+# A step must also stand out from these last ones before its window, so it is normal once it fills half of them.
+_LATELY = 3 * PER_DAY
+# A sensor's usual wander is what this share of its windows stay within.
+_USUAL = 0.85
+# How much a window's own scatter counts beside that, and the least share of a tick's noise that a wander is.
+_SCATTER, _LEAST_WANDER = 0.7, 0.3
+# A test needs this share of its stretches.
+_ENOUGH = 0.6
+
+
+def _known(errors: Array, share: float = _ENOUGH) -> Array:
+    return (~np.isnan(errors)).mean(axis=0) >= share
+
+
+def usual_wander(errors: Array, noise: Floats) -> Floats:
+    """Return how far a window's median usually lies from the middle of them all, or NaN if that is not known."""
+    windows = np.lib.stride_tricks.sliding_window_view(errors[:-WINDOW], WINDOW, axis=0)[::2]
+    medians = median_of(np.moveaxis(windows, -1, 0))
+    moves = np.abs(medians - median_of(medians))
+    return np.where(_known(moves, 1 / 4), np.hypot(quantile_of(moves, _USUAL), _LEAST_WANDER * noise), np.nan)
+
+
+def steps(errors: Array, wander: Floats) -> tuple[Floats, Floats]:
+    """Return how far the last window lies beyond both of its references, and that over its wander and its scatter."""
+    window, before = errors[-WINDOW:], errors[:-WINDOW]
+    level, old, recent = median_of(window), median_of(before[-REFERENCE:]), median_of(before[-_LATELY:])
+    low, high = np.fmin(old, recent), np.fmax(old, recent)
+    step, scatter = level - level.clip(low, high), np.sqrt(mean_of((window - mean_of(window)) ** 2))
+    # One that is over is no news.
+    goes_on = ~((window[-1] - level) * np.sign(step) < -np.abs(step) * (1 - ALIKE / 2))
+    return step, np.nan_to_num(step / np.hypot(wander, _SCATTER * scatter)) * _known(window) * goes_on
+
+
+class Trends(NamedTuple):
+    """Straight lines through each sensor's daily errors."""
+
+    rises: Floats
+    """From the first day to the last."""
+    sizes: Floats
+    """The rise over the scatter."""
+    scatter: Floats
+    """Of the days about the line."""
+    is_straight: Mask
+    """Whether the line fits better than any one step."""
+
+
+def trends(errors: Array, noise: Floats) -> Trends:
+    """Fit the lines by least squares."""
+    days = median_of(errors.reshape(-1, PER_DAY, errors.shape[1]).swapaxes(0, 1)).astype(float)
+    times = np.where(np.isnan(days), np.nan, np.linspace(0, 1, len(days))[:, None])
+    days, times = days - mean_of(days), times - mean_of(times)
+    rises = mean_of(days * times) / np.maximum(mean_of(times**2), NEGLIGIBLE)
+    left = mean_of((days - rises * times) ** 2)
+    before, count = (~np.isnan(days)).cumsum(axis=0), (~np.isnan(days)).sum(axis=0)
+    by_step = (np.nancumsum(days, axis=0) ** 2 / np.maximum(before * (count - before), 1)).max(axis=0)
+    sizes = np.nan_to_num(rises / np.hypot(np.sqrt(left), _LEAST_WANDER**2 * noise)) * _known(days)
+    return Trends(rises, sizes, np.sqrt(left), left < STILL_HIGH * (mean_of(days**2) - by_step))

@@ -1,0 +1,89 @@
+"""Four weeks of each sensor's errors, a number for every six hours."""
+
+from typing import Any
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Singles
+from bytewax_graphcpd.core.clock import NEVER, Clock
+from bytewax_graphcpd.core.zones import DAY
+from bytewax_graphcpd.incidents.departures import median_of
+
+PER_DAY, DAYS = 4, 28
+"""The stretches in a day, and the days that are kept."""
+SAMPLES = 24
+"""A stretch's error is the median of this many ticks. It has as many ticks where there is no day."""
+
+
+def stretch_on(clock: Clock | None, cycle: float | None) -> int:
+    """Return the ticks in a stretch. Without dates, the main `cycle` stands in for the day.
+
+    Where a tick is hours long, the tests' days are longer than real ones.
+    """
+    day = DAY / clock.in_seconds(clock.length) if clock and (clock.dates or clock.second) else cycle
+    return max(round(day / PER_DAY), PER_DAY) if day else SAMPLES
+
+
+class Stretches:
+    """The last stretches × sensors, the newest last, with NaN for what is not known. Its fields are recovery state.
+
+    The errors are those of the forecast without its learned level, which would follow a drift.
+    """
+
+    def __init__(self, length: int, size: int, saved: dict[str, Any]) -> None:
+        self._length, self._stride = length, -(-length // SAMPLES)
+        unknown = np.full((DAYS * PER_DAY, size), np.nan, np.float32)
+        self.errors: Singles = saved.get("errors", unknown).copy()
+        """Medians, scaled so that a wrong gain is as large at any load."""
+        self.gaps: Singles = saved.get("gaps", unknown).copy()
+        """Means of what was read less what was expected."""
+        self.observed: Singles = saved.get("observed", unknown).copy()
+        self.number = int(saved.get("number", NEVER))
+        """That of the stretch that is being filled."""
+        self._samples: Singles = saved.get("samples", unknown[: -(-length // self._stride)]).copy()
+        self._sums: Floats = saved.get("sums", np.zeros((3, size))).copy()
+
+    def state(self) -> dict[str, Any]:
+        """Return what to pass as `saved` to go on from here."""
+        return {name.lstrip("_"): each for name, each in vars(self).items() if name not in ("_length", "_stride")}
+
+    def finished(self) -> dict[str, Array]:
+        """Return what to pass as `saved` to go on without the stretch that is being filled."""
+        return {"errors": self.errors, "gaps": self.gaps, "observed": self.observed, "number": np.array(self.number)}
+
+    def widen(self, size: int) -> None:
+        """Make room for vertices that a live graph has gained."""
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray):
+                fill = 0 if array is self._sums else np.nan
+                setattr(self, name, np.pad(array, ((0, 0), (0, size - array.shape[1])), constant_values=fill))
+
+    def add(self, ticks: Ints, tapped: dict[str, Array], level: Floats) -> None:
+        """Take in ticks of the stretch that is being filled. `level` is each sensor's working level, if it has one."""
+        expected = tapped["expected"] - np.nan_to_num(tapped.get("offset", 0))
+        gaps = (tapped["observed"] - expected).clip(-LARGEST, LARGEST)
+        observed = expected + gaps
+        # Halfway between an error and a relative error, so that a shift and a gain both show at any load.
+        scale = np.where(level > 0, (1 + np.abs(expected) / level) / 2, 1)
+        heard, sampled = ~np.isnan(gaps), ticks % self._length % self._stride == 0
+        self._sums += heard.sum(axis=0), observed.sum(axis=0, where=heard), gaps.sum(axis=0, where=heard)
+        self._samples[ticks[sampled] % self._length // self._stride] = gaps[sampled] / scale[sampled]
+
+    def begin(self, number: int) -> None:
+        """Finish the stretch that was being filled, and go on to a later one."""
+        # Readings without times start again from tick 0, and follow the history all the same.
+        passed, self.number = min(max(number - self.number, 1), len(self.errors)), number
+        means = self._sums[1:] / np.where(self._sums[0] > 0, self._sums[0], np.nan)
+        for array, last in ((self.errors, median_of(self._samples)), (self.observed, means[0]), (self.gaps, means[1])):
+            array[:-passed], array[-passed:] = array[passed:], np.nan
+            if passed < len(array):
+                array[-passed] = last
+        self._samples[:], self._sums[:] = np.nan, 0
+
+    def row_of(self, tick: int) -> int:
+        """Return the row of a tick's stretch, or the first. That which is being filled comes after the last."""
+        return max(len(self.errors) + tick // self._length - self.number, 0)
+
+    def tick_of(self, row: int) -> int:
+        """Return the first tick of a row."""
+        return (self.number + row - len(self.errors)) * self._length
