@@ -21,16 +21,16 @@ from bytewax_graphcpd.baseline import (
     curves,
     drivers,
     fitting,
-    habits,
     level,
     noise,
+    past_faults,
     peers,
     residuals,
     season,
 )
 from bytewax_graphcpd.detectors.scan import instants, layout, scan, search, volatility
 from bytewax_graphcpd.detectors.scan import noise as scan_noise
-from bytewax_graphcpd.incidents import budget, evidence, ledger
+from bytewax_graphcpd.incidents import budget, evidence
 from bytewax_graphcpd.steps import learner
 
 COPIES, TRIALS, SEEDS = 6, 100, 2
@@ -67,7 +67,7 @@ MECHANISMS = {
     "learned-noise": lambda: returning(noise.Noise, "learn"),
     "hourly-noise": lambda: after(noise, "_hours_of", lambda found: (0 * found[0], 1)),
     "pauses": lambda: patch.object(learner, "_DISTURBED", np.inf),
-    "past-incidents": lambda: patch.object(habits, "_EXCURSION_SIZE", np.inf),
+    "past-incidents": lambda: after(past_faults, "excursions", np.zeros_like),
     "innovation": lambda: after(
         residuals.Innovation,
         "fitted",
@@ -82,8 +82,6 @@ MECHANISMS = {
     "spike": lambda: patch.object(instants.Spike, "statistic", lambda _, __, block: np.zeros(block.values.shape, "f4")),
     "learned-tails": lambda: returning(search.Test, "learn"),
     "budget": lambda: returning(budget.Budget, "factor", 1.0),
-    "early-close": lambda: returning(ledger.Ledger, "_release", 0),
-    "remainders": lambda: returning(ledger.Ledger, "_remember"),
     "movers": lambda: returning(evidence.Examiner, "locate"),
 }
 OF_PLANTS = {

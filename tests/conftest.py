@@ -32,7 +32,16 @@ QUICK = (
     "tests/records/",
     "tests/steps/",
 )
-NOT_QUICK = ("api_reference", "long_cells", "outage", "blocks_are_cut", "4-2", "vertex-1")
+NOT_QUICK = (
+    "beside_any_trouble",
+    "change_no_event",
+    "api_reference",
+    "long_cells",
+    "outage",
+    "blocks_are_cut",
+    "4-2",
+    "vertex-1",
+)
 
 
 def require(present, what):

@@ -114,11 +114,13 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
     slow, left_out = Slow.fitted(unconverted, kinds.slow) if kinds.slow.any() else None, np.empty(raw.shape, dtype=bool)
 
     moves = usual["stuck_after"] < ENDLESS
-    judged = moves & ~kinds.converted & ~recipe.drivers
+    is_binary = by_columns(raw.shape, lambda some: habits.two_valued(raw[:, some]))["binary"]
+    judged = moves & ~is_binary & ~kinds.converted & ~recipe.drivers
     stillness = Stillness.restored(
         by_columns(raw.shape, lambda some: Stillness.fitted(raw[:, some], judged[some], recipe.fault_chance).stored())
     )
     assert stillness
+    is_switch = is_binary | ~np.isnan(stillness.middle)
 
     def leave_out(some: slice) -> int:
         wild = (find_outliers(raw[:, some]) & ~kinds.mode[some]) | is_mode(raw[:, some])
@@ -133,7 +135,7 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
         plain = Baseline.plain(*_moments(np.where(left_out, np.nan, raw)))
         never_negative = ~((raw < 0) & ~left_out).any(axis=0) & ~np.isnan(plain.units.mean) & (kinds.turn == 0)
         in_bursts = (usual["trusted_repeats"] > 0) & (np.abs(plain.units.mean) < plain.units.deviation / 2)
-        has_range = moves & ~in_bursts & (kinds.turn == 0) & ~kinds.mode
+        has_range = moves & ~in_bursts & ~is_switch & (kinds.turn == 0) & ~kinds.mode
         units = replace(plain.units, never_negative=never_negative, has_range=has_range)
         start = replace(plain, health=health, stillness=stillness, slow=slow, units=units, devices=recipe.devices)
         start = replace(start, finds_faults=not recipe.whitens)

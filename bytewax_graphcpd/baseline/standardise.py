@@ -26,7 +26,7 @@ class Standardise(Part):
     deviation: Floats = rows(np.nan)
     never_negative: Mask = rows(False)
     has_range: Mask = rows(False)
-    """Whether those say what it can read, as they do not for an angle, or for a channel that mostly rests."""
+    """Whether those say what it can read, as they do not for an angle, a switch, or a channel that mostly rests."""
 
     def start(self, width: int) -> State:
         state = {name: np.zeros(width) for name in ("count", "total", "squares")}

@@ -12,6 +12,8 @@ DECISIVE = 4.0
 """The log-likelihood ratio by which one account of a change must beat another."""
 CLEAR = 2.0
 """A score, or a statistic ÷ its bound, beyond which a change is clear."""
+BEYOND_CHANCE = 3.0
+"""A score that chance does not reach, even with heavy tails."""
 STILL_HIGH = 0.9
 """A score of this share of what it was, or of what flags it, has not really fallen."""
 MOST_STUDIED = 300

@@ -273,8 +273,8 @@ class Examiner:
         )
         if not length:
             return replace(study, later=study.later + later, through=through, lasts=False)
-        # A spike that comes back and stays was the start of a shift.
-        kind = "shift" if lasts and study.kind == "spike" else study.kind
+        # A spike that comes back and stays was the start of a shift, and one that only comes back is noise.
+        kind: Change = study.kind if study.kind != "spike" else "shift" if lasts else "noise"
         if kind in ("shift", "relation") and not (
             self.expectation.kind or self.expectation.is_angle(int(study.followed[0]))
         ):

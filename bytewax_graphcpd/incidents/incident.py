@@ -44,6 +44,8 @@ class Incident:
     """The last tick at which a vertex joined."""
     flagged_for: int = 0
     """The ticks in which it has had a flag."""
+    held_for: int = 0
+    """The ticks since then in which only its readings have kept it open."""
     diagnosis: int = Diagnosis.NONE
     code: float = 0.0
     """Its latest error code."""
@@ -195,7 +197,7 @@ class Incident:
         if not len(flagged):
             return
         np.maximum.at(self.strength, np.searchsorted(self.members, flagged["vertex"]), flagged["score"])
-        self.flagged_for += 1
+        self.flagged_for, self.held_for = self.flagged_for + 1, 0
         if self._follow_plain(flagged):
             return
         top = flagged[flagged["score"].argmax()]

@@ -73,7 +73,11 @@ def is_gain(departures: Floats, expected: Floats) -> bool:
     departures, expected = departures[known], expected[known]
     if len(departures) <= LEAD or not expected.any():
         return False
-    left = departures - expected * (expected @ departures) / (expected @ expected)
+    share = (expected @ departures) / (expected @ expected)
+    if not -1 + ALIKE / 2 < share < 2:
+        # Any stop, and any burst from next to nothing, is in proportion too.
+        return False
+    left = departures - expected * share
     as_gain, as_shift = left @ left, departures.var() * len(departures)
     # Errors persist, so in a long span it takes more than the likelihood ratio to rule out chance.
     return bool(as_gain * max(1 + ALIKE, np.exp(2 * DECISIVE / len(departures))) < as_shift)

@@ -10,7 +10,7 @@ from bytewax_graphcpd.core.arrays import Array, Ints, digest, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.announcing import Announcer
-from bytewax_graphcpd.incidents.departures import LEAD, STILL_HIGH
+from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, LEAD, STILL_HIGH
 from bytewax_graphcpd.incidents.events import Event, Kind
 from bytewax_graphcpd.incidents.evidence import Examiner
 from bytewax_graphcpd.incidents.faults import Diagnosis
@@ -26,8 +26,6 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 _SOUND_FOR = 32
 # An incident that has come back waits this many times its longest pause, and at most the second number of ticks.
 _PAUSES, _LONGEST_WAIT = 4, 320
-# A change waits so long only from this score, since fainter ones recur by chance.
-_RECURRING = 3.0
 
 
 class _Closed(NamedTuple):
@@ -156,7 +154,9 @@ class Ledger:
             incident.weigh(self._examiner.size_at(tick, flagged["vertex"]) if is_sudden else 0, len(self._graph))
         calm_for = np.where(is_raised & bool(holds), 0, incident.calm_for + 1)
         staying = calm_for < self._hold(incident)
-        if not staying.any() and rules.regions and self._examiner.is_away(incident, tick):
+        may_last = rules.regions and incident.held_for < _LONGEST_WAIT
+        if not staying.any() and may_last and self._examiner.is_away(incident, tick):
+            incident.held_for += tick - incident.ended
             staying, calm_for, incident.ended = ~staying, 0 * calm_for, tick
         incident.active, incident.calm_for = incident.active[staying], calm_for[staying]
 
@@ -173,7 +173,7 @@ class Ledger:
         if not rules.longest_hold:
             return rules.hold
         hold = min(rules.hold * min(incident.score, rules.longest_hold) ** 2, rules.longest_hold)
-        if incident.score < _RECURRING or incident.is_glitch:
+        if incident.score < BEYOND_CHANCE or incident.is_glitch:
             return max(hold, min(again, 2 * rules.longest_hold))
         has_lasted = incident.ended - incident.onset > _LONGEST_WAIT / 2
-        return max(hold, again, min(rules.cycle, _LONGEST_WAIT) * has_lasted)
+        return max(hold, again * (incident.pause <= 2 * _SOUND_FOR), min(rules.cycle, _LONGEST_WAIT) * has_lasted)

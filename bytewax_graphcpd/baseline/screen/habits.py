@@ -75,6 +75,11 @@ def fault_limits(values: Floats, chance: float, excluded: Mask | bool = False) -
     }
 
 
+def two_valued(values: Floats) -> dict[str, Mask]:
+    """Mark the columns that have no value between their lowest and their highest."""
+    return {"binary": ~((values > np.fmin.reduce(values)) & (values < np.fmax.reduce(values))).any(axis=0)}
+
+
 def rounding_grid(values: Floats, noise: Floats) -> Floats:
     """Return the finest power of ten whose rounding would show beside `noise`, where the history is finer."""
     grid = 10 ** np.ceil(np.log10(noise))

@@ -39,8 +39,8 @@ class Idling(Step):
 class Plausibility(Step):
     """Finds a sensor dead or absurd. It stays so, and missing, until it gives a reading that is plainly neither.
 
-    It runs between `Guess` and the peers' curves, so it has to judge by what their fitted lines say. Peers that work in
-    bursts have no part in that, since a line through a burst says anything.
+    It runs between `Guess` and the peers' curves, so it has to judge by what their fitted lines say. They must say so
+    with and without the peers that switch or work in bursts, since a line through a burst can say anything.
     """
 
     noise: Floats
@@ -69,7 +69,8 @@ class Plausibility(Step):
         own, sound = block.columns(odd).fields, sound[:, odd]
         lack, given = own.get("peers_lack", 0), np.abs(own["value"] - own["zero"])
         due, sign = own["steady_say"] - own["zero"], np.sign(own["mean_level"])
-        due = np.minimum(sign * due, sign * (due + distance[:, odd]))
+        rivals = due, due + distance[:, odd], own.get("peers_say", 0) - own["zero"]
+        due = np.min([sign * each for each in rivals], axis=0)
         shortfall = (due - given) / np.hypot(self.noise[odd], own.get("driver_error", 0) + lack)
         # Peers that have stopped too do not say that it should work.
         dead = own["idle"] & (given < NEXT_TO_NOTHING * due) & (shortfall > OUTLIER) & (lack <= self.reliance[odd] / 2)

@@ -28,6 +28,7 @@ from bytewax_graphcpd.detectors.scan.tails import measure_tails, threshold_for
 from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS
 from bytewax_graphcpd.graph import matrices
+from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream, untapped
 
@@ -37,8 +38,6 @@ _SPIKE_LIMIT = 2.0
 _INDEPENDENT = 0.2
 # A strong or recurring incident waits up to this many times `hold`.
 _LONGEST_HOLD = 3
-# False alarms crowd just above the threshold, and real ones do not. So only those below this score are charged.
-_IN_DOUBT = 1.5
 # Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
 # an endless one, and the threshold factor that long simulations need, since a run learns each noise only to 3%.
 _MOST_SIMULATED, _FACTOR_OF_WHITE_NOISE = 13_000, 1.06
@@ -144,7 +143,7 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
                 RELEASE,
                 context.baseline.retired | context.baseline.is_driver,
             ),
-            charged_below=_IN_DOUBT,
+            charged_below=BEYOND_CHANCE,
             highest=HIGHEST_THRESHOLD,
         )
 

@@ -19,6 +19,8 @@ from bytewax_graphcpd.incidents.slow.stretches import PER_DAY, Stretches
 _STEP_LIMIT, _TREND_LIMIT = 2.4, 4.0
 # A change explains another that is up to this many times as large as its leak, since weights have been learned since.
 _LEAKS = 3
+# False alarms crowd just above the limit, and real ones do not.
+_IN_DOUBT = 1.5
 
 
 class SlowTest:
@@ -77,9 +79,10 @@ class SlowTest:
         """Take a sudden change that has closed out of the past, so that it is not found again slowly."""
         self._closed.append([self._reached(vertices), onset, tick, has_stayed])
 
-    def charge(self, vertex: int, ticks: int) -> None:
-        """Charge a false incident to the budget of a sensor's fleet."""
-        self._budgets[self.rules.fleets[vertex]].spend(self.rules.share, ticks)
+    def charge(self, vertex: int, score: float, ticks: int) -> None:
+        """Charge an incident to the budget of its sensor's fleet, if it may well be false."""
+        if score < _IN_DOUBT:
+            self._budgets[self.rules.fleets[vertex]].spend(self.rules.share, ticks)
 
     def knowledge(self, ticks: int) -> Learned:
         """Return what to pass as `known` to start from here, once so many ticks have been watched."""
