@@ -203,7 +203,7 @@ class Incident:
         top = flagged[flagged["score"].argmax()]
         if not len(self.reported) or (self.diagnosis and not flagged["diagnosis"].all()):
             self.diagnosis = int(flagged["diagnosis"].min())
-        if not self.diagnosis and top["diagnosis"]:
+        if not self.diagnosis and top["diagnosis"] and len(self.named):
             # The slow tests keep it open, but do not know which sensors only feel a sudden change.
             return
         if top["score"] > self.score:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.core.errors import InputError, check_format
-from bytewax_graphcpd.detectors.scan.slow_changes import as_learned
 from bytewax_graphcpd.incidents.budget import Budget
 from bytewax_graphcpd.incidents.slow.slow_test import SlowTest
+from bytewax_graphcpd.incidents.slow.stretches import as_learned
 from bytewax_graphcpd.job.state import read_manifest, saved_model
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.operators import snapshots

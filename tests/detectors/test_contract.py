@@ -114,7 +114,8 @@ def test_its_events_explain_themselves(kind):
         listed = [each["vertex"] for each in event["evidence"]]
         assert listed and set(listed) <= set(event["vertices"]) and event["peak"] in event["summary"]
         assert all((each["observed"] is None) == (event["type"] == "silent") for each in event["evidence"])
-        assert event["kind"] in (("shift", "spike", "noise", "relation") if event["type"] == "alarm" else event["type"])
+        changes = "shift", "spike", "noise", "relation", "gain"
+        assert event["kind"] in (changes if event["type"] == "alarm" else event["type"])
 
 
 @every_detector

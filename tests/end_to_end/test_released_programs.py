@@ -24,6 +24,7 @@ def lines(text):
     """Keys have no order among them, and a float's last digits depend on the threads of the linear algebra."""
     # Events have gained fields since, after the released ones.
     text = re.sub(r", 'summary': .*'evidence': \[[^]]*\]", "", text)
+    text = re.sub(r", '(severity|reason)': '[a-z]+'", "", text)
     return sorted(re.sub(r"\d+\.\d{7,}", lambda found: f"{float(found[0]):.5f}", text).splitlines())
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import bytewax_graphcpd as gcpd
 from benchmarks import hearing
+from bytewax_graphcpd.incidents.budget import Budget
 
 
 @cache
@@ -31,8 +32,9 @@ def test_plain_and_clear_faults_do_not_raise_the_threshold():
         for number, start in enumerate(range(20, 1480, 50)):
             faulty.iloc[start : start + 12, 5 * number % 36] += size
         assert sum(event["state"] == "open" for event in monitor.update(faulty).events) >= 10
-        factors.append(monitor._runner.state()["blocks"]["incidents"]["budget"]["excess"])
-    assert factors[0] <= 1 and factors[1] >= 4
+        budget = Budget(**monitor._runner.state()["blocks"]["incidents"]["budget"])
+        factors.append(budget.factor(model().rules.share, budget.last))
+    assert factors[0] <= 1 and factors[1] >= 1.1
 
 
 def test_a_fault_beyond_doubt_is_found_however_often_it_comes():

@@ -7,7 +7,7 @@ from bytewax_graphcpd.detectors.contract import Context
 from bytewax_graphcpd.detectors.scan.beyond_doubt import HIGHEST_THRESHOLD
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.incidents.slow.rules import SlowRules
-from bytewax_graphcpd.incidents.slow.stretches import DAYS, PER_DAY, Stretches, stretch_on
+from bytewax_graphcpd.incidents.slow.stretches import DAYS, PER_DAY, Stretches, as_learned, stretch_on
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.learner import cut_into
 from bytewax_graphcpd.steps.parts import filed_under
@@ -42,11 +42,6 @@ def slow_rules(context: Context, learned: Learned) -> SlowRules | None:
         HIGHEST_THRESHOLD,
         known,
     )
-
-
-def as_learned(known: Learned) -> Learned:
-    """Return what the slow tests know, as a model's arrays."""
-    return {f"Slow.{name}": array for name, array in known.items()}
 
 
 def measure_stretches(context: Context, residuals: Block) -> Learned:

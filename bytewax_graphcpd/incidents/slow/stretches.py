@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Singles
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned, Singles
 from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.incidents.departures import median_of
@@ -87,3 +87,8 @@ class Stretches:
     def tick_of(self, row: int) -> int:
         """Return the first tick of a row."""
         return (self.number + row - len(self.errors)) * self._length
+
+
+def as_learned(known: Learned) -> Learned:
+    """Return what the slow tests know, as a model's arrays."""
+    return {f"Slow.{name}": array for name, array in known.items()}
