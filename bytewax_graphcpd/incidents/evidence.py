@@ -231,8 +231,8 @@ class Examiner:
         voters = leading[:MOST_LISTED]
         moves = departures.in_deviations(expected - departures.mean_of(expected), noise)
         kind = self.expectation.kind or kind_of(scores[:, voters], moves[:, voters], rows)
-        if not self.expectation.kind and not self.expectation.is_angle(int(vertices[voters[0]])):
-            kind = _in_proportion(seen.observed[rows, voters[0]], expected[rows, voters[0]]) or kind
+        top = voters[0]
+        kind = self._in_proportion(vertices[top], seen.observed[rows, top], expected[rows, top]) or kind
         sums = _sums(seen.observed[rows, order], expected[rows, order], scores[rows, order])
         covered = np.union1d(new, vertices[is_strong])
         span = int(window.ticks[start]), int(window.ticks[rows.stop - 1]), through
@@ -275,16 +275,18 @@ class Examiner:
             return replace(study, later=study.later + later, through=through, lasts=False)
         # A spike that comes back and stays was the start of a shift, and one that only comes back is noise.
         kind: Change = study.kind if study.kind != "spike" else "shift" if lasts else "noise"
-        if kind in ("shift", "relation") and not (
-            self.expectation.kind or self.expectation.is_angle(int(study.followed[0]))
-        ):
-            kind = _in_proportion(observed[:length, 0], expected[:length, 0]) or kind
+        if kind in ("shift", "relation"):
+            kind = self._in_proportion(study.followed[0], observed[:length, 0], expected[:length, 0]) or kind
         sums, last = study.sums + study.later + sums, int(window.ticks[rows][length - 1])
         return replace(study, kind=kind, sums=sums, last=last, through=through, later=later, lasts=lasts)
 
-
-def _in_proportion(observed: Floats, expected: Floats) -> Change | None:
-    return "unit" if is_other_unit(observed, expected) else "gain" if is_gain(observed - expected, expected) else None
+    def _in_proportion(self, vertex: int, observed: Floats, expected: Floats) -> Change | None:
+        """Return the kind of a change that is a factor, where the detector and the sensor can have one."""
+        if self.expectation.kind or self.expectation.is_angle(int(vertex)):
+            return None
+        return (
+            "unit" if is_other_unit(observed, expected) else "gain" if is_gain(observed - expected, expected) else None
+        )
 
 
 def _before_change(seen: Comparison, start: int) -> tuple[Floats, Floats]:

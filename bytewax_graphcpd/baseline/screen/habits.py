@@ -35,14 +35,14 @@ def limit_of_runs(runs: Ints, total: Ints, chance: float, values: Floats | None 
     machine rests at the same value every time, and a sensor freezes wherever it is.
     """
     ended = np.where(np.vstack([runs[1:] == 0, np.ones(runs.shape[1], bool)]), runs, 0)
-    for column in np.flatnonzero(ended.max(axis=0) >= SHORTEST_FAULT) if values is not None else ():
-        assert values is not None
-        rows = np.flatnonzero(ended[:, column] >= SHORTEST_FAULT / 2)
-        _, which, counts = np.unique(values[rows, column], return_inverse=True, return_counts=True)
-        lone = rows[(counts[which] == 1) & (ended[rows, column] >= SHORTEST_FAULT)]
-        # A sensor that often pauses briefly may also pause for long.
-        if len(lone) > len(rows) / 2 and ended[lone, column].sum() < UNUSUAL * total[column]:
-            ended[lone, column] = 0
+    if values is not None:
+        for column in np.flatnonzero(ended.max(axis=0) >= SHORTEST_FAULT):
+            rows = np.flatnonzero(ended[:, column] >= SHORTEST_FAULT / 2)
+            _, which, counts = np.unique(values[rows, column], return_inverse=True, return_counts=True)
+            lone = rows[(counts[which] == 1) & (ended[rows, column] >= SHORTEST_FAULT)]
+            # A sensor that often pauses briefly may also pause for long.
+            if len(lone) > len(rows) / 2 and ended[lone, column].sum() < UNUSUAL * total[column]:
+                ended[lone, column] = 0
     longest, second = np.sort(ended, axis=0)[[-1, -2]]
     usual = np.where(longest > BEYOND_HABIT * (second + 1), second + 1, longest)
     share = np.clip((ended.sum(axis=0) - longest + usual) / np.maximum(total, 1), 1e-9, 0.999)
