@@ -16,7 +16,7 @@ from bytewax_graphcpd.baseline.drivers import DriverCurves, Drivers, SeenRange
 from bytewax_graphcpd.baseline.imputation import Guess, Imputation
 from bytewax_graphcpd.baseline.kinds.conversion import Conversion
 from bytewax_graphcpd.baseline.kinds.slow import Slow, SlowResiduals
-from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE, Level
+from bytewax_graphcpd.baseline.level import Level
 from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
 from bytewax_graphcpd.baseline.peers import PeerCurves
 from bytewax_graphcpd.baseline.profile import Profile
@@ -29,6 +29,7 @@ from bytewax_graphcpd.baseline.screen.stillness import Stillness
 from bytewax_graphcpd.baseline.season import Season
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise, is_constant
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, is_zero
+from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap
 
 # A change of noise or of a relation is accepted after this many times `settle`. By then a shift has settled,

@@ -9,8 +9,9 @@ import numpy as np
 from bytewax_graphcpd.baseline.holidays import are_holidays, weekend_of
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.zones import DAY
 
-HOUR, DAY = 3600, 86_400
+HOUR = 3600
 WEEK_DAYS = 7
 _EPOCH_WEEKDAY = 3
 

@@ -16,6 +16,7 @@ from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
 from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
+from bytewax_graphcpd.incidents.departures import DISPLACED
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
@@ -196,6 +197,7 @@ class Curves(Learner):
         used, memory = sure & learning, _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
         for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
             known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
+            self._follow_shifted_inputs(known, state["rows"][..., some], used[:, some], some)
             self._regress(known, state["rows"][..., some], used[:, some], memory[some])
 
     @staticmethod
@@ -205,6 +207,16 @@ class Curves(Learner):
         state["centre"][:, accepting] = np.nanmean(rows, axis=2).T
         state["noise"][accepting] = np.maximum(np.nanstd(rows[:, -1], axis=1), state["noise"][accepting])
         state["age"][accepting] = 2 * _ROWS
+
+    def _follow_shifted_inputs(self, known: State, rows: Array, used: Mask, some: slice) -> None:
+        """Move the centre to the period's means where an input has shifted far, so that no weight learns the shift.
+
+        It is for `Level` to take up. If the weights did too, the two would overshoot together.
+        """
+        moves = np.einsum("rkv,rv->kv", rows, used) / np.maximum(used.sum(axis=0), 1) - known["centre"]
+        is_line = (self.views[some] == View.DEPARTURE) & (self.sources[some] >= 0)
+        is_far = is_line.T & (moves[:-1] ** 2 > DISPLACED**2 * np.einsum("kkv->kv", known["covariance"]))
+        known["centre"] += moves * (is_far.any(axis=0) & used.any(axis=0))
 
     @staticmethod
     def _regress(known: State, rows: Array, used: Mask, memory: Floats) -> None:

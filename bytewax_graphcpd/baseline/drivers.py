@@ -10,13 +10,14 @@ from bytewax_graphcpd.baseline.curve_fitting import Candidate, CurveFit, combine
 from bytewax_graphcpd.baseline.curves import PERIOD, Curves, Terms, View
 from bytewax_graphcpd.baseline.deviations import UNKNOWN, WILD
 from bytewax_graphcpd.baseline.devices import Devices
-from bytewax_graphcpd.baseline.imputation import LONGEST_WINDOW, lasting
+from bytewax_graphcpd.baseline.imputation import lasting
 from bytewax_graphcpd.baseline.kinds.angles import Circles, within_turn
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, FOLDS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, count_since, in_parallel
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.patterns import Patterns, matching, parse_patterns
+from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import rows

@@ -8,14 +8,13 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.deviations import WILD
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse, count_since, is_zero, zeros_like
 from bytewax_graphcpd.graph.matrices import canonical
+from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, Join, Product, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 from bytewax_graphcpd.steps.parts import Part, rows
 
 FOLLOW_RATE = 0.02
 """The weight of the newest reading in a moving average, which so spans about fifty ticks."""
-LONGEST_WINDOW = 64
-"""The most ticks that a test adds up."""
 BRIEF = 16
 """A departure of up to this many ticks is a glitch. A wild value is kept from its peers' forecasts for as long."""
 

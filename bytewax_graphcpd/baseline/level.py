@@ -6,18 +6,14 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, DISPLACED
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.parts import Part, rows
 
-DEFAULT_SETTLE = 320
 SPANS = 3
 """The level is measured in spans, and so reaches back under this many times `settle`."""
-SAME_LEVEL = 0.3
-"""Two measures of one level differ by up to this many deviations."""
 # The last two stretches are left to the detector's windows. Each span before them has the second number of stretches.
 _FRESH, _PER_SPAN = 2, 8
-DISPLACED = 2.5
-"""What lies this many deviations from a level is on an excursion."""
 # A stretch needs this share of its readings to stand by itself.
 _ENOUGH = 0.25
 

@@ -8,10 +8,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bytewax_graphcpd.baseline.calendar import DAY, HOUR, Calendar
+from bytewax_graphcpd.baseline.calendar import HOUR, Calendar
 from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask
+from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows

@@ -3,18 +3,19 @@
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.calendar import DAY
 from bytewax_graphcpd.baseline.fitting import Fitted
 from bytewax_graphcpd.baseline.kinds.angles import DEGREES, RADIANS
 from bytewax_graphcpd.baseline.past_faults import PastFaults
 from bytewax_graphcpd.baseline.periods import FEWEST_CYCLES, calendar_periods
 from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.studies import MOST_LISTED
 from bytewax_graphcpd.steps.chain import Block
 
-# A history of fewer ticks gets a warning, and a note names at most this many sensors.
-_SHORT, _NAMED = 200, 4
+# A history of fewer ticks gets a warning.
+_SHORT = 200
 # The most past faults, or error codes, that are listed.
 _LISTED = 20
 
@@ -51,11 +52,11 @@ def _duration(seconds: float) -> str:
 
 
 def _first(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + (", …" if len(names) > _NAMED else "")
+    return ", ".join(names[:MOST_LISTED]) + (", …" if len(names) > MOST_LISTED else "")
 
 
 def _some(graph: Graph, which: Mask) -> str:
-    names = [graph.vertices[vertex] for vertex in np.flatnonzero(which)[: _NAMED + 1]]
+    names = [graph.vertices[vertex] for vertex in np.flatnonzero(which)[: MOST_LISTED + 1]]
     return f"{which.sum():,} of {len(graph):,} sensors ({_first(names)})"
 
 

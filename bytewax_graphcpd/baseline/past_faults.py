@@ -5,15 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
+from bytewax_graphcpd.baseline.deviations import WILD
 from bytewax_graphcpd.baseline.imputation import BRIEF
+from bytewax_graphcpd.baseline.screen.habits import UNUSUAL
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Floats, Ints, Mask, column_chunks, in_parallel
 from bytewax_graphcpd.incidents.faults import Diagnosis, diagnosed
 from bytewax_graphcpd.steps.chain import Block
-
-# A sensor's usual distance from its level is what this share of its history stays within.
-_USUAL = 0.8
-# A past fault is this many times as far out in the mean of a glitch's ticks, or the second in two readings in a row.
-_FAR, _FAR_AT_ONCE = 6.0, 10.0
 
 
 class PastFaults(NamedTuple):
@@ -34,19 +31,22 @@ class PastFaults(NamedTuple):
 def _too_far(residuals: Floats, times: float) -> Floats:
     """Return each column's distances from its median, in usual ones, where they are over so many `times` that."""
     distances = np.abs(residuals - np.median(residuals[:: BRIEF // 2], axis=0))
-    usual = np.quantile(distances[:: BRIEF // 2], _USUAL, axis=0)
+    usual = np.quantile(distances[:: BRIEF // 2], 1 - UNUSUAL, axis=0)
     distances *= np.where(usual > NEGLIGIBLE, 1 / np.maximum(usual, NEGLIGIBLE), 0)
     return distances * (distances > times)
 
 
 def excursions(residuals: Floats) -> Floats:
-    """Return how far each column lay from its level for a while, where that is too far, and 0 elsewhere."""
+    """Return how far each column lay from its level for a while, where that is too far, and 0 elsewhere.
+
+    That is a wild distance in two readings in a row, or half as much in the mean of a glitch's ticks.
+    """
     from scipy import ndimage  # Slow to import.
 
     residuals = np.nan_to_num(residuals).clip(-np.sqrt(LARGEST), np.sqrt(LARGEST))
     lasting, single = (
-        _too_far(ndimage.uniform_filter1d(residuals, BRIEF, axis=0), _FAR),
-        _too_far(residuals, _FAR_AT_ONCE),
+        _too_far(ndimage.uniform_filter1d(residuals, BRIEF, axis=0), WILD / 2),
+        _too_far(residuals, WILD),
     )
     if not (lasting.any() or single.any()):
         return lasting

@@ -7,10 +7,11 @@ import numpy as np
 import scipy
 from scipy import fft
 
-from bytewax_graphcpd.baseline.calendar import DAY, HOUR, WEEK_DAYS, Calendar
+from bytewax_graphcpd.baseline.calendar import HOUR, WEEK_DAYS, Calendar
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock, epoch_units
+from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.steps.chain import Block
 
 FEWEST_CYCLES = 2.5

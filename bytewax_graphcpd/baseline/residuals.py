@@ -13,9 +13,9 @@ import numpy as np
 from bytewax_graphcpd.baseline.deviations import FURTHEST, UNKNOWN, WILD
 from bytewax_graphcpd.baseline.kinds.base import carried
 from bytewax_graphcpd.baseline.kinds.slow import spread_over
-from bytewax_graphcpd.baseline.level import SAME_LEVEL
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Mask, Singles, is_zero, zeros_like
+from bytewax_graphcpd.incidents.departures import SAME_LEVEL
 from bytewax_graphcpd.steps.chain import Block, State, Step, Tap
 from bytewax_graphcpd.steps.parts import Part, rows
 

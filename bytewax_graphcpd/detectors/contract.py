@@ -9,13 +9,13 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.message_windows import Admitted
 from bytewax_graphcpd.baseline.baseline import NO_BASELINE, Baseline
-from bytewax_graphcpd.baseline.level import DEFAULT_SETTLE as DEFAULT_SETTLE
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, zeros_like
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.calibration import white_noise
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, subgraph
+from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE as DEFAULT_SETTLE
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.expectation import Expectation
 from bytewax_graphcpd.incidents.rules import IncidentRules

@@ -20,6 +20,16 @@ MOST_STUDIED = 300
 """The most sensors whose readings an event works through, which bounds its time."""
 FRESH_TICKS = 8
 """A change still goes on if this many last ticks show it."""
+LONGEST_WINDOW = 64
+"""The most ticks that a test adds up."""
+DEFAULT_SETTLE = 320
+"""The ticks after which a lasting shift is the new normal."""
+TAIL_TICKS = 2048
+"""A sensor's tail is what it passes about once in this many ticks, and its restlessness is remembered for as long."""
+SAME_LEVEL = 0.3
+"""Two measures of one level differ by up to this many deviations."""
+DISPLACED = 2.5
+"""What lies this many deviations from its level is on an excursion."""
 
 
 def mean_of(values: Floats) -> Floats:

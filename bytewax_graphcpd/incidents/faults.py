@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array
+from bytewax_graphcpd.incidents.events import Change, Kind
 
 
 class Diagnosis(IntEnum):
@@ -22,16 +23,21 @@ class Diagnosis(IntEnum):
     """A slow test has found a change, which is the one of these that is no plain fault."""
 
 
-_DIAGNOSIS_BITS = 3
+REPORTED_AS: dict[Diagnosis, tuple[Kind, Change | None]] = dict.fromkeys(Diagnosis, ("alarm", None)) | {
+    Diagnosis.SILENT: ("silent", None),
+    Diagnosis.ERROR_CODE: ("silent", "error-code"),
+    Diagnosis.CADENCE: ("silent", "cadence"),
+    Diagnosis.STUCK: ("stuck", None),
+    Diagnosis.DEAD: ("alarm", "dead"),
+}
+"""The type of each one's events, and their kind unless that is left to the evidence."""
 
 
 def fault_of(diagnosis: Diagnosis | Array, ticks: Array | int) -> Array:
     """Return the values of the field "fault" for faults that have lasted so many `ticks`. It is 0 for no fault."""
-    return (np.minimum(ticks, np.iinfo(np.int32).max >> _DIAGNOSIS_BITS) << _DIAGNOSIS_BITS | diagnosis).astype(
-        np.int32
-    )
+    return (np.minimum(ticks, np.iinfo(np.int32).max // len(Diagnosis)) * len(Diagnosis) + diagnosis).astype(np.int32)
 
 
 def diagnosed(faults: Array) -> tuple[Array, Array]:
     """Undo `fault_of`."""
-    return np.divmod(faults, 2**_DIAGNOSIS_BITS)[::-1]
+    return np.divmod(faults, len(Diagnosis))[::-1]

@@ -10,12 +10,10 @@ from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
-from bytewax_graphcpd.incidents.faults import diagnosed
+from bytewax_graphcpd.incidents.faults import REPORTED_AS, diagnosed
 from bytewax_graphcpd.steps.chain import TAPPED, Block
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
-# For each `Diagnosis`, its type's place among those.
-_TYPE_OF = np.array([0, 1, 1, 1, 2, 0, 0, 0])
 FLAG = np.dtype(
     [
         ("tick", "<i8"),
@@ -68,7 +66,8 @@ class Flags:
         if "fault" in fields and fields["fault"].any():
             cells = cells_of(fields["fault"] != 0)
             faults, (diagnoses, runs) = _flags_at(cells, block, vertices), diagnosed(fields["fault"][cells])
-            faults["kind"], faults["diagnosis"] = _TYPE_OF[diagnoses], diagnoses
+            types = np.array([KINDS.index(kind) for kind, _ in REPORTED_AS.values()])
+            faults["kind"], faults["diagnosis"] = types[diagnoses], diagnoses
             faults["score"], faults["onset"] = 1, faults["tick"] + 1 - runs
             faults["code"] = fields["code"][cells] if "code" in fields else 0
             if "expected" in fields:

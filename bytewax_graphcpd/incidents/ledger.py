@@ -10,7 +10,7 @@ from bytewax_graphcpd.core.arrays import Array, Ints, digest, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.announcing import Announcer
-from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, LEAD, STILL_HIGH
+from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, DEFAULT_SETTLE, LEAD, STILL_HIGH
 from bytewax_graphcpd.incidents.events import Event, Kind
 from bytewax_graphcpd.incidents.evidence import Examiner
 from bytewax_graphcpd.incidents.faults import Diagnosis
@@ -24,8 +24,8 @@ from bytewax_graphcpd.incidents.rules import IncidentRules
 
 # A plain fault is over once its sensor has been sound for this many ticks.
 _SOUND_FOR = 32
-# An incident that has come back waits this many times its longest pause, and at most the second number of ticks.
-_PAUSES, _LONGEST_WAIT = 4, 320
+# An incident that has come back waits this many times its longest pause, up to the default `settle`.
+_PAUSES = 4
 
 
 class _Closed(NamedTuple):
@@ -130,7 +130,7 @@ class Ledger:
     def _begin(self, tick: int, flagged: Array) -> Incident:
         top = flagged[flagged["score"].argmax()]
         name, onset = digest(self._job, tick, self._graph.vertices[top["vertex"]]), int(top["onset"])
-        self._closed = [closed for closed in self._closed if tick - closed.ended <= _LONGEST_WAIT]
+        self._closed = [closed for closed in self._closed if tick - closed.ended <= DEFAULT_SETTLE]
         earlier = (closed for closed in self._closed if top["vertex"] in closed.vertices)
         pause = max((max(closed.pause, tick - closed.ended) for closed in earlier), default=0)
         found = int(top["vertex"]), float(top["score"]), bool(top["up"])
@@ -154,7 +154,7 @@ class Ledger:
             incident.weigh(self._examiner.size_at(tick, flagged["vertex"]) if is_sudden else 0, len(self._graph))
         calm_for = np.where(is_raised & bool(holds), 0, incident.calm_for + 1)
         staying = calm_for < self._hold(incident)
-        may_last = rules.regions and incident.held_for < _LONGEST_WAIT
+        may_last = rules.regions and incident.held_for < DEFAULT_SETTLE
         if not staying.any() and may_last and self._examiner.is_away(incident, tick):
             incident.held_for += tick - incident.ended
             staying, calm_for, incident.ended = ~staying, 0 * calm_for, tick
@@ -162,18 +162,18 @@ class Ledger:
 
     def _hold(self, incident: Incident) -> float:
         """Return the calm ticks that end it. Strong incidents often pause, and one that has come back may again."""
-        rules, again = self._rules, min(_PAUSES * incident.pause, _LONGEST_WAIT)
+        rules, again = self._rules, min(_PAUSES * incident.pause, DEFAULT_SETTLE)
         if incident.is_plain:
             # Codes that come singly come again.
             is_lone = incident.diagnosis == Diagnosis.ERROR_CODE and (incident.pause or incident.flagged_for <= LEAD)
             if self._kind != "alarm" and not incident.pause and incident.ended - incident.onset >= _PAUSES * _SOUND_FOR:
                 # One long outage is no flicker.
                 return 1
-            return _LONGEST_WAIT if is_lone else max(_SOUND_FOR, again)
+            return DEFAULT_SETTLE if is_lone else max(_SOUND_FOR, again)
         if not rules.longest_hold:
             return rules.hold
         hold = min(rules.hold * min(incident.score, rules.longest_hold) ** 2, rules.longest_hold)
         if incident.score < BEYOND_CHANCE or incident.is_glitch:
             return max(hold, min(again, 2 * rules.longest_hold))
-        has_lasted = incident.ended - incident.onset > _LONGEST_WAIT / 2
-        return max(hold, again * (incident.pause <= 2 * _SOUND_FOR), min(rules.cycle, _LONGEST_WAIT) * has_lasted)
+        has_lasted = incident.ended - incident.onset > DEFAULT_SETTLE / 2
+        return max(hold, again * (incident.pause <= 2 * _SOUND_FOR), min(rules.cycle, DEFAULT_SETTLE) * has_lasted)

@@ -8,10 +8,9 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block
 
-# Enough for an onset that lies 64 ticks back, and for as long before it.
-_MOST_TICKS = 128
 # A network of over 32,000 sensors keeps fewer ticks, so that a field stays within 32 MB of a snapshot.
 _MOST_CELLS = 2**22
 
@@ -45,7 +44,8 @@ class Recent:
     """Holds on to blocks as they are, so a tick that no event asks about costs no copy."""
 
     def __init__(self, size: int, saved: dict[str, Any] | None) -> None:
-        self.depth = max(min(_MOST_CELLS // size, _MOST_TICKS), 2)
+        # Enough for the earliest onset that a test finds, and for as long before it.
+        self.depth = max(min(_MOST_CELLS // size, 2 * LONGEST_WINDOW), 2)
         self._blocks = deque([Block(saved["ticks"], saved["fields"], Clock())] if saved else [])
         self._rows = len(saved["ticks"]) if saved else 0
         self.slow_changes: dict[int, Any] = {}
@@ -69,10 +69,10 @@ class Recent:
         self._blocks.append(block)
         self._rows += len(block.ticks)
 
-    def until(self, tick: int, most: int = _MOST_TICKS) -> Window:
+    def until(self, tick: int, most: int | None = None) -> Window:
         """Return the window of at `most` so many ticks that ends at a tick of the last block."""
         *earlier, last = self._blocks
-        blocks, wanted = [], min(self.depth, most)
+        blocks, wanted = [], min(self.depth, most or self.depth)
         for block in [last.rows(slice(last.ticks.searchsorted(tick, side="right"))), *reversed(earlier)]:
             blocks.append(block if len(block.ticks) <= wanted else block.rows(slice(-wanted, None)))
             if (wanted := wanted - len(block.ticks)) <= 0:

@@ -5,10 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Ints, Mask
-from bytewax_graphcpd.incidents.departures import CLEAR
-
-# A glitch is forgotten after this many ticks without another.
-_MEMORY = 4096
+from bytewax_graphcpd.incidents.departures import CLEAR, TAIL_TICKS
 
 
 class Restless:
@@ -20,7 +17,7 @@ class Restless:
 
     def note(self, tick: int, vertex: int, score: float) -> None:
         """Take in a glitch."""
-        self.glitches = {each: seen for each, seen in self.glitches.items() if tick - seen[0] <= _MEMORY}
+        self.glitches = {each: seen for each, seen in self.glitches.items() if tick - seen[0] <= TAIL_TICKS}
         _, highest, count = self.glitches.get(vertex, (0, 0, 0))
         self.glitches[vertex] = [tick, max(highest, score), count + 1]
 
@@ -30,6 +27,6 @@ class Restless:
         young = young[~is_confirmed(young["vertex"])] if len(young) else young
         for vertex, score, cause in young[["vertex", "score", "cause"]].tolist():
             last, highest, count = self.glitches[vertex]
-            if count > 1 and tick - last <= _MEMORY and score < CLEAR * highest:
+            if count > 1 and tick - last <= TAIL_TICKS and score < CLEAR * highest:
                 self.glitches[vertex][0], flags = tick, flags[flags["cause"] != cause]
         return flags

@@ -133,7 +133,7 @@ class IncidentTracker:
         if incident.is_plain or incident.score >= self._rules.charged_below:
             return
         if self._slow and is_slow:
-            self._slow.charge(incident.peak, incident.score, count)
+            self._slow.charge(incident.peak, incident.score, close["kind"] == "drift", count)
         elif not (incident.recurs and self._rules.regions):
             self.budget.spend(self._rules.share, count)
 

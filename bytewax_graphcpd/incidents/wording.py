@@ -10,8 +10,8 @@ from bytewax_graphcpd.core.clock import Clock, format_time, parse_time, unit_of
 from bytewax_graphcpd.core.zones import zone_named
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.events import Event, Evidence
-from bytewax_graphcpd.incidents.evidence import Finding
 from bytewax_graphcpd.incidents.expectation import Expectation
+from bytewax_graphcpd.incidents.studies import Finding
 
 # Evidence has this many digits of its sensor's noise, and a sentence this many of the difference that it tells of.
 _EVIDENCE_DIGITS, _SENTENCE_DIGITS = 4, 2

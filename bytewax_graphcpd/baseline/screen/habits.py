@@ -9,6 +9,7 @@ from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.baseline.screen.health import ENDLESS, late_readings, repeats_of
 from bytewax_graphcpd.baseline.screen.rounding import on_grid
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since
+from bytewax_graphcpd.incidents.departures import DISPLACED
 
 SHORTEST_FAULT = 10
 """No run of silence or of repeats is a fault before this many ticks."""
@@ -18,8 +19,6 @@ SELDOM = 0.02
 """What it does in under this share of them, it does next to never."""
 BEYOND_HABIT = 3
 """What has come this many times is a habit, and a fault is a run this many times as long as the usual."""
-# The least deviation of a rare count. A count of one is then 2.5 deviations, and no alarm.
-_COUNT_NOISE = 0.4
 
 
 def frozen(values: Floats, trusted_repeats: Ints) -> Mask:
@@ -94,4 +93,4 @@ def count_noise(values: Floats) -> dict[str, Floats]:
     counts = ((values == np.rint(values)) & (values >= 0)).sum(axis=0) == present.sum(axis=0)
     rare = counts & ((values > 0).sum(axis=0) < UNUSUAL * present.sum(axis=0))
     # A channel that never moved is such a counter only among others.
-    return {"count": rare * _COUNT_NOISE * ((values > 0).any(axis=0) | (rare.mean() > 1 / 2))}
+    return {"count": rare / DISPLACED * ((values > 0).any(axis=0) | (rare.mean() > 1 / 2))}

@@ -1,56 +1,108 @@
-"""Departures beyond all doubt, which no learned tail and no budget can hide."""
+"""Departures beyond all doubt, which no learned tail and no budget can hide.
+
+A reading is so if it is wild for all that its sensor ever reads, or if it got there by a step that is wild for how the
+sensor moves. The second finds a small offset in a smooth signal, such as a probe's, however poor its forecast is.
+"""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.deviations import FURTHEST, WILD
-from bytewax_graphcpd.baseline.imputation import LONGEST_WINDOW
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, by_columns, cells_of, is_zero, zeros_like
+from bytewax_graphcpd.baseline.deviations import FURTHEST, OUTLIER, WILD
+from bytewax_graphcpd.baseline.kinds.base import carried
+from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT, SELDOM
+from bytewax_graphcpd.core.arrays import (
+    NEGLIGIBLE,
+    Floats,
+    Ints,
+    Learned,
+    Mask,
+    by_columns,
+    cells_of,
+    is_zero,
+    zeros_like,
+)
 from bytewax_graphcpd.detectors.scan.findings import Found, offer
-from bytewax_graphcpd.incidents.departures import CLEAR
+from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS, quantile_of
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import rows
 
 HIGHEST_THRESHOLD = 4.0
 """The most that the budget may multiply the threshold by. Real tails can need far more than a history showed."""
-# The share of a bound's rise, in logs, that it loses in a period.
-_FORGETTING = 1 / 32
 
 
-def _confirmed(now: Floats, before: Floats) -> Floats:
-    """Return the nearer to zero of two departures, or zero if they are on different sides."""
-    return np.clip(now, np.minimum(before, 0), np.maximum(before, 0))
+def _confirmed(*departures: Floats) -> Floats:
+    """Return the nearest to zero of some departures, or zero if they are on different sides."""
+    return reduce(lambda one, other: np.clip(one, np.minimum(other, 0), np.maximum(other, 0)), departures)
+
+
+def _no_past(width: int) -> State:
+    return {"heard": np.full((3, width), np.nan), "moves": np.zeros((2, width))}
+
+
+def _moves(past: State, block: Block) -> tuple[Floats, Floats]:
+    """Return how far each reading is from the last, and how much of that its forecast does not explain.
+
+    Both are 0 across a gap. `past` has the last reading that was heard, and is brought up to date.
+    """
+    errors, present = block.values, np.isfinite(block.values)
+    series = errors + block.fields["forecast"], errors, block.ticks[:, None]
+    known = [carried(each, present, last) for each, last in zip(series, past["heard"], strict=True)]
+    past["heard"] = np.array([each[-1] for each in known])
+    moves, unexplained, gaps = (np.diff(each, axis=0) for each in known)
+    moves = np.where(gaps <= LEAD, moves, 0)
+    return moves, _confirmed(moves, np.nan_to_num(unexplained))
+
+
+def _steps(past: State, moves: Floats, present: Mask) -> Floats:
+    """Return at each reading the move of the one before, if it dwarfs those on both sides, as no burst's does."""
+    last = carried(moves, present, past["moves"][0])
+    earlier = carried(last[:-1], present, past["moves"][1])
+    past["moves"], last, earlier = np.array([last[-1], earlier[-1]]), last[:-1], earlier[:-1]
+    return last * present * (np.abs(last) > OUTLIER * np.maximum(np.abs(moves), np.abs(earlier)))
 
 
 def measure_doubt(baseline: Baseline, residuals: Block) -> Learned:
-    """Return as "doubt_bounds" the departure that is wild for each sensor's readings as a whole, in its deviations.
+    """Return as "doubt_bounds" and "step_bounds" the departure and the step that are wild, in each sensor's deviations.
 
-    One that mostly idles and works in bursts has no deviation to speak of, so it must clearly beat its record.
+    One that mostly idles and works in bursts has no deviation to speak of, so it must clearly beat its record, and no
+    step of its is wild. Nor is one of a size that the sensor has a habit of.
     """
 
-    def record(some: slice) -> Learned:
-        own = np.nan_to_num(residuals.values[:, some])
-        return {"record": np.abs(_confirmed(own[1:], own[:-1])).max(axis=0)}
+    def measure(some: slice) -> Learned:
+        own, past = residuals.columns(columns := np.arange(len(baseline))[some]), _no_past(len(columns))
+        errors, (moves, unexplained) = np.nan_to_num(own.values), _moves(past, own)
+        steps = np.sort(np.abs(_steps(past, unexplained, np.isfinite(own.values))), axis=0)
+        # A repeat is no move, though single precision may leave a trace of one.
+        usual = quantile_of(np.where(moves**2 > NEGLIGIBLE, np.abs(moves), np.nan), 1 - SELDOM)
+        return {
+            "record": np.abs(_confirmed(errors[1:], errors[:-1])).max(axis=0),
+            "step": np.nan_to_num(np.maximum(CLEAR * steps[-BEYOND_HABIT], OUTLIER * usual), nan=np.inf),
+        }
 
-    records = by_columns(residuals.values.shape, record)["record"]
-    bounds = np.maximum(WILD * baseline.swing, CLEAR * records * np.isnan(baseline.working_level))
-    return {"doubt_bounds": bounds / baseline.residual.deviation}
+    found, deviation = by_columns(residuals.values.shape, measure), baseline.residual.deviation
+    bounds = np.maximum(WILD * baseline.swing, CLEAR * found["record"] * np.isnan(baseline.working_level))
+    steps = np.where(baseline.units.has_range & ~np.isnan(baseline.working_level), found["step"], np.inf)
+    return {"doubt_bounds": bounds / deviation, "step_bounds": steps}
 
 
 @dataclass(frozen=True, eq=False)
 class Confirmation(Learner):
-    """Adds the field "certain": the signed residual ÷ its bound, where two readings in a row are beyond that.
+    """Adds the field "certain": the signed residual or step ÷ its bound, where two readings in a row are beyond that.
 
-    A sensor that keeps passing its bound raises it, and is then left to the other tests.
+    A sensor that keeps passing its bounds raises them, and is then left to the other tests.
     """
 
     bounds: Floats = rows(np.inf)
+    step_bounds: Floats = rows(np.inf)
+    """In deviations of the readings, of which the residual's is the next."""
+    deviation: Floats = rows(1)
 
     def start(self, width: int) -> State:
-        return super().start(width) | {name: np.zeros(width) for name in ("last", "peak", "raised")}
+        return super().start(width) | _no_past(width) | {name: np.zeros(width) for name in ("last", "peak", "raised")}
 
     def periods(self, block: Block) -> Ints:
         return block.ticks // LONGEST_WINDOW
@@ -59,20 +111,32 @@ class Confirmation(Learner):
         state["peak"] = np.zeros_like(state["peak"])
 
     def learn(self, state: State) -> None:
-        state["raised"] = state["raised"] * (1 - _FORGETTING) + np.log(np.clip(CLEAR * state["peak"], 1, CLEAR))
+        state["raised"] = state["raised"] * (1 - LONGEST_WINDOW / TAIL_TICKS) + np.log(
+            np.clip(CLEAR * state["peak"], 1, CLEAR)
+        )
 
     def apply(self, state: State, block: Block) -> Block:
-        fields, residual, bounds = block.fields, block.fields["residual"], self.bounds * np.exp(state["raised"])
-        recent = (residual - fields["residual_recent"]) * np.isfinite(block.values)
-        if not (np.abs(recent) >= bounds).any():
+        fields, residual, raised = block.fields, block.fields["residual"], np.exp(state["raised"])
+        present = np.isfinite(block.values)
+        recent = (residual - fields["residual_recent"]) * present
+        steps, bounds = _steps(state, _moves(state, block)[1], present) / self.deviation, self.bounds * raised
+        step_bounds = self.step_bounds * raised / self.deviation
+        if not ((np.abs(recent) >= bounds) | (np.abs(steps) >= step_bounds)).any():
             state["last"] = np.zeros_like(state["last"])
             return block.having(certain=zeros_like(residual))
         noise = np.maximum(fields.get("residual_scale", 1), fields["residual_error"])
-        sizes = _confirmed(recent, residual - fields["residual_old"]) / np.maximum(bounds, WILD * noise)
-        sizes = sizes.clip(-FURTHEST, FURTHEST) * (np.abs(sizes) >= 1)
+        distances = recent, residual - fields["residual_old"]
+        sizes = _beyond(_confirmed(*distances) / np.maximum(bounds, WILD * noise))
+        # The way back from an excursion is no news.
+        is_back = np.any([np.abs(each - steps) > np.maximum(np.abs(each), DISPLACED * noise) for each in distances], 0)
         certain = _confirmed(sizes, np.vstack([state["last"], sizes[:-1]]))
+        certain = np.where((certain != 0) | is_back, certain, _beyond(steps / step_bounds))
         state.update(last=sizes[-1], peak=np.maximum(state["peak"], np.abs(certain).max(axis=0)))
         return block.having(certain=certain)
+
+
+def _beyond(sizes: Floats) -> Floats:
+    return sizes.clip(-FURTHEST, FURTHEST) * (np.abs(sizes) >= 1)
 
 
 def offer_certain(block: Block, found: Found) -> None:

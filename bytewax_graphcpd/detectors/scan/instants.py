@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from bytewax_graphcpd.baseline.imputation import FOLLOW_RATE
-from bytewax_graphcpd.baseline.level import DISPLACED
 from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.windows import level_of
+from bytewax_graphcpd.incidents.departures import DISPLACED
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
 

@@ -79,7 +79,14 @@ class Layout:
         """Return the stages that measure the residual and its innovation from their levels, in units of their noise."""
         tails = replace(self.baseline.tails_for(self.settle), keeps_level=False)
         confirming = (
-            [Confirmation(self.learned["doubt_bounds"], learns=self.baseline.adapts)]
+            [
+                Confirmation(
+                    self.learned["doubt_bounds"],
+                    self.learned["step_bounds"],
+                    self.baseline.residual.deviation,
+                    learns=self.baseline.adapts,
+                )
+            ]
             if "doubt_bounds" in self.learned
             else []
         )

@@ -28,12 +28,10 @@ from bytewax_graphcpd.detectors.scan.tails import measure_tails, threshold_for
 from bytewax_graphcpd.detectors.scan.volatility import measure_volatility
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS
 from bytewax_graphcpd.graph import matrices
-from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE
+from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, CLEAR
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream, untapped
 
-# A spike's limit is this many times a typical one, so that Gaussian noise spends nothing on it.
-_SPIKE_LIMIT = 2.0
 # A vertex counts as independent if its peers explain less than this share of its variance.
 _INDEPENDENT = 0.2
 # A strong or recurring incident waits up to this many times `hold`.
@@ -165,8 +163,9 @@ def _filled(block: Block, random: np.random.Generator) -> Block:
 
 
 def _spike_test(context: Context, typical_limit: float) -> Learned:
+    """Return its parameters. Its limit is clearly above the others, so that Gaussian noise spends nothing on it."""
     return {
-        "spike_limits_0": np.full((len(context.graph), 1), _SPIKE_LIMIT * typical_limit),
+        "spike_limits_0": np.full((len(context.graph), 1), CLEAR * typical_limit),
         "spike_deviations_0": np.maximum(context.baseline.residual.count_noise, 1)[:, None],
         "rarity": np.array(rarity_of(typical_limit)),
     }

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Singles, cells_of
 from bytewax_graphcpd.detectors.scan.beyond_doubt import offer_certain
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
-from bytewax_graphcpd.incidents.departures import CLEAR
+from bytewax_graphcpd.incidents.departures import CLEAR, LONGEST_WINDOW, TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.learner import Learner
@@ -21,10 +21,6 @@ Explain: TypeAlias = Callable[[Cells, Found], None]
 
 RELEASE = 0.75
 """The score below which a region is calm. Lower scores come with no details."""
-TAIL_TICKS = 2048
-"""A test's tail is the value that its statistic passes about once in this many ticks."""
-TAIL_PERIOD = 64
-"""Ticks between updates of the tails."""
 # The share of the way, in logs, that a tail moves up to a period's peak, and the most of that way that counts.
 # So it rises by 22% at most in a period. It falls as much more slowly as it is passed rarely.
 _RISE, _LARGEST_SURPRISE = 0.4, 0.5
@@ -128,7 +124,7 @@ class Test(PerVertex):
         is_restless = (tail > _RESTLESS * self._gaussian_tail(_RARER)) | (len(self.windows) == 1)
         rise = np.where(state["peak"] < CLEAR * state["bounds"], 1, is_restless * np.log(2) / _RISE / _LARGEST_SURPRISE)
         # A silent sensor has no peak, and must not pass for a quiet one.
-        fall = (state["peak"] > 0) * TAIL_PERIOD / TAIL_TICKS
+        fall = (state["peak"] > 0) * LONGEST_WINDOW / TAIL_TICKS
         state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
         state["peak"][:] = 0
 
@@ -198,7 +194,7 @@ class Search(Learner, ExcludingStep):
         return known
 
     def periods(self, block: Block) -> Ints:
-        return block.ticks // TAIL_PERIOD
+        return block.ticks // LONGEST_WINDOW
 
     def begin(self, state: State, block: Block) -> None:
         for test, own in self._each(state):
@@ -212,7 +208,7 @@ class Search(Learner, ExcludingStep):
         return replace(block, fields=found | {"fault": block.fields["fault"]})
 
     def learn(self, state: State) -> None:
-        ticks = state["period"] * TAIL_PERIOD + np.arange(TAIL_PERIOD)
+        ticks = state["period"] * LONGEST_WINDOW + np.arange(LONGEST_WINDOW)
         excluded = self.excluded.cells(ticks, len(self.tests[0].limits)) if self.excluded else None
         for test, own in self._each(state):
             if excluded is not None:

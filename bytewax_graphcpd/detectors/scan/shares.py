@@ -9,8 +9,9 @@ from scipy.special import ndtri
 
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Sparse
 from bytewax_graphcpd.detectors.scan.regions import Scale
-from bytewax_graphcpd.detectors.scan.search import TAIL_TICKS, overlap
+from bytewax_graphcpd.detectors.scan.search import overlap
 from bytewax_graphcpd.detectors.scan.windows import ENERGY_WINDOWS, MEAN_WINDOWS
+from bytewax_graphcpd.incidents.departures import TAIL_TICKS
 
 # Communities that stand out and cover the graph get this many times the share of all five scales together.
 _SHARE_OF_COMMUNITIES = 5

@@ -8,7 +8,8 @@ import scipy
 from bytewax_graphcpd.baseline.ridge import FOLDS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned
 from bytewax_graphcpd.detectors.calibration import MARGIN, block_maxima, runs_above
-from bytewax_graphcpd.detectors.scan.search import TAIL_TICKS, Search
+from bytewax_graphcpd.detectors.scan.search import Search
+from bytewax_graphcpd.incidents.departures import TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import cut_into
 

@@ -11,11 +11,11 @@ from bytewax_graphcpd.core.compiling import WORTH_COMPILING, compiled
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, likeliest_age, offer, ticks_since_end
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.window_loops import best_rises, best_shifts
-from bytewax_graphcpd.incidents.departures import FRESH_TICKS
+from bytewax_graphcpd.incidents.departures import FRESH_TICKS, LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, State
 
 # Close enough together that a shift of any length loses little to the nearest.
-MEAN_WINDOWS = np.array([1, 2, 4, 7, 11, 16, 24, 38, 64])
+MEAN_WINDOWS = np.array([1, 2, 4, 7, 11, 16, 24, 38, LONGEST_WINDOW])
 ENERGY_WINDOWS = np.array([1, 3, 8, 24])
 # A deviation up to this factor above the usual is no change, however many sensors agree on it.
 _ENERGY_ALLOWANCE = 1.1

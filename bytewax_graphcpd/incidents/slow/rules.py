@@ -18,6 +18,8 @@ _ROOT_OF_RARITY = 6
 _WANDERING = 4
 # The log of the factor for each incident too many. It is large, since a fleet has few and no history to start from.
 _STEP = 0.2
+# The share of the false incidents that goes to trends. Steps get the rest.
+_OF_TRENDS = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,17 @@ class SlowRules:
     """The state to start from."""
 
     @cached_property
-    def share(self) -> Share:
-        """The budget of each fleet, so that a restless quantity raises no other's bound."""
+    def shares(self) -> list[Share]:
+        """The budget for steps of each fleet, so that a restless quantity raises no other's bound, and last for trends.
+
+        That is one for all, since a forecast that lags the seasons does so for every quantity.
+        """
         fleets = max(len(np.unique(self.fleets[np.isfinite(self.noise)])), 1)
-        return Share(self.interval * fleets, _STEP, STILL_HIGH, self.highest, slack=0)
+        of_steps = [self.interval * fleets / (1 - _OF_TRENDS)] * (self.fleets.max() + 1)
+        return [
+            Share(interval, _STEP, STILL_HIGH, self.highest, slack=0)
+            for interval in (*of_steps, self.interval / _OF_TRENDS)
+        ]
 
     @cached_property
     def caution(self) -> Floats:

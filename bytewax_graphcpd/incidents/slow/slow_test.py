@@ -38,7 +38,7 @@ class SlowTest:
             name: np.zeros(size) for name in ("wander", "rise", "trend", "record", "stalled")
         }
         self._day = saved.get("day")
-        excess = rules.known.get("excess", np.zeros(rules.fleets.max() + 1))
+        excess = rules.known.get("excess", np.zeros(len(rules.shares)))
         self._budgets = [Budget(**each) for each in saved.get("budgets", ({"excess": float(each)} for each in excess))]
 
     def state(self) -> dict[str, Any]:
@@ -56,7 +56,7 @@ class SlowTest:
         """Go on with a live graph as it now is."""
         self.rules, size = rules, len(rules.noise)
         self._stretches.widen(size)
-        self._budgets += [Budget() for _ in range(len(self._budgets), rules.fleets.max() + 1)]
+        self._budgets[-1:-1] = [Budget() for _ in range(len(self._budgets), len(rules.shares))]
         self._own = {name: widened(array, size) for name, array in self._own.items()}
 
     def push(self, ticks: Ints, tapped: dict[str, Array], watched: int) -> None:
@@ -79,14 +79,17 @@ class SlowTest:
         """Take a sudden change that has closed out of the past, so that it is not found again slowly."""
         self._closed.append([self._reached(vertices), onset, tick, has_stayed])
 
-    def charge(self, vertex: int, score: float, ticks: int) -> None:
-        """Charge an incident to the budget of its sensor's fleet, if it may well be false."""
+    def charge(self, vertex: int, score: float, is_trend: bool, ticks: int) -> None:
+        """Charge an incident to its budget, if it may well be false."""
         if score < _IN_DOUBT:
-            self._budgets[self.rules.fleets[vertex]].spend(self.rules.share, ticks)
+            number = -1 if is_trend else self.rules.fleets[vertex]
+            self._budgets[number].spend(self.rules.shares[number], ticks)
 
     def knowledge(self, ticks: int) -> Learned:
         """Return what to pass as `known` to start from here, once so many ticks have been watched."""
-        excess = [budget.excess_at(self.rules.share, ticks) for budget in self._budgets]
+        excess = [
+            budget.excess_at(share, ticks) for budget, share in zip(self._budgets, self.rules.shares, strict=True)
+        ]
         return self._stretches.finished() | {"excess": np.array(excess)}
 
     def _reached(self, vertices: Ints) -> Ints:
@@ -112,14 +115,16 @@ class SlowTest:
 
     def _test(self, watched: int) -> list[SlowChange]:
         errors, own, rules = self._stretches.errors, self._own, self.rules
-        factor = np.array([budget.factor(rules.share, watched) for budget in self._budgets])[rules.fleets]
+        factors = np.array(
+            [each.factor(share, watched) for each, share in zip(self._budgets, rules.shares, strict=True)]
+        )
         if (day := self._stretches.number // PER_DAY) != self._day:
             self._day, own["wander"] = day, statistics.usual_wander(errors, rules.noise)
             own["rise"], sizes, scatter, is_straight = statistics.trends(errors, rules.noise)
             own["trend"] = self._unshared(sizes) * is_straight / rules.caution_for(scatter)
         moves, sizes = statistics.steps(errors, own["wander"])
-        steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factor / rules.caution)
-        trends = self._still_news(np.nan_to_num(np.abs(own["trend"]) / _TREND_LIMIT / factor))
+        steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factors[rules.fleets] / rules.caution)
+        trends = self._still_news(np.nan_to_num(np.abs(own["trend"]) / _TREND_LIMIT / factors[-1]))
         scores, is_trend = np.maximum(steps, trends), trends >= steps
         for vertices, *_ in self._closed:
             scores[vertices] = 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask
-from bytewax_graphcpd.incidents.departures import ALIKE, STILL_HIGH, mean_of, median_of, quantile_of
+from bytewax_graphcpd.incidents.departures import ALIKE, SAME_LEVEL, STILL_HIGH, mean_of, median_of, quantile_of
 from bytewax_graphcpd.incidents.slow.stretches import PER_DAY
 
 WINDOW = 6
@@ -19,8 +19,8 @@ REFERENCE = 14 * PER_DAY
 _LATELY = 3 * PER_DAY
 # A sensor's usual wander is what this share of its windows stay within.
 _USUAL = 0.85
-# How much a window's own scatter counts beside that, and the least share of a tick's noise that a wander is.
-_SCATTER, _LEAST_WANDER = 0.7, 0.3
+# How much a window's own scatter counts beside that.
+_SCATTER = 0.7
 # A test needs this share of its stretches.
 _ENOUGH = 0.6
 
@@ -34,7 +34,7 @@ def usual_wander(errors: Array, noise: Floats) -> Floats:
     windows = np.lib.stride_tricks.sliding_window_view(errors[:-WINDOW], WINDOW, axis=0)[::2]
     medians = median_of(np.moveaxis(windows, -1, 0))
     moves = np.abs(medians - median_of(medians))
-    return np.where(_known(moves, 1 / 4), np.hypot(quantile_of(moves, _USUAL), _LEAST_WANDER * noise), np.nan)
+    return np.where(_known(moves, 1 / 4), np.hypot(quantile_of(moves, _USUAL), SAME_LEVEL * noise), np.nan)
 
 
 def steps(errors: Array, wander: Floats) -> tuple[Floats, Floats]:
@@ -70,5 +70,5 @@ def trends(errors: Array, noise: Floats) -> Trends:
     left = mean_of((days - rises * times) ** 2)
     before, count = (~np.isnan(days)).cumsum(axis=0), (~np.isnan(days)).sum(axis=0)
     by_step = (np.nancumsum(days, axis=0) ** 2 / np.maximum(before * (count - before), 1)).max(axis=0)
-    sizes = np.nan_to_num(rises / np.hypot(np.sqrt(left), _LEAST_WANDER**2 * noise)) * _known(days)
+    sizes = np.nan_to_num(rises / np.hypot(np.sqrt(left), SAME_LEVEL**2 * noise)) * _known(days)
     return Trends(rises, sizes, np.sqrt(left), left < STILL_HIGH * (mean_of(days**2) - by_step))

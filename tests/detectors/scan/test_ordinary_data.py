@@ -22,14 +22,7 @@ def missing(names, name, reason):
     return [pytest.param(each, marks=miss) if each == name else each for each in names]
 
 
-@pytest.mark.parametrize(
-    "name",
-    missing(
-        faults.CHANGES,
-        "A lasting shift is one incident, which closes",
-        "once the shift is accepted, its close peers raise a second incident",
-    ),
-)
+@pytest.mark.parametrize("name", faults.CHANGES)
 def test_a_change_is_reported_as_it_should_be(name):
     # A false incident beside the change may spoil one seed.
     assert sum(map(faults.CHANGES[name], SEEDS)) >= len(SEEDS) - 1
