@@ -39,7 +39,7 @@ Detector = Annotated[str | None, one_of(DETECTORS)]
 Tick = Annotated[str | None, text("LENGTH", "Such as 1h, 1d or 1mo. The default is inferred from the input.")]
 Train = Annotated[str | None, text("N", "Learn from this many first ticks, or a duration.")]
 Interval = Annotated[str | None, text("N", "Ticks between false incidents, or a duration such as 30d.")]
-Notify = Annotated[list[str] | None, text("URL", "A webhook, or alertmanager://HOST:PORT; repeatable.")]
+Notify = Annotated[list[str] | None, text("URL", "A chat, mail, pager, webhook or Alertmanager; repeatable.")]
 Settings = Annotated[list[str] | None, text("NAME=VALUE", "Any other setting; repeatable.", "--set")]
 
 

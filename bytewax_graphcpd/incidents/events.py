@@ -52,6 +52,8 @@ class Event(TypedDict):
     :arg edges: Only from `structure`: the pairs of sensors whose dependence changed.
     :arg vertex_count: Only on an event that was shortened to fit a topic: how many sensors are held responsible.
     :arg edge_count: Likewise, how many pairs there are.
+    :arg labels: Only where it has been given any: further labels for its alerts and messages.
+    :arg notify: Only where it is not for every receiver: the names of those that are to be notified, if any.
     """
 
     schema: int
@@ -78,3 +80,5 @@ class Event(TypedDict):
     edges: NotRequired[list[list[str]]]
     vertex_count: NotRequired[int]
     edge_count: NotRequired[int]
+    labels: NotRequired[dict[str, str]]
+    notify: NotRequired[list[str]]

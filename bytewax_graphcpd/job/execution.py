@@ -191,7 +191,7 @@ def _run(
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": recovery_of(job)}
-        with ends.notifications.sending(summary.receivers):
+        with ends.notifications.sending(summary.receivers, ends.pages.url):
             cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     ends.pages.write_report(summary)
 

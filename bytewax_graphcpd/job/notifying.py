@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -15,11 +15,15 @@ from bytewax.dataflow import Stream
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.notify.account import OUTCOMES, Account
-from bytewax_graphcpd.connectors.notify.alerts import as_alert
+from bytewax_graphcpd.connectors.notify.alerts import as_alerts
+from bytewax_graphcpd.connectors.notify.answer import Answer
+from bytewax_graphcpd.connectors.notify.delivery import delivery_to
+from bytewax_graphcpd.connectors.notify.grouping import ShortestFiring
+from bytewax_graphcpd.connectors.notify.message import Origin, parse_view_url
 from bytewax_graphcpd.connectors.notify.notice import Notice
 from bytewax_graphcpd.connectors.notify.notifier import Notifier
 from bytewax_graphcpd.connectors.notify.posting import Poster
-from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
+from bytewax_graphcpd.connectors.notify.receiver import check_names, parse_receivers
 from bytewax_graphcpd.connectors.notify.sink import NotifySink, Submitter, open_at
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.clock import format_time, parse_span
@@ -49,6 +53,7 @@ class Notifications(NotifySink):
         super().__init__(
             job.notify,
             job=job.name,
+            view_url=job.view_url,
             queue=job.notify_queue,
             queue_size=job.notify_queue_size,
             wait=parse_span(job.notify_wait, "notify_wait")[0],
@@ -82,8 +87,12 @@ class Notifications(NotifySink):
         return events
 
     @contextmanager
-    def sending(self, accounts: list[Account]) -> Iterator[None]:
-        """Send for as long as the block runs, and then wait for the queue. Each receiver's account joins `accounts`."""
+    def sending(self, accounts: list[Account], view_url: str | None) -> Iterator[None]:
+        """Send for as long as the block runs, and then wait for the queue.
+
+        Each receiver's account joins `accounts`. Links lead to `view_url`, unless the job states an address.
+        """
+        self._view_url = self._view_url or view_url
         if self._spec.process_id or not self._is_needed:
             yield
             return
@@ -113,22 +122,30 @@ class Notifications(NotifySink):
         return Submitter(self._notifier, open_at(resume_state), close=lambda: None)
 
 
+def check_receiver_names(job: Job, names: Iterable[str]) -> None:
+    """Raise `InputError` for a name that no `notify` URL of the job has as its `#name=`."""
+    check_names(names, parse_receivers(job.notify))
+
+
 def check_receivers(job: Job, send_test: bool) -> Iterator[str]:
     """Yield a line for each receiver, after one try at sending it a test if that is asked for. Fail if any failed."""
     receivers, failed = parse_receivers(job.notify), []
     if send_test and not receivers:
         raise InputError("there is nobody to send a test to: give --notify URL")
-    event, now = _test_event(job.name), time.time()
+    notice, origin = Notice.first(_test_event(job.name)), Origin(job.name, parse_view_url(job.view_url))
     for receiver in receivers:
         if not send_test:
             yield f"Notify: {receiver.name}, to which --send-test sends a test"
             continue
-        poster = Poster(receiver)
         if receiver.is_alertmanager:
-            notice = Notice(event, WHOLE_INPUT, now)
-            answer = poster.post([as_alert(notice, job.name, receiver.labels, now, _TEST_ALERT_SECONDS)])
+            poster = Poster(receiver)
+            try:
+                lease = max(_TEST_ALERT_SECONDS, ShortestFiring(receiver, poster).seconds())
+                answer = poster.post(as_alerts(notice, origin, receiver.labels, time.time(), lease))
+            except DeliveryError as error:
+                answer = Answer("failed", str(error))
         else:
-            answer = poster.post(event, event["id"])
+            answer = delivery_to(receiver, origin)(notice)
         is_delivered = answer.outcome == "delivered"
         yield f"Notify: {receiver.name} {'took' if is_delivered else 'did not take'} the test: {answer.detail}"
         if not is_delivered:

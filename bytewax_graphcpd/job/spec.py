@@ -82,6 +82,7 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     metrics: str | int | None = None
     view: str | int | None = None
     view_hosts: str | list[str] = []
+    view_url: str | None = None
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream
@@ -54,13 +55,19 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
         if self._job.view is not None and not self._job.process_id:
             from bytewax_graphcpd.report.server import ViewServer
 
-            self._server = ViewServer(self._job.view, listed(self._job.view_hosts))
+            public = urlsplit(self._job.view_url or "").hostname
+            self._server = ViewServer(self._job.view, [*listed(self._job.view_hosts), *filter(None, [public])])
             self._server.start()
             log.info("The view is at %s", self._server.url)
 
     def __exit__(self, *_: object) -> None:
         if self._server:
             self._server.stop()
+
+    @property
+    def url(self) -> str | None:
+        """Where the view listens, if it does."""
+        return self._server.url if self._server else None
 
     def check(self, model: Model) -> None:
         """Refuse a graph that is too large for the page."""

@@ -158,7 +158,7 @@ def test_a_broker_that_goes_away_is_a_stall(plant):
 
 @pytest.mark.slow
 def test_the_how_to_goes_from_a_topic_to_a_page(broker, tmp_path):
-    """Its own job file and commands, with only the addresses changed, and a stand-in for Slack."""
+    """Its own job file for Alertmanager and its commands, with only the addresses changed, and a stand-in for Slack."""
     page, topic = (ROOT / "docs/how-to/page-someone.md").read_text(), broker.topic()
     config = yaml.safe_load((ROOT / "docker/alertmanager.yaml").read_text())
     with Webhook() as slack:
@@ -166,7 +166,8 @@ def test_the_how_to_goes_from_a_topic_to_a_page(broker, tmp_path):
         (manager.folder / "slack-url").write_text(slack.url)
         page = page.replace("kafka://127.0.0.1:9092/readings", broker.url(topic))
         page = page.replace("127.0.0.1:9093", manager.address).replace("9464", str(free_ports(1)[0]))
-        (tmp_path / "job.toml").write_text(re.search(r"```ini\n(.*?)```", page, re.DOTALL)[1])
+        job, notify = re.findall(r"```ini\n(.*?)```", page.replace("8050", "0"), re.DOTALL)
+        (tmp_path / "job.toml").write_text(re.sub(r"(?m)^notify = .*\n", notify, job))
         *commands, watch = [line.split()[1:] for line in re.findall(r"(?m)^graphcpd .*", page)]
 
         def texts():

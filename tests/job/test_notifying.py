@@ -1,5 +1,11 @@
 """Jobs that notify, run in this process."""
 
+import json
+import re
+from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
 import pytest
 from bytewax.testing import run_main
 from typer.testing import CliRunner
@@ -11,13 +17,15 @@ from bytewax_graphcpd.connectors.notify.store import Store
 from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
-from bytewax_graphcpd.job.notifying import Notifications, check_receivers
+from bytewax_graphcpd.job.notifying import Notifications, check_receiver_names, check_receivers
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.viewing import Pages
 from tests.support import scenes
 from tests.support.broker import free_ports
 from tests.support.receivers import Alertmanager, Webhook, two_changes
-from tests.support.running import eventually, json_lines, validate
+from tests.support.running import ROOT, eventually, json_lines, validate
+from tests.support.services import StandIn, divert, mail_server
 
 # The first incident has closed by the end, and the second has not.
 VALUES = two_changes()[:520]
@@ -136,3 +144,62 @@ def test_check_tries_every_receiver_and_fails_if_one_does(keys, hook, tmp_path):
     assert (told["status"], told["commonLabels"]["alertname"]) == ("firing", "GraphcpdTest")
     with pytest.raises(InputError, match="nobody"):
         list(check_receivers(load_job(None, keys), send_test=True))
+
+
+@pytest.mark.parametrize("public", [None, "https://plant.example/a view/"])
+def test_messages_link_to_the_view_or_to_its_public_address(keys, public):
+    (port,) = free_ports(1)
+    with StandIn("teams") as teams:
+        watch(keys, notify=f"{teams.url}#format=teams", view=port, view_url=public)
+    address = "https://plant.example/a%20view/" if public else f"http://127.0.0.1:{port}/"
+    card = teams.shown[0]["attachments"][0]["content"]
+    assert card["actions"][0]["url"] == f"{address}#incident={EXPECTED[0]['incident']}"
+    assert card["body"][1]["inlines"][0]["text"] == EXPECTED[0]["summary"]
+
+
+def test_the_view_answers_to_its_public_name(keys):
+    pages = Pages(load_job(None, keys | {"view": 0, "view_url": "https://plant.example/"}))
+
+    def status(host):
+        with closing(HTTPConnection("127.0.0.1", urlsplit(pages.url).port)) as connection:
+            connection.request("GET", "/", headers={"Host": host})
+            return connection.getresponse().status
+
+    with pages:
+        assert status("plant.example") == status("localhost") != status("other.example") == 403
+
+
+@pytest.mark.parametrize("url", ["plant.example", "https://me:hunter2@plant.example", "http://a/#b", "http://[", ""])
+def test_a_wrong_public_address_is_refused_and_not_quoted(keys, url):
+    with pytest.raises(InputError, match=r"^view_url") as raised:
+        watch(keys, view_url=url)
+    assert "hunter2" not in str(raised.value)
+
+
+def test_names_are_checked_against_the_jobs_receivers(keys):
+    job = load_job(None, keys | {"notify": ["http://127.0.0.1:1#name=ops", "http://127.0.0.1:2"]})
+    check_receiver_names(job, ["ops"])
+    with pytest.raises(InputError, match="unknown receiver 'opps': did you mean 'ops'"):
+        check_receiver_names(job, ["ops", "opps"])
+    with pytest.raises(InputError, match="end a notify URL with #name=ops"):
+        check_receiver_names(load_job(None, keys), ["ops"])
+
+
+def test_the_how_tos_job_reaches_a_chat_a_mailbox_and_a_pager(keys, tmp_path, monkeypatch):
+    """Its own job file, with only the input and the mail server changed."""
+    text = re.search(r"```ini\n(.*?)```", (ROOT / "docs/how-to/page-someone.md").read_text(), re.DOTALL)[1]
+    (tmp_path / "job.toml").write_text(text)
+    with Webhook() as hook, mail_server() as box:
+        divert(monkeypatch, hook)
+        monkeypatch.setenv("SLACK_URL", "https://hooks.slack.com/services/T0/B0/X")
+        monkeypatch.setenv("MAIL_URL", f"mailto://{box.address}?from=job@plant.example&to=ops@plant.example")
+        monkeypatch.setenv("PAGER_URL", "pagerduty://key@key")
+        job = load_job(tmp_path / "job.toml", keys | {"view": 0, "metrics": free_ports(1)[0]})
+        assert [line.split()[1:3] for line in check_receivers(job, True)] == [
+            [x, "took"] for x in ("chat", "mail", "pager")
+        ]
+        run_job(job, Summary(), pytest.fail, lambda: None)
+    texts = [json.dumps(each.body, ensure_ascii=False) for each in hook.heard] + [x.get_content() for _, x in box.mails]
+    assert sum("This is a test" in each for each in texts) == 3
+    link = f"https://plant.example.com/#incident={EXPECTED[0]['incident']}"
+    assert sum(EXPECTED[0]["summary"] in each and link in each for each in texts) == 3

@@ -56,6 +56,8 @@ class Heard:
 class Webhook:
     """Answers with each (status, headers) of `script` in turn, and then with `status`, once `gate` is open."""
 
+    reply = b"ok"
+
     def __init__(self, script=(), status=200, port=0, certificate=None):
         self.script, self.status, self.heard, self.gate = list(script), status, [], threading.Event()
         self.gate.set()
@@ -64,7 +66,7 @@ class Webhook:
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
                 raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-                status, headers = hook.script.pop(0) if hook.script else (hook.status, {})
+                status, headers = hook.script.pop(0) if hook.script else (hook.status_for(raw), {})
                 hook.heard.append(Heard(self.path, dict(self.headers), raw, status, time.monotonic()))
                 hook.gate.wait()
                 # As careless servers do, it echoes what it was sent.
@@ -72,7 +74,7 @@ class Webhook:
                 for name, value in headers.items():
                     self.send_header(name, value)
                 self.end_headers()
-                self.wfile.write(b"ok" if status == 200 else self.path.encode())
+                self.wfile.write(hook.reply if status == 200 else self.path.encode())
 
             do_GET = do_POST
 
@@ -87,6 +89,9 @@ class Webhook:
             self._server.socket = context.wrap_socket(self._server.socket, server_side=True)
         self.address = f"127.0.0.1:{self._server.server_port}"
         self.url = f"{'https' if certificate else 'http'}://{self.address}"
+
+    def status_for(self, raw):
+        return self.status
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
@@ -124,13 +129,14 @@ def self_signed(folder):
 class Alertmanager:
     """One node, which tells `hook` of each incident by itself. It can be stopped and started again."""
 
-    def __init__(self, folder, hook, config=None):
+    def __init__(self, folder, hook, config=None, **route):
         require(shutil.which("prometheus-alertmanager"), "Debian's prometheus-alertmanager")
         (port,) = free_ports(1)
         self.folder, self.address = folder / "alertmanager", f"127.0.0.1:{port}"
         self.url = f"alertmanager://{self.address}"
+        route = {"group_by": ["incident"], "group_wait": "1s", "group_interval": "1s"} | route
         config = config or {
-            "route": {"receiver": "hook", "group_by": ["incident"], "group_wait": "1s", "group_interval": "1s"},
+            "route": {"receiver": "hook", **route},
             "receivers": [{"name": "hook", "webhook_configs": [{"url": hook.url, "send_resolved": True}]}],
         }
         self.folder.mkdir()

@@ -1,1 +1,1 @@
-"""Sends events to webhooks and to Alertmanager, through a queue that outlasts outages and restarts."""
+"""Sends events to chat, mail, pagers, webhooks and Alertmanager, through a queue that outlasts outages and restarts."""

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 
 log = logging.getLogger(__name__)
 
-Outcome: TypeAlias = Literal["delivered", "refused", "overflowed", "old", "continued"]
+Outcome: TypeAlias = Literal["delivered", "refused", "overflowed", "old", "continued", "skipped"]
 OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 
 # Losses come in floods, so each kind is logged at most this often, with its total.

@@ -1,4 +1,4 @@
-"""Takes events from a dataflow, and sees each to every receiver."""
+"""Takes events from a dataflow, and sees each to the receivers that it is meant for."""
 
 import logging
 import math
@@ -9,11 +9,13 @@ from sqlite3 import Connection
 
 from bytewax_graphcpd.connectors.notify import roster
 from bytewax_graphcpd.connectors.notify.account import Account
+from bytewax_graphcpd.connectors.notify.message import Origin
 from bytewax_graphcpd.connectors.notify.notice import Notice
 from bytewax_graphcpd.connectors.notify.outbox import Outbox, discard_others
-from bytewax_graphcpd.connectors.notify.receiver import Receiver
-from bytewax_graphcpd.connectors.notify.senders import AlertmanagerSender, Sender, WebhookSender
+from bytewax_graphcpd.connectors.notify.receiver import Receiver, check_names
+from bytewax_graphcpd.connectors.notify.senders import AlertmanagerSender, OrderedSender, Sender
 from bytewax_graphcpd.connectors.notify.store import Store
+from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.incidents.events import Event
 
 log = logging.getLogger(__name__)
@@ -25,7 +27,7 @@ class Notifier:
     """Begins at once to send what an earlier run left in the file `queue`. `max_age` is in seconds."""
 
     def __init__(
-        self, receivers: list[Receiver], job: str, queue: str | Path | None, size: int, max_age: float | None
+        self, receivers: list[Receiver], origin: Origin, queue: str | Path | None, size: int, max_age: float | None
     ) -> None:
         self._store, self._queue, self._max_age = Store(queue), queue, max_age
         self._senders: list[Sender] = []
@@ -33,15 +35,20 @@ class Notifier:
             if count := discard_others(database, [receiver.key for receiver in receivers]):
                 log.warning("Dropped %s events that waited for a URL which is no longer to be notified", f"{count:,}")
             for receiver in receivers:
-                kind = AlertmanagerSender if receiver.is_alertmanager else WebhookSender
+                kind = AlertmanagerSender if receiver.is_alertmanager else OrderedSender
                 outbox = Outbox(database, receiver.key, size, Account(receiver.name))
-                self._senders.append(kind(receiver, job, self._store, outbox, self._tend))
+                self._senders.append(kind(receiver, origin, self._store, outbox, self._tend))
         self.accounts = [sender.outbox.account for sender in self._senders]
         for sender in self._senders:
             sender.start()
 
     def submit(self, events: list[Event]) -> None:
         """Queue the events that are news. They are on disk when this returns, so no snapshot can pass a lost one."""
+        for name in {name for event in events for name in event.get("notify", ())} if self._senders else ():
+            try:
+                check_names([name], [sender.receiver for sender in self._senders])
+            except InputError as error:
+                warn_once(f"an event is meant for an {error}")
         with self._store.transaction() as database:
             notices, dropped = roster.admit(database, events, self._max_age)
             self._enqueue(database, notices)
@@ -84,11 +91,12 @@ class Notifier:
     def _enqueue(self, database: Connection, notices: list[Notice], alerts_only: bool = False) -> None:
         for sender in self._senders if notices else ():
             if sender.receiver.is_alertmanager or not alerts_only:
-                sender.outbox.add(database, notices)
+                sender.outbox.add(database, taken := list(filter(sender.receiver.takes, notices)))
+                sender.outbox.account.count("skipped", len(notices) - len(taken))
                 sender.wake()
 
     def _tend(self) -> None:
         with self._store.transaction() as database:
             self._enqueue(database, roster.release(database, time.monotonic()))
-            # These closes are not the dataflow's, and a webhook gets only events that the output has too.
+            # These closes are not the dataflow's, and any other receiver gets only events that the output has too.
             self._enqueue(database, roster.expire(database), alerts_only=True)

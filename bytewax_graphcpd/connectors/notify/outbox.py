@@ -22,8 +22,8 @@ class Outbox:
         (account.waiting,) = database.execute("SELECT COUNT(*) FROM queue WHERE receiver = ?", [key]).fetchone()
 
     def add(self, database: Connection, notices: list[Notice]) -> None:
-        """Queue notices. If there is no room, the oldest updates go first, and then the oldest of the rest."""
-        rows = [(self._key, each.event["incident"], each.event["state"] == "update", pack(each)) for each in notices]
+        """Queue notices. If there is no room, the oldest minor updates go first, and then the oldest of the rest."""
+        rows = [(self._key, each.event["incident"], not each.is_major, pack(each)) for each in notices]
         database.executemany("INSERT INTO queue VALUES (NULL, ?, ?, ?, 0, ?)", rows)
         self.account.waiting += len(rows)
         if (excess := self.account.waiting - self._size) > 0:
@@ -39,6 +39,10 @@ class Outbox:
     def defer(self, database: Connection, number: int, due: float) -> None:
         """Let later notices pass this one, until a time on the monotonic clock."""
         database.execute("UPDATE queue SET due = ? WHERE number = ?", [due, number])
+
+    def recall(self, database: Connection) -> None:
+        """Make the deferred notices due."""
+        database.execute("UPDATE queue SET due = 0 WHERE receiver = ? AND due > 0", [self._key])
 
     def settle(self, database: Connection, numbers: Iterable[int], outcome: Outcome, why: str = "") -> None:
         """Remove and count notices. One that overflowed while it was being sent has been counted already."""

@@ -1,36 +1,24 @@
-"""One POST to a receiver, and what its answer means.
-
-A server may echo a secret in its body, its reason phrase or a redirect, so only the status is ever reported.
-"""
+"""HTTP requests to a receiver."""
 
 import ipaddress
 import ssl
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from email.utils import mktime_tz, parsedate_tz
-from http import HTTPStatus
-from http.client import HTTPException, responses
-from typing import Literal, NamedTuple
+from http.client import HTTPException, HTTPResponse
 from urllib.error import URLError
-from urllib.parse import urlsplit
+from urllib.parse import urlsplit, urlunsplit
 from urllib.request import HTTPHandler, HTTPSHandler, OpenerDirector, ProxyHandler, Request
 
 from bytewax_graphcpd.connectors.formats.json_records import encode
+from bytewax_graphcpd.connectors.notify.answer import Answer, http_answer
 from bytewax_graphcpd.connectors.notify.receiver import Receiver
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import DeliveryError, InputError
 
 _TIMEOUT_SECONDS = 10
 # A mistaken Retry-After must not silence a job for days.
 _LONGEST_RETRY_AFTER = 3600
-_PASSING = HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS
-
-
-class Answer(NamedTuple):
-    """What came of a POST. One that has failed is worth trying again, and one that was refused is not."""
-
-    outcome: Literal["delivered", "refused", "failed"]
-    detail: str
-    retry_after: float = 0
 
 
 class Poster:
@@ -50,14 +38,28 @@ class Poster:
         """Send `content` once."""
         # The escape means the same in JSON, and is inert where a receiver pastes the body into a page.
         body = encode(content).replace(b"<", rb"\u003c")
-        headers = {"Content-Type": "application/json", "User-Agent": "graphcpd", "Idempotency-Key": idempotency_key}
+        headers = {"Content-Type": "application/json", "Idempotency-Key": idempotency_key}
         try:
-            headers["Authorization"] = self._receiver.authorization()
-            request = Request(self._receiver.url, body, {name: value for name, value in headers.items() if value})
+            with self._reply(self._receiver.url, body, headers) as reply:
+                return http_answer(reply.status, seconds_to_wait(reply.headers.get("Retry-After", "")))
+        except DeliveryError as error:
+            return Answer("failed", str(error))
+
+    def get_beside(self, name: str) -> bytes:
+        """Fetch what has another last part of the path, whatever its status. Raise `DeliveryError` if nothing comes."""
+        parts = urlsplit(self._receiver.url)
+        with self._reply(urlunsplit(parts._replace(path=f"{parts.path.rpartition('/')[0]}/{name}")), None, {}) as reply:
+            return reply.read()
+
+    @contextmanager
+    def _reply(self, url: str, body: bytes | None, headers: dict[str, str | None]) -> Iterator[HTTPResponse]:
+        try:
+            headers = headers | {"User-Agent": "graphcpd", "Authorization": self._receiver.authorization()}
+            request = Request(url, body, {name: value for name, value in headers.items() if value})
             with self._opener.open(request, timeout=_TIMEOUT_SECONDS) as reply:
-                return _answer(reply.status, reply.headers.get("Retry-After", ""))
+                yield reply
         except (OSError, HTTPException, ValueError) as error:
-            return Answer("failed", self._explain(error.reason if isinstance(error, URLError) else error))
+            raise DeliveryError(self._explain(error.reason if isinstance(error, URLError) else error)) from None
 
     def _explain(self, error: object) -> str:
         match error:
@@ -79,15 +81,6 @@ def _is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.rstrip(".").rpartition(".")[2] == "localhost"
-
-
-def _answer(status: int, retry_after: str) -> Answer:
-    detail = f"status {status} {responses.get(status, '')}".strip()
-    if 200 <= status < 300:
-        return Answer("delivered", detail)
-    if status >= 500 or status in _PASSING:
-        return Answer("failed", detail, seconds_to_wait(retry_after))
-    return Answer("refused", f"{detail}, and redirects are not followed" if 300 <= status < 400 else detail)
 
 
 def seconds_to_wait(retry_after: str) -> float:

@@ -53,7 +53,7 @@ def _admit(database: Connection, event: Event, old: bool, dropped: Counter[Outco
         database.execute("UPDATE incidents SET expires_at = NULL WHERE incident = ?", [name])
         return []
     latest, first, release_at = row or (b"", None, None)
-    notice = unpack(latest)._replace(event=event) if row else Notice(event, event["peak"], time.time())
+    notice = unpack(latest).followed_by(event) if row else Notice.first(event)
     withheld, news = _withheld(latest, first) if first else [], []
     if (row and not withheld) or not old:
         news, first, release_at = [*withheld, notice], None, None
@@ -62,6 +62,7 @@ def _admit(database: Connection, event: Event, old: bool, dropped: Counter[Outco
     else:
         # Only the first event and the latest are kept, so that a long backlog takes no room.
         dropped["old"] += len(withheld[1:])
+        notice = notice._replace(is_major=any(each.is_major for each in [notice, *withheld[1:]]))
         first = first or pack(notice)
     if closes:
         database.execute("DELETE FROM incidents WHERE incident = ?", [name])
@@ -82,7 +83,7 @@ def _admit_moment(database: Connection, event: Event, old: bool, dropped: Counte
         dropped["continued"] += 1
         database.execute("UPDATE incidents SET expires_at = ? WHERE incident = ?", [expires_at, change])
         return []
-    notice = Notice(event, event["peak"], time.time())
+    notice = Notice.first(event)
     database.execute(_PUT, [change, event["type"], pack(notice), None, None, expires_at])
     return [notice]
 
@@ -113,7 +114,7 @@ def expire(database: Connection) -> list[Notice]:
     notices = [unpack(stored) for stored, withheld in rows if not withheld]
     # If the dataflow does find one again after all, that is news.
     database.executemany("DELETE FROM seen WHERE id = ?", [[notice.event["id"]] for notice in notices])
-    return [notice._replace(event=notice.event | {"state": "close"}) for notice in notices]
+    return [notice.followed_by(notice.event | {"state": "close"}) for notice in notices]
 
 
 def announced(database: Connection) -> list[Notice]:

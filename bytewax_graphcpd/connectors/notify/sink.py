@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.file_sink import check_writable
+from bytewax_graphcpd.connectors.notify.message import Origin, parse_view_url
 from bytewax_graphcpd.connectors.notify.notifier import Notifier
 from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
 from bytewax_graphcpd.connectors.notify.roster import is_old
@@ -28,11 +30,13 @@ class _Progress(NamedTuple):
 
 
 class NotifySink(FixedPartitionedSink[Any, dict[str, Any]]):
-    """A sink that sends events to webhooks and to Alertmanager, and never waits for them while the dataflow runs.
+    """A sink that sends events to people, webhooks and Alertmanager, and never waits for them while the dataflow runs.
 
-    :arg url: One or more of `http://`, `https://`, `alertmanager://HOST:PORT` and `alertmanager+https://HOST:PORT`, or
-        `env:NAME` or `file:PATH` for one that is a secret. `#token=env:NAME` at the end adds a bearer token.
-    :arg job: The `job` label of alerts.
+    :arg url: One or more of `http://`, `https://`, `alertmanager://HOST:PORT`, `alertmanager+https://HOST:PORT` and
+        Apprise's URLs, or `env:NAME` or `file:PATH` for one that is a secret. At the end, `#token=env:NAME` adds a
+        bearer token, and `#name=NAME` is what an event's `notify` calls it.
+    :arg job: What messages call the job, and the `job` label of alerts.
+    :arg view_url: The address of a view, which messages and alerts link to.
     :arg queue: A file of this sink's own, in which waiting events and open alerts survive a restart. Without one, they
         are kept in memory.
     :arg queue_size: How many events may wait for each receiver.
@@ -50,12 +54,14 @@ class NotifySink(FixedPartitionedSink[Any, dict[str, Any]]):
         url: str | Sequence[str],
         *,
         job: str = DEFAULT_JOB,
+        view_url: str | None = None,
         queue: str | Path | None = None,
         queue_size: int = DEFAULT_QUEUE_SIZE,
         wait: Span = DEFAULT_WAIT,
         max_age: Span | None = None,
     ) -> None:
         self._receivers, self._job, self._queue, self._size = parse_receivers(url), job, queue, queue_size
+        self._view_url = parse_view_url(view_url)
         self._wait = parse_span(wait, "wait")[0]
         self._max_age = None if max_age is None else parse_span(max_age, "max_age")[0]
         self._is_behind: dict[str, bool] = {}
@@ -86,7 +92,7 @@ class NotifySink(FixedPartitionedSink[Any, dict[str, Any]]):
         return Submitter(notifier, open_at(resume_state), lambda: notifier.finish(lambda: self._wait))
 
     def _start(self) -> Notifier:
-        return Notifier(self._receivers, self._job, self._queue, self._size, self._max_age)
+        return Notifier(self._receivers, Origin(self._job, self._view_url), self._queue, self._size, self._max_age)
 
 
 def open_at(snapshot: dict[str, Any] | None) -> dict[str, str]:
@@ -95,6 +101,16 @@ def open_at(snapshot: dict[str, Any] | None) -> dict[str, str]:
         return {}
     check_format("the saved state of notifications", snapshot["format"], _FORMAT)
     return snapshot["open"]
+
+
+def _checked(event: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a wrong type in the two fields that a flow of the user's own may add."""
+    for name, kind, words in ("notify", list[str], "a list of names"), ("labels", dict[str, str], "a dict of texts"):
+        try:
+            msgspec.convert(event.get(name, kind()), kind)
+        except msgspec.ValidationError:
+            raise InputError(f"the {name} of event {event['id']} must be {words}, not {event[name]!r:.80}") from None
+    return event
 
 
 class Submitter(StatefulSinkPartition[Any, dict[str, Any]]):
@@ -113,7 +129,7 @@ class Submitter(StatefulSinkPartition[Any, dict[str, Any]]):
                 unheard = dict.fromkeys(value.siblings, True)
                 self._is_behind = unheard | self._is_behind | {value.partition: value.is_behind}
             elif isinstance(value, dict) and value.keys() >= _NEEDED:
-                events.append(value)
+                events.append(_checked(value))
             else:
                 raise InputError(f"NotifySink takes events, not {value!r:.80}")
         if events:

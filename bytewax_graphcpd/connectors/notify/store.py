@@ -11,7 +11,8 @@ from pathlib import Path
 
 from bytewax_graphcpd.core.errors import DeliveryError, InputError, check_format
 
-_FORMAT = 1
+# Format 2 has more fields in a notice, whose defaults stand for format 1.
+_FORMAT = 2
 # Marks the file as ours, so that a mistyped path cannot add tables to another database.
 _APPLICATION_ID = int.from_bytes(b"gcpd")
 _SETUP = f"""

@@ -1,6 +1,7 @@
 import pytest
 
 from bytewax_graphcpd.connectors.notify import roster, senders
+from bytewax_graphcpd.connectors.notify.message import Origin
 from bytewax_graphcpd.connectors.notify.notifier import Notifier
 from bytewax_graphcpd.connectors.notify.receiver import parse_receivers
 from tests.support.receivers import Webhook
@@ -25,8 +26,8 @@ def start():
     """Starts notifiers, and stops those that the test has not."""
     running = []
 
-    def notifier(urls, queue=None, size=100, max_age=None):
-        running.append(started := Notifier(parse_receivers(urls), "plant", queue, size, max_age))
+    def notifier(urls, queue=None, size=100, max_age=None, view_url=None):
+        running.append(started := Notifier(parse_receivers(urls), Origin("plant", view_url), queue, size, max_age))
 
         def end(seconds=60):
             running.remove(started)

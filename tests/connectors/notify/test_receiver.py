@@ -36,6 +36,25 @@ def test_a_secret_url_is_named_by_where_it_is_kept_and_keeps_its_queue_when_it_c
     assert "first" not in repr(first)
 
 
+def test_a_service_is_named_by_its_scheme_and_a_channel_is_no_option():
+    plain, named = parse_receivers([f"slack://T0/B0/{SECRET}/#ops?footer=no", f"slack://T0/B0/{SECRET}/#ops#name=chat"])
+    assert (plain.name, named.name, named.url) == ("slack://", "chat", f"slack://T0/B0/{SECRET}/#ops")
+    assert SECRET not in repr([plain, named])
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://hooks.slack.com.example/services/1",
+        "https://plant.example/hooks.slack.com/services/1",
+        "https://hooks.slack.com/triggers/1",
+        "https://prod-1.westus.logic.azure.com/workflows/1/triggers/When_a_request_comes/paths/invoke",
+    ],
+)
+def test_an_address_that_is_only_like_a_chats_is_a_plain_webhook(url):
+    assert [each.kind for each in parse_receivers(url)] == ["event"]
+
+
 def test_two_receivers_on_one_host_have_names_of_their_own():
     found = parse_receivers(["http://127.0.0.1:1/a", "http://127.0.0.1:1/b"])
     assert [each.name for each in found] == ["http://127.0.0.1:1 (1)", "http://127.0.0.1:1 (2)"]
@@ -62,6 +81,18 @@ def test_two_receivers_on_one_host_have_names_of_their_own():
         ("http://127.0.0.1#ca_file=x", "no TLS"),
         ("https://127.0.0.1#ca_file=absent", "cannot read a certificate from absent"),
         ([f"http://127.0.0.1/{SECRET}"] * 2, "the same URL twice"),
+        (f"htps://127.0.0.1/{SECRET}", "or a scheme of Apprise"),
+        (f"slack://{SECRET}", r"Apprise cannot use notify URL 1 \(slack://\)"),
+        (f"mailto://me:{SECRET}@127.0.0.1?from=a@plant.example&to=nobody", "no valid address"),
+        (f"mmost://127.0.0.1/{SECRET}#nmae=a", "may have token="),
+        (f"mmost://127.0.0.1/{SECRET}#token=env:HOME", "token and ca_file are for webhooks"),
+        (f"http://127.0.0.1#name={SECRET}/", "only letters"),
+        (["http://127.0.0.1/1#name=a", "http://127.0.0.1/2#name=a"], "two receivers named a"),
+        (f"http://127.0.0.1#format={SECRET}", "event, slack, teams, discord"),
+        ("alertmanager://127.0.0.1#format=slack", "format is for http"),
+        ("http://127.0.0.1#min_firing=1m", "min_firing is for Alertmanager"),
+        (f"alertmanager://127.0.0.1#min_firing={SECRET}", "must be a duration"),
+        ("alertmanager://127.0.0.1#min_firing=1h", "under an hour"),
         ([{"url": SECRET}], "a list of URLs"),
     ],
 )

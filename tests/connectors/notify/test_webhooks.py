@@ -156,7 +156,7 @@ def test_a_file_that_is_not_a_free_queue_is_refused_and_left_alone(start, hook, 
     start(hook.url, tmp_path / "taken")
     start(hook.url, tmp_path / "newer").end()
     (tmp_path / "text").write_text("readings, perhaps\n" * 100)
-    for name, change in ("other", "CREATE TABLE theirs (x)"), ("newer", "PRAGMA user_version = 2"):
+    for name, change in ("other", "CREATE TABLE theirs (x)"), ("newer", "PRAGMA user_version = 3"):
         with closing(sqlite3.connect(tmp_path / name)) as database:
             database.execute(change)
     causes = {"taken": "another sink", "text": "not a database", "other": "another program's", "newer": "upgrade"}
