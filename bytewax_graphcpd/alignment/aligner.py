@@ -125,12 +125,14 @@ class Aligner:
 
     def _complete_ticks(self, span: int) -> list[int]:
         """Return the run of up to `span` ticks after the last closed one in which every vertex has reported."""
-        reported = np.zeros((max(span, 0) + 1, self._width), dtype=bool)
+        # The last column is for the readings that have none yet.
+        reported = np.zeros((max(span, 0) + 1, self._width + 1), dtype=bool)
         near = self._pending.take(self._closed + span)
         self._pending.chunks += near
         for first, last, rows in near:
             ticks = first if first == last else rows["tick"]
             reported[ticks - self._closed - 1, self._columns(rows)] = True
+        reported = reported[:, :-1]
         reported[:-1, self._retired_columns] = reported[:-1].any(axis=1, keepdims=True)
         return list(range(self._closed + 1, self._closed + 1 + int(reported.all(axis=1).argmin())))
 

@@ -16,8 +16,7 @@ from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
 from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
-from bytewax_graphcpd.incidents.departures import DISPLACED
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, learnable
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
 
@@ -179,7 +178,7 @@ class Curves(Learner):
         """Keep the rows to learn from."""
         ticks = np.flatnonzero(block.ticks % (PERIOD // _ROWS) == 0)
         error = block.fields["forecast_error"][ticks] + block.fields["error"][ticks]
-        sure = (np.abs(residual[ticks]) < LARGEST) & (error <= state["noise"])
+        sure = learnable(block, np.abs(residual) < LARGEST)[ticks] & (error <= state["noise"])
         if "stale" in block.fields:
             sure &= ~block.fields["stale"][ticks]
         rows = block.ticks[ticks] % PERIOD * _ROWS // PERIOD
@@ -191,13 +190,13 @@ class Curves(Learner):
         sure, noise = state["sure"], state["noise"]
         errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
         size = np.sqrt((errors**2).sum(axis=0) / np.maximum(sure.sum(axis=0), 1))
-        learning, accepting = wait_out(state, size / noise, sure.sum(axis=0) > _ROWS // 2, PERIOD, self.patience)
+        size = np.maximum(size / noise, self._shift_of_inputs(state) / 2)
+        learning, accepting = wait_out(state, size, sure.sum(axis=0) > _ROWS // 2, PERIOD, self.patience)
         if accepting.any():
             self._start_afresh(state, accepting)
         used, memory = sure & learning, _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
         for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
             known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
-            self._follow_shifted_inputs(known, state["rows"][..., some], used[:, some], some)
             self._regress(known, state["rows"][..., some], used[:, some], memory[some])
 
     @staticmethod
@@ -208,15 +207,15 @@ class Curves(Learner):
         state["noise"][accepting] = np.maximum(np.nanstd(rows[:, -1], axis=1), state["noise"][accepting])
         state["age"][accepting] = 2 * _ROWS
 
-    def _follow_shifted_inputs(self, known: State, rows: Array, used: Mask, some: slice) -> None:
-        """Move the centre to the period's means where an input has shifted far, so that no weight learns the shift.
+    def _shift_of_inputs(self, state: State) -> Floats:
+        """Return how far the period's mean of any line's input lies from its usual one, in that input's deviations.
 
-        It is for `Level` to take up. If the weights did too, the two would overshoot together.
+        A shift is for `Level` to take up. If the weights did too, the two would overshoot together.
         """
-        moves = np.einsum("rkv,rv->kv", rows, used) / np.maximum(used.sum(axis=0), 1) - known["centre"]
-        is_line = (self.views[some] == View.DEPARTURE) & (self.sources[some] >= 0)
-        is_far = is_line.T & (moves[:-1] ** 2 > DISPLACED**2 * np.einsum("kkv->kv", known["covariance"]))
-        known["centre"] += moves * (is_far.any(axis=0) & used.any(axis=0))
+        means = np.einsum("rkv,rv->kv", state["rows"][:, :-1], state["sure"]) / np.maximum(state["sure"].sum(axis=0), 1)
+        deviations = np.sqrt(np.einsum("kkv->kv", state["covariance"])) + LEAST_NOISE
+        is_line = (self.views == View.DEPARTURE) & (self.sources >= 0)
+        return (np.abs(means - state["centre"][:-1]) / deviations * is_line.T).max(axis=0)
 
     @staticmethod
     def _regress(known: State, rows: Array, used: Mask, memory: Floats) -> None:

@@ -13,7 +13,7 @@ from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask
 from bytewax_graphcpd.core.zones import DAY
-from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.chain import Block, Correction, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
 
@@ -82,6 +82,9 @@ class Noise(Learner):
         state |= {} if self.edges is None else {"regimes": np.zeros((_PERIOD, width), np.int8)}
         self._set_factors(state)
         return state
+
+    def correct(self, state: State, correction: Correction) -> None:
+        state["size"] = state["size"] * correction.noise
 
     def periods(self, block: Block) -> Ints:
         return block.ticks // _PERIOD

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.baseline.deviations import WILD
 from bytewax_graphcpd.baseline.imputation import BRIEF
 from bytewax_graphcpd.baseline.screen.habits import UNUSUAL
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Floats, Ints, Mask, column_chunks, in_parallel
 from bytewax_graphcpd.incidents.faults import Diagnosis, diagnosed
 from bytewax_graphcpd.steps.chain import Block
+
+# A past fault is this many usual distances out in the mean of a glitch's ticks, or the second in two readings in a row.
+_FAR, _FAR_AT_ONCE = 6.0, 10.0
 
 
 class PastFaults(NamedTuple):
@@ -37,16 +39,13 @@ def _too_far(residuals: Floats, times: float) -> Floats:
 
 
 def excursions(residuals: Floats) -> Floats:
-    """Return how far each column lay from its level for a while, where that is too far, and 0 elsewhere.
-
-    That is a wild distance in two readings in a row, or half as much in the mean of a glitch's ticks.
-    """
+    """Return how far each column lay from its level for a while, where that is too far, and 0 elsewhere."""
     from scipy import ndimage  # Slow to import.
 
     residuals = np.nan_to_num(residuals).clip(-np.sqrt(LARGEST), np.sqrt(LARGEST))
     lasting, single = (
-        _too_far(ndimage.uniform_filter1d(residuals, BRIEF, axis=0), WILD / 2),
-        _too_far(residuals, WILD),
+        _too_far(ndimage.uniform_filter1d(residuals, BRIEF, axis=0), _FAR),
+        _too_far(residuals, _FAR_AT_ONCE),
     )
     if not (lasting.any() or single.any()):
         return lasting

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from bytewax_graphcpd.baseline.devices import Devices
 from bytewax_graphcpd.baseline.drivers import rows_with_inputs
 from bytewax_graphcpd.baseline.imputation import Imputation
 from bytewax_graphcpd.baseline.kinds.angles import Circles, within_turn
-from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, Lines, fit_lines
+from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, FOLDS, Lines, fit_lines
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, Sparse, by_columns, groups, in_parallel
 from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
@@ -103,20 +104,24 @@ def fit_peers(
 
     `variation` is each sensor's deviation ÷ |mean|. The last reading of a `slow` sensor predicts only other slow ones.
     """
+    size, spans = departures.shape[1], list(_spans(present))
+    links = sparse.csr_array((size, size))
+    for some, own in spans:
+        shares = present[some].mean(axis=0)
+        usable = (shares >= _USABLE * shares.max()) & (shares > 0) & departures[some].any(axis=0)
+        chosen = partial(_links, departures[some], graph=graph, devices=devices, variation=variation)
+        links = links + chosen(usable, own & ~slow & (shares > 0))
+        if (own & slow).any():
+            links = links + chosen(usable | (slow & departures[some].any(axis=0)), own & slow)
+    straight = (links := canonical(links)).copy()
+    straight.data *= circles.are_comparable(np.repeat(np.arange(size), np.diff(links.indptr)), links.indices)
+    lines = _fit_lines(departures, present, straight := canonical(straight), spans)
     shares = present.mean(axis=0)
-    usable = (shares >= _USABLE * shares.max()) & (shares > 0) & departures.any(axis=0)
-    links = _links(departures, usable, shares > 0, graph, devices, variation)
-    if slow.any():
-        among_slow = _links(departures, usable | (slow & departures.any(axis=0)), slow, graph, devices, variation)
-        links = canonical(_only(links, ~slow) + among_slow)
-    straight = links.copy()
-    straight.data *= circles.are_comparable(np.repeat(np.arange(len(usable)), np.diff(links.indptr)), links.indices)
-    lines = fit_lines(departures, present, straight := canonical(straight))
-    if not present[:, usable].all():
+    if not present[:, (shares >= _USABLE * shares.max()) & departures.any(axis=0)].all():
         # Peers fill holes better than interpolation, whose errors would pass for noise in the relations.
         better = ~present & ~slow & (lines.noise < np.diff(departures, axis=0).std(axis=0))
         np.copyto(departures, (lines.matrices[-1].astype(np.float32) @ departures.T).T, where=better)
-        lines = fit_lines(departures, present, straight)
+        lines = _fit_lines(departures, present, straight, spans)
     is_tried = _lines_fall_short(departures, outside, present, lines, straight) | (
         devices is not None and devices.device != ""
     )
@@ -139,6 +144,33 @@ def fit_peers(
     whole = replace(whole, turn=circles.turn if fits and circles.turn.any() else None)
     folds = [replace(whole, weights=each[:, :-1], intercept=each[:, -1]) for each in weights]
     return PeersFit(links, Imputation(lines.matrices[-1], lines.noise), folds)
+
+
+def _spans(present: Mask) -> Iterator[tuple[slice, Mask]]:
+    """Yield the whole history with the sensors that had most of it, and then the ends that later ones have had.
+
+    Chosen and tested on ticks that it never saw, a sensor that came late would get few peers or none.
+    """
+    ticks, starts = len(present), present.argmax(axis=0)
+    halvings = np.ceil(np.log2(_USABLE * ticks / (ticks - starts))).clip(0) * (ticks - starts >= FOLDS * FEWEST_ROWS)
+    yield slice(None), halvings == 0
+    for count in np.unique(halvings[halvings > 0]):
+        yield slice(starts[halvings == count].max(), None), halvings == count
+
+
+def _fit_lines(departures: Singles, present: Mask, links: Sparse, spans: list[tuple[slice, Mask]]) -> Lines:
+    """Do `fit_lines` for each sensor on its own span."""
+    if len(spans) == 1:
+        return fit_lines(departures, present, links)
+    parts = [fit_lines(departures[some], present[some], _only(links, own)) for some, own in spans]
+    folds = [sum(each[1:], each[0]) for each in zip(*(part.matrices for part in parts), strict=True)]
+    entries = (whole := canonical(folds[-1])).tocoo().coords
+    matrices = (
+        [sparse.csr_array((each[entries], whole.indices, whole.indptr), whole.shape) for each in folds]
+        if whole.nnz
+        else folds
+    )
+    return Lines(matrices, np.select([own for _, own in spans], [part.noise for part in parts]))
 
 
 def _curves_of(
@@ -203,7 +235,7 @@ def _links(
         if devices:
             links = _only(links, ~is_alone) + _only(_in_graph(graph, usable, most), is_alone)
     elif np.any(is_alone & watched):
-        links = _only(select_peers(departures.astype(float), usable, variation), is_alone)
+        links = select_peers(departures.astype(float), usable, variation, is_alone & watched)
     else:
         links = sparse.csr_array((len(usable),) * 2)
     if devices:

@@ -16,7 +16,7 @@ from scipy import fft
 from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar, Places
 from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned, Mask
-from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.chain import Block, State, learnable
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import filed_under, rows
 
@@ -84,7 +84,8 @@ class Profile(Learner):
     evidence: Floats = rows(learned=True)
     error: Floats = rows(learned=True)
     levels: Floats = rows(learned=True)
-    unusual: Mask = rows(learned=True)
+    unusual: Array = rows(learned=True)
+    """For each weekday, whether the last was unusual: -1 if it was far too low, 1 if otherwise so, and else 0."""
     calendar: Calendar = Calendar(1)  # noqa: RUF009
 
     @classmethod
@@ -119,7 +120,7 @@ class Profile(Learner):
         shape = _between_points(state["curve"], phase, self.calendar)
         values = block.values - shape
         if self.learns:
-            _add_by_point(state["errors"], state["counts"], phase, values)
+            _add_by_point(state["errors"], state["counts"], phase, values, learnable(block, ~np.isnan(values)))
         return block.having(value=values, forecast=block.fields.get("forecast", 0) + shape)
 
     @staticmethod
@@ -143,8 +144,11 @@ class Profile(Learner):
 
         error, bound = _mean_error(actual - predictions[-1]), OUTLIER**2 * state["error"]
         unusual = (error > bound).any(axis=0) & (state["seen"][0] > 0)
-        teaches = heard & (~unusual | state["unusual"][weekday])
-        state["unusual"][weekday] = unusual & heard
+        # The days after a shift has ended are as unusual as its first were, but to the other side.
+        side = unusual * np.where((error[0] > bound[0]) & (actual[0].real < predictions[-1, 0].real), -1, 1)
+        teaches = heard & (~unusual | (side == state["unusual"][weekday]))
+        state["unusual"] = state["unusual"].astype(np.int8)
+        state["unusual"][weekday] = side * heard
         share = np.sqrt(np.minimum(bound / np.maximum(error, NEGLIGIBLE**2), 1))[_octaves(len(actual))]
         actual = predictions[-1] + (actual - predictions[-1]) * np.where(state["seen"][0] > 0, share, 1)
         error = np.where(state["seen"][0] > 0, np.minimum(error, bound), error)
@@ -156,8 +160,8 @@ class Profile(Learner):
         state["means"][rows] += (actual - state["means"][rows]) * (teaches / np.maximum(seen, 1))[:, None]
 
 
-def _add_by_point(sums: Floats, counts: Floats, phase: Floats, values: Floats) -> None:
-    points, present = (phase * len(sums)).astype(int), ~np.isnan(values)
+def _add_by_point(sums: Floats, counts: Floats, phase: Floats, values: Floats, present: Mask) -> None:
+    points = (phase * len(sums)).astype(int)
     values = np.where(present, values, 0)
     if len(set(points.tolist())) == len(points):
         sums[points] += values
@@ -182,7 +186,8 @@ def _fit_at_once(values: Floats, places: Places, calendar: Calendar) -> tuple[Le
     _, starts, cycles = np.unique(places.cycle, return_index=True, return_inverse=True)
     sums, counts = np.zeros((2, len(starts), points_of(calendar), values.shape[1]))
     for cycle in range(len(starts)):
-        _add_by_point(sums[cycle], counts[cycle], places.phase[cycles == cycle], values[cycles == cycle])
+        own = values[cycles == cycle]
+        _add_by_point(sums[cycle], counts[cycle], places.phase[cycles == cycle], own, ~np.isnan(own))
     usual = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     departures, heard = _filled(sums - usual * counts, counts)
     spectra = fft.rfft(usual + departures, axis=1, norm="forward")
@@ -218,6 +223,6 @@ def _fit_at_once(values: Floats, places: Places, calendar: Calendar) -> tuple[Le
         "evidence": np.array(evidence),
         "error": error,
         "levels": recent,
-        "unusual": np.zeros(recent.shape, dtype=bool),
+        "unusual": np.zeros(recent.shape, np.int8),
     }
     return {name: np.moveaxis(array, -1, 0) for name, array in known.items()}, shapes

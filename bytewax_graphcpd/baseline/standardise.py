@@ -1,13 +1,12 @@
 """Steps that centre and scale raw readings."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, zeros_like
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, zeros_like
 from bytewax_graphcpd.core.clock import NEVER
-from bytewax_graphcpd.steps.chain import Block, State, Step
+from bytewax_graphcpd.steps.chain import Block, Correction, State, Step
 from bytewax_graphcpd.steps.parts import Part, rows
 
 WARM_UP = 100
@@ -19,7 +18,7 @@ class Standardise(Part):
     """Turns readings y into (y − mean) / deviation, starts their "forecast" at 0, and adds the field "ready".
 
     A vertex whose mean is NaN learns it in a warm-up, and its deviation too if that is NaN. Until then it is missing
-    and not ready. What it has learned goes on as the fields "mean" and "unit".
+    and not ready. What it has learned or been told goes on as the fields "mean" and "unit".
     """
 
     mean: Floats = rows(np.nan)
@@ -32,9 +31,14 @@ class Standardise(Part):
         state = {name: np.zeros(width) for name in ("count", "total", "squares")}
         return state | {"mean": self.mean.copy(), "deviation": self.deviation.copy(), "first": np.full(width, np.nan)}
 
-    @cached_property
-    def _warms_up(self) -> bool:
-        return bool(np.isnan(self.mean).any())
+    def correct(self, state: State, correction: Correction) -> None:
+        state["mean"] = state["mean"] * correction.gain + correction.shift
+        state["deviation"] = state["deviation"] * correction.gain
+
+    def knowledge(self, state: State) -> Learned:
+        """Return the corrections too, but nothing of a warm-up, since such a vertex has no other parts."""
+        own = {name: np.where(np.isnan(self.mean), getattr(self, name), state[name]) for name in ("mean", "deviation")}
+        return {f"{self.name}.{name}": array for name, array in own.items()}
 
     def update(self, state: State, block: Block) -> Block:
         ready, none = np.ones(block.values.shape, dtype=bool), zeros_like(block.values)
@@ -42,7 +46,7 @@ class Standardise(Part):
         if len(learning):
             ready[:, learning] = self._learn(state, learning, block.values[:, learning])
         values = (block.values - state["mean"]) / state["deviation"]
-        learned = {"mean": state["mean"], "unit": state["deviation"]} if self._warms_up else {}
+        learned = {"mean": state["mean"], "unit": state["deviation"]} if (state["mean"] != self.mean).any() else {}
         return block.without("as_read", "code").having(
             value=np.where(ready, values, np.nan) if len(learning) else values,
             ready=ready,

@@ -156,6 +156,7 @@ def run(
     graph: options.GraphFile = None,
     coordinates: options.Coordinates = None,
     topology: Annotated[str | None, text("IN", "A file or topic of changes to the graph.")] = None,
+    control: options.Control = None,
     detector: options.Detector = None,
     tick: options.Tick = None,
     train: options.Train = None,
@@ -192,6 +193,40 @@ def _watch(job: "Job") -> None:
         say(f"Wrote the report to {job.report}")
     if not was_stopped:
         check_rejections(summary, job.most_rejected)
+
+
+@app.command("control")
+def control_job(
+    action: Annotated[str, Argument(metavar="ACTION", help=f"{', '.join(options.ACTIONS)}, or list.")],
+    vertices: Annotated[
+        list[str] | None, Argument(metavar="[SENSOR]...", help="Ids, or patterns such as 'T1.*'.")
+    ] = None,
+    job_file: Annotated[
+        Path | None, text("JOB.toml", "The job, for its control, state and time zone.", "--job")
+    ] = None,
+    control: options.Control = None,
+    state: Annotated[str | None, text("DIR", "For list: the job's state, which knows what it has applied.")] = None,
+    incident: Annotated[str | None, text("ID", "An incident, in place of sensors.")] = None,
+    start: Annotated[
+        str | None, text("TIME", "From when it holds. The default is at once.", "--start", "--time")
+    ] = None,
+    end: Annotated[str | None, text("TIME", "The last time of a silence.")] = None,
+    duration: Annotated[str | None, text("SPAN", "How long a silence lasts, such as 2h.", "--for")] = None,
+    false_alarm_every: options.Interval = None,
+    comment: Annotated[str | None, text("TEXT", "Why, for whoever reads the record.")] = None,
+    settings: options.Settings = None,
+) -> None:
+    """Tell a running job something, or list what is in force. Prints the records as JSON Lines."""
+    from bytewax_graphcpd.job.controlling import controls_in_force, write_control
+    from bytewax_graphcpd.job.spec import load_job
+
+    job = load_job(job_file, {"control": control, "state": state, "set": options.assignments(settings)}, runs=False)
+    fields = {"vertices": vertices, "incident": incident, "start": start, "end": end, "duration": duration}
+    fields |= {"false_alarm_every": false_alarm_every, "comment": comment}
+    if action == "list" and any(fields.values()):
+        raise InputError("list takes only --job, --control, --state and --set")
+    for record in controls_in_force(job) if action == "list" else [write_control(job, {"action": action} | fields)]:
+        print(json.dumps(record))
 
 
 @app.command()

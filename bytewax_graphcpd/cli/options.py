@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 # The names that help lists, each default first. Asking their registries would import SciPy.
 DETECTORS = "scan", "dagfss", "agfss", "gfss", "cusum", "consensus-cusum", "graph-stream", "reception", "structure"
 METHODS = "smoothness", "regression", "fgl-3sr", "igl-3sr"
+ACTIONS = "silence", "unsilence", "accept", "false", "confirm", "replace", "retire", "budget"
 SCENARIOS = "sensors", "graph-stream", "reception", "structure"
 
 
@@ -40,6 +41,7 @@ Tick = Annotated[str | None, text("LENGTH", "Such as 1h, 1d or 1mo. The default 
 Train = Annotated[str | None, text("N", "Learn from this many first ticks, or a duration.")]
 Interval = Annotated[str | None, text("N", "Ticks between false incidents, or a duration such as 30d.")]
 Notify = Annotated[list[str] | None, text("URL", "A chat, mail, pager, webhook or Alertmanager; repeatable.")]
+Control = Annotated[str | None, text("FILE|TOPIC", "The job's controls: a file, or kafka://HOST:PORT/TOPIC.")]
 Settings = Annotated[list[str] | None, text("NAME=VALUE", "Any other setting; repeatable.", "--set")]
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from bytewax_graphcpd.core.lazy import on_use
 
 if TYPE_CHECKING:
+    from bytewax_graphcpd.connectors.control_source import ControlSource
     from bytewax_graphcpd.connectors.file_sink import JsonLinesSink
     from bytewax_graphcpd.connectors.file_source import FileSource
     from bytewax_graphcpd.connectors.graphs.coordinates import read_coordinates
@@ -18,6 +19,7 @@ else:
     __getattr__, __dir__ = on_use(
         __name__,
         {
+            "control_source": ["ControlSource"],
             "file_sink": ["JsonLinesSink"],
             "file_source": ["FileSource"],
             "graphs.coordinates": ["read_coordinates"],
@@ -31,6 +33,7 @@ else:
     )
 
 __all__ = [
+    "ControlSource",
     "FileSource",
     "JsonLinesSink",
     "KafkaEventSink",

@@ -84,6 +84,12 @@ class ReadingSource(FixedPartitionedSource[Batch, dict[str, Any]]):
         return self._shared.stopped
 
     @property
+    def has_ended(self) -> bool:
+        """Whether this process has read all of its partitions to their ends."""
+        opened = self._shared.opened.copy()
+        return len(opened) == len(self._shared.partitions) and all(part.ended for part in opened.values())
+
+    @property
     def records_read(self) -> int:
         """By this process's dataflow. Each reading counts."""
         return sum(self._shared.read.copy().values())

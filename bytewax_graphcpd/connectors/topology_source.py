@@ -52,7 +52,7 @@ class TopologySource(ReadingSource):
     def _open(self, partition: str, position: dict[str, Any] | None, keep: bool) -> Reader:
         if self._topic:
             return self._topic.open(partition, position, group=None)
-        return _WatchedFile(partition, position, self.is_unbounded)
+        return WatchedFile(partition, position, self.is_unbounded)
 
 
 def _read_changes(path: str, finished: bool) -> list[tuple[int, Any]]:
@@ -62,16 +62,21 @@ def _read_changes(path: str, finished: bool) -> list[tuple[int, Any]]:
     """
     text = read_text(path)
     if not text.strip() or text.lstrip().startswith("{"):
-        *lines, last = text.split("\n")
-        if finished or isinstance(_parsed(last), dict):
-            lines.append(last)
-        return [(number, _parsed(line)) for number, line in enumerate(lines, 1) if line.strip()]
+        return json_lines(text, finished)
     table = Table(path, ("time", "action"), text=text if finished or "\n" not in text else text[: text.rfind("\n")])
     if not {"time", "action"} <= set(table.header):
         raise table.wrong_header("time, action, and any of vertex, source, target and weight")
     for name in ("vertex", "source", "target"):
         table.column(name)
     return [(table.line, {name: cell for name, cell in zip(table.header, row, strict=False) if cell}) for row in table]
+
+
+def json_lines(text: str, finished: bool) -> list[tuple[int, Any]]:
+    """Return each line's number and its JSON, or its text if it has none. See `_read_changes` for `finished`."""
+    *lines, last = text.split("\n")
+    if finished or isinstance(_parsed(last), dict):
+        lines.append(last)
+    return [(number, _parsed(line)) for number, line in enumerate(lines, 1) if line.strip()]
 
 
 def _parsed(line: str) -> Any:
@@ -81,7 +86,7 @@ def _parsed(line: str) -> Any:
         return line.strip()
 
 
-class _WatchedFile(Reader):
+class WatchedFile(Reader):
     """Reads the whole file again whenever it changes, since editors replace a file and do not append to it."""
 
     def __init__(self, name: str, position: dict[str, Any] | None, is_unbounded: bool) -> None:
@@ -92,13 +97,17 @@ class _WatchedFile(Reader):
 
     def read(self) -> Batch:
         columns = Columns(self._name)
-        if self._has_changed() and (records := _read_changes(self._name, finished=not self._is_unbounded)):
+        if self._has_changed():
+            self._read_into(columns)
+        return replace(columns.batch(), status="drained" if self._is_unbounded else "ended")
+
+    def _read_into(self, columns: Columns) -> None:
+        if records := _read_changes(self._name, finished=not self._is_unbounded):
             if digest(*(record for _, record in records[: self._count])) != self._digest:
                 raise InputError(f"{self._name} no longer begins with the changes already read: only add to its end")
             for line, record in records[self._count :]:
                 add_change(record, line, columns)
             self._count, self._digest = len(records), digest(*(record for _, record in records))
-        return replace(columns.batch(), status="drained" if self._is_unbounded else "ended")
 
     def _has_changed(self) -> bool:
         try:

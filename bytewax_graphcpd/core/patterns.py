@@ -23,6 +23,13 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
 
 
+def positions_of(patterns: Iterable[str], ids: Sequence[str]) -> list[int]:
+    """Return the position of each id that `matches`."""
+    named = set(patterns)
+    wild = [pattern for pattern in named if set(pattern) & set("*?[")]
+    return [number for number, name in enumerate(ids) if name in named or matches(name, wild)]
+
+
 def matching(setting: str, pattern: str, ids: Sequence[str]) -> list[int]:
     """Return the position of the id that is `pattern`, or of those that fit it. If none does, name the nearest."""
     if pattern in ids:

@@ -57,8 +57,9 @@ def _plain(value: Any) -> Any:
 
 def _wrong_value(name: str, value: object, annotation: Any, error: Exception) -> InputError:
     info = msgspec.inspect.type_info(annotation)
-    if isinstance(info, msgspec.inspect.LiteralType):
-        return unknown_name(name, str(value), map(str, info.values))
+    options = [each for each in getattr(info, "types", [info]) if not isinstance(each, msgspec.inspect.NoneType)]
+    if len(options) == 1 and isinstance(options[0], msgspec.inspect.LiteralType):
+        return unknown_name(name, str(value), map(str, options[0].values))
     return InputError(f"{name} cannot be {value!r}: {str(error).replace('Expected', 'expected')}")
 
 

@@ -158,6 +158,11 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
 
     hold: Count = 10
 
+    @property
+    def learns(self) -> bool:
+        """Whether a model of numeric readings that it fits goes on learning."""
+        return False
+
     def check_size(self, vertices: int) -> None:
         """Refuse a graph that it cannot handle, before any time goes into reading a history."""
 
@@ -208,6 +213,12 @@ class Detector(msgspec.Struct, frozen=True, kw_only=True):
     def follow(self, before: Context, learned: Learned, now: Context) -> Learned:
         """Adapt what was learned `before` to a live graph as it is `now`."""
         raise NotImplementedError
+
+    def asked_for(self, context: Context, learned: Learned, interval: float) -> Learned:
+        """Adapt what was learned to another false-alarm interval. By default, the budget finds the new threshold."""
+        if not context.baseline.adapts:
+            raise InputError(f"the threshold of a {self.name} that does not learn is fixed when its model is made")
+        return learned
 
     def stored_settings(self) -> dict[str, Any]:
         """Return the settings that a model file keeps beside the learned arrays."""

@@ -68,6 +68,10 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
         return False
 
     @property
+    def learns(self) -> bool:
+        return self.adapt and not self.has_stated_threshold and self._settle != "never"
+
+    @property
     def _settle(self) -> float | str:
         """Its setting `settle`, which a detector that forgets levels by itself does not have."""
         return getattr(self, "settle", DEFAULT_SETTLE)
@@ -96,7 +100,6 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
     def fit(self, history: History) -> FitResult:
         graph, interval, holidays = history.graph, history.interval, parse_holidays(self.holidays)
         kind = self._baseline_kind
-        adapts = self.adapt and not self.has_stated_threshold and self._settle != "never"
         drivers, devices = stated_drivers(self.drivers, graph.vertices), None
         data, codes = (history.data, None) if kind == "plain" else without_error_codes(history.data, drivers)
         kinds = find_kinds(data, stated_kinds(self.kinds, graph.vertices), recognise=kind != "plain")
@@ -110,7 +113,7 @@ class BaselineDetector(Detector, frozen=True, kw_only=True):
             drivers,
             devices,
             seasonal=kind == "full",
-            adapts=adapts,
+            adapts=self.learns,
             as_published=self.has_stated_threshold,
             holidays=holidays,
             whitens=not self.uses_level,

@@ -36,6 +36,15 @@ class Budget:
     """How many ticks had been watched at the last incident."""
     burst: float = 0.0
     """How many had lately been counted by then."""
+    dropped: int = 0
+    """The incidents that a rule or a verdict has withheld to their end."""
+    asked_before: float = 0.0
+    """What earlier intervals have added to the incidents asked for, beyond what the present one would have."""
+
+    def change(self, share: Share, before: float, now: float) -> None:
+        """Go from one false-alarm interval to another. `share` is that of the one `before`."""
+        self.excess, self.last = self.excess_at(share, self.ticks), self.ticks
+        self.asked_before += self.ticks / before - self.ticks / now
 
     def factor(self, share: Share, ticks: int) -> float:
         """Return what the threshold is multiplied by, once this many ticks have been watched."""

@@ -5,8 +5,21 @@ from typing import Literal, NotRequired, TypeAlias, TypedDict
 SCHEMA = 1
 Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
 Change: TypeAlias = Literal[
-    "shift", "spike", "noise", "relation", "drift", "gain", "dead", "unit", "silent", "error-code", "cadence", "stuck"
+    "shift",
+    "spike",
+    "noise",
+    "relation",
+    "drift",
+    "gain",
+    "dead",
+    "unit",
+    "limit",
+    "silent",
+    "error-code",
+    "cadence",
+    "stuck",
 ]
+Ending: TypeAlias = Literal["recovered", "accepted", "merged", "false", "silenced", "replaced", "retired"]
 
 
 class Evidence(TypedDict):
@@ -40,11 +53,13 @@ class Event(TypedDict):
     :arg direction: Which way the peak moved. It is None for a sensor that is silent or stuck.
     :arg summary: What happened, in one sentence for a person.
     :arg kind: What the change looks like so far: for an alarm "shift", "spike", "noise", "relation", "drift",
-        "gain", "dead" or "unit". For a silent sensor it is "silent", "error-code" or "cadence", and else "stuck".
+        "gain", "dead", "unit" or "limit". For a silent sensor it is "silent", "error-code" or "cadence", and else
+        "stuck".
     :arg evidence: Up to five of its sensors, the strongest first, each with "vertex", "observed" and "expected".
     :arg severity: "warning", or "critical" if it is large or wide. It never falls, and a rise is always an update.
     :arg reason: Only on a close: whether its sensors have "recovered", its change was "accepted" as the new normal, or
-        it has "merged" into another incident.
+        it has "merged" into another incident. A control can also close it as "false", "silenced", "replaced" or
+        "retired".
     :arg devices: Only where the model has devices: those of its sensors, in order of name.
     :arg position: Only where the graph has coordinates: those of the peak, as "lat" and "lon" or "x" and "y".
     :arg continues: Only from `graph-stream`: the earlier incident whose change this one finds still going on.
@@ -72,7 +87,7 @@ class Event(TypedDict):
     kind: Change
     evidence: list[Evidence]
     severity: Literal["warning", "critical"]
-    reason: NotRequired[Literal["recovered", "accepted", "merged"]]
+    reason: NotRequired[Ending]
     devices: NotRequired[list[str]]
     position: NotRequired[dict[str, float]]
     continues: NotRequired[str]

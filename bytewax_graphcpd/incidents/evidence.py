@@ -91,6 +91,13 @@ class Examiner:
             studies = self._studies.of(incident, self._recent.until(tick), tick)
             incident.studies, incident.reviewed = [vars(study) for study in studies], tick
 
+    def levels(self, incident: Incident, tick: int) -> dict[int, float]:
+        """Return the forecast's offset before a sudden change, at each vertex for which that is known."""
+        studies = (
+            [] if incident.diagnosis == Diagnosis.SLOW else self._studies.of(incident, self._recent.until(tick), tick)
+        )
+        return {each.vertex: each.level for study in studies[::-1] for each in study.findings()}
+
     def note_slow(self, incident: Incident) -> None:
         """Keep in an incident what the slow tests now say of its vertices."""
         if self._recent.slow_changes and not self._fault:

@@ -46,10 +46,21 @@ class Incident:
     """The ticks in which it has had a flag."""
     held_for: int = 0
     """The ticks since then in which only its readings have kept it open."""
+    run: int = 0
+    """For how many ticks it has gone on without a break."""
+    longest_run: int = 0
+    sizes: list[float] = field(default_factory=lambda: [-1.0, -1.0])
+    """Its largest fall and rise in deviations, or -1 for none. They are kept only where verdicts can come."""
+    withheld: str = ""
+    """Why it has not been announced: "new", "rule", "brief", "false" or "judged". It is empty once it has been."""
+    confirmed: bool = False
+    """Whether an operator has said that it is real."""
     diagnosis: int = Diagnosis.NONE
     code: float = 0.0
-    """Its latest error code."""
+    """Its latest error code, or the limit that it has passed."""
     critical: bool = False
+    only_warns: bool = False
+    """Whether a rule keeps it from becoming critical."""
     reported_critical: bool = False
     reported_diagnosis: int = Diagnosis.NONE
     reported_drift: bool = False
@@ -107,7 +118,14 @@ class Incident:
     def weigh(self, size: float, vertices: int) -> None:
         """Become critical, if it is a dead or absurd sensor, has a great `size`, or has many of all the `vertices`."""
         is_wide = len(self.named) >= min(_CRITICAL, max(vertices / 2, 3)) and (self.score >= CLEAR or self.is_plain)
-        self.critical |= bool(is_wide or size >= _CRITICAL or self.diagnosis in (Diagnosis.DEAD, Diagnosis.ABSURD))
+        is_grave = is_wide or size >= _CRITICAL or self.diagnosis in (Diagnosis.DEAD, Diagnosis.ABSURD)
+        self.critical = self.reported_critical if self.only_warns else bool(self.critical or is_grave)
+
+    def begin_again(self, flag: Array) -> None:
+        """Become the change of this flag, which nobody wanted to hear of what came before."""
+        self.onset = self.reviewed = int(flag["onset"])
+        self.peak, self.score, self.up = int(flag["vertex"]), float(flag["score"]), bool(flag["up"])
+        self.studies, self.critical = [], False
 
     def note_report(self) -> None:
         """Remember what an event has just said."""
@@ -163,6 +181,7 @@ class Incident:
         self._add_edges(other.edges)
         self.studies = self.studies + other.studies
         self.critical, self.slow = self.critical or other.critical, self.slow + other.slow
+        self.confirmed |= other.confirmed
         self.named, self.onset = union(self.named, other.named), min(self.onset, other.onset)
         if other.score > self.score:
             self.peak, self.score, self.up = other.peak, other.score, other.up
@@ -178,7 +197,7 @@ class Incident:
 
     def _follow_plain(self, flagged: Array) -> bool:
         """Say whether it is a plain fault. It then names the sensors at fault, and not those that only feel it."""
-        plain = flagged[(flagged["diagnosis"] > Diagnosis.NONE) & (flagged["diagnosis"] < Diagnosis.SLOW)]
+        plain = flagged[(flagged["diagnosis"] > Diagnosis.NONE) & (flagged["diagnosis"] != Diagnosis.SLOW)]
         if len(plain):
             if not self.is_plain:
                 self.named, self.movers, self.diagnosis = plain["vertex"][:0], None, Diagnosis.NONE
@@ -201,7 +220,7 @@ class Incident:
         if self._follow_plain(flagged):
             return
         top = flagged[flagged["score"].argmax()]
-        if not len(self.reported) or (self.diagnosis and not flagged["diagnosis"].all()):
+        if self.flagged_for == 1 or (self.diagnosis and not flagged["diagnosis"].all()):
             self.diagnosis = int(flagged["diagnosis"].min())
         if not self.diagnosis and top["diagnosis"] and len(self.named):
             # The slow tests keep it open, but do not know which sensors only feel a sudden change.

@@ -9,6 +9,7 @@ from bytewax_graphcpd.core.arrays import Array, Ints, Mask, Sparse
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.budget import Share
 from bytewax_graphcpd.incidents.expectation import Expectation
+from bytewax_graphcpd.incidents.sensor_rules import Rule
 from bytewax_graphcpd.incidents.slow.rules import SlowRules
 from bytewax_graphcpd.records.exclusions import Exclusions
 
@@ -64,6 +65,8 @@ class IncidentRules:
     """If slow changes are tested too, with a share of the false incidents."""
     excluded: Exclusions | None = None
     """Where no vertex is flagged. A span of all vertices does not count as watched."""
+    sensor_rules: tuple[Rule, ...] = ()
+    """The user's, with their durations in ticks."""
     drivers: Mask | None = None
     """The vertices that may be silent or stuck, but are never flagged."""
     devices: Array | None = None

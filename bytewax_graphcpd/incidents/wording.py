@@ -24,6 +24,7 @@ _STATES = {
     "stuck": "stuck",
     "dead": "dead",
     "unit": "in another unit",
+    "limit": "past the limit of {2:.10g}",
     "cadence": "reporting less often",
     "error-code": "giving the error code {2:.10g}",
 }
@@ -109,6 +110,8 @@ def summary_of(
         clause += ", as part of another incident"
     elif reason == "accepted" and expectation.levels_move:
         clause += ", which now counts as normal"
+    elif reason not in (None, "recovered", "accepted"):
+        clause += ", which was called a false alarm" if reason == "false" else f", and {present} now {reason}"
     if edges := event.get("edges"):
         more = f", and on {len(edges) - 1:,} more edge{'s' * (len(edges) > 2)}" if len(edges) > 1 else ""
         return f"{clause}: the dependence has changed between {' and '.join(edges[0])}{more}"

@@ -1,21 +1,25 @@
 """`run`, which scores all its input at once, and the `Monitor`, which scores it as it comes."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from bytewax_graphcpd.core.clock import Span
+from bytewax_graphcpd.core.clock import Clock, Span
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.sensor_rules import Rule, parse_rules
 from bytewax_graphcpd.interactive.result import Result, result_of
 from bytewax_graphcpd.interactive.storage import opened_monitor, write_monitor
 from bytewax_graphcpd.model.excluding import Exclude, TimeSpan, check_excludable, read_spans
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.row_runner import RowRunner
 from bytewax_graphcpd.model.runner import DEFAULT_JOB, GraphRunner, MessageRunner, Runner
+from bytewax_graphcpd.model.supervision.growth import check_supervision
+from bytewax_graphcpd.records.controls import parse_control
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,8 @@ class Monitor:
     :arg job: A name that goes into the ids of events, to tell jobs apart.
     :arg exclude: Spans to ignore, as for `run`.
     :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
+    :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
+    :arg controls: Records for `control`, to begin with.
     """
 
     def __init__(
@@ -44,22 +50,36 @@ class Monitor:
         job: str = DEFAULT_JOB,
         exclude: Exclude = None,
         adapt: bool | None = None,
+        rules: Any = None,
+        controls: Any = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a model from fit, configure or load_model, not {type(model).__name__}")
         model = model.adapting(adapt) if tick is None else replace(model.adapting(adapt), clock=model.clock_for(tick))
         check_excludable(spans := read_spans(exclude, model.clock.zone if model.clock else None), model.detector)
-        self._start(model, job, spans, once_per_tick, None)
+        self._start(model, job, spans, parse_rules(rules), once_per_tick, None)
+        if controls is not None:
+            self.control(controls)
 
-    def _start(self, model: Model, job: str, spans: list[TimeSpan], once_per_tick: bool | None, saved: Any) -> None:
+    def _start(
+        self,
+        model: Model,
+        job: str,
+        spans: list[TimeSpan],
+        rules: tuple[Rule, ...],
+        once_per_tick: bool | None,
+        saved: Any,
+    ) -> None:
+        model.check_rules(rules)
         self._model, self._settings = model, {"job": job, "spans": spans, "once_per_tick": once_per_tick}
+        self._settings["rules"] = msgspec.to_builtins(rules)
         self._runner: Runner
         if (reads := model.detector.reads) == "graphs":
             self._runner = GraphRunner(model, job, saved)
         elif reads == "messages":
-            self._runner = MessageRunner(model, job, saved)
+            self._runner = MessageRunner(model.ruled(rules, model.clock or Clock()), job, saved)
         else:
-            self._runner = RowRunner(model, job, spans, once_per_tick, saved)
+            self._runner = RowRunner(model, job, spans, rules, once_per_tick, saved)
 
     def update(self, rows: Any, *, times: Any = None, vertices: Iterable[object] | None = None) -> Result:
         """Score the next rows. If they are refused, the monitor is as it was.
@@ -77,6 +97,28 @@ class Monitor:
         [(1, 'c')]
         """
         return result_of(self._runner.push(rows, times, vertices, is_last=False))
+
+    def control(self, records: Any = None, **fields: Any) -> Result:
+        """Silence sensors, give a verdict on an incident, or change the budget.
+
+        A control holds from its `time`, or else from the next tick. One that is refused at once raises `InputError`,
+        and one that is refused when its time comes gets a warning.
+
+        :arg records: A dict with the fields of a control, or several.
+        :arg fields: The fields of one, such as `action="accept"` and `vertices=["a"]`.
+        :returns: A result with no scores, and the events of the incidents that this closes.
+
+        >>> import networkx as nx, bytewax_graphcpd as gcpd
+        >>> monitor = gcpd.Monitor(gcpd.configure(nx.path_graph("abc"), "cusum", sigma=1, mean=0))
+        >>> (opened,) = monitor.update({"a": 0.1, "b": -0.3, "c": 40}).events
+        >>> [event["reason"] for event in monitor.control(action="false", incident=opened["incident"]).events]
+        ['false']
+        """
+        check_supervision(self._model)
+        assert isinstance(self._runner, RowRunner)
+        given = [records] if isinstance(records, Mapping | str) else list(records or ())
+        zone = self._model.clock.zone if self._model.clock else None
+        return result_of(self._runner.control([parse_control(each, zone) for each in given + [fields] * bool(fields)]))
 
     def flush(self) -> Result:
         """Score the tick that is waiting for more rows, or the open windows of messages. Later ones may follow.
@@ -105,10 +147,11 @@ class Monitor:
         write_monitor(self._model, self._settings | {"run": self._runner.state()}, path)
 
     @classmethod
-    def load(cls, path: str | Path) -> "Monitor":
+    def load(cls, path: str | Path, *, rules: Any = None) -> "Monitor":
         """Read a monitor that this or any earlier version saved. Nothing in the file is run or imported.
 
         :arg path: The file. If it holds a detector of your own, register that first.
+        :arg rules: Rules to follow from now on, in place of those that it was saved with.
         :returns: A monitor that goes on from where that one was.
 
         >>> import tempfile, networkx as nx, bytewax_graphcpd as gcpd
@@ -120,7 +163,8 @@ class Monitor:
         monitor = cls.__new__(cls)
         with opened_monitor(path) as (model, saved):
             spans = [TimeSpan(start, end, tuple(ids), dates) for start, end, ids, dates in saved["spans"]]
-            monitor._start(model, saved["job"], spans, saved["once_per_tick"], saved["run"])
+            parsed = parse_rules(saved.get("rules") if rules is None else rules)
+            monitor._start(model, saved["job"], spans, parsed, saved["once_per_tick"], saved["run"])
         return monitor
 
     def __repr__(self) -> str:
@@ -136,6 +180,8 @@ def run(
     job: str = DEFAULT_JOB,
     exclude: Exclude = None,
     adapt: bool | None = None,
+    rules: Any = None,
+    controls: Any = None,
 ) -> Result:
     """Run a model over data in memory, with the results that a dataflow gives.
 
@@ -153,6 +199,8 @@ def run(
     :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
         `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
     :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
+    :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
+    :arg controls: Dicts with the fields of controls. One with no time holds from the start.
     :returns: The scores and the events.
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
@@ -162,7 +210,7 @@ def run(
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
-    runner = Monitor(model, job=job, exclude=exclude, adapt=adapt)._runner
+    runner = Monitor(model, job=job, exclude=exclude, adapt=adapt, rules=rules, controls=controls)._runner
     result = result_of(runner.push(values, times, vertices, is_last=True))
     if (count := len(result.scores)) == 1 or (count and all(np.isnan(row).all() for row in result.scores[::-1])):
         log.warning(

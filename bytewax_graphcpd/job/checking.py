@@ -19,15 +19,16 @@ from bytewax_graphcpd.baseline.screen.error_codes import codes_in
 from bytewax_graphcpd.connectors.source import ReadingSource, read_through
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, groups
 from bytewax_graphcpd.core.clock import Clock, format_time, unit_of
-from bytewax_graphcpd.core.errors import first_few
+from bytewax_graphcpd.core.errors import InputError, first_few
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.incidents.sensor_rules import parse_rules, unmatched
 from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import SAMPLE, limit_sensors, nodes_named, nothing_usable
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
-from bytewax_graphcpd.job.training import excluded_spans
+from bytewax_graphcpd.job.training import excluded_spans, may_gain_sensors
 from bytewax_graphcpd.model.excluding import on_clock
 from bytewax_graphcpd.model.storage import load_model
 from bytewax_graphcpd.records.columns import concatenate
@@ -89,8 +90,13 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     if clock.zone:
         yield f"Time zone: {clock.zone}"
     if job.exclude:
-        ticks = on_clock(spans, replace(clock, dates=sample.dates), graph or heard, detector, bool(job.topology))
+        ticks = on_clock(spans, replace(clock, dates=sample.dates), graph or heard, detector, may_gain_sensors(job))
         yield f"Excluded: {len(ticks):,} spans, {sum(not span.vertices for span in ticks):,} of them of all sensors"
+    if rules := parse_rules(job.rule):
+        slips = unmatched(rules, (graph or heard).vertices)
+        if slips and not may_gain_sensors(job):
+            raise InputError(slips[0])
+        yield from (f"Rules: {line}" for line in slips or [f"{len(rules):,}, and each of their patterns fits a sensor"])
     readings = _admitted(batches, graph or heard, Timing.of(clock, **job.timing), summary)
     present = readings[~np.isnan(readings["value"])]
     summary.write_batch([("used", len(present)), ("missing", len(readings) - len(present))])

@@ -18,13 +18,16 @@ from bytewax_graphcpd.connectors.naps import Naps
 from bytewax_graphcpd.connectors.scores import expected_sink, graph_scores_sink, scores_sink
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.incidents.sensor_rules import parse_rules
 from bytewax_graphcpd.job.graphs import given_graph
-from bytewax_graphcpd.job.notifying import Notifications
+from bytewax_graphcpd.job.notifying import Notifications, check_receiver_names
 from bytewax_graphcpd.job.peers import Hosts, broadcast
 from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
 from bytewax_graphcpd.job.start import Start
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.supervising import supervision_of
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.job.viewing import Pages
 from bytewax_graphcpd.model.model import Model
@@ -99,6 +102,16 @@ class Endpoints:
             self.topology = connectors.TopologySource(
                 job.topology, until_end=ends, skip_deleted=job.skip_deleted, **_kafka(job)
             )
+        self.controls = None
+        if job.control:
+            ends = self.source.is_at_hand or (not self.source.is_unbounded and job.processes > 1)
+            self.controls = connectors.ControlSource(job.control, until_end=ends, timezone=job.timezone, **_kafka(job))
+        if self.controls and self.controls.is_unbounded and not self.source.is_unbounded:
+            self.controls.end_with(self.source)
+        if job.notify:
+            check_receiver_names(
+                job, (name for rule in parse_rules(job.rule) for name in parse_patterns(rule.notify or ()))
+            )
         self.output, self.dead_letters = sink(job.output), sink(job.dead_letters) if job.dead_letters else None
         self.start, self.naps, self.shares_memory = Start(), Naps(), False
 
@@ -118,7 +131,7 @@ class Endpoints:
 
     def stop(self) -> None:
         """End the sources where they are."""
-        for source in filter(None, (self.source, self.topology)):
+        for source in filter(None, (self.source, self.topology, self.controls)):
             source.stop()
 
 
@@ -129,13 +142,14 @@ def _scored(gauge: tuple[str, Any]) -> bool:
 def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary) -> Dataflow:
     """Build a job's dataflow. The ids of its steps are part of saved state."""
     flow = Dataflow("graphcpd")
-    for source in filter(None, (ends.source, ends.topology)):
+    for source in filter(None, (ends.source, ends.topology, ends.controls)):
         source.wait_by(ends.naps)
     start = op.input("start", flow, ends.start)
 
     def output(step_id: str, up: Stream[Any], sink: Sink[Any]) -> None:
         op.output(step_id, op.merge(f"open_{step_id}", start, up) if isinstance(sink, LineSink) else up, sink)
 
+    supervision = supervision_of(job, model, len(sharding.keys))
     readings = op.input("readings", flow, ends.source)
     found = detect(
         "detect",
@@ -144,6 +158,9 @@ def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summ
         shards=sharding,
         job=job.name,
         topology=op.input("topology", flow, ends.topology) if ends.topology else None,
+        controls=op.input("controls", flow, ends.controls) if ends.controls else None,
+        rules=job.rule,
+        supervision=supervision,
         **job.timing,
         # Our sources say when they have ended. Any other end is a stop, and its half-filled ticks stay open.
         close_at_end=False,
@@ -154,6 +171,8 @@ def build_flow(job: Job, ends: Endpoints, model: Model, sharding: Sharding, summ
         output("dead_letters", found.rejected, ends.dead_letters)
 
     def gathered(name: str, blocks: Stream[Any]) -> Stream[Any]:
+        if supervision and supervision.growth:
+            return blocks
         gather = [Gather()]
         return run_stages(f"all_{name}", blocks, sharding, (lambda _: gather) if job.topology else gather, False)
 

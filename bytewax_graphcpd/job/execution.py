@@ -29,6 +29,7 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
+from bytewax_graphcpd.job.learned import handed_over
 from bytewax_graphcpd.job.placement import place
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
@@ -36,6 +37,7 @@ from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, recovery_of
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.supervising import growth_for
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.steps.trial import try_out
@@ -92,6 +94,7 @@ def _lead(
     if state:
         ends.remember_origins(Path(str(job.state)))
         model, sharding = state.resume_or_begin(job, partial(_begin, job, ends))
+        state.gain(job, partial(growth_for, job, model, shards=len(sharding.keys)), handed_over)
     else:
         model, sharding = _begin(job, ends, given_graph(job))
     model = with_exclusions(job, model)
@@ -134,7 +137,10 @@ def _begin(job: Job, ends: Endpoints, graph: Graph | None) -> tuple[Model, Shard
             f"the pipe {min(pipes)} was read to make the model, and another process would miss those records: "
             "give --model, or leave out --processes"
         )
-    return model, place(job, model.graph, ends.source)
+    is_whole = job.watches_new_sensors and job.shards == "auto"
+    sharding = Sharding(model.graph, 1) if is_whole else place(job, model.graph, ends.source)
+    growth_for(job, model, job.watches_new_sensors, len(sharding.keys))  # A slip must not be written into the state.
+    return model, sharding
 
 
 @contextmanager

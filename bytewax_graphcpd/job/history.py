@@ -34,6 +34,8 @@ SAMPLE = 2_000_000
 # Readings of each vertex that fix the tick length, and the fewest to go by when no more are coming.
 _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
 _MOST_REJECTED_AT_START = 100_000
+# How often a warm-up says how far it has got.
+_REPORTS = 10
 
 
 def nothing_usable(summary: Summary) -> InputError:
@@ -151,14 +153,15 @@ def _first_blocks(
     sharding = Sharding(graph, 1)
     gates = {name: Gate(name, graph, timing) for name in source.list_parts()}
     aligner = Aligner(sharding, sharding.keys[0], timing)
-    count, waiting = 0, False
+    count, told = 0, 0.0
     for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
             progress, readings, rejected = gates[arrival.partition].push(arrival)
             summary.reject(rejected + aligner.push(progress, readings) + aligner.reject_wrong_clocks())
-        elif source.is_unbounded and count and not waiting and aligner.watermark.caught_up(each_said_so=True):
-            waiting = True
-            log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far")
+        elif source.is_unbounded and count > told and aligner.watermark.caught_up(each_said_so=True):
+            told = count + wanted / _REPORTS
+            left = _time_to_go(wanted - count, timing.clock)
+            log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far. Warm-up: {left} to go")
         for block in aligner.close(time.monotonic()):
             yield block
             count += len(block.ticks)
@@ -166,6 +169,16 @@ def _first_blocks(
         aligner.tally.clear()
         if count >= wanted:
             break
+
+
+def _time_to_go(ticks: float, clock: Clock) -> str:
+    """Say how long some ticks take to come, if they come as fast as the readings' own times go."""
+    if not (clock.dates or clock.second):
+        return f"{ticks:,.0f} ticks"
+    seconds = ticks * clock.in_seconds(clock.length)
+    units = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+    unit = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
+    return f"about {seconds / units[unit]:,.0f} {unit}"
 
 
 def _stacked(blocks: Iterable[Block]) -> Block:

@@ -4,6 +4,7 @@ import math
 import socket
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
@@ -33,6 +34,11 @@ _HELP = {
     "watermark_lag_seconds": "Wall time less the watermark, or until there is one, the time since the start",
     "incidents_asked": "The false incidents that false_alarm_every allows in the ticks watched since the state began",
     "incidents_raised": "The alarms opened since the state began, real and false alike",
+    "incidents_dropped": "The incidents that a rule or a false verdict has kept from opening, since the state began",
+    "silences": "The silences that are in force",
+    "watched_vertices": "The sensors that the present model watches",
+    "warming_vertices": "The sensors that have joined, and are not watched yet",
+    "fits": "How often the model has been fitted again, since the state began",
     "threshold_factor": "What the fitted threshold is now multiplied by, to hold false_alarm_every",
 }
 
@@ -45,7 +51,7 @@ class _JobCollector(Collector):
         summary = self._summary
         for name, label, known, counts in [
             ("readings", "outcome", _OUTCOMES, summary.readings),
-            ("rejected", "reason", _REASONS, summary.rejected),
+            ("rejected", "reason", _REASONS, summary.rejected.copy() + Counter(control=summary.refused_controls)),
             ("events", "state", _STATES, summary.events),
         ]:
             family = CounterMetricFamily(f"graphcpd_{name}", f"The {name} of this process, by {label}", labels=[label])

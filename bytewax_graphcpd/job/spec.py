@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 
@@ -21,8 +21,9 @@ from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.detectors.contract import Reads
-from bytewax_graphcpd.detectors.registry import REGISTRY, detector_named
+from bytewax_graphcpd.detectors.registry import REGISTRY, choose_detector, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
+from bytewax_graphcpd.incidents.sensor_rules import parse_rules
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.model.runner import DEFAULT_JOB
 from bytewax_graphcpd.model.storage import detector_in, modes_in, zone_in
@@ -37,12 +38,34 @@ _OUTPUTS = ("output", "dead_letters", *_CSV_OUTPUTS, "report", "notify_queue")
 # Text copied from a web page has no-break spaces around its keys.
 _PASTED_SPACES = re.compile(r"(?m)^[\w \u00a0.-]*=[ \u00a0]*")
 _TABLES = ("set", "kafka")
-_PATHS = ("input", "state", "topology", "sensors", "exclude", "protobuf_descriptor", *_GRAPH_SOURCES, *_OUTPUTS)
+_PATHS = (
+    "input",
+    "state",
+    "topology",
+    "control",
+    "sensors",
+    "exclude",
+    "protobuf_descriptor",
+    *_GRAPH_SOURCES,
+    *_OUTPUTS,
+)
+_SUPERVISED = ("control", "new_sensors", "most_sensors", "retire_after")
 _NOT_FOR = {
     "readings": (),
-    "binary": ("expected", "sigma", "exclude", "topology"),
-    "messages": ("expected", "sigma", "exclude", "topology", "once_per_tick"),
-    "graphs": ("expected", "sigma", "exclude", "topology", "once_per_tick", "graph", "coordinates", "tick", "lateness"),
+    "binary": ("expected", "sigma", "exclude", "topology", *_SUPERVISED),
+    "messages": ("expected", "sigma", "exclude", "topology", *_SUPERVISED, "once_per_tick"),
+    "graphs": (
+        "expected",
+        "sigma",
+        "exclude",
+        "topology",
+        *_SUPERVISED,
+        "once_per_tick",
+        "graph",
+        "coordinates",
+        "tick",
+        "lateness",
+    ),
 }
 
 
@@ -88,6 +111,12 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     coordinates: str | None = None
     sensors: str | None = None
     topology: str | None = None
+    control: str | None = None
+    new_sensors: Literal["watch", "reject"] | None = None
+    most_sensors: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    retire_after: float | str | None = None
+    rule: Any = []
+    """The `[[rule]]` tables."""
     neighbours: Annotated[int, msgspec.Meta(ge=1)] = DEFAULT_NEIGHBOURS
     plugins: str | list[str] = []
     detector: str | None = None
@@ -130,21 +159,30 @@ class Job(GraphFormat, frozen=True, kw_only=True):
         return parse_settings(_BesideModel, {"adapt": self.set.get("adapt")}).adapt
 
     @property
+    def watches_new_sensors(self) -> bool:
+        """Whether unknown ids join a job that begins. By default they do if it has found its sensors by itself."""
+        is_told = self.model or self.graph or self.coordinates or self.topology or str(self.shards) not in ("auto", "1")
+        if self.new_sensors or is_told:
+            return self.new_sensors == "watch"
+        return choose_detector(self.detector, self.set).learns
+
+    @property
     def timing(self) -> dict[str, Any]:
         """The keys that say when a tick closes, where they are given."""
         given = {"lateness": self.lateness, "idle_timeout": self.idle_timeout, "once_per_tick": self.once_per_tick}
         return {name: value for name, value in given.items() if value is not None}
 
 
-def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Job:
-    """Load and check a job. An override of None leaves the file's value."""
+def load_job(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None, runs: bool = True) -> Job:
+    """Load a job, and check it if it `runs`. An override of None leaves the file's value."""
     filed = _read_job_file(Path(path)) if path else {}
     given = _lift({name: value for name, value in (overrides or {}).items() if value is not None})
     if given.keys() & _GRAPH_SOURCES:
         filed = {name: value for name, value in filed.items() if name not in _GRAPH_SOURCES}
     job = parse_settings(Job, filed | given | {name: filed.get(name, {}) | given[name] for name in _TABLES})
-    import_plugins(job.plugins)
-    _check(job, path)
+    if runs:
+        import_plugins(job.plugins)
+        _check(job, path)
     if job.model and not job.timezone and Path(job.model).is_file():
         return msgspec.structs.replace(job, timezone=zone_in(job.model))
     return job
@@ -207,6 +245,9 @@ def _check(job: Job, path: str | Path | None) -> None:
     parse_holidays(job.set.get("holidays", ()))  # A slip should not wait for the history to be read.
     if job.topology and job.topology in ("-", *job.inputs):
         raise InputError("the topology needs a file or a topic of its own")
+    if job.control and job.control in ("-", job.topology, *job.inputs):
+        raise InputError("controls need a file or a topic of their own")
+    parse_rules(job.rule)
     for name in _CSV_OUTPUTS:
         if is_kafka(getattr(job, name)):
             raise InputError(f"--{name} writes a CSV file, not a topic")
@@ -214,7 +255,15 @@ def _check(job: Job, path: str | Path | None) -> None:
         raise InputError("a report must go to a file")
     if job.sensors and not job.graph:
         raise InputError("sensors places them on an EPANET network, which --graph must name")
-    read = [*job.inputs, job.sensors, job.topology, job.exclude, *(getattr(job, name) for name in _GRAPH_SOURCES), path]
+    read = [
+        *job.inputs,
+        job.sensors,
+        job.topology,
+        job.control,
+        job.exclude,
+        *(getattr(job, name) for name in _GRAPH_SOURCES),
+        path,
+    ]
     taken = {_identity(address): "read by the job" for address in read if address and address != "-"}
     for name in _OUTPUTS:
         address = getattr(job, name)

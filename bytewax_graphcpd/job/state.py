@@ -107,13 +107,33 @@ class StateFolder:
             np.save(self._folder / "shards.npy", sharding.owner)
             self._create_snapshots(job)
             # The manifest comes last, so a folder that has one is whole.
-            unfinished = manifest.with_suffix(".partial")
             content = {"format": FORMAT, "job": described, "spread": True, "homes": sharding.homes}
-            unfinished.write_text(json.dumps(content, indent=2))
-            unfinished.replace(manifest)
+            self._write(content | _abilities(job, job.watches_new_sensors))
             del model, sharding
         del graph  # Either may be large, and the next line loads them again.
         return saved_model(self._folder)
+
+    def gain(self, job: Job, check: Callable[[bool], object], hand_over: Callable[[Path], object]) -> None:
+        """Note that a job takes controls or new sensors from now on, if `check` and `hand_over` raise no error."""
+        manifest = read_manifest(self._folder)
+        before = manifest.get("new_sensors", "reject")
+        if (before, job.new_sensors) == ("watch", "reject"):
+            raise InputError(
+                f"the state in {self._folder} has watched new sensors, and cannot go back to rejecting them"
+            )
+        check(watches := (job.new_sensors or before) == "watch")
+        if manifest | (gained := _abilities(job, watches)) == manifest:
+            return
+        if not manifest.get("supervised"):
+            if len(job.hosts) > 1:
+                raise InputError(f"the state in {self._folder} is one of several hosts', and cannot gain controls")
+            hand_over(self._folder)
+            gained["hands_over"] = True
+        self._write(manifest | gained | {"format": FORMAT})
+
+    def _write(self, manifest: dict[str, Any]) -> None:
+        (unfinished := self._folder / "job.partial").write_text(json.dumps(manifest, indent=2))
+        unfinished.replace(self._folder / "job.json")
 
     def _check(self, now: dict[str, Any], graph: Graph | None) -> None:
         before = (manifest := read_manifest(self._folder))["job"]
@@ -146,6 +166,11 @@ class StateFolder:
         init_db_dir(folder, max(1, len(job.hosts)))
         for other in set(range(len(job.hosts))) - {job.process_id}:
             (folder / f"part-{other}.sqlite3").unlink()
+
+
+def _abilities(job: Job, watches: bool) -> dict[str, Any]:
+    """Return what the manifest says of a supervised job, which stays so."""
+    return {"supervised": True, "new_sensors": "watch" if watches else "reject"} if job.control or watches else {}
 
 
 def _shown(value: Any) -> str:

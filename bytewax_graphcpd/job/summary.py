@@ -1,5 +1,6 @@
 """The account of a run: what became of every record."""
 
+import logging
 import threading
 from collections import Counter
 from typing import Any
@@ -10,6 +11,8 @@ from bytewax.outputs import DynamicSink, StatelessSinkPartition
 from bytewax_graphcpd.connectors.notify.account import Account
 from bytewax_graphcpd.records.readings import Batch, Rejected
 
+log = logging.getLogger(__name__)
+
 
 class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):
     """A sink for a job's counts, gauges, dead letters and events, which adds up those that reach this process."""
@@ -18,6 +21,8 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self._lock, self.noun = threading.Lock(), "readings" if noun == "binary" else noun
         self.readings: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
+        self.refused_controls = 0
+        """They are dead letters too, but no part of the input."""
         self.events: Counter[str] = Counter()
         self.gauges: dict[str, dict[str, float]] = {}
         """By name, and then by key."""
@@ -33,6 +38,7 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
         self.readings.update(other.readings)
         self.rejected.update(other.rejected)
         self.events.update(other.events)
+        self.refused_controls += other.refused_controls
         for name, by_key in other.gauges.items():
             self.gauges.setdefault(name, {}).update(by_key)
         self._examples = other._examples | self._examples
@@ -47,6 +53,9 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
                     self.readings[key] += item
                 elif isinstance(item, tuple):
                     self.gauges.setdefault(key, {}).update([item])
+                elif key == "control" and "origin" in item:
+                    self.refused_controls += 1
+                    log.warning("A control was refused, at %s:%s: %s", *item["origin"].values(), item["detail"])
                 elif "origin" in item:
                     self.rejected[key] += 1
                     if key not in self._examples:
@@ -79,7 +88,12 @@ class Summary(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, An
 
     def headline(self) -> str:
         """Return the accounts, and the incidents."""
-        return f"{self.accounts()}; {self.events['open']:,} incidents, {self.events.total():,} events"
+        dropped = max(self.gauges.get("incidents_dropped", {}).values(), default=0)
+        return (
+            f"{self.accounts()}; {self.events['open']:,} incidents, {self.events.total():,} events"
+            + (f"; {dropped:,.0f} incidents dropped by rules or verdicts" if dropped else "")
+            + (f"; {self.refused_controls:,} controls refused" if self.refused_controls else "")
+        )
 
     def budget(self) -> list[str]:
         """Return a line on the incidents asked for and raised, and on the threshold, if an interval was asked for."""

@@ -35,13 +35,13 @@ from bytewax_graphcpd.model.histories import FEWEST_TICKS, interval_in_ticks
 from bytewax_graphcpd.model.making import DEFAULT_FALSE_ALARM_EVERY, configure, fit_history
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import load_model
+from bytewax_graphcpd.model.supervision.renewal import WARM_UP
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST
 from bytewax_graphcpd.records.whole_records import parse_graphs
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
 
-_DEFAULT_TICKS = 500
 _SEARCH_FOR_SENSORS = 100
 _DEFAULT_GRAPHS, _DEFAULT_WINDOWS = 1300, 30
 
@@ -107,10 +107,15 @@ def excluded_spans(job: Job) -> list[TimeSpan]:
     )
 
 
+def may_gain_sensors(job: Job) -> bool:
+    """Say whether an id that the job's first model lacks may still come."""
+    return bool(job.topology) or job.watches_new_sensors
+
+
 def with_exclusions(job: Job, model: Model) -> Model:
     """Return a model that ignores the job's spans. They are read at each start, and are no part of its state."""
     spans = excluded_spans(job)
-    return model.excluding(spans, model.clock_for(None), live=bool(job.topology)) if spans else model
+    return model.excluding(spans, model.clock_for(None), live=may_gain_sensors(job)) if spans else model
 
 
 def fit_model(job: Job, source: ReadingSource, summary: Summary) -> Model:
@@ -144,22 +149,22 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     clock = clock_of(job, source, graph, job.timezone)
     wanted = training.wanted(clock)
     if not given:
-        ticks = wanted or (math.inf if training.whole else _DEFAULT_TICKS)
+        ticks = wanted or (math.inf if training.whole else WARM_UP)
         mentions = first_mentions(source, ticks, SAMPLE if source.is_at_hand else 0)
         detector.check_size_without_graph(len(graph := nodes_named(set(mentions))))
     if job.sigma is not None:
         model = configure(graph, detector, sigma=job.sigma, tick=clock, false_alarm_every=training.every)
         return model, int(_history(training, graph, clock).ticks[-1]) if wanted and job.train is not None else None
     block = _history(training, graph, clock)
-    if not (given or source.is_at_hand):
+    if not given and (not source.is_at_hand or (job.watches_new_sensors and not training.whole)):
         # How far past the history the search for vertices read must not matter. A sensor with no value yet is kept.
         named = clock.ticks_of(np.array([mentions.get(name, -math.inf) for name in graph.vertices])) <= block.ticks[-1]
         named |= np.isfinite(block.values).any(axis=0)
         graph, block = subgraph(graph, named), block.columns(np.flatnonzero(named))
     detector.check_size(len(graph))
     history = History(block, graph, given is not None, clock, interval_in_ticks(training.every, clock))
-    if job.topology:
-        # A sensor that the topology adds later is not in the history.
+    if job.topology or (job.watches_new_sensors and not training.whole):
+        # A sensor that comes later is not in the history.
         excluded = among(excluded, graph)
     return fit_history(detector, history, excluded), int(block.ticks[-1])
 
@@ -173,9 +178,9 @@ def _graph_of_sensors(given: Graph, source: ReadingSource, detector: Detector) -
 
 def _history(training: _Training, graph: Graph, clock: Clock) -> Block:
     wanted, timing = training.wanted(clock), Timing.of(clock, **training.job.timing)
-    enough = max(training.enough(wanted, _DEFAULT_TICKS), 1)
+    enough = max(training.enough(wanted, WARM_UP), 1)
     history = read_history(training.source, graph, timing, enough, training.summary)
-    count = training.taken(wanted, _DEFAULT_TICKS, len(history.ticks))
+    count = training.taken(wanted, WARM_UP, len(history.ticks))
     if not FEWEST_TICKS <= count <= len(history.ticks):
         raise InputError(
             f"cannot train on {count:,} ticks of an input that has {len(history.ticks):,} usable ones: "

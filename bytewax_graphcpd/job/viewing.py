@@ -91,7 +91,8 @@ class Pages(FixedPartitionedSink[_Tagged, Any], StatefulSinkPartition[_Tagged, A
             self._server.show(self._view, self._summary.accounts)
         scores = gathered("explained", found.forecasts) if model.detector.scores_vertices else found.scores
         gauges = op.filter("shown_gauges", found.gauges, lambda gauge: gauge[0] in _SHOWN_GAUGES)
-        counts = op.merge("shown_counts", found.counts, found.rejected)
+        rejected = op.filter("of_input", found.rejected, lambda letter: letter[0] != "control")
+        counts = op.merge("shown_counts", found.counts, rejected)
         streams = {"scores": scores, "events": events, "gauges": gauges, "counts": counts}
         tagged = [op.map(f"tag_{name}", stream, partial(_tagged, name)) for name, stream in streams.items()]
         op.output("pages", op.merge("for_pages", *tagged), self)

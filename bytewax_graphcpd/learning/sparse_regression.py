@@ -22,8 +22,8 @@ def affordable_peers(ticks: int, most: int) -> int:
     return int(np.clip(ticks // _TICKS_PER_PEER, 3, most))
 
 
-def select_peers(values: Floats, usable: Mask, variation: Floats) -> Sparse:
-    """Pick each sensor's peers.
+def select_peers(values: Floats, usable: Mask, variation: Floats, wanted: Mask | None = None) -> Sparse:
+    """Pick the peers of each sensor, or of those that are `wanted`.
 
     Forward selection: add the sensor whose present and last values best explain what is left, while that is real.
 
@@ -35,6 +35,8 @@ def select_peers(values: Floats, usable: Mask, variation: Floats) -> Sparse:
         raise InputError(f"peers can be picked from data for up to {MOST_VERTICES:,} sensors: give a graph")
     rows, columns, shares = [], [], []
     for vertex, candidates in enumerate(_candidates(values, usable)):
+        if wanted is not None and not wanted[vertex]:
+            continue
         candidates = candidates[variation[candidates] >= min(_LAST_DIGITS, variation[vertex] / 10)]
         now, before = values[1:], values[:-1]
         design = np.column_stack([now[:, candidates], before[:, candidates], before[:, vertex], now[:, vertex]])

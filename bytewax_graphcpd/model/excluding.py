@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.clock import Clock, epoch_units, format_time
 from bytewax_graphcpd.core.errors import InputError, warn_once
+from bytewax_graphcpd.core.patterns import positions_of
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.detectors.contract import Detector, History
-from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.graph.topology import Graph, folded_id
 from bytewax_graphcpd.model.histories import FEWEST_TICKS
 from bytewax_graphcpd.records.exclusions import Exclusions
 from bytewax_graphcpd.records.timestamps import Stamps
@@ -40,6 +42,7 @@ class TickSpan(NamedTuple):
     first: int
     last: int
     vertices: tuple[str, ...] = ()
+    has_patterns: bool = False
 
 
 def read_spans(given: Exclude, zone: str | None, time_format: str | None = None) -> list[TimeSpan]:
@@ -100,11 +103,7 @@ def on_clock(
     """Check spans against a model's parts, and return the ticks that each touches."""
     check_excludable(spans, detector)
     for span in spans:
-        start = format_time(span.start, span.dates)
-        if span.dates and not (clock.dates or clock.second):
-            raise InputError(f"exclude has the date {start}, but the readings' times are plain numbers")
-        if clock.dates and not span.dates and np.isnan(epoch_units(span.start)):
-            raise InputError(f"exclude has the number {start}, but the readings' times are dates")
+        check_times(span.start, span.dates, clock, "exclude")
         for row in np.flatnonzero(look_up(span.vertices, graph) < 0) if span.vertices else ():
             error = unknown_name("sensor", span.vertices[row], graph.vertices, "ids must be those of the graph")
             if not live:
@@ -115,10 +114,24 @@ def on_clock(
     return tuple(TickSpan(first, last, span.vertices) for (first, last), span in zip(ends, spans, strict=True))
 
 
-def on_graph(spans: Sequence[TickSpan], graph: Graph) -> Exclusions:
-    """Return spans with the numbers of those of their vertices that the graph has."""
-    numbers = (np.unique(look_up(span.vertices, graph)) if span.vertices else None for span in spans)
-    columns = (None if some is None or (some >= 0).sum() == len(graph) else some[some >= 0] for some in numbers)
+def check_times(time: float, is_date: bool, clock: Clock, what: str) -> None:
+    """Refuse a time of another sort than the readings have."""
+    if is_date and not (clock.dates or clock.second):
+        raise InputError(f"{what} has the date {format_time(time, True)}, but the readings' times are plain numbers")
+    if clock.dates and not is_date and np.isnan(epoch_units(time)):
+        raise InputError(f"{what} has the number {format_time(time, False)}, but the readings' times are dates")
+
+
+def on_graph(spans: Sequence[TickSpan], ids: Sequence[str]) -> Exclusions:
+    """Return spans with the numbers of those of their vertices that are among `ids`."""
+    index = {folded_id(name): number for number, name in enumerate(ids)} if any(each.vertices for each in spans) else {}
+
+    def numbered(span: TickSpan) -> Ints:
+        found = positions_of(span.vertices, ids) if span.has_patterns else []
+        return np.unique(np.array([*found, *(index.get(folded_id(name), -1) for name in span.vertices)], np.int64))
+
+    numbers = (numbered(span) if span.vertices else None for span in spans)
+    columns = (None if some is None or (some >= 0).sum() == len(ids) else some[some >= 0] for some in numbers)
     return Exclusions(np.array([span[:2] for span in spans], dtype=np.int64).reshape(-1, 2), tuple(columns))
 
 
@@ -132,7 +145,7 @@ def left_out(history: History, spans: list[TimeSpan], detector: Detector) -> tup
         return history, []
     check_excludable(spans, detector)
     block = history.data
-    excluded = on_graph(on_clock(spans, block.clock, history.graph, detector), history.graph)
+    excluded = on_graph(on_clock(spans, block.clock, history.graph, detector), history.graph.vertices)
     if (cells := excluded.cells(block.ticks, len(history.graph))) is None:
         return history, ["Excluded: nothing, since no span lies within the history"]
     values = np.where(cells, np.nan, block.values)

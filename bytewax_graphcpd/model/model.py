@@ -1,5 +1,6 @@
 """A detector made ready for one graph."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.core.arrays import Learned
 from bytewax_graphcpd.core.clock import NEVER, Clock, Span
-from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.detectors.contract import Context, Detector
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.incidents.sensor_rules import Rule, in_ticks, unmatched
 from bytewax_graphcpd.model.excluding import TickSpan, TimeSpan, on_clock, on_graph
 from bytewax_graphcpd.steps.chain import Stage
 from bytewax_graphcpd.steps.excluding import ExcludingStep
@@ -35,6 +37,7 @@ class Model:
     :arg warnings: What the history could not support, in words.
     :arg muted_through: The last tick that a job trained it on, through which it stays silent.
     :arg excluded: The spans that it ignores in this run. A model file does not keep them.
+    :arg sensor_rules: The user's rules for this run, which it does not keep either.
     """
 
     graph: Graph
@@ -46,6 +49,7 @@ class Model:
     warnings: tuple[str, ...] = ()
     muted_through: int | None = None
     excluded: tuple[TickSpan, ...] = ()
+    sensor_rules: tuple[Rule, ...] = ()
 
     def stages(self) -> list[Stage]:
         """Return the chain from raw readings to scores."""
@@ -60,7 +64,7 @@ class Model:
         stages = self.detector.stages(self.context, self.learned)
         if not self.excluded:
             return stages
-        excluded = on_graph(self.excluded, self.graph)
+        excluded = on_graph(self.excluded, self.graph.vertices)
         return [replace(stage, excluded=excluded) if isinstance(stage, ExcludingStep) else stage for stage in stages]
 
     @property
@@ -77,7 +81,8 @@ class Model:
     def rules(self) -> IncidentRules:
         """How its scores become incidents."""
         rules = self.detector.rules(self.context, self.learned)
-        rules = replace(rules, expectation=self.detector.expectation(self.context, self.learned))
+        expectation = self.detector.expectation(self.context, self.learned)
+        rules = replace(rules, expectation=expectation, sensor_rules=self.sensor_rules)
         if devices := self.baseline.devices:
             rules = replace(rules, devices=devices.device)
         if drivers := self.baseline.drivers:
@@ -85,7 +90,7 @@ class Model:
         # Ticks that it trained on could raise no incident, so they must not count as quiet ones either.
         muted = () if self.muted_through is None else (TickSpan(NEVER, self.muted_through),)
         if spans := (*self.excluded, *muted):
-            rules = replace(rules, excluded=on_graph(spans, self.graph))
+            rules = replace(rules, excluded=on_graph(spans, self.graph.vertices))
         if "interval" not in self.learned:
             return rules
         interval, excess = float(self.learned["interval"]), float(self.learned.get("excess", 0))
@@ -110,6 +115,31 @@ class Model:
         if not spans:
             return self
         return replace(self, excluded=self.excluded + on_clock(spans, clock, self.graph, self.detector, live))
+
+    def check_rules(self, rules: Sequence[Rule], live: bool = False) -> None:
+        """Refuse rules that it could not follow. Unless its sensors are `live`, each pattern must fit one."""
+        if rules and not self.detector.scores_vertices:
+            raise InputError(f"rules are about sensors, and {self.detector.name} has none")
+        if not len(self.baseline) and any(rule.needs_readings for rule in rules):
+            raise InputError(
+                f"min_change and limits are for numeric readings, which {self.detector.name} does not have"
+            )
+        for slip in unmatched(rules, self.graph.vertices):
+            if not live:
+                raise InputError(slip)
+            warn_once(f"{slip} (the rule applies if such a sensor comes)")
+
+    def ruled(self, rules: Sequence[Rule], clock: Clock, live: bool = False) -> "Model":
+        """Return this model, following some more of the user's rules when it runs on `clock`."""
+        self.check_rules(rules, live)
+        return replace(self, sensor_rules=self.sensor_rules + in_ticks(rules, clock)) if rules else self
+
+    def asked_for(self, interval: float) -> "Model":
+        """Return this model for another number of ticks between false incidents."""
+        if "interval" not in self.learned:
+            raise InputError("the model's threshold was stated, and does not follow a budget")
+        learned = self.detector.asked_for(self.context, self.learned, interval)
+        return replace(self, learned=learned | {"interval": np.array(float(interval))})
 
     def adapting(self, adapt: bool | None) -> "Model":
         """Return this model, fixed if `adapt` is false."""

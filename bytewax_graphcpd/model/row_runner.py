@@ -1,7 +1,7 @@
 """The in-memory runner of readings, which puts rows on ticks and keeps back a tick that may get more."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,13 +10,18 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import NEVER, Clock, Span, format_time, unit_of
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.incidents.sensor_rules import Rule
 from bytewax_graphcpd.model.excluding import TimeSpan
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.model.runner import BlockScorer, Scored, nothing_scored
+from bytewax_graphcpd.model.runner import Scored, nothing_scored
+from bytewax_graphcpd.model.supervision.schedule import Order
+from bytewax_graphcpd.model.supervision.supervisor import Supervisor
+from bytewax_graphcpd.records.controls import Control
 from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.python_input.reading import RowReader
 from bytewax_graphcpd.records.python_input.rows import Rows
 from bytewax_graphcpd.records.python_input.times import Spelling
+from bytewax_graphcpd.records.readings import NO_POSITION
 from bytewax_graphcpd.steps.chain import Block
 
 log = logging.getLogger(__name__)
@@ -37,10 +42,18 @@ class RowRunner:
     """The `Runner` of readings."""
 
     def __init__(
-        self, model: Model, job: str, spans: list[TimeSpan], once_per_tick: bool | None, saved: dict[str, Any] | None
+        self,
+        model: Model,
+        job: str,
+        spans: list[TimeSpan],
+        rules: Sequence[Rule],
+        once_per_tick: bool | None,
+        saved: dict[str, Any] | None,
     ) -> None:
         saved, width = saved or {}, len(model.graph)
         self._model, self._job, self._spans, self._once_per_tick = model, job, spans, once_per_tick
+        self._rules, self._controls = rules, [Control(*each) for each in saved.get("controls", ())]
+        """Those that have come before the first rows."""
         self._grid = (grid := saved.get("grid")) and _Grid(**grid | {"clock": Clock(**grid["clock"])})
         self._scorer = self._scorer_on(self._grid, saved["blocks"]) if self._grid else None
         self._closed: int = saved.get("closed", NEVER)
@@ -60,6 +73,7 @@ class RowRunner:
         return {
             "grid": self._grid and asdict(self._grid),
             "blocks": self._scorer and self._scorer.state(),
+            "controls": self._controls,
             "closed": self._closed,
             "last_values": self._last_values,
             "reached": self._reached,
@@ -90,6 +104,23 @@ class RowRunner:
                 np.maximum.at(self._reached, rows.vertices, rows.times)
         self._spelling, self._library = rows.spelling, rows.library or self._library
         return replace(scored, spelling=self._spelling, library=self._library)
+
+    def control(self, controls: list[Control]) -> Scored:
+        """Apply controls, or keep them for their ticks. If one that is due is refused, raise `InputError`."""
+        self._controls += controls
+        scored, refusals = self._scored(self._scorer, []) if self._scorer else (nothing_scored(self._model), [])
+        if refusals and not scored.events:
+            raise InputError(refusals[0])
+        for refusal in refusals:
+            log.warning("A control was refused: %s", refusal)
+        return replace(scored, spelling=self._spelling, library=self._library)
+
+    def _scored(self, scorer: Supervisor, blocks: list[Block]) -> tuple[Scored, list[str]]:
+        scorer.add([Order("controls", NO_POSITION, each) for each in self._controls])
+        self._controls, outcome = [], scorer.push(blocks)
+        scores = Block.concatenate(outcome.blocks) if blocks else None
+        scored = Scored(self._model, scores.values, block=scores) if scores else nothing_scored(self._model)
+        return replace(scored, events=outcome.events), [letter["detail"] for letter in outcome.rejected]
 
     def _read(self, data: Any, times: Any, vertices: Iterable[object] | None, is_piece: bool) -> Rows:
         model, clock = self._model, self._model.clock
@@ -138,11 +169,11 @@ class RowRunner:
             tick = "1s" if rows.has_own_times else None
         return _Grid(rows.clock(tick, clock.zone if clock else None), True, clock is None)
 
-    def _scorer_on(self, grid: _Grid, saved: dict[str, Any] | None) -> BlockScorer:
+    def _scorer_on(self, grid: _Grid, saved: dict[str, Any] | None) -> Supervisor:
         model = self._model
         if not grid.has_times and model.baseline.calendar:
             model = replace(model, baseline=replace(model.baseline, calendar=None))
-        return BlockScorer(model.excluding(self._spans, grid.clock), self._job, saved)
+        return Supervisor(model.excluding(self._spans, grid.clock).ruled(self._rules, grid.clock), self._job, saved)
 
     def _advance(self, rows: Rows, grid: _Grid, is_last: bool) -> Scored:
         """Score the rows' ticks, but for a last one that must wait."""
@@ -165,7 +196,10 @@ class RowRunner:
         # A caller may fill the same array again, while a step or a result still refers to it.
         values = values.copy() if not is_last and values is rows.values else values
         self._closed, self._last_values = int(ticks[-1]), values[-1].copy()
-        return scorer.push(Block(ticks, {"value": values}, grid.clock))
+        scored, refusals = self._scored(scorer, [Block(ticks, {"value": values}, grid.clock)])
+        for refusal in refusals:
+            log.warning("A control was refused: %s", refusal)
+        return scored
 
     def _may_get_more(self, last: Rows, is_dense: bool) -> bool:
         if self._once_per_tick is not None:

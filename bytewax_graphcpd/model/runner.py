@@ -14,14 +14,11 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import GraphScoring, MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.incidents.flags import Flags
-from bytewax_graphcpd.incidents.tracker import IncidentTracker
-from bytewax_graphcpd.migrations.incidents import migrated_incidents
-from bytewax_graphcpd.migrations.states import states_by_name
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.scoring import BlockScorer
 from bytewax_graphcpd.records.python_input.times import Spelling
 from bytewax_graphcpd.records.whole_records import Entry, raise_if_rejected
-from bytewax_graphcpd.steps.chain import TAPPED, Block, LocalChain
+from bytewax_graphcpd.steps.chain import Block
 
 DEFAULT_JOB = "graphcpd"
 _MESSAGES_AT_ONCE = 20_000
@@ -51,34 +48,6 @@ class Runner(Protocol):
 
     def state(self) -> dict[str, Any]:
         """Return what to pass as `saved` to go on from here."""
-
-
-class BlockScorer:
-    """A model's chain and its incidents, on blocks that hold every vertex."""
-
-    def __init__(self, model: Model, job: str, saved: dict[str, Any] | None) -> None:
-        self._model, self._vertices = model, np.arange(len(model.graph))
-        stages = model.stages()
-        self._chain = LocalChain(
-            stages, self._vertices, saved and states_by_name(saved["steps"], stages, self._vertices)
-        )
-        self._tracker = IncidentTracker(model.graph, model.rules, job, saved and migrated_incidents(saved["incidents"]))
-
-    def state(self) -> dict[str, Any]:
-        """Return what to pass as `saved` to go on from here."""
-        return {"steps": self._chain.states, "incidents": self._tracker.state()}
-
-    def push(self, block: Block) -> Scored:
-        """Score the next ticks."""
-        scores, events, tapped, start = np.empty(block.values.shape), [], {}, 0
-        for piece in map(self._chain.push, block.pieces()):
-            scores[rows := slice(start, start := start + len(piece.ticks))] = piece.values
-            events += self._tracker.push(Flags.of(piece, self._vertices, self._model.rules.release))
-            for name in piece.fields.keys() & TAPPED:
-                if name not in tapped:
-                    tapped[name] = np.empty(scores.shape, piece.fields[name].dtype)
-                tapped[name][rows] = piece.fields[name]
-        return Scored(self._model, scores, events, block.having(value=scores, **tapped))
 
 
 def nothing_scored(model: Model) -> Scored:
@@ -149,5 +118,7 @@ class MessageRunner(_RecordRunner):
             for key, share in self._scorer.shares(admitted, self._sharding).items():
                 blocks += self._scorer.count(tallies, share, admitted.closed, self._sharding.members[key], clock)
         self._read, self._windows, self._tallies = read, windows.state(), tallies
-        scored = self._blocks.push(Block.concatenate(blocks)) if blocks else nothing_scored(self._model)
-        return replace(scored, spelling=Spelling(dates))
+        if not blocks:
+            return replace(nothing_scored(self._model), spelling=Spelling(dates))
+        scores, events = self._blocks.push(Block.concatenate(blocks))
+        return Scored(self._model, scores.values, events, scores, spelling=Spelling(dates))

@@ -1,5 +1,6 @@
 """Models on disk: a NumPy .npz of plain arrays with a JSON header. Loading one executes nothing."""
 
+import io
 import json
 import zipfile
 import zlib
@@ -40,6 +41,30 @@ def save_model(model: Model, path: str | Path) -> None:
     ...     os.listdir(folder)
     ['model.npz']
     """
+    unfinished, arrays = Path(f"{path}.partial"), _arrays_of(model)
+    try:
+        with unfinished.open("wb") as file:
+            np.savez(file, **arrays)
+        unfinished.replace(path)
+    except OSError as error:
+        unfinished.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def model_to_bytes(model: Model) -> bytes:
+    """Return the content of a model's file."""
+    np.savez(file := io.BytesIO(), **_arrays_of(model))
+    return file.getvalue()
+
+
+def model_from_bytes(content: bytes) -> Model:
+    """Undo `model_to_bytes`, of this or any earlier version."""
+    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+    check_format("the model in the job's state", (header := json.loads(arrays["header"].tobytes()))["format"], FORMAT)
+    return _assemble(header, arrays)
+
+
+def _arrays_of(model: Model) -> dict[str, Any]:
     name, class_name = model.detector.name, type(model.detector).__qualname__
     if name not in REGISTRY or REGISTRY[name].__qualname__ != class_name:
         raise InputError(f"a model of {class_name} could not be loaded: give it a name of its own, and register it")
@@ -62,14 +87,7 @@ def save_model(model: Model, path: str | Path) -> None:
         for name, array in named.items():
             parts = {f"/{part}": getattr(array, part) for part in _CSR} if sparse.issparse(array) else {"": array}
             arrays |= {f"{section}/{name}{part}": content for part, content in parts.items()}
-    unfinished = Path(f"{path}.partial")
-    try:
-        with unfinished.open("wb") as file:
-            np.savez(file, **arrays)
-        unfinished.replace(path)
-    except OSError as error:
-        unfinished.unlink(missing_ok=True)
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return arrays
 
 
 def load_model(path: str | Path) -> Model:

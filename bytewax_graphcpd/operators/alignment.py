@@ -104,14 +104,25 @@ def align(
 
 @operator
 def align_live(
-    step_id: str, up: Stream[Any], changes: Stream[Any], sharding: Sharding, tick: Clock, **options: Any
+    step_id: str,
+    up: Stream[Any],
+    changes: Stream[Any] | None,
+    sharding: Sharding,
+    tick: Clock,
+    roster: tuple[int, int] | None = None,
+    **options: Any,
 ) -> AlignOut:
-    """Do what `align` does, on a graph that `changes`. Each block carries its revision."""
+    """Do what `align` does, on a graph that `changes`, or else with the `roster` of a `Plan`.
+
+    Each block carries its revision.
+    """
     if len(sharding.keys) > _MOST_LIVE_KEYS:
         raise InputError(f"a live topology takes at most {_MOST_LIVE_KEYS} shards, not {len(sharding.keys):,}")
     partitions, close_at_end = tuple(map(str, options.pop("partitions", ()))), options.pop("close_at_end", True)
-    words = Words(options.pop("modes", ()))
-    plan = Plan(Upstream(up), sharding, Timing.of(tick, **options), partitions, close_at_end, live=True, words=words)
+    words, live = Words(options.pop("modes", ())), changes is not None
+    plan = Plan(
+        Upstream(up), sharding, Timing.of(tick, **options), partitions, close_at_end, live, False, words, roster
+    )
     return _aligned(up, changes, plan)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bytewax_graphcpd.alignment.aligner import Aligner
 from bytewax_graphcpd.alignment.gate import Gate, Progress
+from bytewax_graphcpd.alignment.joining_aligner import JoiningAligner
 from bytewax_graphcpd.alignment.live_aligner import LiveAligner
 from bytewax_graphcpd.alignment.reordering import ReorderBuffer
 from bytewax_graphcpd.alignment.timeline import GraphDecision, Timeline
@@ -41,6 +42,8 @@ class Plan:
     live: bool
     binary: bool = False
     words: Words = NO_WORDS
+    roster: tuple[int, int] | None = None
+    """If unknown ids join: the most sensors, and the silent ticks after which one is retired."""
 
     @property
     def layout(self) -> str:
@@ -78,7 +81,7 @@ def arrivals_of(plan: Plan, items: list[Any]) -> Iterator[Tagged]:
     """Yield the streams "arrivals", "rejected" and "counts", from the items of the input."""
     for batch in _to_batches(items, plan):
         batch = only_binary(batch) if plan.binary else batch
-        arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live)
+        arrival, rejected = locate(batch, plan.sharding.graph, plan.timing.clock, plan.live or bool(plan.roster))
         if len(arrival.readings) or arrival.status != "unknown":
             yield "arrivals", [addressed(plan.gate_key(arrival.partition), arrival)]
         if rejected:
@@ -172,7 +175,10 @@ class AlignerLogic(KeyLogic[tuple[Progress, Array] | GraphDecision, Tagged]):
 
     def __init__(self, plan: Plan, key: str, saved: Any) -> None:
         self._plan, self._key, self._gauges = plan, key, Gauges(key)
-        self._aligner = (LiveAligner if plan.live else Aligner)(plan.sharding, key, plan.timing, plan.partitions, saved)
+        parts = plan.sharding, key, plan.timing, plan.partitions, saved
+        self._aligner = (
+            JoiningAligner(*parts, plan.roster) if plan.roster else (LiveAligner if plan.live else Aligner)(*parts)
+        )
         self._knows_partitions = bool(saved or plan.partitions)
 
     def receive(self, payloads: list[tuple[Progress, Array] | GraphDecision]) -> list[Tagged]:
@@ -194,7 +200,8 @@ class AlignerLogic(KeyLogic[tuple[Progress, Array] | GraphDecision, Tagged]):
             return gauges
         counts = list((+self._aligner.tally).items())
         self._aligner.tally.clear()
-        return [("blocks", [(self._key, block) for block in blocks]), ("counts", counts), *gauges]
+        refused = [dead_letters(self._aligner.refusals())] if isinstance(self._aligner, JoiningAligner) else []
+        return [("blocks", [(self._key, block) for block in blocks]), ("counts", counts), *gauges, *refused]
 
     def next_timeout(self) -> float | None:
         return self._aligner.watermark.next_timeout

@@ -1,6 +1,7 @@
 """The `detect` operator: readings in, alarms out."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import bytewax.operators as op
@@ -13,8 +14,10 @@ from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.rules import IncidentRules
+from bytewax_graphcpd.incidents.sensor_rules import parse_rules
 from bytewax_graphcpd.model.excluding import check_excludable, read_spans
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.supervision.growth import check_supervision, growth_of
 from bytewax_graphcpd.operators.alarms import track
 from bytewax_graphcpd.operators.alignment import align, align_live
 from bytewax_graphcpd.operators.graph_streams import watch_graphs
@@ -23,6 +26,7 @@ from bytewax_graphcpd.operators.messages import count_messages
 from bytewax_graphcpd.operators.outputs import pick
 from bytewax_graphcpd.operators.sequence import Ordering
 from bytewax_graphcpd.operators.stages import run_stages
+from bytewax_graphcpd.operators.supervising import Supervision, supervise
 from bytewax_graphcpd.records.readings import Rejected
 from bytewax_graphcpd.steps.chain import ASIDE
 
@@ -68,6 +72,12 @@ def detect(
     topology: Stream[Any] | None = None,
     exclude: Any = None,
     adapt: bool | None = None,
+    controls: Stream[Any] | None = None,
+    rules: Any = None,
+    journal: Any = None,
+    new_sensors: str = "reject",
+    most_sensors: int | None = None,
+    retire_after: Span | None = None,
     **alignment: Any,
 ) -> DetectOut:
     """Align readings, run a model on them, and report incidents.
@@ -85,6 +95,15 @@ def detect(
     :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
         `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
     :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
+    :arg controls: An operator's controls, from a `ControlSource` or as lists of dicts. No tick is scored before the
+        first list has come, which may be empty. One key then scores for all shards.
+    :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
+    :arg journal: A file in which to note the tick of each control, so that a resume after a crash applies it there.
+    :arg new_sensors: "reject" makes dead letters of unknown ids. With "watch" they join, and the model is fitted again
+        as sensors come and go. That takes one shard.
+    :arg most_sensors: With "watch", the most sensors. The default is twice the model's, and at least 1,000.
+    :arg retire_after: With "watch", the silence after which a sensor is retired, in ticks or as a duration. The default
+        is 1,000 ticks, and at least a week.
     :arg alignment: Those below, as for `align`. Graphs and messages have no `partitions` or `once_per_tick`.
     :arg lateness: How far a reading may trail its partition, in ticks or as a duration.
     :arg idle_timeout: How long a quiet partition may hold up the others, in seconds or as a duration.
@@ -115,9 +134,20 @@ def detect(
     if topology is not None and not model.detector.follows_topology:
         raise InputError(f"{model.detector.name} cannot follow a live topology")
     reads, model = model.detector.reads, model.adapting(adapt)
+    # A job has more to say than a user can.
+    plan: Supervision | None = alignment.pop("supervision", None)
+    if plan is None and (controls, new_sensors, most_sensors, retire_after) != (None, "reject", None, None):
+        plan = Supervision(growth_of(model, tick, new_sensors, most_sensors, retire_after), journal)
+    growth = plan.growth if plan else None
+    if plan:
+        check_supervision(model, growth, len(sharding.keys), topology is not None)
+    may_grow = topology is not None or growth is not None
     if spans := read_spans(exclude, model.clock.zone if model.clock else None):
         check_excludable(spans, model.detector)
-        model = model.excluding(spans, model.clock_for(tick), live=topology is not None)
+        model = model.excluding(spans, model.clock_for(tick), live=may_grow)
+    if parsed := parse_rules(rules):
+        model.check_rules(parsed, may_grow)
+        model = model.ruled(parsed, model.clock_for(tick), may_grow)
     if reads == "graphs":
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
@@ -127,17 +157,24 @@ def detect(
     if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
         warn_of_late(aligned.rejected, takes_partitions=False)
-    elif topology is None:
+    elif not may_grow:
         aligned = align("align", up, sharding, model.clock_for(tick), binary=reads == "binary", **words, **alignment)
     else:
-        aligned = align_live("align", up, topology, sharding, model.clock_for(tick), **words, **alignment)
-    stages = model.stages() if topology is None else lambda revision: model.under(revision).stages()
-    scores = run_stages("score", aligned.blocks, sharding, stages)
-
-    def rules(revision: Revision | None) -> IncidentRules:
-        return (model if revision is None else model.under(revision)).rules
-
-    tracked = track("incidents", scores, sharding, rules, job or step_id)
+        roster = (growth.most_sensors, growth.retire_after) if growth else None
+        aligned = align_live("align", up, topology, sharding, model.clock_for(tick), roster, **words, **alignment)
+    rejected = aligned.rejected
+    if plan:
+        is_live, ends = topology is not None, alignment.get("close_at_end", True)
+        tracked = supervise("supervise", aligned.blocks, controls, model, sharding, job or step_id, is_live, plan, ends)
+        scores, rejected = pick("scores", tracked), op.merge("all_rejected", rejected, pick("rejected", tracked))
+    else:
+        stages = model.stages() if topology is None else lambda revision: model.under(revision).stages()
+        scores = run_stages("score", aligned.blocks, sharding, stages)
+        tracked = track("incidents", scores, sharding, partial(_rules_under, model), job or step_id)
     gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
     bare = op.map_value("scores", scores, lambda block: block.without(*ASIDE))
-    return DetectOut(events, aligned.rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores)
+    return DetectOut(events, rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores)
+
+
+def _rules_under(model: Model, revision: Revision | None) -> IncidentRules:
+    return (model if revision is None else model.under(revision)).rules

@@ -14,7 +14,7 @@ from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.records.array_input import as_spins, is_binary
 from bytewax_graphcpd.records.vocabulary import look_up
 
-Reason: TypeAlias = Literal["malformed", "unknown_vertex", "non_finite", "late", "future"]
+Reason: TypeAlias = Literal["malformed", "unknown_vertex", "non_finite", "late", "future", "control"]
 Status: TypeAlias = Literal["backlog", "drained", "ended", "unknown"]
 """Whether a partition has more to read now, has none for the moment, will never have more, or cannot say."""
 
@@ -103,8 +103,9 @@ def locate(batch: Batch, graph: Graph, clock: Clock, live: bool = False) -> tupl
     arrival = Arrival(batch.partition, readings, batch.dates, batch.status, batch.siblings)
     if live:
         names = [batch.vertices[row] for row in unknown.tolist()]
-        readings["vertex"][unknown] = numbers = [placeholder_number(name) for name in names]
-        return replace(arrival, unknown_ids=dict(zip(numbers, names, strict=True))), batch.rejected
+        numbers = {name: placeholder_number(name) for name in set(names)}
+        readings["vertex"][unknown] = [numbers[name] for name in names]
+        return replace(arrival, unknown_ids={number: name for name, number in numbers.items()}), batch.rejected
     if not len(unknown):
         return arrival, list(batch.rejected)
     rejected = _with_rejected(batch, unknown, "unknown_vertex", "vertex {vertex!r:.80} is not in the graph")

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Sparse
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.steps.products import LANES, Multiplicand
@@ -92,6 +92,19 @@ class Block:
         return replace(blocks[-1], ticks=np.concatenate([block.ticks for block in blocks]), fields=merged)
 
 
+class Correction(NamedTuple):
+    """For each vertex, a new normal: it reads `gain` × what it did + `shift`, with `noise` times its error."""
+
+    shift: Floats
+    gain: Floats
+    noise: Floats
+
+
+def learnable(block: Block, present: Mask) -> Mask:
+    """Return `present` without the cells that the field "unlearned" marks, which must teach nothing."""
+    return present & ~block.fields["unlearned"] if "unlearned" in block.fields else present
+
+
 @dataclass(frozen=True, eq=False)
 class PerVertex:
     """Parameters, among which any array has a row per vertex."""
@@ -139,6 +152,9 @@ class Step(PerVertex, ABC):
     def knowledge(self, state: State) -> Learned:
         """Return what it has learned in `state`, as the arrays of a model that would start from there."""
         return {}
+
+    def correct(self, state: State, correction: Correction) -> None:
+        """Make an operator's new normal part of `state`."""
 
     def known_vertices(self, vertices: Ints) -> Ints:
         """Return those of its `vertices` that have a row in its `knowledge`."""
@@ -259,6 +275,11 @@ class LocalChain:
         """Fit states that were kept for fewer vertices."""
         for name, step in self._steps.items():
             step.widen(self.states[name], width)
+
+    def correct(self, correction: Correction) -> None:
+        """Have its steps take a new normal, for all of the graph's vertices."""
+        for name, step in self._steps.items():
+            step.correct(self.states[name], correction)
 
     def knowledge(self) -> Learned:
         """Return what its steps have learned so far."""

@@ -66,13 +66,15 @@ class Detected:
     scores: np.ndarray
 
 
-def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=None, **options):
+def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=None, controls=None, **options):
     flow = Dataflow("test")
     source = readings if isinstance(readings, Source) else TestingSource(readings, batch_size)
     if changes is not None:
         options["topology"] = op.input(
             "changes", flow, changes if isinstance(changes, Source) else TestingSource([changes])
         )
+    if controls is not None:
+        options["controls"] = op.input("controls", flow, TestingSource([controls]))
     found = gop.detect("detect", op.input("in", flow, source), model, **{"tick": 1, "job": "graphcpd", **options})
     events, rejected = collect("alarms", found.alarms), collect("rejected", found.rejected)
     counts, points = (

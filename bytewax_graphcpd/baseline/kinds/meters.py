@@ -7,7 +7,7 @@ import numpy as np
 from bytewax_graphcpd.baseline.imputation import BRIEF
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried, longest_gap
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
-from bytewax_graphcpd.baseline.screen.habits import SELDOM, UNUSUAL
+from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT, SELDOM, UNUSUAL
 from bytewax_graphcpd.baseline.screen.health import repeats_of
 from bytewax_graphcpd.core.arrays import Floats, Ints, count_since
 from bytewax_graphcpd.core.clock import NEVER
@@ -20,8 +20,6 @@ _RISES_PER_RESET = 6
 _SWAP_SIZE, _RISES_PER_SWAP = 10, 200
 # Smaller falls are the mark of a noisy trend. A meter has at most one correction in this many rises.
 _RISES_PER_CORRECTION = 1000
-# A swap or a glitch spoils at most two rates, so this many odd ones in a row are real.
-_PERSISTENT = 3
 # A poll may return an old total this many times in a row.
 _STALE = 5
 # The digits of a total that survive its subtraction from the next.
@@ -93,6 +91,6 @@ class Rates(KindStep):
         odd = (rates < 0) | (rates > self.highest[self.columns])
         odd_for = np.vstack([state["odd_for"], count_since(odd, present & ~odd, state["odd_for"])])
         state.update(total=last[-1], tick=ticks[-1], odd_for=odd_for[-1])
-        # The rate after an odd one may only be the way back from a glitch.
-        trusted = (odd_for[1:] + odd_for[:-1] == 0) | (odd_for[1:] >= _PERSISTENT)
+        # The rate after an odd one may only be the way back from a glitch, which spoils at most two.
+        trusted = (odd_for[1:] + odd_for[:-1] == 0) | (odd_for[1:] >= BEYOND_HABIT)
         return self.replacing(block, np.where(trusted & (gaps <= self.longest_gap[self.columns]), rates, np.nan))

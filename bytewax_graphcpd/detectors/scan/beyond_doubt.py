@@ -26,7 +26,7 @@ from bytewax_graphcpd.core.arrays import (
 )
 from bytewax_graphcpd.detectors.scan.findings import Found, offer
 from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS, quantile_of
-from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.chain import Block, State, learnable
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import rows
 
@@ -131,7 +131,10 @@ class Confirmation(Learner):
         is_back = np.any([np.abs(each - steps) > np.maximum(np.abs(each), DISPLACED * noise) for each in distances], 0)
         certain = _confirmed(sizes, np.vstack([state["last"], sizes[:-1]]))
         certain = np.where((certain != 0) | is_back, certain, _beyond(steps / step_bounds))
-        state.update(last=sizes[-1], peak=np.maximum(state["peak"], np.abs(certain).max(axis=0)))
+        state.update(
+            last=sizes[-1],
+            peak=np.maximum(state["peak"], np.abs(certain).max(axis=0, where=learnable(block, present), initial=0)),
+        )
         return block.having(certain=certain)
 
 

@@ -39,7 +39,7 @@ class _Signals(Step):
 
     def update(self, state: State, block: Block) -> Block:
         (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
-        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain"}
+        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain", "unlearned"}
         fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
         return replace(block, fields=fields).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
+from bytewax_graphcpd.baseline.screen.habits import UNUSUAL
 from bytewax_graphcpd.baseline.screen.health import ENDLESS
 from bytewax_graphcpd.baseline.standardise import WARM_UP
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, one_ahead, widened
@@ -77,7 +78,7 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         if residuals is None and size > _MOST_SIMULATED:
             learned |= _warmed_up(context, _gaussian_tests(layout, None, rates))
             return learned | {"common_volatility": np.array(0.0), "threshold_factor": np.array(_FACTOR_OF_WHITE_NOISE)}
-        history = residuals or context.simulated_residuals(interval)
+        history = _backdated(residuals) if residuals else context.simulated_residuals(interval)
         network_profile: Learned = {}
         if context.baseline.peers:
             history, learned["network_deviation"], network_profile = measure_networks(
@@ -117,6 +118,16 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         wide = {name: widened(learned[name], size, alone.get(name, np.inf)) for name in of_vertices}
         return learned | wide | {f"regions_{Scale.VERTEX}": sparse.eye_array(size, format="csr")}
 
+    def asked_for(self, context: Context, learned: Learned, interval: float) -> Learned:
+        """Move the limits as a Gaussian's would move. Each test's tail adds to that what its region needs."""
+        before, now = (
+            shares.typical_limit(len(context.graph), each) for each in (float(learned["interval"]), interval)
+        )
+        return learned | {
+            "threshold_factor": learned["threshold_factor"] * now / before,
+            "rarity": np.array(rarity_of(now)),
+        }
+
     def scoring(self, context: Context, learned: Learned) -> list[Stage]:
         layout = self._layout(context, learned)
         search = layout.search(float(learned["threshold_factor"]))
@@ -147,6 +158,18 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
 
     def _layout(self, context: Context, learned: Learned) -> Layout:
         return Layout(context.baseline, learned, context.settle_ticks(self.settle))
+
+
+def _backdated(residuals: Block) -> Block:
+    """Repeat a late sensor's own residuals over the ticks before it came, since ideal noise would hide its habits."""
+    ticks, starts = len(residuals.ticks), np.isnan(residuals.values).argmin(axis=0)
+    if not len(late := np.flatnonzero((starts > UNUSUAL * ticks) & (ticks - starts >= WARM_UP))):
+        return residuals
+    fields = {name: array.copy() for name, array in residuals.fields.items()}
+    for vertex, start in zip(late.tolist(), starts[late].tolist(), strict=True):
+        for array in fields.values():
+            array[:start, vertex] = np.resize(array[start:, vertex], start)
+    return residuals.having(**fields)
 
 
 def _filled(block: Block, random: np.random.Generator) -> Block:

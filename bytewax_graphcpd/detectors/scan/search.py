@@ -203,7 +203,10 @@ class Search(Learner, ExcludingStep):
     def apply(self, state: State, block: Block) -> Block:
         found = nothing_found(block)
         for test, own in self._each(state):
+            before = own["peak"].copy() if "unlearned" in block.fields else None
             test.examine(own, block, found)
+            if before is not None:
+                np.copyto(own["peak"], before, where=block.fields["unlearned"][0, test.anchors])
         offer_certain(block, found)
         return replace(block, fields=found | {"fault": block.fields["fault"]})
 

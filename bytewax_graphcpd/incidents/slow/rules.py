@@ -18,8 +18,6 @@ _ROOT_OF_RARITY = 6
 _WANDERING = 4
 # The log of the factor for each incident too many. It is large, since a fleet has few and no history to start from.
 _STEP = 0.2
-# The share of the false incidents that goes to trends. Steps get the rest.
-_OF_TRENDS = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +45,13 @@ class SlowRules:
 
     @cached_property
     def shares(self) -> list[Share]:
-        """The budget for steps of each fleet, so that a restless quantity raises no other's bound, and last for trends.
+        """The budget of each fleet, so that a restless quantity raises no other's bound, and last that of all trends.
 
-        That is one for all, since a forecast that lags the seasons does so for every quantity.
+        Those may take half of the whole, since a forecast that lags the seasons does so for every quantity at once.
         """
         fleets = max(len(np.unique(self.fleets[np.isfinite(self.noise)])), 1)
-        of_steps = [self.interval * fleets / (1 - _OF_TRENDS)] * (self.fleets.max() + 1)
-        return [
-            Share(interval, _STEP, STILL_HIGH, self.highest, slack=0)
-            for interval in (*of_steps, self.interval / _OF_TRENDS)
-        ]
+        intervals = [*[self.interval * fleets] * (self.fleets.max() + 1), 2 * self.interval]
+        return [Share(interval, _STEP, STILL_HIGH, self.highest, slack=0) for interval in intervals]
 
     @cached_property
     def caution(self) -> Floats:

@@ -38,6 +38,8 @@ class SlowTest:
             name: np.zeros(size) for name in ("wander", "rise", "trend", "record", "stalled")
         }
         self._day = saved.get("day")
+        self._confirmed: list[list[Any]] = saved.get("confirmed", [])
+        """The changes that an operator has called real, each after the mean error that was usual before it."""
         excess = rules.known.get("excess", np.zeros(len(rules.shares)))
         self._budgets = [Budget(**each) for each in saved.get("budgets", ({"excess": float(each)} for each in excess))]
 
@@ -49,6 +51,7 @@ class SlowTest:
             "closed": self._closed,
             "own": self._own,
             "day": self._day,
+            "confirmed": self._confirmed,
         }
         return own | {"stretches": self._stretches.state(), "budgets": list(map(vars, self._budgets))}
 
@@ -65,7 +68,7 @@ class SlowTest:
             before = self.found
             self._stretches.begin(number)
             self._rebase()
-            self.found = self._test(watched)
+            self.found = self._with_confirmed(self._test(watched))
             self.changes = {
                 each.vertex: each for each in (*(each.reviewed(self._stretches) for each in before), *self.found)
             }
@@ -77,13 +80,29 @@ class SlowTest:
 
     def take_up(self, vertices: Ints, onset: int, tick: int, has_stayed: bool) -> None:
         """Take a sudden change that has closed out of the past, so that it is not found again slowly."""
+        self._confirmed = [each for each in self._confirmed if each[1] not in vertices]
         self._closed.append([self._reached(vertices), onset, tick, has_stayed])
+
+    def confirm(self, change: SlowChange) -> None:
+        """Go on finding a change until its sensor has come over halfway back, however normal it comes to look."""
+        now = median_of(self._stretches.gaps[-WINDOW:, [change.vertex]])[0]
+        self._confirmed.append([float(now) - (change.observed - change.expected), *change])
+
+    def _with_confirmed(self, found: list[SlowChange]) -> list[SlowChange]:
+        kept, gaps = [], self._stretches.gaps[-WINDOW:]
+        for usual, *fields in self._confirmed:
+            change = SlowChange(*fields)
+            if not (median_of(gaps[:, [change.vertex]])[0] - usual) / (change.observed - change.expected) < 1 / 2:
+                kept.append([usual, *change])
+                found += [] if any(each.vertex == change.vertex for each in found) else [change]
+        self._confirmed = kept
+        return found
 
     def charge(self, vertex: int, score: float, is_trend: bool, ticks: int) -> None:
         """Charge an incident to its budget, if it may well be false."""
         if score < _IN_DOUBT:
-            number = -1 if is_trend else self.rules.fleets[vertex]
-            self._budgets[number].spend(self.rules.shares[number], ticks)
+            for number in [self.rules.fleets[vertex], -1][: 1 + is_trend]:
+                self._budgets[number].spend(self.rules.shares[number], ticks)
 
     def knowledge(self, ticks: int) -> Learned:
         """Return what to pass as `known` to start from here, once so many ticks have been watched."""
@@ -118,13 +137,14 @@ class SlowTest:
         factors = np.array(
             [each.factor(share, watched) for each, share in zip(self._budgets, rules.shares, strict=True)]
         )
+        factor = factors[rules.fleets]
         if (day := self._stretches.number // PER_DAY) != self._day:
             self._day, own["wander"] = day, statistics.usual_wander(errors, rules.noise)
             own["rise"], sizes, scatter, is_straight = statistics.trends(errors, rules.noise)
             own["trend"] = self._unshared(sizes) * is_straight / rules.caution_for(scatter)
         moves, sizes = statistics.steps(errors, own["wander"])
-        steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factors[rules.fleets] / rules.caution)
-        trends = self._still_news(np.nan_to_num(np.abs(own["trend"]) / _TREND_LIMIT / factors[-1]))
+        steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factor / rules.caution)
+        trends = self._still_news(np.nan_to_num(np.abs(own["trend"]) / _TREND_LIMIT / np.maximum(factor, factors[-1])))
         scores, is_trend = np.maximum(steps, trends), trends >= steps
         for vertices, *_ in self._closed:
             scores[vertices] = 0

@@ -1,0 +1,84 @@
+"""Holds an incident back for as long as a rule or a verdict says that nobody wants to hear of it.
+
+It is followed all the same, so it explains what it leaks, and is announced as soon as it matters.
+"""
+
+import numpy as np
+
+from bytewax_graphcpd.core.arrays import Array, Floats, Mask
+from bytewax_graphcpd.incidents import departures
+from bytewax_graphcpd.incidents.departures import CLEAR, FRESH_TICKS, mean_of
+from bytewax_graphcpd.incidents.faults import Diagnosis
+from bytewax_graphcpd.incidents.incident import Incident
+from bytewax_graphcpd.incidents.recent import Recent
+from bytewax_graphcpd.incidents.sensor_rules import RuleTable
+from bytewax_graphcpd.incidents.verdicts import Verdicts
+
+
+class Withholding:
+    """For incidents of one type."""
+
+    def __init__(self, kind: str, recent: Recent, table: RuleTable | None, verdicts: Verdicts | None) -> None:
+        self._kind, self._recent, self._table, self._verdicts = kind, recent, table, verdicts
+
+    def review(self, incident: Incident, flagged: Array, tick: int) -> None:
+        """Take in a tick's flags on an incident, and clear its `withheld` if it is now to be announced."""
+        if not (self._table or self._verdicts):
+            incident.withheld = ""
+            return
+        if not len(flagged := flagged[np.isin(flagged["vertex"], incident.responsible.vertices)]):
+            return
+        flagged = flagged[np.argsort(-flagged["score"], kind="stable")]
+        size = self._note_size(self._verdicts, incident, flagged[0], tick) if self._verdicts else 0
+        if not (was := incident.withheld):
+            return
+        reason, is_new = "", ~self._verdicts.are_judged(self._kind, flagged) if self._verdicts else slice(None)
+        if not len(flagged := flagged[is_new]):
+            reason = "judged"
+        elif self._verdicts and self._verdicts.is_harmless(flagged[0], size, incident.run):
+            reason = "false"
+        elif self._table and not len(flagged := flagged[self._matter(self._table, flagged, tick)]):
+            reason = "rule"
+        elif was not in ("new", "brief") and flagged[0]["onset"] > incident.opened + FRESH_TICKS:
+            incident.begin_again(flagged[0])
+        if not reason and self._table and tick + 1 - incident.onset < self._table.ticks[flagged["vertex"]].min():
+            reason = "brief"
+        incident.withheld = reason
+
+    def _matter(self, table: RuleTable, flags: Array, tick: int) -> Mask:
+        """Mark the plain faults, and the changes whose last readings pass their rules."""
+        window = self._recent.until(tick, departures.LONGEST_WINDOW)
+        observed, expected = (window.read(name, flags["vertex"]) for name in ("observed", "expected"))
+        counts = _counted_back(observed - expected)
+        is_old = (counts > FRESH_TICKS) | ((window.ticks[:, None] < flags["onset"]) & (counts > 1))
+        gaps, expected = (mean_of(np.where(is_old, np.nan, each)) for each in (observed - expected, expected))
+        for row in np.flatnonzero(flags["diagnosis"] == Diagnosis.SLOW):
+            slow = self._recent.slow_changes[int(flags["vertex"][row])]
+            gaps[row], expected[row] = slow.observed - slow.expected, slow.expected
+        is_plain = ~np.isin(flags["diagnosis"], (Diagnosis.NONE, Diagnosis.SLOW))
+        return is_plain | table.matter(flags["vertex"], flags["up"], gaps, expected)
+
+    def _note_size(self, verdicts: Verdicts, incident: Incident, flag: Array, tick: int) -> float:
+        """Return how many deviations a change surely has, by the best window that ends now, and keep the most."""
+        size, vertex = 0.0, flag["vertex"][None]
+        if flag["diagnosis"] == Diagnosis.SLOW:
+            slow = self._recent.slow_changes[int(vertex[0])]
+            size = abs(slow.observed - slow.expected) / slow.noise
+        elif not flag["diagnosis"]:
+            window = self._recent.until(tick, departures.LONGEST_WINDOW)
+            observed, expected, spread = (
+                window.read(name, vertex)[:, 0] for name in ("observed", "expected", "spread")
+            )
+            gaps, noise = observed - expected, np.array([verdicts.noise.get(int(vertex[0]), np.nan)])
+            with np.errstate(all="ignore"):
+                noise = noise if noise > 0 else departures.median_of(spread[:, None])
+                last = departures.in_deviations(gaps[~np.isnan(gaps)][::-1][:FRESH_TICKS], noise)
+            counts = np.arange(1, len(last) + 1)
+            size = float(np.fmax.reduce(np.sqrt((last**2).cumsum() / counts) - CLEAR / np.sqrt(counts), initial=0))
+        incident.sizes = [max(each, size) if up == flag["up"] else each for up, each in enumerate(incident.sizes)]
+        return size
+
+
+def _counted_back(values: Floats) -> Array:
+    """Count in each column the values that are present, from the last row back."""
+    return (~np.isnan(values))[::-1].cumsum(axis=0)[::-1]

@@ -1,0 +1,53 @@
+"""Reads the snapshots in a job's state folder, without changing them. The job may be running."""
+
+import io
+import pickle
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bytewax_graphcpd.core.errors import InputError, check_format
+from bytewax_graphcpd.operators import snapshots
+
+# The epoch from which Bytewax would resume: the least that the last execution's workers have all reached.
+_RESUME_EPOCH = """
+    SELECT CASE WHEN COUNT(worker_frontier) = worker_count THEN MIN(worker_frontier) ELSE resume_epoch END
+    FROM exs LEFT JOIN fronts USING (ex_num) WHERE ex_num = (SELECT MAX(ex_num) FROM exs)
+"""
+# SQLite takes the other columns from the row that has the maximum.
+_LAST_SNAPSHOTS = """
+    SELECT step_id, state_key, ser_change, MAX(snap_epoch) FROM snaps
+    WHERE snap_epoch < ? AND step_id LIKE ?
+    GROUP BY step_id, state_key
+"""
+
+
+class _PlainData(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """Refuse every class, so that reading a folder runs nothing from it. Snapshots have only built-in types."""
+        raise pickle.UnpicklingError(f"it names {module}.{name}")
+
+
+def last_snapshots(folder: Path, *steps: str) -> list[dict[tuple[str, str], Any]]:
+    """Return for each of some steps of `detect` the states within it, by their own step and key, all of one epoch."""
+    path = folder / "snapshots" / "part-0.sqlite3"
+    # A job that has stopped leaves no write-ahead log, and even a reader would create one unless told not to look.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "mode=ro&immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+            # One transaction, since a running job deletes old snapshots as it goes.
+            database.execute("BEGIN")
+            (epoch,) = database.execute(_RESUME_EPOCH).fetchone()
+            rows = [
+                database.execute(_LAST_SNAPSHOTS, (epoch, f"graphcpd.detect.{each}.%")).fetchall() for each in steps
+            ]
+        return [{(step, key): _thawed(data) for step, key, data, _ in each if data} for each in rows]
+    except (sqlite3.Error, pickle.UnpicklingError, EOFError) as error:
+        raise InputError(f"cannot read the snapshots in {path}: {error}") from None
+
+
+def _thawed(data: bytes) -> Any:
+    snapshot = _PlainData(io.BytesIO(data)).load()
+    check_format("the recovery state", snapshot["format"], snapshots.FORMAT)
+    return snapshots.thaw(snapshot["state"])

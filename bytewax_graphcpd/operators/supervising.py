@@ -1,0 +1,142 @@
+"""Scores on one key, which also follows the incidents, and so can take controls and renew its model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import bytewax.operators as op
+import numpy as np
+from bytewax.dataflow import Stream, operator
+from bytewax.operators import KeyedStream
+
+from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.supervision.growth import Growth
+from bytewax_graphcpd.model.supervision.schedule import Order
+from bytewax_graphcpd.model.supervision.supervisor import Supervisor
+from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
+from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
+from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.controls import add_control
+from bytewax_graphcpd.records.readings import NO_POSITION, Batch
+from bytewax_graphcpd.steps.chain import Block
+
+_KEY = "incidents"
+
+
+@dataclass(frozen=True)
+class Supervision:
+    """What the key is built from."""
+
+    growth: Growth | None = None
+    journal: str | Path | None = None
+    handed_over: dict[str, Any] | None = None
+    """The state to begin with, from a job that ran without this key."""
+
+
+class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
+    """Emits the streams "scores", "events", "gauges" and "rejected"."""
+
+    def __init__(
+        self, sharding: Sharding, make: Callable[[Any], Supervisor], awaits: bool, ends: bool, key: str, saved: Any
+    ) -> None:
+        self._sharding, self._gauges, self._ends = sharding, Gauges(key), ends
+        self._waiting: Rendezvous[Block] = Rendezvous(sharding.keys, saved and saved["queues"])
+        self._supervisor = make(saved and saved["supervisor"])
+        self._feeds: dict[str, str] | None = {} if awaits else None
+        """The status of each partition of controls. After a restart, each must say again that it has been read."""
+        self._count: int = saved["count"] if saved else 0
+        """Of the controls so far, which tells apart those that have no position."""
+
+    def receive(self, payloads: list[tuple[str, Block] | Batch]) -> list[Tagged]:
+        rejected = []
+        for payload in payloads:
+            if not isinstance(payload, Batch):
+                self._waiting.queues[payload[0]].append(payload[1])
+                continue
+            self._feeds = dict.fromkeys(payload.siblings, "backlog") | (self._feeds or {})
+            self._feeds[payload.partition] = payload.status
+            counts = np.arange(self._count, self._count + len(payload.records))
+            positions = np.where(payload.positions == NO_POSITION, counts, payload.positions)
+            controls, self._count = zip(positions.tolist(), payload.records, strict=True), self._count + len(counts)
+            self._supervisor.add([Order(payload.partition, *each) for each in controls])
+            rejected += payload.rejected
+        is_read = self._feeds is None or (self._feeds and "backlog" not in self._feeds.values())
+        return [dead_letters(rejected), *(self._advance() if is_read else ())]
+
+    def flush(self, at_end: bool) -> list[Tagged]:
+        """If the input `ends` for good, a stream of controls that has said nothing will say nothing."""
+        return self._advance() if at_end and self._feeds == {} and self._ends else []
+
+    def _advance(self) -> list[Tagged]:
+        sent, sharding = self._waiting.exchange([]), self._sharding
+        if is_whole := len(sharding.keys) == 1:
+            blocks = sent.get(sharding.keys[0], [])
+        else:
+            blocks = [self._gathered(parts) for _, parts in by_revision(sent)]
+        outcome = self._supervisor.push(blocks)
+        scores = [
+            (key, block if is_whole else block.columns(sharding.under(block.revision).members[key]))
+            for block in outcome.blocks
+            for key in sharding.keys
+        ]
+        events = [(event["incident"], event) for event in outcome.events]
+        gauges = self._gauges.changes(self._supervisor.gauges)
+        return [("scores", scores), ("events", events), dead_letters(outcome.rejected), *gauges]
+
+    def _gathered(self, parts: dict[str, list[Block]]) -> Block:
+        blocks = [block for sent in parts.values() for block in sent]
+        ticks, now = (
+            np.unique(np.concatenate([each.ticks for each in blocks])),
+            self._sharding.under(blocks[0].revision),
+        )
+        fields = {"value": np.full((len(ticks), len(now.graph)), np.nan)}
+        for key, sent in parts.items():
+            place(fields, ticks, now.members[key], sent)
+        return replace(blocks[-1], ticks=ticks, fields=fields)
+
+    def state(self) -> Any:
+        return {"queues": self._waiting.queues, "count": self._count, "supervisor": self._supervisor.state()}
+
+
+def _as_batch(item: Any, zone: str | None) -> Batch:
+    """Return a source's batch as it is, and make one of a user's control or list of them."""
+    if isinstance(item, Batch):
+        return item
+    columns = Columns("controls")
+    for record in item if isinstance(item, list | tuple) else [item]:
+        add_control(zone, record, NO_POSITION, columns)
+    return columns.batch()
+
+
+@operator
+def supervise(
+    step_id: str,
+    up: KeyedStream[Block],
+    controls: Stream[Any] | None,
+    model: Model,
+    sharding: Sharding,
+    job: str,
+    is_live: bool,
+    plan: Supervision,
+    ends: bool,
+) -> Stream[Tagged]:
+    """Score aligned blocks. None is scored while controls are waiting to be read, so a replay gives the same events.
+
+    `ends` is `close_at_end`.
+    """
+
+    def make(saved: Any) -> Supervisor:
+        saved = saved or plan.handed_over
+        return Supervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
+
+    items: Stream[Any] = op.map("address", up, lambda item: addressed(_KEY, item))
+    if controls is not None:
+        zone = model.clock.zone if model.clock else None
+        items = op.merge("all", items, op.map("read", controls, lambda item: addressed(_KEY, _as_batch(item, zone))))
+    awaits = controls is not None
+    return op.key_rm(
+        "done", per_key("run", items, sharding.fingerprint, _SupervisorLogic, sharding, make, awaits, ends)
+    )

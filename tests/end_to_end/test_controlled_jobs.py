@@ -1,0 +1,172 @@
+"""Jobs that take controls and new sensors, through the command line, on files and on a real broker."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import time
+from functools import cache
+
+import numpy as np
+import pytest
+
+import bytewax_graphcpd as gcpd
+from tests.end_to_end.test_recovery import children
+from tests.operators.test_supervising import CONTROLS, fleet, scene
+from tests.support import scenes
+from tests.support.broker import free_ports
+from tests.support.running import GRAPHCPD, background, eventually, graphcpd, json_lines, metric, validate
+
+
+@pytest.fixture
+def flags(tmp_path):
+    gcpd.save_model(scene()[0], tmp_path / "model")
+    return ["run", "--model", tmp_path / "model", "--input", tmp_path / "in", "--state", tmp_path / "state"]
+
+
+def feed(tmp_path, ticks):
+    scenes.write_jsonl(tmp_path / "in", scenes.records(scene()[1][:ticks]))
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+def test_existing_state_gains_controls_and_its_open_incident_can_be_accepted(tmp_path, flags, shards):
+    feed(tmp_path, 240)
+    (opened, *_) = before = json_lines(graphcpd(*flags, "--shards", shards).stdout)
+    graphcpd("control", "accept", "--incident", opened["incident"], "--time", 250, "--control", tmp_path / "controls")
+    feed(tmp_path, 400)
+    events = before + json_lines(graphcpd(*flags, "--shards", shards, "--control", tmp_path / "controls").stdout)
+    assert [(each["time"], each["incident"]) for each in events if each.get("reason") == "accepted"] == [
+        (250, opened["incident"])
+    ]
+    if shards == 1:
+        assert events == gcpd.run(*scene(), controls=json_lines((tmp_path / "controls").read_text())).events
+    assert not graphcpd(*flags, "--shards", shards).stdout
+
+
+def test_bad_controls_are_dead_letters_and_the_list_says_what_became_of_each(tmp_path, flags):
+    feed(tmp_path, 310)
+    late = {"action": "retire", "vertices": ["1"], "time": 900}
+    path = scenes.write_jsonl(tmp_path / "controls", ["{oops", *CONTROLS, {"action": "false", "incident": "x"}, late])
+    done = graphcpd(*flags, "--control", path, "--dead-letters", tmp_path / "dead")
+    assert json_lines(done.stdout) == gcpd.run(scene()[0], scene()[1][:310], controls=CONTROLS).events
+    assert " 0 rejected" in done.stderr and "2 controls refused" in done.stderr
+    validate("dead-letter", letters := json_lines((tmp_path / "dead").read_text()))
+    validate("control", [*CONTROLS, late])
+    assert [each["origin"]["position"] for each in letters] == [1, 5]
+    listed = json_lines(graphcpd("control", "list", "--control", path, "--state", tmp_path / "state").stdout)
+    assert [(each["status"], each.get("action")) for each in listed] == [
+        *[("refused", None), ("refused", "false"), ("waiting", "retire"), ("in force", "silence")]
+    ]
+
+
+def test_without_state_the_list_leaves_out_what_is_undone_or_past(tmp_path):
+    from bytewax_graphcpd.job.controlling import controls_in_force, write_control
+    from bytewax_graphcpd.job.spec import Job
+
+    job = Job(control=str(tmp_path / "controls"))
+    (tmp_path / "controls").write_text('{"action": "silence", "vertices": ["past"], "end": "2020-01-01"}')
+    for action, name, more in [("silence", "a", {}), ("silence", "b", {"duration": "2h"}), ("unsilence", "a", {})]:
+        write_control(job, {"action": action, "vertices": [name]} | more)
+    assert [each["vertices"] for each in controls_in_force(job)] == [["b"]]
+    validate("control", json_lines((tmp_path / "controls").read_text()))
+
+
+def test_rules_in_a_job_file_may_change_between_runs_on_one_state(tmp_path, flags):
+    feed(tmp_path, 260)
+    (job := tmp_path / "job.toml").write_text('[[rule]]\nmatch = "*"\ndirection = "down"\n')
+    assert not graphcpd(*flags, job).stdout
+    feed(tmp_path, 265)
+    job.write_text('[[rule]]\nmatch = "*"\nlabels = { site = "north" }\n')
+    assert json_lines(graphcpd(*flags, job).stdout)[0]["labels"] == {"site": "north"}
+    job.write_text('[[rule]]\nmatch = "*"\nnotify = ["pagre"]\n')
+    assert "did you mean 'pager'" in graphcpd(*flags, job, "--notify", "http://127.0.0.1:1#name=pager", status=2).stderr
+
+
+def test_a_pipe_takes_controls_while_it_is_idle_and_the_job_ends_with_it(tmp_path, flags):
+    command = [*flags[:3], "--input", "-", "--control", tmp_path / "controls", "--output", out := tmp_path / "out"]
+    with background(*GRAPHCPD, *command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as job:
+        print(*map(json.dumps, scenes.records(scene()[1][:250])), sep="\n", file=job.stdin, flush=True)
+        name = eventually(lambda: out.exists() and json_lines(out.read_text()))[0]["incident"]
+        graphcpd("control", "false", "--incident", name, "--control", tmp_path / "controls")
+        eventually(lambda: json_lines(out.read_text())[-1].get("reason") == "false")
+        job.stdin.close()
+        assert job.wait(60) == 0
+
+
+@cache
+def comings_and_goings():
+    """Two sensors join at 600, and faults come that each action is about."""
+    values = fleet(1500)
+    values[:600, 10:], values[950:, 9] = np.nan, np.nan
+    for first, last, sensor in [(620, 1500, 0), (720, 1300, 1), (800, 810, 2), (900, 910, 2), (870, 880, 3)]:
+        values[first:last, sensor] += 9
+    values[1000:, 4] -= 12
+    values[1400:1410, 11] += 9
+    return values
+
+
+def test_existing_state_gains_new_sensors_and_gives_a_model_of_them(tmp_path):
+    command = ["run", "--input", tmp_path / "in", "--state", tmp_path / "state"]
+    scenes.write_jsonl(tmp_path / "in", scenes.records(comings_and_goings()[:590]))
+    graphcpd(*command, "--train", 500, "--set=new_sensors=reject")
+    scenes.write_jsonl(tmp_path / "in", scenes.records(comings_and_goings()))
+    done = graphcpd(*command, "--train", 500, "--set=new_sensors=watch")
+    assert " 0 rejected" in done.stderr and "'10', '11' joined" in done.stderr
+    assert any(event["peak"] == "11" and event["time"] >= 1400 for event in json_lines(done.stdout))
+    graphcpd("fit", "--from-state", tmp_path / "state", "--out", tmp_path / "model")
+    assert "11" in gcpd.load_model(tmp_path / "model").graph.vertices
+    assert "cannot go back" in graphcpd(*command, "--train", 500, "--set=new_sensors=reject", status=2).stderr
+
+
+@pytest.mark.slow
+def test_joins_and_every_action_outlast_kills_of_two_processes(broker, tmp_path):
+    """The controls have no times, so only the journal knows their ticks. The last run is given those."""
+    values, chance = comings_and_goings(), random.Random(0)
+    readings, alarms, controls, unbroken = broker.topic(3), broker.topic(), broker.topic(), broker.topic()
+    command = ["run", "--input", broker.url(readings), "--tick", 1, "--set=once_per_tick=false", "--set=lateness=1"]
+    live = [*command, "--output", broker.url(alarms), "--control", broker.url(controls), "--state", tmp_path / "state"]
+    steps = [
+        {650: ["accept", "0"], 750: ["confirm", "1"], 830: ["false", "2"]},
+        {860: ["silence", "3", "--for", 40], 985: ["retire", "9"], 1001: ["replace", "4"]},
+        {1200: ["budget", "--false-alarm-every", 50_000]},
+    ]
+    journal, sent = tmp_path / "state/controls.json", 0
+
+    def send(until):
+        records = scenes.records(values[sent:until], range(sent, until))
+        broker.send(readings, [(int(record["vertex"]) % 3, record) for record in records])
+        return until
+
+    def applied():
+        return list(json.loads(journal.read_text())["applied"].values()) if journal.exists() else []
+
+    for number, orders in enumerate(steps):
+        # A long epoch leaves the controls to be read and applied again.
+        layout = [
+            "--processes",
+            2,
+            f"--set=snapshot_every={3600 if number == 1 else 0.3}",
+            "--metrics",
+            port := free_ports(2)[0],
+        ]
+        with background(*GRAPHCPD, *live, *layout, stderr=subprocess.DEVNULL) as job:
+            for tick, order in orders.items():
+                sent, count = send(tick), len(applied())
+                eventually(
+                    lambda tick=tick, port=port: max(metric(port + each, "scored") for each in (0, 1)) >= tick - 2
+                )
+                graphcpd("control", *order, "--control", broker.url(controls))
+                eventually(lambda count=count: len(applied()) > count)
+            time.sleep(chance.uniform(0, 0.5))
+            os.kill(chance.choice([job.pid, *children(job)]), signal.SIGKILL)
+            job.wait(60)
+    send(len(values))
+    assert " 0 rejected" in graphcpd(*live, "--processes", 2, "--until-end").stderr
+    timed = [record | {"time": tick} for record, (tick, _) in zip(broker.read(controls), applied(), strict=True)]
+    given = scenes.write_jsonl(tmp_path / "timed", timed)
+    graphcpd(*command, "--output", broker.url(unbroken), "--control", given, "--until-end")
+    assert (events := broker.read(alarms)) == broker.read(unbroken)
+    assert [(each["peak"], each["reason"]) for each in events if each["state"] == "close"] == [
+        *[("0", "accepted"), ("2", "recovered"), ("9", "retired"), ("1", "recovered"), ("11", "recovered")]
+    ]
