@@ -3,6 +3,7 @@
 import logging
 import time
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -74,15 +75,29 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
 def first_mentions(source: ReadingSource, ticks: float, least: int = 0) -> dict[str, float]:
     """Return the time at which each id first comes, with a value or without.
 
-    It reads about `ticks` ticks and at `least` so many readings, and some of each partition that is at hand.
+    It reads about `ticks` ticks and at `least` so many readings: some of each file, and that many ticks of each of a
+    topic's partitions, as far as it has them.
     """
     names: dict[str, float] = {}
-    readings, summary, unheard = 0, Summary(), set(source.list_parts() if source.is_at_hand else ())
+    readings, summary, unheard = (
+        0,
+        Summary(),
+        set(source.list_parts() if source.is_at_hand or source.is_unbounded else ()),
+    )
+    counts, own = Counter[str](), defaultdict[str, set[str]](set)
     with read_through(source, keep=True) as batches:
         for batch in filter(None, batches):
-            if new := distinct_ids(batch.vertices).difference(names):
+            if new := (ids := distinct_ids(batch.vertices)).difference(names):
                 names |= _first_times(batch, new)
-            unheard.discard(batch.partition)
+            if source.is_unbounded:
+                counts[batch.partition] += len(batch.vertices)
+                own[batch.partition] |= ids
+            if (
+                not source.is_unbounded
+                or batch.status != "backlog"
+                or counts[batch.partition] > ticks * len(own[batch.partition])
+            ):
+                unheard.discard(batch.partition)
             readings += len(batch.vertices)
             summary.reject(batch.rejected)
             summary.write_batch([("filtered", batch.filtered)])

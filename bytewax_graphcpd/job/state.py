@@ -145,6 +145,10 @@ class StateFolder:
                 "own: give --state an empty folder to start afresh with the file's"
             )
             now = now | {"graph": before["graph"]}
+        # With one shard, a live graph's chain has the same operators.
+        gains_topology = now["topology"] and not before.get("topology") and manifest.get("new_sensors") != "watch"
+        if gains_topology := gains_topology and not np.load(self._folder / "shards.npy", allow_pickle=False).any():
+            before = before | {"topology": now["topology"]}
         differences = [
             f"another {name}"
             if name in ("model", "graph")
@@ -157,6 +161,8 @@ class StateFolder:
                 f"the state in {self._folder} was saved with {'; '.join(differences)}. "
                 "Go back to that to resume, or give --state an empty folder to start afresh"
             )
+        if gains_topology:
+            self._write(manifest | {"job": before, "format": FORMAT})
 
     def _create_snapshots(self, job: Job) -> None:
         """Create Bytewax's recovery partitions. Across hosts, each keeps one."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Mask
+from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.incidents.flags import Flags
@@ -41,6 +41,13 @@ class BlockScorer:
         if revision:
             self.chain.widen(len(self._vertices))
         self.tracker.follow(self.model.graph, self.model.rules)
+
+    def noise(self) -> Floats:
+        """Return each forecast's usual error as it has been learned, in the sensor's own deviations."""
+        baseline, learned = self.model.baseline, self.chain.states.get("Noise")
+        return baseline.residual.deviation * (
+            learned["size"] / baseline.noise.usual if learned and baseline.noise else 1
+        )
 
     def push(self, block: Block, unlearned: Mask | None = None) -> tuple[Block, list[Event]]:
         """Return the scores of the next ticks with their tapped fields, and the events.

@@ -3,6 +3,9 @@
 import json
 import os
 import random
+import re
+import shlex
+import shutil
 import signal
 import subprocess
 import time
@@ -12,11 +15,14 @@ import numpy as np
 import pytest
 
 import bytewax_graphcpd as gcpd
+from bytewax_graphcpd.connectors import KafkaSource
+from bytewax_graphcpd.job.history import first_mentions
 from tests.end_to_end.test_recovery import children
 from tests.operators.test_supervising import CONTROLS, fleet, scene
 from tests.support import scenes
 from tests.support.broker import free_ports
-from tests.support.running import GRAPHCPD, background, eventually, graphcpd, json_lines, metric, validate
+from tests.support.receivers import Webhook
+from tests.support.running import GRAPHCPD, ROOT, background, eventually, graphcpd, json_lines, metric, validate
 
 
 @pytest.fixture
@@ -170,3 +176,69 @@ def test_joins_and_every_action_outlast_kills_of_two_processes(broker, tmp_path)
     assert [(each["peak"], each["reason"]) for each in events if each["state"] == "close"] == [
         *[("0", "accepted"), ("2", "recovered"), ("9", "retired"), ("1", "recovered"), ("11", "recovered")]
     ]
+
+
+def test_a_topic_with_a_backlog_is_searched_for_sensors_in_every_partition(broker):
+    topic = broker.topic(3)
+    broker.send(topic, [(int(record["vertex"]) % 3, record) for record in scenes.records(fleet(700, 6))])
+    assert sorted(first_mentions(KafkaSource(broker.url(topic)), 500)) == list("012345")
+
+
+@pytest.mark.parametrize("number", ["1", "2"])
+def test_released_state_gains_controls_in_the_middle_of_an_incident(number, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats" / number, tmp_path / "job")
+    scenes.write_jsonl(folder / "controls", [{"action": "false", "vertices": ["2"]}])
+    events = json_lines(graphcpd("run", "job.toml", "--control", "controls", cwd=folder).stdout)
+    assert (events[0]["reason"], events[0]["peak"], events[0]["onset"]) == ("false", "2", 1090)
+    assert [each["peak"] for each in events if each["state"] == "open"] == ["6"]
+
+
+def test_existing_state_gains_a_topology(tmp_path, flags):
+    feed(tmp_path, 240)
+    before = graphcpd(*flags).stdout
+    feed(tmp_path, 400)
+    changes = scenes.write_jsonl(tmp_path / "changes", [{"time": 300, "action": "retire_vertex", "vertex": "21"}])
+    whole = graphcpd(*flags[:5], "--topology", changes).stdout
+    assert before + graphcpd(*flags, "--topology", changes).stdout == whole != graphcpd(*flags[:5]).stdout
+
+
+def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(broker, tmp_path):
+    text, topic = (ROOT / "docs/how-to/start-from-a-topic.md").read_text(), broker.topic()
+    names, values, began = (
+        [f"pump-{number}" for number in range(6)],
+        fleet(720, 6),
+        int(time.time()) // 60 * 60 - 42_000,
+    )
+    values[560:, 4] += 12
+    values[600:620, 2] += 12
+
+    def send(rows):
+        frames = ({"time": began + 60 * row, "values": dict(zip(names, values[row], strict=True))} for row in rows)
+        broker.send(topic, [(0, frame) for frame in frames])
+
+    def pages():
+        return [each.body for each in hook.heard]
+
+    def told():
+        return [(each["peak"], each.get("reason", each["state"])) for each in pages() if each["state"] != "update"]
+
+    with Webhook() as hook, (log := tmp_path / "log").open("w") as said:
+        text = text.replace("kafka://127.0.0.1:9092/readings", broker.url(topic)).replace(
+            "http://127.0.0.1:9095", hook.url
+        )
+        start, silence, listing, verdict = (
+            shlex.split(block.replace("\\\n", ""))[1:] for block in re.findall(r"(?s)```sh\n(.*?)```", text)
+        )
+        send(range(200))
+        with background(*GRAPHCPD, *start, cwd=tmp_path, stderr=said):
+            eventually(lambda: re.search(r"```text\n(.*\n)", text)[1] in log.read_text())
+            send(range(200, 590))
+            eventually(lambda: told() == [("pump-4", "open")])
+            graphcpd(*silence, cwd=tmp_path)
+            eventually(lambda: "in force" in graphcpd(*listing, cwd=tmp_path).stdout)
+            graphcpd(*(each.replace("$INCIDENT", pages()[0]["incident"]) for each in verdict), cwd=tmp_path)
+            eventually(lambda: len(told()) == 2)
+            values[690:, 0] += 30
+            send(range(590, 700))
+            eventually(lambda: len(told()) == 3)
+    assert told() == [("pump-4", "open"), ("pump-4", "false"), ("pump-0", "open")]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.imputation import BRIEF
 from bytewax_graphcpd.core.arrays import Floats, Ints
-from bytewax_graphcpd.incidents.departures import ALIKE, DEFAULT_SETTLE, LEAD, mean_of, median_of
+from bytewax_graphcpd.incidents.departures import ALIKE, DEFAULT_SETTLE, LEAD, mean_of
 from bytewax_graphcpd.incidents.kinds import is_gain, is_other_unit
 from bytewax_graphcpd.model.scoring import BlockScorer
 from bytewax_graphcpd.steps.chain import Correction
@@ -54,8 +54,7 @@ class Recalibration(NamedTuple):
             near = reached(scorer, vertices)
             errors = (window.read("observed", near) - window.read("expected", near))[start:]
             errors[:, near.searchsorted(vertices)] = gaps / found.gain[vertices]
-            # The spread that the tests use has grown with the noise since the onset.
-            usual = median_of(window.read("spread", near)[: max(window.row_of(self.onset), 1)])
+            usual = scorer.noise()[near] * scorer.chain.states["Standardise"]["deviation"][near]
             noise = np.sqrt(mean_of((errors - mean_of(errors)) ** 2)) / usual
             found.noise[near] = np.where(noise > 1 + ALIKE, noise, 1)
         return Correction(

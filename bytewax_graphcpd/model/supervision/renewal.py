@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
+from bytewax_graphcpd.alignment.joining_aligner import ROLL_CALL
 from bytewax_graphcpd.baseline.kinds.setting import parse_kinds
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, widened
@@ -95,7 +96,8 @@ class Renewal:
             ticks, values = self._whole()
             self._ticks, self._values = [ticks[-capacity:].copy()], [values[-capacity:].copy()]
         count = min(sum(map(len, self._ticks)), capacity)
-        if min(count, since) < WARM_UP:
+        # So no newcomer waits for twice its warm-up.
+        if count < WARM_UP or since < WARM_UP - ROLL_CALL:
             return None
         ready = self._ready(retired)
         # A sensor that has too small a part of the history cannot be tested on held-out parts of it.
@@ -105,7 +107,11 @@ class Renewal:
             return None
         if joined := sorted(ids.difference(compress(model.graph.vertices, ~np.isnan(model.baseline.units.mean)))):
             return f"{first_few(joined, 3)} joined", count
-        if gone := sorted(model.graph.index.keys() - ({*self.ids} - {*retired})):
+        if ((self._ages[0] < WARM_UP) & (self._ages[1] >= FEWEST_ROWS)).any():
+            # The fit that takes those in will see to the rest.
+            return None
+        peers = {model.graph.vertices[vertex] for vertex in np.unique(model.baseline.inputs.indices)}
+        if gone := sorted(peers - ({*self.ids} - {*retired})):
             return f"{first_few(gone, 3)} left", count
         if length < count and count >= min(CLEAR * length, capacity):
             return "there is more history", count

@@ -174,9 +174,6 @@ def _numbers(before: tuple[str, ...], now: list[str]) -> Ints:
 
 
 def _astray(scorer: BlockScorer) -> Mask:
-    """Mark the sensors whose errors have grown far past what was fitted, and past what they would be with no peers."""
-    baseline = scorer.model.baseline
-    if not (baseline.peers and baseline.noise and "size" in (state := scorer.chain.states.get("Noise", {}))):
-        return np.zeros(len(baseline), dtype=bool)
-    growth = state["size"] / baseline.noise.usual
-    return (growth > CLEAR) & (growth * baseline.residual.deviation > 1 / CLEAR) & (np.diff(baseline.inputs.indptr) > 0)
+    """Mark the sensors with peers whose errors have doubled, and are now half of what they would be with none."""
+    baseline, noise = scorer.model.baseline, scorer.noise()
+    return (noise > CLEAR * baseline.residual.deviation) & (noise > 1 / CLEAR) & (np.diff(baseline.inputs.indptr) > 0)
