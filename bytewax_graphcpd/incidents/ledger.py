@@ -74,7 +74,7 @@ class Ledger:
         if self._leaks:
             self._grouping = RegionGrouping(graph, rules, self._leaks)
         self._announcer = Announcer(graph, self._first_graph, rules, self.kind, self._examiner, table)
-        self._withholding = Withholding(self.kind, self._recent, table, self._verdicts)
+        self._withholding = Withholding(self._recent, table, self._verdicts)
 
     def advance(
         self, tick: int, raised: Array, clock: Clock, at_fault: Callable[[Incident], Incident | None] = lambda _: None

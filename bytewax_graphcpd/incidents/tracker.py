@@ -71,8 +71,10 @@ class IncidentTracker:
 
     def close(self, kind: Kind, incident: Incident, reason: Ending, tick: int, clock: Clock) -> list[Event]:
         """Close an incident on an operator's word, before a tick. Return its close, if it had been announced."""
-        if self._slow and not incident.is_plain and reason == "false":
-            self._slow.take_up(incident.responsible.vertices, incident.onset, tick, bool(incident.diagnosis))
+        is_slow = incident.diagnosis == Diagnosis.SLOW
+        if self._slow and not incident.is_plain and not (is_slow and reason == "silenced"):
+            self._slow.drop(incident.responsible.vertices)
+            self._slow.take_up(incident.responsible.vertices, incident.onset, tick, has_stayed=is_slow)
         close = self._ledgers[kind].close(incident, reason, tick, clock)
         return [] if incident.withheld else [self._noted(kind, incident, close, self.budget.ticks)]
 

@@ -1,7 +1,7 @@
 """What operators have said of incidents, and the few facts of closed ones that a late verdict needs."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask
 from bytewax_graphcpd.incidents.departures import ALIKE, BEYOND_CHANCE, FRESH_TICKS, MOST_STUDIED
 from bytewax_graphcpd.incidents.faults import Diagnosis
 from bytewax_graphcpd.incidents.incident import Incident
+
+Scope: TypeAlias = Literal["change", "leak", "fault"]
+"""Any sudden change, one that the sensor's own last readings do not show, or a plain fault."""
 
 
 class Case(NamedTuple):
@@ -41,7 +44,7 @@ class Verdicts:
     closed: list[Case] = field(default_factory=list)
     """The latest, which come last."""
     judged: dict[str, dict[int, int]] = field(default_factory=dict)
-    """For each type and vertex, the tick up to which whatever began there is no news."""
+    """For each `Scope` and vertex, the tick up to which whatever began there is no news."""
     harmless: dict[int, dict[str, list[float]]] = field(default_factory=dict)
     """For each vertex and sort of finding, the size and the length of the largest that was called false."""
     noise: dict[int, float] = field(default_factory=dict)
@@ -54,20 +57,25 @@ class Verdicts:
         """Take in an incident that has closed."""
         self.closed = [*self.closed[1 - MOST_STUDIED :], case]
 
-    def judge(self, kind: str, vertices: Ints, through: int | None) -> None:
+    def judge(self, scope: Scope, vertices: Ints, through: int | None) -> None:
         """Withhold whatever has begun at some vertices up to a tick, or with None, nothing any longer."""
-        known = self.judged.setdefault(kind, {})
+        known = self.judged.setdefault(scope, {})
         for vertex in vertices.tolist():
             if through is None:
                 known.pop(vertex, None)
             else:
                 known[vertex] = max(through, known.get(vertex, through))
 
-    def are_judged(self, kind: str, flags: Array) -> Mask:
-        """Mark the flags of changes that `judge` has covered."""
-        known = self.judged.get(kind, {})
+    def are_judged(self, flags: Array) -> Mask:
+        """Mark the flags that `judge` has covered. It covers no limit, and the slow tests are told for themselves."""
+
+        def is_judged(vertex: int, onset: int, diagnosis: int, is_fresh: bool, scale: int) -> bool:
+            scopes = ["fault"] if diagnosis else ["change"] if is_fresh and not scale else ["change", "leak"]
+            covered = (self.judged.get(scope, {}).get(vertex, onset - 1) >= onset for scope in scopes)
+            return diagnosis not in (Diagnosis.SLOW, Diagnosis.LIMIT) and any(covered)
+
         return np.array(
-            [known.get(vertex, onset - 1) >= onset for vertex, onset in flags[["vertex", "onset"]].tolist()]
+            [is_judged(*each) for each in flags[["vertex", "onset", "diagnosis", "fresh", "scale"]].tolist()]
         )
 
     def call_false(self, case: Case, noise: Floats) -> None:

@@ -16,10 +16,10 @@ from bytewax_graphcpd.incidents.verdicts import Verdicts
 
 
 class Withholding:
-    """For incidents of one type."""
+    """Applies a table of rules and the verdicts, where there are any."""
 
-    def __init__(self, kind: str, recent: Recent, table: RuleTable | None, verdicts: Verdicts | None) -> None:
-        self._kind, self._recent, self._table, self._verdicts = kind, recent, table, verdicts
+    def __init__(self, recent: Recent, table: RuleTable | None, verdicts: Verdicts | None) -> None:
+        self._recent, self._table, self._verdicts = recent, table, verdicts
 
     def review(self, incident: Incident, flagged: Array, tick: int) -> None:
         """Take in a tick's flags on an incident, and clear its `withheld` if it is now to be announced."""
@@ -32,7 +32,7 @@ class Withholding:
         size = self._note_size(self._verdicts, incident, flagged[0], tick) if self._verdicts else 0
         if not (was := incident.withheld):
             return
-        reason, is_new = "", ~self._verdicts.are_judged(self._kind, flagged) if self._verdicts else slice(None)
+        reason, is_new = "", ~self._verdicts.are_judged(flagged) if self._verdicts else slice(None)
         if not len(flagged := flagged[is_new]):
             reason = "judged"
         elif self._verdicts and self._verdicts.is_harmless(flagged[0], size, incident.run):

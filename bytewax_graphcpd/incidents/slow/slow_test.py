@@ -80,8 +80,12 @@ class SlowTest:
 
     def take_up(self, vertices: Ints, onset: int, tick: int, has_stayed: bool) -> None:
         """Take a sudden change that has closed out of the past, so that it is not found again slowly."""
-        self._confirmed = [each for each in self._confirmed if each[1] not in vertices]
         self._closed.append([self._reached(vertices), onset, tick, has_stayed])
+
+    def drop(self, vertices: Ints) -> None:
+        """Stop finding at once what an operator has closed."""
+        self.found = [each for each in self.found if each.vertex not in vertices]
+        self._confirmed = [each for each in self._confirmed if each[1] not in vertices]
 
     def confirm(self, change: SlowChange) -> None:
         """Go on finding a change until its sensor has come over halfway back, however normal it comes to look."""

@@ -15,7 +15,6 @@ from bytewax_graphcpd.core.patterns import matching, positions_of
 from bytewax_graphcpd.incidents.departures import LEAD, LONGEST_WINDOW
 from bytewax_graphcpd.incidents.events import Ending, Event, Kind
 from bytewax_graphcpd.incidents.faults import Diagnosis
-from bytewax_graphcpd.incidents.flags import KINDS
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.verdicts import Case, Verdicts
 from bytewax_graphcpd.model.excluding import TickSpan, check_times
@@ -95,16 +94,16 @@ class Orders:
             vertices, own = _numbers(each.ids, scorer.model), each._replace(levels=each.levels[known])
             if len(vertices) and not own.is_ready(scorer, vertices, tick):
                 waiting.append(each)
-                verdicts.judge("alarm", vertices, tick + BRIEF)
+                verdicts.judge("change", vertices, tick + BRIEF)
             elif len(vertices):
                 # A detector that forgets levels by itself would take the correction for a second change.
                 if hasattr(scorer.model.detector, "settle"):
                     done.append((each.onset, correction := own.correction(scorer, vertices, tick)))
                     scorer.chain.correct(correction)
                 scorer.tracker.take_up(vertices, each.onset, tick, each.is_slow)
-                verdicts.judge("alarm", reached(scorer, vertices), tick + LEAD)
-                for kind in KINDS[1:]:
-                    verdicts.judge(kind, vertices, None)
+                for scope in ("change", "fault"):
+                    verdicts.judge(scope, vertices, None)
+                _judge_change(vertices, scorer, tick + LEAD)
         self._recalibrations = waiting
         self._note_unlearned(scorer)
         return done
@@ -146,8 +145,6 @@ class Orders:
             self.retired = sorted({*self.retired} - {*own, *ids})
             verdicts.forget(vertices)
             self._recalibrate(vertices, [], scorer, tick)
-            for kind in KINDS[1:]:
-                verdicts.judge(kind, vertices, FOREVER)
         return _close_at(vertices, _ENDINGS[control.action], scorer, tick, clock)
 
     def _targets(self, control: Control, scorer: BlockScorer) -> tuple[Ints, _Open, Case | None]:
@@ -188,7 +185,10 @@ class Orders:
                 continue
             if action == "false":
                 tracker.call_false(Case.of(incident)._replace(lasted=incident.run if incident.is_plain else np.inf))
-            verdicts.judge(kind, own if incident.is_plain else reached(scorer, own), tick - 1)
+            if incident.is_plain:
+                verdicts.judge("fault", own, tick - 1)
+            else:
+                _judge_change(own, scorer, tick - 1)
             events += tracker.close(kind, incident, "false" if action == "false" else "accepted", tick, clock)
         self._note_unlearned(scorer)
         return events
@@ -215,7 +215,8 @@ class Orders:
         if len(vertices):
             self._recalibrations.append(Recalibration(_ids(vertices, scorer.model), levels, onset, tick, is_slow))
             self._note_unlearned(scorer)
-            _verdicts(scorer).judge("alarm", reached(scorer, vertices), tick + 2 * BRIEF)
+            _judge_change(vertices, scorer, tick + 2 * BRIEF)
+            _verdicts(scorer).judge("fault", vertices, FOREVER)
 
     def _unsilence(self, given: list[str], vertices: Ints, model: Model, tick: int) -> None:
         """End the silences of some sensors. Those of others, which the same records named, go on."""
@@ -231,6 +232,12 @@ class Orders:
         self.silences = silences
 
 
+def _judge_change(vertices: Ints, scorer: BlockScorer, through: int) -> None:
+    """Withhold a change that began up to a tick, and what it has leaked into the windows of its peers."""
+    _verdicts(scorer).judge("change", vertices, through)
+    _verdicts(scorer).judge("leak", reached(scorer, vertices), through)
+
+
 def _close_at(vertices: Ints, ending: Ending, scorer: BlockScorer, tick: int, clock: Clock) -> list[Event]:
     """Close the incidents whose peak is among some vertices."""
     closing = [
@@ -239,8 +246,7 @@ def _close_at(vertices: Ints, ending: Ending, scorer: BlockScorer, tick: int, cl
         if np.isin([each.peak, each.responsible.peak], vertices).any()
     ]
     if any(kind == "alarm" for kind, _ in closing):
-        # What it has leaked still lingers in the windows of its peers.
-        _verdicts(scorer).judge("alarm", np.setdiff1d(reached(scorer, vertices), vertices), tick - 1)
+        _verdicts(scorer).judge("leak", np.setdiff1d(reached(scorer, vertices), vertices), tick - 1)
     return [event for kind, each in closing for event in scorer.tracker.close(kind, each, ending, tick, clock)]
 
 

@@ -85,13 +85,9 @@ class Renewal:
         cells = slice(*ticks.searchsorted([rows.start, rows.stop])), np.flatnonzero(np.isin(self.ids, ids))
         values[cells] = values[cells] * gain + shift
 
-    def _capacity(self, model: Model, clock: Clock) -> int:
-        weeks = _WEEKS * 7 * DAY / clock.in_seconds(clock.length) if clock.dates or clock.second else 0
-        return int(max(min(weeks, _LONGEST, _MOST_CELLS // len(model.graph)), _SHORTEST))
-
     def due(self, model: Model, clock: Clock, retired: Sequence[str], astray: Mask) -> tuple[str, int] | None:
         """Trim the window. Return why to fit again and on how many ticks, if it is time. `astray` is by vertex."""
-        capacity, (length, since, _) = self._capacity(model, clock), self._fitted
+        capacity, (length, since, _) = window_length(model, clock), self._fitted
         if sum(map(len, self._ticks)) > capacity + WARM_UP:
             ticks, values = self._whole()
             self._ticks, self._values = [ticks[-capacity:].copy()], [values[-capacity:].copy()]
@@ -157,6 +153,12 @@ class Renewal:
         """Return how many sensors are watched, how many are warming up, and how many fits there have been."""
         watched = sum(name in model.graph.index for name in self.ids)
         return {"watched_vertices": watched, "warming_vertices": len(self.ids) - watched, "fits": self._fitted[2]}
+
+
+def window_length(model: Model, clock: Clock) -> int:
+    """Return how many ticks a window holds."""
+    weeks = _WEEKS * 7 * DAY / clock.in_seconds(clock.length) if clock.dates or clock.second else 0
+    return int(max(min(weeks, _LONGEST, _MOST_CELLS // len(model.graph)), _SHORTEST))
 
 
 def _with_settings(model: Model) -> Detector:

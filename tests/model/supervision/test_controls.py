@@ -83,6 +83,26 @@ def test_an_accepted_change_is_normal_at_once_and_the_sensor_is_still_heard(chan
     assert first == ("open", BAD) and told[0][0] == row and 0 <= told[1][0] - (row + 60) <= 3
 
 
+@pytest.mark.parametrize(("gain", "shift", "kind"), [(1, 12, "shift"), (0, 0, "dead")])
+def test_a_peer_is_heard_while_a_change_is_being_accepted(gain, shift, kind):
+    frame = add(later(200), slice(100, None), 15)
+    frame.loc[frame.index[125:], "15"] = gain * frame["15"].iloc[125:] + shift + np.linspace(0, 0.01, 75)
+    events = hearing.hours_of(gcpd.run(model(), frame, controls=[at(120, "accept")]).events, frame)
+    assert any((each["peak"], each["kind"]) == ("15", kind) and each["row"] <= 133 for each in events)
+
+
+@pytest.mark.parametrize(
+    ("action", "reasons"), [("accept", ["accepted"]), ("false", ["false"]), ("confirm", ["recovered"])]
+)
+def test_verdicts_on_a_drift(action, reasons):
+    frame = later(1500)
+    frame[BAD] += np.interp(np.arange(1500), [100, 600, 1200, 1201], [0, 2, 2, 2 * (action != "confirm")])
+    opened = hearing.hours_of(gcpd.run(model(), frame[:900]).events, frame)[0]
+    assert (opened["kind"], opened["peak"]) == ("drift", BAD)
+    first, *closes = story(frame, at(opened["row"] + 5, action))[:2]
+    assert [what for _, what, _ in closes] == reasons and (closes[0][0] > 1200) == (action == "confirm")
+
+
 def test_a_shift_of_a_region_is_accepted_by_its_incident():
     frame = add(later(), slice(100, None), 6, ["00", "01", "02", "06", "07", "08", "12", "13"])
     name = gcpd.run(model(), frame).events[0]["incident"]
