@@ -251,6 +251,29 @@ def check(
 
 
 @app.command()
+def sensitivity(
+    job_file: options.JobFile = None,
+    inputs: options.Inputs = None,
+    model: options.ModelFile = None,
+    within: Annotated[list[str] | None, text("SPAN", "For a shift; repeatable. The default is 1h, 1d and 1w.")] = None,
+    drift_within: Annotated[str | None, text("SPAN", "For a drift, or 0 for none. The default is 30d.")] = None,
+    effort: Annotated[float, Option(help="A factor on the number of faults, and so on the time.")] = 1,
+    seed: Annotated[int, Option(help="Another seed plants other faults.")] = 0,
+    tick: options.Tick = None,
+    settings: options.Settings = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
+) -> None:
+    """Say how small a shift or drift a model finds at each sensor, by planting faults in a recording."""
+    from msgspec.structs import replace
+
+    from bytewax_graphcpd.cli.sensitivity import show_sensitivity
+    from bytewax_graphcpd.model.sensitivity.measuring import Request
+
+    job = replace(options.job_of(locals(), until_end=True), **dict.fromkeys(_SIDE_EFFECTS))
+    show_sensitivity(job, Request(within or None, drift_within, effort, seed), as_json)
+
+
+@app.command()
 def replay(
     file: Annotated[str, Argument(metavar="FILE", help="Readings as CSV or JSON Lines, or - for standard input.")],
     to: Annotated[str, text("kafka://HOST:PORT/TOPIC", "The topic to send to.")],

@@ -1,7 +1,5 @@
 """Scores, forecasts and incidents as frames of pandas or Polars."""
 
-import importlib
-import importlib.util
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +7,12 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats
 from bytewax_graphcpd.core.clock import Clock, parse_time
-from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.core.extras import frame_library
 from bytewax_graphcpd.core.zones import utc_offsets
 from bytewax_graphcpd.incidents.events import Event
 from bytewax_graphcpd.model.band import band_of, check_has_forecast, forecast_sensors
 from bytewax_graphcpd.model.runner import Scored
 from bytewax_graphcpd.steps.chain import Block
-
-_LIBRARIES = "pandas", "polars"
 
 
 def scores_frame(scored: Scored, library: str | None) -> Any:
@@ -90,15 +85,7 @@ def incidents_frame(scored: Scored, library: str | None) -> Any:
 
 
 def _library(scored: Scored, name: str | None) -> Any:
-    if name is None:
-        installed = [each for each in _LIBRARIES if importlib.util.find_spec(each)]
-        name = scored.library if scored.library in installed else next(iter(installed), _LIBRARIES[0])
-    if name not in _LIBRARIES:
-        raise unknown_name("library", str(name), _LIBRARIES)
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(f"a data frame needs pandas or Polars: pip install {name}") from None
+    return frame_library(name, scored.library)
 
 
 def _time_column(module: Any, times: Floats, scored: Scored) -> Any:

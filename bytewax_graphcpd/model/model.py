@@ -1,5 +1,6 @@
 """A detector made ready for one graph."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from bytewax_graphcpd.detectors.contract import Context, Detector
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.model.excluding import TickSpan, TimeSpan, on_clock, on_graph
+from bytewax_graphcpd.model.excluding import Exclude, TickSpan, TimeSpan, on_clock, on_graph
 from bytewax_graphcpd.steps.chain import Stage
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.threshold import Mute
@@ -24,7 +25,7 @@ from bytewax_graphcpd.steps.threshold import Mute
 class Model:
     """A detector that is ready to run on one graph.
 
-    `fit`, `configure` and `load_model` make one. Only `graph`, `notes` and `warnings` are public.
+    `fit`, `configure` and `load_model` make one. Only `graph`, `notes`, `warnings` and `sensitivity` are public.
 
     :arg graph: The graph that was given or learned.
     :arg detector: The detector, with its settings.
@@ -46,6 +47,46 @@ class Model:
     warnings: tuple[str, ...] = ()
     muted_through: int | None = None
     excluded: tuple[TickSpan, ...] = ()
+
+    def sensitivity(
+        self,
+        recording: Any,
+        *,
+        times: Any = None,
+        vertices: Iterable[object] | None = None,
+        exclude: Exclude = None,
+        within: Span | Iterable[Span] | None = None,
+        drift_within: Span | None = None,
+        effort: float = 1,
+        seed: int = 0,
+        library: str | None = None,
+    ) -> Any:
+        """Measure the smallest shifts and the slowest drift that are found four times in five, by planting faults.
+
+        :arg recording: Ordinary readings, best from after the history, in any form that `run` takes.
+        :arg times: As for `run`.
+        :arg vertices: As for `run`.
+        :arg exclude: As for `run`.
+        :arg within: The spans in which to find a shift, as ticks or durations. The default is an hour, a day and a
+            week, or without dates 10, 100 and 1,000 ticks.
+        :arg drift_within: The same for a drift, or 0 for none. The default is 30 days, or 3,000 ticks.
+        :arg effort: A factor on the number of faults, and so on the time, which is a minute or two by default.
+        :arg seed: Another seed plants other faults.
+        :arg library: "pandas" or "polars". The default is that of the recording, or else the one that is installed.
+        :returns: A frame with a row for each sensor: `vertex`, a size in its own units for each span, `faults`,
+            and the `reason` and `warning` of one that is all but unwatched.
+
+        >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
+        >>> model = gcpd.configure(nx.path_graph("ab"), "cusum", sigma=[1, 100], mean=0)
+        >>> recording = np.random.default_rng(0).normal(size=(200, 2)) * [1, 100]
+        >>> a, b = model.sensitivity(recording, within=5, drift_within=0, effort=0.5)["shift_5"]
+        >>> 1 < a < 4, 100 < b < 400
+        (True, True)
+        """
+        from bytewax_graphcpd.model.sensitivity.measuring import Request, sensitivity_frame  # It imports this module.
+
+        request = Request(within, drift_within, effort, seed)
+        return sensitivity_frame(self, recording, times, vertices, exclude, request, library)
 
     def stages(self) -> list[Stage]:
         """Return the chain from raw readings to scores."""

@@ -91,6 +91,15 @@ class RowRunner:
         self._spelling, self._library = rows.spelling, rows.library or self._library
         return replace(scored, spelling=self._spelling, library=self._library)
 
+    def aligned(self, data: Any, times: Any, vertices: Iterable[object] | None) -> tuple[Model, Block, str | None]:
+        """Score nothing, but return the model as it would run, a whole input on its ticks, and whose frame that was."""
+        rows = self._read(data, times, vertices, is_piece=False)
+        if not len(rows.values) or (grid := self._first_grid(rows, is_last=True)) is None:
+            raise InputError("the input has no readings")
+        on_ticks = rows.times is not None and rows.on_ticks(grid.clock.ticks_of(rows.times))
+        ticks, values = on_ticks or (np.arange(len(rows.values)), rows.values)
+        return self._model_on(grid), Block(ticks, {"value": values}, grid.clock), rows.library
+
     def _read(self, data: Any, times: Any, vertices: Iterable[object] | None, is_piece: bool) -> Rows:
         model, clock = self._model, self._model.clock
         reader = RowReader(model.graph, vertices, clock.zone if clock else None, model.detector.reads == "binary")
@@ -139,10 +148,13 @@ class RowRunner:
         return _Grid(rows.clock(tick, clock.zone if clock else None), True, clock is None)
 
     def _scorer_on(self, grid: _Grid, saved: dict[str, Any] | None) -> BlockScorer:
+        return BlockScorer(self._model_on(grid), self._job, saved)
+
+    def _model_on(self, grid: _Grid) -> Model:
         model = self._model
         if not grid.has_times and model.baseline.calendar:
             model = replace(model, baseline=replace(model.baseline, calendar=None))
-        return BlockScorer(model.excluding(self._spans, grid.clock), self._job, saved)
+        return model.excluding(self._spans, grid.clock)
 
     def _advance(self, rows: Rows, grid: _Grid, is_last: bool) -> Scored:
         """Score the rows' ticks, but for a last one that must wait."""

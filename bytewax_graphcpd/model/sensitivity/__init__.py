@@ -1,0 +1,1 @@
+"""How small a fault a model finds, as measured by planting faults in a recording."""
