@@ -29,6 +29,7 @@ FUNCTIONS |= {
     for name in vars(kind)
     if not name.startswith("_") and callable(getattr(kind, name))
 }
+FUNCTIONS["Model.sensitivity"] = gcpd.Model.sensitivity
 HOOKS = {f"CustomDetector.{name}": getattr(gcpd.CustomDetector, name) for name in ("matrix", "learn", "statistic")}
 EVERYTHING = NAMES | FUNCTIONS | HOOKS
 _GRAPH_FILES = "encoding", "decimal", "graph_header"
@@ -70,7 +71,7 @@ def test_a_function_describes_its_result(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_has_an_example_that_uses_it_and_shows_a_result(name):
     examples = doctest.DocTestParser().get_examples(FUNCTIONS[name].__doc__)
-    called = re.sub(r"^(Monitor|Result)\.", "", name)
+    called = re.sub(r"^(Model|Monitor|Result)\.", "", name)
     assert any(re.search(rf"\b{called}[(\n]", example.source) for example in examples)
     assert any(example.want for example in examples) and not any(example.options for example in examples)
 

@@ -2,14 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import Span
 from bytewax_graphcpd.core.errors import InputError, first_few
 from bytewax_graphcpd.core.extras import frame_library
@@ -90,10 +90,13 @@ def check_has_sensitivity(model: Model) -> None:
 
 def measure(model: Model, recording: Block, request: Request) -> Sensitivity:
     """Plant faults in a recording that is on the model's ticks."""
-    deadlines = deadlines_of(request.within, request.drift_within, model.clock or recording.clock)
+    clock = model.clock if model.clock and not recording.clock.dates else recording.clock
+    deadlines = deadlines_of(request.within, request.drift_within, clock)
     obstacles = [each.obstacle(len(recording.ticks)) for each in deadlines]
     if all(obstacles):
-        raise InputError(f"no span can be measured: {'; '.join(filter(None, obstacles))}. State others with within")
+        raise InputError(
+            f"no span can be measured: {'; '.join(filter(None, obstacles))}. State others with within (--within)"
+        )
     clean, names = CleanRun(model, recording), np.array(model.graph.vertices, object)
     unwatched = [why_no_size(clean, sensor) for sensor in range(len(names))]
     has_size = np.array([each is None for each in unwatched])
@@ -107,20 +110,26 @@ def measure(model: Model, recording: Block, request: Request) -> Sensitivity:
     unwatched = [
         each or why_unwatched(clean, sensor, deadlines, sizes[sensor]) for sensor, each in enumerate(unwatched)
     ]
-    notes = []
-    for deadline, obstacle, column in zip(deadlines, obstacles, sizes.T, strict=True):
-        if obstacle:
-            notes.append(f"No {deadline.column}: {obstacle}")
-            continue
-        for is_absent, cause in (
-            (np.isnan, "too few such spans have a reading and are free of incidents"),
-            (np.isinf, "not even the largest faults are found so soon"),
-        ):
-            if len(some := names[has_size & is_absent(column)].tolist()):
-                which = f"{len(some):,} of {len(names):,} sensors ({first_few(some, 3)})"
-                notes.append(f"No {deadline.column} for {which}: {cause}")
+    notes = [
+        note
+        for deadline, obstacle, column in zip(deadlines, obstacles, sizes[has_size].T, strict=True)
+        for note in _notes(deadline, obstacle, names[has_size], column)
+    ]
     figures = np.where(np.isinf(sizes), np.nan, sizes) / [each.divisor or 1 for each in deadlines]
     return Sensitivity(model, deadlines, figures, faults, unwatched, notes)
+
+
+def _notes(deadline: Deadline, obstacle: str | None, names: Array, sizes: Floats) -> Iterator[str]:
+    """Say why a column has no figure for some of these sensors."""
+    if obstacle:
+        yield f"No {deadline.column}: {obstacle}"
+        return
+    for is_absent, cause in (
+        (np.isnan(sizes), "too few such spans have a reading and are free of incidents"),
+        (np.isinf(sizes), "not even the largest faults are found so soon"),
+    ):
+        if some := names[is_absent].tolist():
+            yield f"No {deadline.column} for {len(some):,} of the sensors ({first_few(some, 3)}): {cause}"
 
 
 def sensitivity_frame(

@@ -14,7 +14,7 @@ from bytewax_graphcpd.core.arrays import Floats, Ints
 FOUND = 0.8
 """The share of faults that are found at the stated size."""
 # The rise of the log odds with the log of the size. Trials gather at the answer, so this sets mainly the pace.
-_SLOPE = 4.0
+_SLOPE = 3.0
 # Before any trial: the size in forecast deviations, and the deviation of its log for a span and for any other effect.
 _FIRST_SIZE, _SPAN_DEVIATION, _EFFECT_DEVIATION = 4.0, 1.5, 0.3
 # The fit is repeated whenever a span's trials have grown by this factor.

@@ -49,6 +49,8 @@ def smallest_found(
     largest = np.where(angles.chosen, angles.turn / 2, largest) if angles else largest
     sample = random.permutation(np.flatnonzero(wanted.any(axis=1)))[:_MOST_SENSORS]
     plan = _plan(clean, deadlines, wanted[sample].sum(axis=0), effort, random)
+    most = sum(deadlines[span].ticks for _, span in plan)
+    log.info(f"Planting faults in {len(plan):,} runs, of up to {most:,} ticks in all")
     planter, scorer, reached = Planter(clean), BlockScorer(model, DEFAULT_JOB, None), 0
     for number, (start, span) in enumerate(plan):
         log.debug("Planting faults: run %d of %d", number + 1, len(plan))
