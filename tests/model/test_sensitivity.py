@@ -185,7 +185,7 @@ def test_faults_that_share_a_run_are_few_and_far_apart():
 
 def test_a_large_network_gets_faults_at_a_sample_and_figures_for_all():
     model = gcpd.configure(nx.cycle_graph(400), "consensus-cusum", sigma=1, mean=0)
-    found = model.sensitivity(noise(100, 400), within=5, drift_within=0, effort=0.02)
+    found = model.sensitivity(noise(100, 400), within=5, drift_within=0, effort=0.15)
     assert 100 < (found["faults"] > 0).sum() <= 200 and found["shift_5"].between(1, 8).all()
 
 

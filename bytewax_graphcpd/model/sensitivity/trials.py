@@ -15,9 +15,9 @@ from bytewax_graphcpd.model.sensitivity.search import FOUND, Search
 log = logging.getLogger(__name__)
 
 # The ticks that all trials may score in a small network, and the number of sensors at which that is halved.
-_TICKS, _HALVED_AT = 300_000, 200
-# Whatever it costs, a span gets the first number of faults. It needs no more than the second for each sensor.
-_FEWEST_FAULTS, _AMPLE_FAULTS = 40, 40
+_TICKS, _HALVED_AT = 300_000, 100
+# A span gets enough faults for one sensor whatever that costs, and never more than the most.
+_FAULTS_PER_SENSOR, _MOST_FAULTS = 40, 1000
 # Faults go to this many sensors at most, and the others get the figures of those like them.
 _MOST_SENSORS = 200
 # The search gives up at this many times a sensor's usual range.
@@ -80,7 +80,7 @@ def _plan(
     ticks, at_once, plan = _TICKS / (1 + len(clean.model.graph) / _HALVED_AT), faults_at_once(clean.model), []
     for span in np.flatnonzero(sensors).tolist():
         affordable = at_once * ticks / roots[sensors > 0].sum() / roots[span]
-        faults = min(max(affordable, _FEWEST_FAULTS), _AMPLE_FAULTS * sensors[span])
+        faults = min(max(affordable, _FAULTS_PER_SENSOR), _FAULTS_PER_SENSOR * sensors[span], _MOST_FAULTS)
         runs = math.ceil(effort * faults / min(at_once, sensors[span]))
         starts = (np.arange(runs) + random.random(runs)) / runs * (_last_start(clean, deadlines[span]) + 1)
         plan += [(int(start), span) for start in starts]
