@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bytewax_graphcpd as gcpd
+from bytewax_graphcpd.cli.commands import app
 from bytewax_graphcpd.cli.sensitivity import show_sensitivity
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.job.spec import Job
@@ -17,7 +18,7 @@ from bytewax_graphcpd.model.sensitivity.measuring import Request
 from bytewax_graphcpd.model.sensitivity.planting import Planter
 from bytewax_graphcpd.model.sensitivity.search import Search
 from bytewax_graphcpd.steps.chain import Block
-from tests.support.running import ROOT, graphcpd
+from tests.support.running import ROOT
 
 QUICK = {"within": 5, "drift_within": 0, "effort": 0.1}
 
@@ -67,7 +68,9 @@ def test_it_agrees_with_the_power_of_a_test_that_has_a_formula():
     assert 0.7 < stats.norm.cdf(stated, limit, 2) < 0.95
 
 
-@pytest.mark.parametrize(("column", "ticks"), [("shift_4", 4), ("drift_per_tick", 10)])
+@pytest.mark.parametrize(
+    ("column", "ticks"), [pytest.param("shift_4", 4, marks=pytest.mark.slow), ("drift_per_tick", 10)]
+)
 def test_faults_of_the_stated_sizes_are_mostly_found_and_half_as_large_ones_are_not(column, ticks):
     sigma = np.geomspace(0.01, 100, 16)
     model, recording = (
@@ -183,6 +186,7 @@ def test_faults_that_share_a_run_are_few_and_far_apart():
     assert Planter(CleanRun(whole, recording)).far_apart(np.arange(64)).tolist() == [0]
 
 
+@pytest.mark.slow
 def test_a_large_network_gets_faults_at_a_sample_and_figures_for_all():
     model = gcpd.configure(nx.cycle_graph(400), "consensus-cusum", sigma=1, mean=0)
     found = model.sensitivity(noise(100, 400), within=5, drift_within=0, effort=0.15)
@@ -217,22 +221,27 @@ def test_a_detector_of_other_records_is_refused(name):
         gcpd.load_model(ROOT / f"tests/formats/1/records/{name}.npz").sensitivity([])
 
 
-def test_the_command_prints_what_the_frame_holds(tmp_path):
+def test_the_command_prints_what_the_frame_holds(tmp_path, capsys):
     names = ["a", "007", "=c\x1b"]
     model = gcpd.configure(nx.path_graph(names), "cusum", sigma=1, mean=0, tick="1h")
     recording = dated(noise(100, 3).round(3) * [1, 1, 0], "1h", names)
     gcpd.save_model(model, tmp_path / "model.npz")
     recording.to_csv(tmp_path / "in.csv", index_label="time")
-    command = "sensitivity", "--model", tmp_path / "model.npz", "--input", tmp_path / "in.csv", "--effort", 0.1
-    frame, record = model.sensitivity(recording, effort=0.1), json.loads(graphcpd(*command, "--json").stdout)
+
+    def printed(*flags):
+        files = f"--model={tmp_path / 'model.npz'}", f"--input={tmp_path / 'in.csv'}"
+        app(["sensitivity", *files, "--effort=0.1", *flags], standalone_mode=False)
+        return capsys.readouterr()
+
+    frame, record = model.sensitivity(recording, effort=0.1), json.loads(printed("--json").out)
     assert record["sensors"] == json.loads(frame.to_json(orient="records"))
     assert record["format"] == 1 and [each["ticks"] for each in record["spans"]] == [1, 24, 168, 720]
     assert len(record["notes"]) == 2
-    done = graphcpd(*command)
-    header, _, second, third = map(str.split, done.stdout.splitlines())
+    done = printed()
+    header, _, second, third = map(str.split, done.out.splitlines())
     assert header == list(frame)[:-1] and third == ["=c\\x1b", "-", "-", "-", "-", "0", "constant"]
     assert second[0] == "007" and float(second[2]) == frame["shift_1d"][1]
-    assert "warning: =c\\x1b never changes" in done.stderr and "warning: No shift_1w" in done.stderr
+    assert "warning: =c\\x1b never changes" in done.err and "warning: No shift_1w" in done.err
 
 
 @pytest.mark.parametrize(("keys", "message"), [({}, "give --model"), ({"model": "m", "topology": "t"}, "no topology")])
