@@ -156,7 +156,7 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
         model = configure(graph, detector, sigma=job.sigma, tick=clock, false_alarm_every=training.every)
         return model, int(_history(training, graph, clock).ticks[-1]) if wanted and job.train is not None else None
     block = _history(training, graph, clock)
-    if not given and (not source.is_at_hand or (job.watches_new_sensors and not training.whole)):
+    if not (given or source.is_at_hand):
         # How far past the history the search for vertices read must not matter. A sensor with no value yet is kept.
         named = clock.ticks_of(np.array([mentions.get(name, -math.inf) for name in graph.vertices])) <= block.ticks[-1]
         named |= np.isfinite(block.values).any(axis=0)

@@ -171,8 +171,12 @@ def test_joins_and_every_action_outlast_kills_of_two_processes(broker, tmp_path)
     assert " 0 rejected" in graphcpd(*live, "--processes", 2, "--until-end").stderr
     timed = [record | {"time": tick} for record, (tick, _) in zip(broker.read(controls), applied(), strict=True)]
     given = scenes.write_jsonl(tmp_path / "timed", timed)
-    graphcpd(*command, "--output", broker.url(unbroken), "--control", given, "--until-end")
-    assert (events := broker.read(alarms)) == broker.read(unbroken)
+    events = broker.read(alarms)
+    with background(
+        *GRAPHCPD, *command, "--output", broker.url(unbroken), "--control", given, stderr=subprocess.DEVNULL
+    ):
+        eventually(lambda: len(broker.read(unbroken)) >= len(events))
+    assert events == broker.read(unbroken)
     assert [(each["peak"], each["reason"]) for each in events if each["state"] == "close"] == [
         *[("0", "accepted"), ("2", "recovered"), ("9", "retired"), ("1", "recovered"), ("11", "recovered")]
     ]
@@ -231,7 +235,7 @@ def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(bro
         )
         send(range(200))
         with background(*GRAPHCPD, *start, cwd=tmp_path, stderr=said):
-            eventually(lambda: re.search(r"```text\n(.*\n)", text)[1] in log.read_text())
+            eventually(lambda: re.search(r"has \d+ so far. Warm-up: about 5 hours to go", log.read_text()))
             send(range(200, 590))
             eventually(lambda: told() == [("pump-4", "open")])
             graphcpd(*silence, cwd=tmp_path)

@@ -28,7 +28,7 @@ def served(summary, source):
 
 def after_a_run(model, records, folder):
     keys = {"input": scenes.write_jsonl(folder / "in", records), "output": folder / "out"}
-    job, summary = load_job(None, keys | {"detector": model.detector.name}), Summary()
+    job, summary = load_job(None, keys | {"detector": model.detector.name, "new_sensors": "reject"}), Summary()
     run_main(build_flow(job, ends := Endpoints(job), model, Sharding(model.graph), summary))
     return served(summary, ends.source)
 

@@ -42,7 +42,7 @@ def model(request):
 def test_the_cells_are_those_of_a_plain_loop(spans, data):
     ticks, key = (np.array(sorted(data.draw(st.sets(st.integers(0, most), min_size=1)))) for most in (40, 5))
     listed = [TickSpan(first, first + length, tuple(map(str, ids))) for first, length, ids in spans]
-    excluded = on_graph(listed, gcpd.Graph.from_networkx(nx.path_graph(6)))
+    excluded = on_graph(listed, "012345")
     expected = [[any(a <= t <= a + n and (v in ids or not ids) for a, n, ids in spans) for v in key] for t in ticks]
     cells = excluded.restricted(key).cells(ticks, len(key))
     assert not np.any(expected) if cells is None else cells.tolist() == expected

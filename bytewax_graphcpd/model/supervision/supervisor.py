@@ -87,6 +87,11 @@ class Supervisor:
         has_applied = False
         for block in blocks:
             self._clock = block.clock
+            if self._last == NEVER and self._scorer.tracker.open:
+                # State that was handed over may have incidents, and no recent ticks to describe them by.
+                self._review(block, outcome)
+                self._score(block.rows(slice(1)), outcome)
+                block = block.rows(slice(1, None))
             while len(block.ticks):
                 has_applied |= self._apply_due(int(block.ticks[0]), outcome)
                 self._review(block, outcome)

@@ -128,6 +128,6 @@ def test_kinds_need_a_history():
 def test_plain_undoes_a_recognition_and_leaves_no_trace():
     totals, graph = scenes.meters(0, ticks=300), scenes.GRAPH
     notes = gcpd.fit(totals, graph, "cusum", kinds={"1*": "plain"}).notes
-    assert "Cumulative meters, watched as rates: 9 of 12 sensors (0, 2, 3, 4, …)" in notes
+    assert "Cumulative meters, watched as rates: 9 of 12 sensors (0, 2, 3, 4, 5, …)" in notes
     undone = gcpd.fit(totals, graph, "cusum", kinds="*:plain")
     assert not [stage for stage in undone.stages() if ".kinds." in type(stage).__module__]

@@ -99,7 +99,7 @@ def test_verdicts_on_a_drift(action, reasons):
     frame[BAD] += np.interp(np.arange(1500), [100, 600, 1200, 1201], [0, 2, 2, 2 * (action != "confirm")])
     opened = hearing.hours_of(gcpd.run(model(), frame[:900]).events, frame)[0]
     assert (opened["kind"], opened["peak"]) == ("drift", BAD)
-    first, *closes = story(frame, at(opened["row"] + 5, action))[:2]
+    _, *closes = story(frame, at(opened["row"] + 5, action))[:2]
     assert [what for _, what, _ in closes] == reasons and (closes[0][0] > 1200) == (action == "confirm")
 
 
