@@ -131,7 +131,7 @@ class RegionGrouping(Grouping):
             if each in touched and (is_young or each.onset - LEAD <= top["onset"] <= each.opened + LEAD):
                 together.append(each)
             elif (
-                top["vertex"] == each.peak
+                top["vertex"] in (each.peak, each.responsible.peak)
                 or (each.is_plain and top["vertex"] in each.named)
                 or (at_device and each.diagnosis == Diagnosis.DEAD)
             ):

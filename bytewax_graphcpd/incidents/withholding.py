@@ -39,7 +39,7 @@ class Withholding:
             reason = "false"
         elif self._table and not len(flagged := flagged[self._matter(self._table, flagged, tick)]):
             reason = "rule"
-        elif was not in ("new", "brief") and flagged[0]["onset"] > incident.opened + FRESH_TICKS:
+        elif was == "judged" or (was in ("rule", "false") and flagged[0]["onset"] > incident.opened + FRESH_TICKS):
             incident.begin_again(flagged[0])
         if not reason and self._table and tick + 1 - incident.onset < self._table.ticks[flagged["vertex"]].min():
             reason = "brief"

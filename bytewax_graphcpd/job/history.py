@@ -23,6 +23,7 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph, check_vertex_count, folded_id
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
+from bytewax_graphcpd.job.warm_up import WarmUp
 from bytewax_graphcpd.records.readings import Arrival, Batch, joined, locate, only_binary
 from bytewax_graphcpd.records.vocabulary import Coded, distinct_ids
 from bytewax_graphcpd.records.whole_records import Entry
@@ -35,8 +36,6 @@ SAMPLE = 2_000_000
 # Readings of each vertex that fix the tick length, and the fewest to go by when no more are coming.
 _AMPLE_REPEATS, _FEWEST_REPEATS = 12, 4
 _MOST_REJECTED_AT_START = 100_000
-# How often a warm-up says how far it has got.
-_REPORTS = 10
 
 
 def nothing_usable(summary: Summary) -> InputError:
@@ -72,11 +71,11 @@ def discover_vertices(source: ReadingSource, ticks: float) -> Graph:
     return nodes_named(set(first_mentions(source, ticks)))
 
 
-def first_mentions(source: ReadingSource, ticks: float, least: int = 0) -> dict[str, float]:
+def first_mentions(source: ReadingSource, ticks: float, least: int = 0, clock: Clock | None = None) -> dict[str, float]:
     """Return the time at which each id first comes, with a value or without.
 
     It reads about `ticks` ticks and at `least` so many readings: some of each file, and that many ticks of each of a
-    topic's partitions, as far as it has them.
+    topic's partitions, as far as it has them. With a `clock`, it says how long it has to wait for them.
     """
     names: dict[str, float] = {}
     readings, summary, unheard = (
@@ -84,9 +83,13 @@ def first_mentions(source: ReadingSource, ticks: float, least: int = 0) -> dict[
         Summary(),
         set(source.list_parts() if source.is_at_hand or source.is_unbounded else ()),
     )
-    counts, own = Counter[str](), defaultdict[str, set[str]](set)
+    counts, own, warm_up = Counter[str](), defaultdict[str, set[str]](set), WarmUp(ticks, clock)
     with read_through(source, keep=True) as batches:
-        for batch in filter(None, batches):
+        for batch in batches:
+            if batch is None:
+                if source.is_unbounded and not unheard and (clock or not names):
+                    warm_up.report(readings // max(len(names), 1))
+                continue
             if new := (ids := distinct_ids(batch.vertices)).difference(names):
                 names |= _first_times(batch, new)
             if source.is_unbounded:
@@ -168,15 +171,13 @@ def _first_blocks(
     sharding = Sharding(graph, 1)
     gates = {name: Gate(name, graph, timing) for name in source.list_parts()}
     aligner = Aligner(sharding, sharding.keys[0], timing)
-    count, told = 0, 0.0
+    count, warm_up = 0, WarmUp(wanted, timing.clock)
     for arrival in _arrivals(source, graph, timing.clock, summary):
         if arrival:
             progress, readings, rejected = gates[arrival.partition].push(arrival)
             summary.reject(rejected + aligner.push(progress, readings) + aligner.reject_wrong_clocks())
-        elif source.is_unbounded and count > told and aligner.watermark.caught_up(each_said_so=True):
-            told = count + wanted / _REPORTS
-            left = _time_to_go(wanted - count, timing.clock)
-            log.info(f"Waiting for {wanted:,} ticks to train on; the input has {count:,} so far. Warm-up: {left} to go")
+        elif source.is_unbounded and count and aligner.watermark.caught_up(each_said_so=True):
+            warm_up.report(count)
         for block in aligner.close(time.monotonic()):
             yield block
             count += len(block.ticks)
@@ -184,16 +185,6 @@ def _first_blocks(
         aligner.tally.clear()
         if count >= wanted:
             break
-
-
-def _time_to_go(ticks: float, clock: Clock) -> str:
-    """Say how long some ticks take to come, if they come as fast as the readings' own times go."""
-    if not (clock.dates or clock.second):
-        return f"{ticks:,.0f} ticks"
-    seconds = ticks * clock.in_seconds(clock.length)
-    units = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
-    unit = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
-    return f"about {seconds / units[unit]:,.0f} {unit}"
 
 
 def _stacked(blocks: Iterable[Block]) -> Block:

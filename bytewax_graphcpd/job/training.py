@@ -150,7 +150,7 @@ def _train_on_readings(training: _Training) -> tuple[Model, int | None]:
     wanted = training.wanted(clock)
     if not given:
         ticks = wanted or (math.inf if training.whole else WARM_UP)
-        mentions = first_mentions(source, ticks, SAMPLE if source.is_at_hand else 0)
+        mentions = first_mentions(source, ticks, SAMPLE if source.is_at_hand else 0, clock)
         detector.check_size_without_graph(len(graph := nodes_named(set(mentions))))
     if job.sigma is not None:
         model = configure(graph, detector, sigma=job.sigma, tick=clock, false_alarm_every=training.every)

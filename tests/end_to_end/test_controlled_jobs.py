@@ -193,6 +193,7 @@ def test_released_state_gains_controls_in_the_middle_of_an_incident(number, tmp_
     folder = shutil.copytree(ROOT / "tests/formats" / number, tmp_path / "job")
     scenes.write_jsonl(folder / "controls", [{"action": "false", "vertices": ["2"]}])
     events = json_lines(graphcpd("run", "job.toml", "--control", "controls", cwd=folder).stdout)
+    events = [each for each in events if each["state"] != "update"]
     assert (events[0]["reason"], events[0]["peak"], events[0]["onset"]) == ("false", "2", 1090)
     assert [each["peak"] for each in events if each["state"] == "open"] == ["6"]
 

@@ -88,7 +88,7 @@ def test_a_peer_is_heard_while_a_change_is_being_accepted(gain, shift, kind):
     frame = add(later(200), slice(100, None), 15)
     frame.loc[frame.index[125:], "15"] = gain * frame["15"].iloc[125:] + shift + np.linspace(0, 0.01, 75)
     events = hearing.hours_of(gcpd.run(model(), frame, controls=[at(120, "accept")]).events, frame)
-    assert any((each["peak"], each["kind"]) == ("15", kind) and each["row"] <= 133 for each in events)
+    assert any("15" in each["vertices"] and each["kind"] == kind and each["row"] <= 133 for each in events)
 
 
 @pytest.mark.parametrize(
