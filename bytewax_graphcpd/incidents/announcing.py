@@ -23,6 +23,11 @@ class Announcer:
         self._table = table
         self._graph, self._first, self._rules, self._kind, self._examiner = graph, first, rules, kind, examiner
 
+    def locate(self, incident: Incident, tick: int) -> None:
+        """Bring up to date which sensors an incident holds responsible."""
+        if self._rules.regions and not incident.diagnosis:
+            self._examiner.locate(incident, tick, len(self._graph))
+
     def event(
         self,
         incident: Incident,
@@ -34,8 +39,7 @@ class Announcer:
     ) -> Event:
         """Return an event, and note in the incident what has been said of it. A close may be given its `reason`."""
         rules, examiner, names = self._rules, self._examiner, self._graph.vertices
-        if rules.regions and not incident.diagnosis:
-            examiner.locate(incident, tick, len(self._graph))
+        self.locate(incident, tick)
         findings, (named, peak, is_up) = examiner.findings(incident, tick), incident.responsible
         top = next(iter(findings), None)
         if state != "close":

@@ -79,7 +79,10 @@ class Examiner:
             return
         if (start := window.row_of(incident.onset)) > departures.LEAD:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = Moves(self.expectation, window, size, start, len(flagged.vertices)).movers(flagged)
+                # Where most of the network is named, what it has done may be the change itself.
+                ways = (False, True) if len(flagged.vertices) > size / 2 else (True,)
+                answers = (Moves(self.expectation, window, size, start, each).movers(flagged) for each in ways)
+                found = next(filter(None, answers), None)
             if found:
                 incident.movers = None if found is flagged else list(found)
 

@@ -52,7 +52,7 @@ class Incident:
     sizes: list[float] = field(default_factory=lambda: [-1.0, -1.0])
     """Its largest fall and rise in deviations, or -1 for none. They are kept only where verdicts can come."""
     withheld: str = ""
-    """Why it has not been announced: "new", "rule", "brief", "false" or "judged". It is empty once it has been."""
+    """Why it has not been announced: "new", "rule", "brief", "false", "judged" or "twin". Else it is empty."""
     confirmed: bool = False
     """Whether an operator has said that it is real."""
     diagnosis: int = Diagnosis.NONE

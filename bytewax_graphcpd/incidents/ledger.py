@@ -95,6 +95,8 @@ class Ledger:
             own, was_withheld = raised[found[found >= 0]], incident.withheld
             self._follow(incident, tick, own, found >= 0)
             self._withholding.review(incident, own[own["score"] >= 1], tick)
+            if was_withheld and not incident.withheld and self._has_twin(incident, tick):
+                incident.withheld = "twin"
             if not len(incident.active):
                 events.append((incident, self._announcer.event(incident, "close", tick, clock, at_fault(incident))))
                 if incident.withheld:
@@ -118,6 +120,14 @@ class Ledger:
     def levels(self, incident: Incident, tick: int) -> dict[int, float]:
         """Do `Examiner.levels`."""
         return self._examiner.levels(incident, tick)
+
+    def _has_twin(self, incident: Incident, tick: int) -> bool:
+        """Say whether another has been announced for the same sensor, as when flags on its peers lead back to it."""
+        others = [each for each in self.open if each is not incident and not (each.withheld or each.diagnosis)]
+        if not (others and self._leaks) or incident.diagnosis:
+            return False
+        self._announcer.locate(incident, tick)
+        return any(each.responsible.peak == incident.responsible.peak and len(each.active) for each in others)
 
     def _on_vertices(self, tick: int, raised: Array) -> Array:
         """Return at most one flag for each vertex that is watched."""

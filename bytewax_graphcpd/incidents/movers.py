@@ -37,10 +37,10 @@ def _tightest_half(values: Floats) -> Ints:
 class Moves:
     """How far sensors' readings have moved since the row `start`, beyond what the whole network has."""
 
-    def __init__(self, expectation: Expectation, window: Window, size: int, start: int, named: int) -> None:
-        """Where most of the network's `size` sensors are `named`, what it has done is the change itself."""
+    def __init__(self, expectation: Expectation, window: Window, size: int, start: int, beyond: bool) -> None:
+        """Without `beyond`, what the network of `size` sensors has done counts too."""
         self._expectation, self._window, self._start, self._common = expectation, window, start, np.zeros((1, 1))
-        if named > size / 2:
+        if not beyond:
             return
         sample = expectation.standardised(window, np.arange(0, size, max(size // departures.MOST_STUDIED, 1)))
         sample -= departures.mean_of(sample[: start - departures.LEAD])

@@ -214,7 +214,7 @@ def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(bro
         fleet(720, 6),
         int(time.time()) // 60 * 60 - 42_000,
     )
-    values[560:, 4] += 12
+    values[560:600, 4] += 12
     values[600:620, 2] += 12
 
     def send(rows):

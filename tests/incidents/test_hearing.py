@@ -78,3 +78,14 @@ def test_an_incident_is_open_for_as_long_as_its_sensor_is_away(size):
     *_, closed = events = [event for event in events_of(later) if "14" in event["vertices"]]
     assert len({event["incident"] for event in events}) == 1
     assert 230 <= closed["row"] <= 270 and closed["reason"] == "recovered"
+
+
+@pytest.mark.parametrize("size", [4, 6, 9])
+def test_one_of_a_few_close_peers_is_blamed_and_not_all_the_others(size):
+    random = np.random.default_rng(size)
+    values = 10 * random.normal(size=(1400, 1)) + random.normal(size=(1400, size))
+    for sensor, (start, shift) in enumerate([(600, 12), (800, -7), (1000, 20), (1200, 7)]):
+        values[start : start + 20, sensor] += shift
+    events = gcpd.run(gcpd.fit(values[:500]), values[500:]).events
+    opens = [event for event in events if event["state"] == "open" and event["time"] % 200 - 100 in range(20)]
+    assert [event["vertices"] for event in opens] == [["0"], ["1"], ["2"], ["3"]]
