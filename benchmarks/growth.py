@@ -4,15 +4,12 @@
 """
 
 import json
-import pickle
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from benchmarks import field, fleet, hearing
 from benchmarks.common import print_table, run_parts
@@ -116,40 +113,5 @@ def water(seeds):
     compare("water-demand", readings, recording.history, field.INTERVAL, {"Shifts found": copies}, flags)
 
 
-def soak(thousands, sensors=1000):
-    """A tenth of the sensors is replaced in every 1,000 ticks. Each 10,000 come in a file of their own."""
-    random, ids, rows = np.random.default_rng(0), np.arange(sensors), []
-    with tempfile.TemporaryDirectory() as folder:
-        (feed := Path(folder, "in.jsonl")).touch()
-        for done in range(0, thousands, 10):
-            with feed.open("a") as file:
-                for tick in range(1000 * done, 1000 * min(done + 10, thousands)):
-                    if tick % 10 == 9:
-                        ids[tick // 10 % sensors] += sensors
-                    values = random.normal(size=sensors) + random.normal(size=sensors // 10).repeat(10)
-                    own = dict(zip(map("s{}".format, ids.tolist()), values.round(2).tolist(), strict=True))
-                    file.write(json.dumps({"time": tick, "values": own}, separators=(",", ":")) + "\n")
-            rows.append([f"{1000 * min(done + 10, thousands):,}", *_measured(feed, Path(folder, "state"))])
-    print_table(["Ticks", "Most memory, MiB", "State, MiB", "Rejected"], rows)
-
-
-def _measured(feed, state):
-    from bytewax_graphcpd.job.stored_snapshots import last_snapshots
-    from bytewax_graphcpd.operators.snapshots import freeze
-
-    with tempfile.TemporaryFile("w+") as said:
-        job, most = (
-            psutil.Popen([*COMMAND, "--input", feed, "--state", state], stdout=subprocess.DEVNULL, stderr=said),
-            0,
-        )
-        while job.poll() is None:
-            most = max(most, job.memory_info().rss)
-            psutil.wait_procs([job], 0.2)
-        said.seek(0)
-        rejected = said.read().partition(" rejected")[0].split()[-1]
-    stored = len(pickle.dumps(freeze([list(each.values()) for each in last_snapshots(state, "supervise", "align")])))
-    return f"{most / 2**20:.0f}", f"{stored / 2**20:.1f}", rejected
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, "seeds", 2, {"late": late, "wind": wind, "water": water, "soak": lambda _: soak(100)})
+    run_parts(__doc__, "seeds", 2, {"late": late, "wind": wind, "water": water})

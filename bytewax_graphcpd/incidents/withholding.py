@@ -26,6 +26,8 @@ class Withholding:
         if not (self._table or self._verdicts):
             incident.withheld = ""
             return
+        if incident.is_plain and not incident.withheld and max(incident.sizes) >= 0:
+            return
         if not len(flagged := flagged[np.isin(flagged["vertex"], incident.responsible.vertices)]):
             return
         flagged = flagged[np.argsort(-flagged["score"], kind="stable")]

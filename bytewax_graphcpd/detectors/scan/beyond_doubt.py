@@ -80,7 +80,7 @@ def measure_doubt(baseline: Baseline, residuals: Block) -> Learned:
         usual = quantile_of(np.where(moves**2 > NEGLIGIBLE, np.abs(moves), np.nan), 1 - SELDOM)
         return {
             "record": np.abs(_confirmed(errors[1:], errors[:-1])).max(axis=0),
-            "step": np.nan_to_num(np.maximum(CLEAR * steps[-BEYOND_HABIT], OUTLIER * usual), nan=np.inf),
+            "step": np.nan_to_num(np.maximum(CLEAR * steps[-BEYOND_HABIT], WILD / 2 * usual), nan=np.inf),
         }
 
     found, deviation = by_columns(residuals.values.shape, measure), baseline.residual.deviation

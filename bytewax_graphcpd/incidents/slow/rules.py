@@ -47,11 +47,11 @@ class SlowRules:
     def shares(self) -> list[Share]:
         """The budget of each fleet, so that a restless quantity raises no other's bound, and last that of all trends.
 
-        Those may take half of the whole, since a forecast that lags the seasons does so for every quantity at once.
+        Those have one too, since a forecast that lags the seasons does so for every quantity at once.
         """
         fleets = max(len(np.unique(self.fleets[np.isfinite(self.noise)])), 1)
-        intervals = [*[self.interval * fleets] * (self.fleets.max() + 1), 2 * self.interval]
-        return [Share(interval, _STEP, STILL_HIGH, self.highest, slack=0) for interval in intervals]
+        own = Share(self.interval * fleets, _STEP, STILL_HIGH, self.highest, slack=0)
+        return [*[own] * (self.fleets.max() + 1), Share(self.interval, _STEP, STILL_HIGH, self.highest)]
 
     @cached_property
     def caution(self) -> Floats:
