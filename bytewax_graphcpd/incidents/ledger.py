@@ -94,6 +94,8 @@ class Ledger:
             found = position[incident.active]
             own, was_withheld = raised[found[found >= 0]], incident.withheld
             self._follow(incident, tick, own, found >= 0)
+            if was_withheld and self._withholding.is_needed and (own["score"] >= 1).any():
+                self._announcer.locate(incident, tick)
             self._withholding.review(incident, own[own["score"] >= 1], tick)
             if was_withheld and not incident.withheld and self._has_twin(incident, tick):
                 incident.withheld = "twin"

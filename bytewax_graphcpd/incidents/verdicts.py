@@ -101,4 +101,5 @@ class Verdicts:
 
 
 def _sort(diagnosis: int, is_up: int) -> str:
-    return f"{Diagnosis(diagnosis).name} {is_up}"
+    """Return what like findings share. A slow test and a scan can find the same change."""
+    return f"{Diagnosis(diagnosis * (diagnosis != Diagnosis.SLOW)).name} {is_up}"

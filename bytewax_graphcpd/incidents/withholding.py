@@ -21,6 +21,11 @@ class Withholding:
     def __init__(self, recent: Recent, table: RuleTable | None, verdicts: Verdicts | None) -> None:
         self._recent, self._table, self._verdicts = recent, table, verdicts
 
+    @property
+    def is_needed(self) -> bool:
+        """Whether anything could be withheld now."""
+        return bool(self._table or (self._verdicts and (self._verdicts.judged or self._verdicts.harmless)))
+
     def review(self, incident: Incident, flagged: Array, tick: int) -> None:
         """Take in a tick's flags on an incident, and clear its `withheld` if it is now to be announced."""
         if not (self._table or self._verdicts):
@@ -28,6 +33,12 @@ class Withholding:
             return
         if incident.is_plain and not incident.withheld and max(incident.sizes) >= 0:
             return
+        if incident.movers and len(flagged):
+            # The flags may all be on the peers of the sensors that moved.
+            flagged = flagged[[flagged["score"].argmax()]].repeat(len(incident.responsible.vertices))
+            flagged["vertex"], flagged["up"] = incident.responsible.vertices, incident.responsible.up
+            flagged = flagged[np.argsort(flagged["vertex"] != incident.responsible.peak, kind="stable")]
+            flagged["diagnosis"] = Diagnosis.NONE
         if not len(flagged := flagged[np.isin(flagged["vertex"], incident.responsible.vertices)]):
             return
         flagged = flagged[np.argsort(-flagged["score"], kind="stable")]

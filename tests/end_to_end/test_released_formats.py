@@ -89,6 +89,17 @@ def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(numbe
     assert (opened["onset"], opened["peak"]) == (1250, "6") and "1,520 readings used" in done.stderr
 
 
+def test_supervised_state_resumes_with_its_newcomer_its_incident_and_its_controls(tmp_path):
+    folder = shutil.copytree(FORMATS / "3/supervised", tmp_path / "job")
+    events = [
+        event for event in json_lines(graphcpd("run", "job.toml", cwd=folder).stdout) if event["state"] != "update"
+    ]
+    assert [(event["peak"], event["onset"], event.get("reason")) for event in events] == [("s4", 1120, "recovered")]
+    assert [each["action"] for each in json.loads((folder / "state/controls.json").read_text())["in_force"]] == [
+        "budget"
+    ]
+
+
 def test_released_state_goes_on_with_its_own_edges_where_the_file_is_now_read_otherwise(tmp_path):
     folder = shutil.copytree(FORMATS / "1", tmp_path / "job")
     # As if the job had been given a graph file, whose edges hashed to this.

@@ -9,6 +9,7 @@ import pytest
 from bytewax.testing import TestingSource
 
 import bytewax_graphcpd as gcpd
+from benchmarks import growth
 from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.operators.supervising import _SupervisorLogic
 from tests.support import scenes
@@ -66,6 +67,14 @@ def fleet(ticks, size=12, seed=0):
     """Sensors that share a signal ten times their own noise, so a fault of 8 shows only beside their peers."""
     random = np.random.default_rng(seed)
     return (50 + 10 * random.normal(size=(ticks, 1)) + random.normal(size=(ticks, size))).round(3)
+
+
+def test_verdicts_and_rules_go_by_the_sensor_that_moved_where_its_close_peers_are_flagged():
+    values = fleet(900, 4, seed=1)
+    values[700:, 0] += 15
+    model, accept = gcpd.fit(values[:500]), [{"action": "accept", "vertices": ["0"], "time": 220}]
+    assert [each.get("reason") for each in gcpd.run(model, values[500:800], controls=accept).events][-1] == "accepted"
+    assert not gcpd.run(model, values[500:800], rules=[{"match": "*", "direction": "down"}]).events
 
 
 def watching(values, first, graph=None, **options):
@@ -170,3 +179,9 @@ def test_state_stays_flat_as_sensors_come_and_go(monkeypatch):
 def test_settings_that_cannot_hold_are_refused(options, says):
     with pytest.raises(gcpd.InputError, match=says):
         detect(scene()[0], [], **options)
+
+
+@pytest.mark.slow
+def test_late_starters_are_heard_as_well_as_if_they_had_been_in_the_history():
+    joined, whole = growth.late_starters(0, 5)
+    assert sum(joined) >= 0.9 * sum(whole) > 20

@@ -40,12 +40,17 @@ class Orders:
         self.interval: float | None = saved.get("interval")
         self._recalibrations = [Recalibration(*each) for each in saved.get("recalibrations", ())]
         self._unlearned: list[str] = saved.get("unlearned", [])
-        """The sensors that confirmed incidents and recalibrations reach."""
+        """The sensors that confirmed incidents and recalibrations reach, and patterns that were called false."""
+        self._tolerates: bool = saved.get("tolerates", False)
 
     def state(self) -> dict[str, Any]:
         """Return what to pass as `saved` to go on from here."""
         own = {"silences": self.silences, "retired": self.retired, "interval": self.interval}
-        return own | {"recalibrations": self._recalibrations, "unlearned": self._unlearned}
+        return own | {
+            "recalibrations": self._recalibrations,
+            "unlearned": self._unlearned,
+            "tolerates": self._tolerates,
+        }
 
     def imposed_on(self, model: Model) -> Model:
         """Return a model with the silences and the budget that are in force."""
@@ -67,7 +72,7 @@ class Orders:
     @property
     def is_busy(self) -> bool:
         """Whether it must `review` the run at every multiple of `BRIEF` ticks."""
-        return bool(self._recalibrations or self._unlearned)
+        return bool(self._recalibrations or self._unlearned or self._tolerates)
 
     @property
     def is_recalibrating(self) -> bool:
@@ -109,7 +114,8 @@ class Orders:
         return done
 
     def _note_unlearned(self, scorer: BlockScorer) -> None:
-        named = [each.responsible.vertices for _, each in scorer.tracker.open if each.confirmed]
+        named = [each.responsible.vertices for _, each in scorer.tracker.open if each.confirmed or _recurs(each)]
+        self._tolerates = bool(_verdicts(scorer).harmless)
         named += [_numbers(each.ids, scorer.model) for each in self._recalibrations]
         self._unlearned = _ids(reached(scorer, np.concatenate(named)), scorer.model) if named else []
 
@@ -230,6 +236,11 @@ class Orders:
             if rest := _ids(np.setdiff1d(own, vertices), model):
                 silences.append(span._replace(first=tick, vertices=tuple(rest)))
         self.silences = silences
+
+
+def _recurs(incident: Incident) -> bool:
+    """Say whether it is a harmless pattern that has come again. Learned, that would leave a rebound and deafness."""
+    return incident.withheld == "false" and not incident.diagnosis and incident.longest_run <= 2 * LONGEST_WINDOW
 
 
 def _judge_change(vertices: Ints, scorer: BlockScorer, through: int) -> None:
