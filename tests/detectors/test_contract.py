@@ -260,13 +260,14 @@ def test_only_the_places_that_pick_a_reader_and_an_aligner_ask_what_a_detector_r
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute) and node.attr == "reads" and "detector" in ast.unparse(node.value)
     ]
-    # Once each for `run` and its two kinds of reader, for a job, for `fit` and for `detect`.
+    # Once each for `run` and its two kinds of reader, for a job, for `fit`, for `sensitivity` and for `detect`.
     places = (
         "interactive/monitor",
         "model/row_runner",
         "model/runner",
         "job/spec",
         "model/histories",
+        "model/sensitivity/measuring",
         "operators/detection",
     )
     assert sorted(asking) == sorted(f"{place}.py" for place in places)

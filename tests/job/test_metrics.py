@@ -28,7 +28,9 @@ def served(summary, source):
 
 def after_a_run(model, records, folder):
     keys = {"input": scenes.write_jsonl(folder / "in", records), "output": folder / "out"}
-    job, summary = load_job(None, keys | {"detector": model.detector.name, "new_sensors": "reject"}), Summary()
+    if model.detector.reads == "readings":
+        keys["new_sensors"] = "reject"
+    job, summary = load_job(None, keys | {"detector": model.detector.name}), Summary()
     run_main(build_flow(job, ends := Endpoints(job), model, Sharding(model.graph), summary))
     return served(summary, ends.source)
 
