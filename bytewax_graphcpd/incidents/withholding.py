@@ -33,9 +33,10 @@ class Withholding:
             return
         if incident.is_plain and not incident.withheld and max(incident.sizes) >= 0:
             return
-        if incident.movers and len(flagged):
-            # The flags may all be on the peers of the sensors that moved.
-            flagged = flagged[[flagged["score"].argmax()]].repeat(len(incident.responsible.vertices))
+        news = flagged[~self._verdicts.are_judged(flagged)] if self._verdicts and len(flagged) else flagged
+        if incident.movers and len(news):
+            # The flags may all be on the peers of the sensors that moved. A judged flag is no news about them either.
+            flagged = news[[news["score"].argmax()]].repeat(len(incident.responsible.vertices))
             flagged["vertex"], flagged["up"] = incident.responsible.vertices, incident.responsible.up
             flagged = flagged[np.argsort(flagged["vertex"] != incident.responsible.peak, kind="stable")]
             flagged["diagnosis"] = Diagnosis.NONE
