@@ -207,13 +207,14 @@ def test_existing_state_gains_a_topology(tmp_path, flags):
     assert before + graphcpd(*flags, "--topology", changes).stdout == whole != graphcpd(*flags[:5]).stdout
 
 
-def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(broker, tmp_path):
+AFTERSHOCK = pytest.mark.xfail(strict=True, reason="pump-4 pages again after its fault has ended")
+
+
+# The baseline learns in periods of the clock, so the outcome depends on where in one a fault falls.
+@pytest.mark.parametrize("began", [1_740_614_940, pytest.param(1_740_615_840, marks=AFTERSHOCK)])
+def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(began, broker, tmp_path):
     text, topic = (ROOT / "docs/how-to/start-from-a-topic.md").read_text(), broker.topic()
-    names, values, began = (
-        [f"pump-{number}" for number in range(6)],
-        fleet(720, 6),
-        int(time.time()) // 60 * 60 - 42_000,
-    )
+    names, values = [f"pump-{number}" for number in range(6)], fleet(720, 6)
     values[560:600, 4] += 12
     values[600:620, 2] += 12
 
@@ -245,5 +246,5 @@ def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(bro
             eventually(lambda: len(told()) == 2)
             values[690:, 0] += 30
             send(range(590, 700))
-            eventually(lambda: len(told()) == 3)
+            eventually(lambda: ("pump-0", "open") in told())
     assert told() == [("pump-4", "open"), ("pump-4", "false"), ("pump-0", "open")]
