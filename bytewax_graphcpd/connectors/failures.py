@@ -10,6 +10,7 @@ FailureHandler: TypeAlias = Callable[[Exception], NoReturn]
 
 _handlers: list[FailureHandler] = []
 _impending: dict[object, str] = {}
+_hindrances: dict[object, list[str]] = {}
 
 
 @contextmanager
@@ -39,6 +40,19 @@ def set_impending(connector: object, failure: str | None) -> None:
         _impending[connector] = failure
     else:
         _impending.pop(connector, None)
+
+
+def set_hindrances(connector: object, reasons: list[str]) -> None:
+    """Note what has kept a connector from reading for some seconds, or with none, that it can read."""
+    if reasons:
+        _hindrances[connector] = reasons
+    else:
+        _hindrances.pop(connector, None)
+
+
+def hindrances() -> list[str]:
+    """Return what keeps this process from reading, for the live view."""
+    return sorted({reason for reasons in _hindrances.copy().values() for reason in reasons})
 
 
 def impending_failure() -> str | None:

@@ -48,6 +48,8 @@ class DetectOut:
     :arg readings: The aligned blocks that were scored. Only a model of readings gives any meaning to them.
     :arg forecasts: The blocks of `scores`, with the forecast that a job's pages and its `expected` file show. Their
         form is not public.
+    :arg standing: For a job's pages, the models that it fits as it runs and what has become of its controls. Their
+        form is not public.
     """
 
     alarms: KeyedStream[Event]
@@ -58,6 +60,7 @@ class DetectOut:
     sharding: Sharding
     readings: KeyedStream[Any]
     forecasts: KeyedStream[Any]
+    standing: KeyedStream[Any]
 
 
 @operator
@@ -152,7 +155,8 @@ def detect(
         found = watch_graphs("graphs", up, model, job or step_id, Ordering(**alignment))
         events, rejected, counts, gauges, scores = (pick(name, found) for name in _GRAPH_STREAMS)
         warn_of_late(rejected, takes_partitions=False)
-        return DetectOut(events, rejected, counts, gauges, scores, sharding, pick("readings", found), scores)
+        readings, standing = pick("readings", found), pick("standing", found)
+        return DetectOut(events, rejected, counts, gauges, scores, sharding, readings, scores, standing)
     words: dict[str, Any] = {"modes": model.sensors_with_words}
     if reads == "messages":
         aligned = count_messages("count", up, model, sharding, model.clock_for(tick), Ordering(**alignment))
@@ -173,7 +177,9 @@ def detect(
         tracked = track("incidents", scores, sharding, partial(_rules_under, model), job or step_id)
     gauges, events = op.merge("all_gauges", aligned.gauges, pick("gauges", tracked)), pick("events", tracked)
     bare = op.map_value("scores", scores, lambda block: block.without(*ASIDE))
-    return DetectOut(events, rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores)
+    return DetectOut(
+        events, rejected, aligned.counts, gauges, bare, sharding, aligned.blocks, scores, pick("standing", tracked)
+    )
 
 
 def _rules_under(model: Model, revision: Revision | None) -> IncidentRules:

@@ -14,10 +14,10 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.supervision.growth import Growth
 from bytewax_graphcpd.model.supervision.schedule import Order
-from bytewax_graphcpd.model.supervision.supervisor import Supervisor
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.operators.standing import ReportingSupervisor
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.controls import add_control
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
@@ -37,10 +37,16 @@ class Supervision:
 
 
 class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
-    """Emits the streams "scores", "events", "gauges" and "rejected"."""
+    """Emits the streams "scores", "events", "gauges", "rejected" and "standing"."""
 
     def __init__(
-        self, sharding: Sharding, make: Callable[[Any], Supervisor], awaits: bool, ends: bool, key: str, saved: Any
+        self,
+        sharding: Sharding,
+        make: Callable[[Any], ReportingSupervisor],
+        awaits: bool,
+        ends: bool,
+        key: str,
+        saved: Any,
     ) -> None:
         self._sharding, self._gauges, self._ends = sharding, Gauges(key), ends
         self._waiting: Rendezvous[Block] = Rendezvous(sharding.keys, saved and saved["queues"])
@@ -84,7 +90,8 @@ class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
         ]
         events = [(event["incident"], event) for event in outcome.events]
         gauges = self._gauges.changes(self._supervisor.gauges)
-        return [("scores", scores), ("events", events), dead_letters(outcome.rejected), *gauges]
+        standing = "standing", self._supervisor.changes()
+        return [standing, ("scores", scores), ("events", events), dead_letters(outcome.rejected), *gauges]
 
     def _gathered(self, parts: dict[str, list[Block]]) -> Block:
         blocks = [block for sent in parts.values() for block in sent]
@@ -128,9 +135,9 @@ def supervise(
     `ends` is `close_at_end`.
     """
 
-    def make(saved: Any) -> Supervisor:
+    def make(saved: Any) -> ReportingSupervisor:
         saved = saved or plan.handed_over
-        return Supervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
+        return ReportingSupervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
 
     items: Stream[Any] = op.map("address", up, lambda item: addressed(_KEY, item))
     if controls is not None:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from bytewax_graphcpd.connectors.failures import set_impending
+from bytewax_graphcpd.connectors.failures import set_hindrances, set_impending
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.connectors.kafka.watch import Survey
 from bytewax_graphcpd.core.errors import DeliveryError
@@ -94,7 +94,8 @@ class Troubles:
         for trouble in lasting:
             if now - self._since[trouble] >= trouble.fatal_after:
                 raise DeliveryError(trouble.reason)
-        for message in self._messages(lasting):
+        set_hindrances(self, messages := list(self._messages(lasting)))
+        for message in messages:
             if now - self._warned.get(message, -math.inf) >= _WARN_AGAIN_AFTER:
                 self._warned[message], self._owes_all_clear = now, True
                 log.warning("%s", message)
@@ -113,7 +114,8 @@ class Troubles:
                 yield f"waiting for topic {self._topic!r}: {reason}"
 
     def close(self) -> None:
-        """Withdraw any impending failure."""
+        """Withdraw what it has reported."""
+        set_hindrances(self, [])
         set_impending(self, None)
 
 
