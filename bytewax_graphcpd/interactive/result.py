@@ -85,16 +85,16 @@ class Result:
         ...     os.listdir(folder)
         ['report.html']
         """
-        from bytewax_graphcpd.report.page import write_report  # Work on arrays does not need it.
+        from bytewax_graphcpd.report.writing import write_report  # Work on arrays does not need it.
 
-        write_report(self._recording(), self._summary(), Path(path))
+        write_report(*self._recorded(), Path(path))
 
     def _repr_html_(self) -> str:
         """Return the report in a frame of its own, where its styles, ids and script cannot touch the notebook's."""
-        from bytewax_graphcpd.report.page import page_of
+        from bytewax_graphcpd.report.writing import page_of
 
         try:
-            page = page_of(self._recording(), self._summary()) if len(self.scores) else None
+            page = page_of(*self._recorded()) if len(self.scores) else None
         except InputError:
             page = None
         if page is None:
@@ -112,10 +112,11 @@ class Result:
         incidents = len({event["incident"] for event in self.events})
         return f"{len(self.scores):,} rows scored; {incidents:,} incidents, {len(self.events):,} events"
 
-    def _recording(self) -> Any:
+    def _recorded(self) -> tuple[Any, Any]:
+        from bytewax_graphcpd.report.content import About
         from bytewax_graphcpd.report.replaying import recording_from
 
-        return recording_from(self._source)
+        return recording_from(self._source), About(self._summary)
 
 
 def result_of(scored: Scored) -> Result:

@@ -95,7 +95,7 @@ class Endpoints:
             return connectors.KafkaEventSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
 
         self.source, self.topology = open_source(job), None
-        self.pages = Pages(job)
+        self.pages = Pages(job, self.source)
         self.notifications = Notifications(job, self.source)
         if job.topology:
             ends = not self.source.is_unbounded

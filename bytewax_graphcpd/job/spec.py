@@ -31,6 +31,7 @@ from bytewax_graphcpd.records.whole_records import ADDERS
 
 FORMAT = 1
 DEFAULT_MOST_REJECTED = 0.5
+DEFAULT_VIEW_MEGABYTES = 256
 _GRAPH_SOURCES = ("model", "graph", "coordinates")
 _FIXED_BY_MODEL = ("false_alarm_every", "train", "sigma")
 _CSV_OUTPUTS = ("scores", "expected")
@@ -106,6 +107,9 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     view: str | int | None = None
     view_hosts: str | list[str] = []
     view_url: str | None = None
+    view_token: Any = None
+    """It is checked apart, as `notify` is."""
+    view_megabytes: Annotated[float, msgspec.Meta(gt=0)] = DEFAULT_VIEW_MEGABYTES
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None

@@ -1,1 +1,1 @@
-"""One self-contained HTML page of what a run found, as a file or served while the job runs."""
+"""The console: one self-contained page of what a run found, written as a report or served while the job runs."""

@@ -1,121 +1,119 @@
-"""What the page shows, as plain data whose size does not grow with the run."""
+"""What the console is told of a run, as plain data."""
 
-import base64
 import time
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy import sparse
+import msgspec
 
-from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.model.band import COVERAGE
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.report.lives import Life
-from bytewax_graphcpd.report.positions import listing_order, positions
-from bytewax_graphcpd.report.recording import Chart, Recording
+from bytewax_graphcpd.report.lives import MOST_REPORTED, Life
+from bytewax_graphcpd.report.recording import LEAD, TAIL, Recording
 from bytewax_graphcpd.report.sensor_recording import SensorRecording
+from bytewax_graphcpd.report.store import Store
 from bytewax_graphcpd.report.stream_recording import StreamRecording
-from bytewax_graphcpd.report.times import label_of, seconds_of
+from bytewax_graphcpd.report.times import time_of
 
-_MOST_EDGES = 60_000
-
-
-def recording_of(model: Model, is_live: bool = False, zone: str | None = None) -> Recording:
-    """Return an empty recording for a model's kind of scores. Its dates are in `zone` if the model has none."""
-    return (SensorRecording if model.detector.scores_vertices else StreamRecording)(model, is_live, zone)
+# A feed counts as paused after this many seconds without scores, and this many times its longest pause lately.
+_PAUSED_SECONDS, _PAUSED_FACTOR = 10, 3
 
 
-def fixed_content(recording: Recording) -> dict[str, Any]:
+@dataclass(frozen=True)
+class About:
+    """What only the job knows of a run."""
+
+    summary: Callable[[], str]
+    """What has become of the readings."""
+    inputs: Sequence[str] = ()
+    problems: Callable[[], Iterable[str]] = tuple
+    """What keeps the job from watching now."""
+
+
+def recording_of(model: Model, zone: str | None = None, live: Store | None = None) -> Recording:
+    """Return a recording for a report, or with a store for a live view. `zone` counts if the model has none."""
+    kind = SensorRecording if model.detector.scores_vertices else StreamRecording
+    return kind(model, live or Store(), live is not None, zone)
+
+
+def as_json(content: Any) -> bytes:
+    """Return JSON, with null for what is not finite. It has no "<", so a user's text cannot end an element."""
+    return msgspec.json.encode(content).replace(b"<", b"\\u003c")
+
+
+def fixed_content(recording: Recording, about: About) -> dict[str, Any]:
     """Return what does not change while a job runs."""
-    model = recording.model
-    content = {"detector": model.detector.name, "closes": model.detector.closes_incidents, "noun": recording.noun}
-    content |= {"live": recording.is_live, "coverage": COVERAGE}
-    if not model.detector.scores_vertices:
-        return content
-    points, edges = positions(model.graph), sparse.triu(model.graph.weights, format="coo")
-    strongest = np.argsort(-edges.data, kind="stable")[:_MOST_EDGES]
-    return content | {
-        "vertices": model.graph.vertices,
-        "points": points.round(4).T.tolist(),
-        "edges": [ends[strongest].tolist() for ends in edges.coords],
-        "order": listing_order(points).tolist(),
+    detector = recording.model.detector
+    return {
+        "detector": detector.name,
+        "closes": detector.closes_incidents,
+        "noun": recording.noun,
+        "isLive": recording.is_live,
+        "inputs": about.inputs,
+        "zone": recording.zone,
+        "coverage": COVERAGE,
+        "lead": LEAD,
+        "tail": TAIL,
     }
 
 
-def news_of(recording: Recording, summary: str, rows: int = 0, version: int = -1) -> dict[str, Any]:
-    """Return the rest, less the first `rows` rows, and less the incidents if they are still at `version`."""
+def network_of(recording: Recording) -> dict[str, Any]:
+    """Return the sensors. The job does not wait while they are laid out."""
     with recording.lock:
-        steps, lives, reached = recording.steps(rows), recording.lives, recording.reached()
-        seconds, last = None if reached is None else seconds_of(reached), recording.last_scored
+        roster = copy(recording.roster)
+        roster.index = roster.index.copy()
+    return roster.describe()
+
+
+def news_of(recording: Recording, about: About, version: int = -1) -> dict[str, Any]:
+    """Return how the run stands, with the incidents that have changed since `version`."""
+    with recording.lock:
+        lives, extent = recording.lives, recording.extent
         news: dict[str, Any] = {
-            "summary": summary,
-            "ticks": recording.track.count,
+            "additions": recording.additions,
             "version": lives.version,
+            "network": recording.roster.version,
+            "extent": extent,
+            "tick": recording.tick,
+            "dates": recording.dates,
             "gauges": recording.gauges.copy(),
-            "reached": None if reached is None else label_of(reached, recording.zone),
-            "zone": None if seconds is None else recording.zone or "UTC",
+            "scores": [[life.id, *now] for life in lives.by_id.values() if (now := recording.scores_of(life))],
+            "inForce": list(map(_with_times, recording.in_force)),
+            "decisions": list(recording.decisions),
+            "allIncidents": lives.total,
         }
-        if recording.is_live:
-            news["lag"] = None if seconds is None else time.time() - seconds
-            news["idle"] = None if last is None else time.monotonic() - last
-        if not recording.model.detector.scores_vertices:
-            news["vertices"] = list(recording.index)
         if version != lives.version:
-            news |= {"allIncidents": lives.total, "incidents": [_incident(recording, life) for life in lives.listed()]}
-    return news | {
-        "first": steps.first,
-        "most": steps.most,
-        "rowsEach": steps.rows_each,
-        "places": steps.places,
-        "times": list(map(recording.label, steps.places)),
-        "scores": base64.b64encode(steps.scores.tobytes()).decode(),
-    }
+            listed = lives.strongest(MOST_REPORTED)
+            news["listed"] = [life.id for life in listed]
+            news["incidents"] = [_incident(life) for life in listed if life.version > version]
+        if recording.is_live:
+            news |= _pace(recording)
+        problems = [*filter(None, [recording.failure])]
+    return news | {"summary": about.summary(), "problems": [*about.problems(), *problems]}
 
 
-def _incident(recording: Recording, life: Life) -> dict[str, Any]:
-    stamps = {"onset": life.onset, "opened": life.opened, "closed": life.closed}
-    return {
-        **life.told,
-        **{name: None if stamp is None else label_of(stamp, recording.zone) for name, stamp in stamps.items()},
-        "id": life.id,
-        "isOpen": life.is_open,
-        "place": recording.place_of(life.opened),
-        "names": life.names,
-        "size": life.size,
-    }
+def _pace(recording: Recording) -> dict[str, Any]:
+    """Return the seconds for which the job has been "idle", its "lag", and whether its feed has paused."""
+    extent, last = recording.extent, recording.last_scored
+    idle = None if last is None else time.monotonic() - last
+    lag = time.time() - extent[1] - recording.tick if extent and recording.dates else None
+    # A feed with a tick of an hour is not late after a minute, even if all that it has sent so far came at once.
+    is_due = lag is None or abs(lag) > _PAUSED_FACTOR * recording.tick
+    patience = max(_PAUSED_SECONDS, _PAUSED_FACTOR * _usual_pause(recording))
+    return {"idle": idle, "lag": lag, "isPaused": is_due and (idle is None or idle > patience)}
 
 
-def chart_of(recording: Recording, incident: str) -> dict[str, Any] | None:
-    """Return an incident's chart, or None if there is no such incident."""
-    with recording.lock:
-        if (life := recording.lives.by_id.get(incident)) is None:
-            return None
-        chart = recording.chart(life)
-    return {
-        "hasReadings": chart.has_readings,
-        "times": list(map(recording.label, chart.places.tolist())),
-        **{name: _row_of(recording, chart, stamp) for name, stamp in (("onset", life.onset), ("opened", life.opened))},
-        "traces": [
-            {
-                "name": trace.name,
-                "actual": _plain(trace.actual, 9),
-                "expected": _plain(trace.expected, 9),
-                "reach": None if trace.reach is None else _plain(trace.reach, 3),
-            }
-            for trace in chart.traces
-        ],
-    }
+def _usual_pause(recording: Recording) -> float:
+    """Return the second longest of the latest waits, since one outage must not excuse the next."""
+    return sorted([0.0, 0.0, *recording.pauses])[-2]
 
 
-def _row_of(recording: Recording, chart: Chart, stamp: object) -> int | None:
-    place = recording.place_of(stamp)
-    return (
-        int(chart.places.searchsorted(place)) if chart.traces and chart.places[0] <= place <= chart.places[-1] else None
-    )
+def _with_times(record: dict[str, Any]) -> dict[str, Any]:
+    return record | {name: time_of(record[name]) for name in record.keys() & {"start", "end"}}
 
 
-def _plain(values: Floats, digits: int) -> list[float | None]:
-    finite = np.isfinite(values).tolist()
-    return [
-        float(f"{value:.{digits}g}") if known else None for value, known in zip(values.tolist(), finite, strict=True)
-    ]
+def _incident(life: Life) -> dict[str, Any]:
+    own = {name: getattr(life, name) for name in ("id", "onset", "opened", "updated", "closed", "names", "verdict")}
+    return life.told | own | {"isOpen": life.is_open, "earlier": list(life.earlier.items())}

@@ -1,19 +1,37 @@
 """Where to draw each vertex, and in what order to list them."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy.sparse import csgraph
 
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.graph.topology import Graph
 
 _PIVOTS, _MOST_SPRUNG = 30, 300
+_FEWEST_ACROSS, _GAP = 10, 0.15
+# A large graph takes seconds to lay out, and is asked for again whenever a sensor joins.
+_known: WeakKeyDictionary[Graph, Floats] = WeakKeyDictionary()
+
+
+def has_coordinates(graph: Graph) -> bool:
+    """Say whether a graph knows where its vertices are."""
+    return graph.points is not None and bool(np.ptp(graph.points, axis=0).any())
 
 
 def positions(graph: Graph) -> Floats:
     """Return a graph's coordinates if it has any, or else a layout, scaled into the unit square."""
-    has_points = graph.points is not None and np.ptp(graph.points, axis=0).any()
-    points = graph.points if has_points and graph.points is not None else _layout(graph)
-    return (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    if (found := _known.get(graph)) is None:
+        points = graph.points if has_coordinates(graph) and graph.points is not None else _layout(graph)
+        found = _known[graph] = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+    return found
+
+
+def beneath(count: int) -> Floats:
+    """Return places in rows beneath the unit square."""
+    across = max(_FEWEST_ACROSS, int(3 * count**0.5))
+    rows, columns = np.divmod(np.arange(count), across)
+    return np.column_stack([columns / across, -_GAP - rows / across])
 
 
 def _layout(graph: Graph) -> Floats:
@@ -54,8 +72,14 @@ def _connected_layout(graph: Graph, members: Ints) -> Floats:
     return np.array([sprung[number] for number in range(len(members))])
 
 
-def listing_order(points: Floats) -> Ints:
-    """Order points with near ones together, so that a change is one patch of a heat map."""
+def listing_order(points: Floats, devices: Array, is_geographic: bool) -> Ints:
+    """Order sensors with near ones and those of a device together, so that a change is one patch of a heat map."""
     from scipy.spatial import KDTree  # Slow to import.
 
-    return KDTree(points, leafsize=1).indices
+    rank = np.argsort(KDTree(points, leafsize=1).indices)
+    groups = np.unique(devices.astype(str), return_inverse=True)[1]
+    first = np.full(groups.max() + 1, len(points))
+    np.minimum.at(first, groups, rank)
+    return np.argsort(
+        np.where(devices == "", rank, first[groups] if is_geographic else groups - len(first)), kind="stable"
+    )

@@ -1,161 +1,127 @@
-"""What is kept of a run for its page: all of it for a report, or the latest for a live view."""
+"""What is kept of a run for its console: all of it for a report, or the latest for a live view."""
 
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
-import numpy as np
-
-from bytewax_graphcpd.core.arrays import Array, Floats
+from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.report.heat import Heat
 from bytewax_graphcpd.report.lives import Life, Lives
-from bytewax_graphcpd.report.times import label_of
-from bytewax_graphcpd.report.tracks import FileTrack, RingTrack
+from bytewax_graphcpd.report.roster import Roster
+from bytewax_graphcpd.report.store import Store
 
-MOST_STEPS = 720
-"""The heat map's columns, which is about one for each pixel."""
-LEAD, LONGEST_CHART = 72, 500
-"""A chart starts this many rows before the onset, and has up to this many."""
-# The rows that a chart has after its incident's end.
-_TAIL = 24
-# A score is sent as a byte: 0 for none, and then hundredths up to 2.54.
-_PER_UNIT, _TOP = 100, 255
-# What a live view keeps of its rows. A backlog comes in long blocks, whose events must still find their readings.
-_RING_BYTES, _MOST_ROWS = 2**26, 20_000
-
-
-class Steps(NamedTuple):
-    """The columns of the heat map, from number `first` on."""
-
-    first: int
-    places: list[float]
-    scores: Array
-    """Steps × vertices, as `score_bytes`."""
-    rows_each: float = 1
-    most: int = MOST_STEPS
-    """How many the page keeps."""
-
-
-class Trace(NamedTuple):
-    """One line of a chart, with what it is compared to."""
-
-    name: str
-    actual: Floats
-    expected: Floats
-    reach: Floats | None = None
-
-
-@dataclass(frozen=True)
-class Chart:
-    """The traces of an incident. They are readings, or else scores beside their threshold."""
-
-    places: Array
-    traces: list[Trace]
-    has_readings: bool
-
-
-def score_bytes(scores: Floats) -> Array:
-    """Return scores as bytes, of which the highest stands for the highest."""
-    return np.nan_to_num(1 + scores * _PER_UNIT).clip(0, _TOP).astype(np.uint8)
+LEAD, TAIL = 72, 24
+"""An incident is shown from this many ticks before its onset, to this many after its end."""
+_MOST_DECISIONS, _MOST_PAUSES = 50, 20
+# Scores that come this soon after the last belong to the same burst.
+_BURST_SECONDS = 1
 
 
 class Recording(ABC):
-    """A run's scores, incidents and gauges. Hold `lock` to read it while the job runs.
+    """A run's readings, scores, incidents and gauges. Hold `lock` to read it while the job runs.
 
-    A **place** is where a row lies in time: its tick, or for whole graphs its timestamp.
+    All its times are those of `time_of`.
     """
 
     noun: str
     """What the rows of its heat map are."""
 
-    def __init__(self, model: Model, row: np.dtype[Any], is_live: bool, zone: str | None) -> None:
-        self.model, self.is_live, self.lock = model, is_live, threading.Lock()
+    def __init__(self, model: Model, store: Store, is_live: bool, zone: str | None) -> None:
+        self.model, self.store, self.is_live, self.lock = model, store, is_live, threading.Lock()
         self.zone = (model.clock.zone if model.clock else None) or zone
-        self.track = RingTrack(row, min(_RING_BYTES // row.itemsize, _MOST_ROWS)) if is_live else FileTrack(row)
-        self.lives = Lives(model.detector.closes_incidents, bounded=is_live)
+        self.roster, self.lives = Roster(model), Lives(model.detector.closes_incidents, bounded=is_live)
         self.gauges: dict[str, float] = {}
+        self.dates, self.tick = False, 1.0
+        """Whether its times are dates, and about how far apart they are."""
+        self.additions = 0
+        """How often scores have come."""
         self.last_scored: float | None = None
-        """When scores last came, on the monotonic clock."""
-        self._ended: dict[str, float] = {}
-        """The onsets of the closed incidents whose charts can still be drawn from the ring."""
-        self._saved_charts: dict[str, Chart] = {}
+        """When they last came, on the monotonic clock."""
+        self.pauses: deque[float] = deque(maxlen=_MOST_PAUSES)
+        """The latest waits for scores, in seconds."""
+        self.failure: str | None = None
+        """Why the last scores could not be kept, if they could not."""
+        self.in_force: list[dict[str, Any]] = []
+        self.decisions: deque[dict[str, Any]] = deque(maxlen=_MOST_DECISIONS)
+        """The latest controls that the job has carried out or refused."""
 
     def add(self, scores: list[Any], events: Iterable[Any] = (), gauges: Collection[tuple[str, float]] = ()) -> None:
         """Take in the next of each."""
         with self.lock:
-            for life in map(self.lives.add, events):
-                if self.is_live and not life.is_open:
-                    self._ended[life.id] = self.place_of(life.onset)
-            for rows in self._rows(scores) if scores else ():
-                self._save_charts(len(rows))
-                self.track.add(rows)
-                self.last_scored = time.monotonic()
+            for event in events:
+                self.lives.add(event)
+            if scores:
+                self._add_scores(scores)
             self.gauges.update(gauges)
             if scores or gauges:
                 self.lives.reconcile(self.gauges, has_scores=bool(scores))
 
-    def _save_charts(self, coming: int) -> None:
-        """Draw the charts of closed incidents whose first rows the ring is about to lose."""
-        track = self.track
-        if not (self._ended and isinstance(track, RingTrack) and track.count + coming + LEAD > track.capacity):
-            return
-        row = min(track.count + coming + LEAD - track.capacity, track.count - 1)
-        horizon = track.read("place", row, row + 1)[0] if track.count else -np.inf
-        for name in [name for name, onset in self._ended.items() if onset <= horizon or name not in self.lives.by_id]:
-            del self._ended[name]
-            if life := self.lives.by_id.get(name):
-                self._saved_charts[name] = self._chart(life)
-        for name in self._saved_charts.keys() - self.lives.by_id.keys():
-            del self._saved_charts[name]
+    def _add_scores(self, scores: list[Any]) -> None:
+        now = time.monotonic()
+        if self.last_scored is not None and now - self.last_scored > _BURST_SECONDS:
+            self.pauses.append(now - self.last_scored)
+        self.additions, self.last_scored, self.failure = self.additions + 1, now, None
+        try:
+            self._keep(scores)
+        except OSError as error:  # A full disk must not stop the alarms.
+            self.failure = f"readings cannot be kept for the console: {error.strerror}"
+            warn_once(self.failure)
 
-    def chart(self, life: Life) -> Chart:
-        """Return an incident's traces, of which there are none if its rows are no longer kept."""
-        return self._saved_charts.get(life.id) or self._chart(life)
+    def note(self, kind: str, news: Any) -> None:
+        """Take in what a supervised job says of itself: a new "model", what is "in force", or a "decision"."""
+        with self.lock:
+            if kind == "model":
+                self.roster.renew(news)
+            elif kind == "in force":
+                self.in_force = news
+            else:
+                self.decisions.append(news)
+                if news["incident"] and not news["refusal"]:
+                    self.lives.judge(news["incident"], news["action"])
 
-    def label(self, place: float) -> str:
-        """Return a place for a person to read."""
-        return label_of(self.stamp_of(place), self.zone)
+    def state(self) -> dict[str, Any]:
+        """Return plain data for `restore`."""
+        return {"incidents": self.lives.state(), "total": self.lives.total}
 
-    def _window(self, life: Life, places: Array) -> slice:
-        """Return which of some ascending places an incident's chart shows."""
-        onset, opened = places.searchsorted([self.place_of(life.onset), self.place_of(life.opened)]).tolist()
-        end = np.inf if life.is_open else self.place_of(life.opened if life.closed is None else life.closed)
-        if not len(places) or end < places[0]:
-            return slice(0, 0)
-        stop = min(int(places.searchsorted(end)) + _TAIL, len(places))
-        # Of one that goes on, the present matters most.
-        earliest = stop - LONGEST_CHART if self.is_live and life.is_open else opened - LONGEST_CHART // 2
-        start = max(onset - LEAD, earliest, 0)
-        return slice(start, min(stop, start + LONGEST_CHART))
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take in what was known before a restart, but for the store, which keeps itself."""
+        self.lives.restore(saved["incidents"], saved.get("total", 0))
 
-    @abstractmethod
-    def _rows(self, scores: list[Any]) -> Iterable[Array]:
-        """Turn scores into rows for the track, which have a field "place"."""
-
-    @abstractmethod
-    def _chart(self, life: Life) -> Chart:
-        """Draw an incident's chart from the track."""
-
-    @abstractmethod
-    def place_of(self, stamp: object) -> float:
-        """Return the place of an event's time."""
-
-    @abstractmethod
-    def stamp_of(self, place: float) -> str | float:
-        """Return a place's time as records show it."""
-
-    @abstractmethod
-    def reached(self) -> str | float | None:
-        """Return the time up to which it has scores, if it has any."""
+    def span_of(self, life: Life) -> tuple[float, float]:
+        """Return the times between which an incident is shown."""
+        end = float("inf") if life.is_open else life.updated
+        return life.onset - LEAD * self.tick, end + TAIL * self.tick
 
     @property
-    @abstractmethod
-    def index(self) -> dict[str, int]:
-        """The position of each vertex, in order."""
+    def extent(self) -> tuple[float, float] | None:
+        """The first and the last time that it has, if it has any."""
+        return self.store.extent
 
     @abstractmethod
-    def steps(self, after: int) -> Steps:
-        """Return the heat map. A live one may leave out the first `after` rows, which a browser already has."""
+    def _keep(self, scores: list[Any]) -> None:
+        """Put scores in the store, and keep that within its size."""
+
+    @abstractmethod
+    def heat(self, first: float, last: float, step: float) -> Heat:
+        """Return the heat map between two times. With a `step` of 0, each time is a step of its own."""
+
+    @abstractmethod
+    def traces(
+        self, names: Sequence[str], first: float, last: float, most: int, whole: dict[str, Any] | None = None
+    ) -> list[dict[str, Any]]:
+        """Return each sensor's "lines" between two times, thinned to about `most` points, and its relations.
+
+        `whole` gives for some of them a list of spans that are not thinned.
+        """
+
+    def study(self, life: Life) -> dict[str, Any]:
+        """Return what the readings so far show of an incident."""
+        return {}
+
+    def scores_of(self, life: Life) -> tuple[float, float] | None:
+        """Return an open alarm's present score and its highest, which its events give only now and then."""
+        return None

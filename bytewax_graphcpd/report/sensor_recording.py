@@ -1,35 +1,30 @@
 """The recording of a detector that scores every sensor at every tick."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, column_chunks
-from bytewax_graphcpd.core.clock import Clock, parse_time
+from bytewax_graphcpd.alignment.joining_aligner import ids_of
+from bytewax_graphcpd.core.arrays import Array, Ints
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.incidents.expectation import Expectation
-from bytewax_graphcpd.incidents.recent import Window
-from bytewax_graphcpd.model.band import REACH
+from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.report.heat import Heat
 from bytewax_graphcpd.report.lives import Life
-from bytewax_graphcpd.report.recording import MOST_STEPS, Chart, Recording, Steps, Trace, score_bytes
-from bytewax_graphcpd.report.tracks import FileTrack, RingTrack
+from bytewax_graphcpd.report.recording import Recording
+from bytewax_graphcpd.report.store import Rows, Store
+from bytewax_graphcpd.report.study import study_of
+from bytewax_graphcpd.report.times import is_date, starts_of
+from bytewax_graphcpd.report.traces import TRACED, stretch_for, thinned, trace_of
 from bytewax_graphcpd.steps.chain import Block
 
 MOST_VERTICES = 100_000
-# These bound the page's size, and the time that one chart takes.
-_MOST_CELLS, _MOST_TRACES, _MOST_INVOLVED = 3_000_000, 6, 200
-# A line is drawn across a gap of up to this many times the sensor's usual one.
-_BRIDGED = 3
-FIELDS = {
-    "observed": "<f8",
-    "expected": "<f8",
-    "spread": "<f4",
-    "offset": "<f4",
-    "as_input": "<f4",
-    "peer_weight": "<f4",
-}
-"""The tapped fields that are kept, and how. With no baseline, "observed" is the score."""
+LEADING, LONGEST_CLIP = 6, 500
+"""Of an incident, this many ticks of this many sensors are kept whole, even where other readings are not."""
+# The tapped fields that are kept, and how. A study needs the last three.
+_FIELDS = {"observed": "f8", "expected": "f8"} | dict.fromkeys(("spread", "offset", "as_input", "peer_weight"), "f4")
 
 
 def check_size(model: Model, what: str, instead: str) -> None:
@@ -43,111 +38,123 @@ class SensorRecording(Recording):
 
     noun = "sensors"
 
-    def __init__(self, model: Model, is_live: bool, zone: str | None) -> None:
-        cells = [(name, kind, (len(model.graph),)) for name, kind in (FIELDS | {"score": "u1"}).items()]
-        super().__init__(model, np.dtype([("place", "<i8"), *cells], align=True), is_live, zone)
-        self._clock = model.clock or Clock()
+    def __init__(self, model: Model, store: Store, is_live: bool, zone: str | None) -> None:
+        super().__init__(model, store, is_live, zone)
+        self._revision: Revision | None = None
+        self._ids: Sequence[str] = model.graph.vertices
+        self._present: Ints | slice = slice(None)
+        """The columns of a block that are not retired, which `_ids` names."""
+        self._clips: dict[str, tuple[list[str], Rows]] = {}
+        """By incident, its leading sensors and those of their ticks that the store has dropped."""
+        self._highest: dict[str, tuple[int, float, float, float]] = {}
+        """By open alarm: its version, the time up to which its scores were read, the last of them, and the highest."""
+        for segment in store.segments:
+            self.roster.include(segment.ids)
+            if segment.count:
+                self._follow_clock(segment.clock, int(segment.rows()["tick"][-1]))
+
+    def _follow_clock(self, clock: Clock, tick: int) -> None:
+        start, end = starts_of(np.array([tick, tick + 1]), clock).tolist()
+        length = clock.in_seconds(clock.length) if clock.local or clock.months else end - start
+        self.dates, self.tick = is_date(clock.time_of(tick)), float(f"{length:.6g}")
+
+    def _keep(self, scores: list[Block]) -> None:
+        for block in scores:
+            if not len(block.ticks):
+                continue
+            if block.revision and block.revision is not self._revision:
+                ids, self._present = ids_of(self.model.graph, block.revision)
+                self._revision, self._ids = block.revision, [ids[column] for column in self._present.tolist()]
+                self.roster.follow(self._ids)
+            times, may_grow = starts_of(block.ticks, block.clock), block.revision is not None
+            if self._ids:
+                self.store.add(times, block.ticks, self._ids, self._fields(block), block.clock, may_grow)
+        if len(scores[-1].ticks):
+            self._follow_clock(scores[-1].clock, int(scores[-1].ticks[-1]))
+        if surplus := self.store.surplus:
+            self._clip(surplus[0].first, surplus[-1].last)
+            self.store.trim()
+            self.roster.forget_all_but(segment.ids for segment in self.store.segments)
+
+    def _fields(self, block: Block) -> dict[str, Array]:
+        """With no baseline, only the score is kept."""
+        tapped = dict(block.fields) if len(self.model.baseline) else {}
+        if block.revision and tapped.keys() >= {"raw", "observed", "expected"}:
+            # No model has seen a sensor that is warming up, but it has readings.
+            is_unseen = np.isnan(tapped["observed"]) & np.isnan(tapped["expected"])
+            tapped["observed"] = np.where(is_unseen, tapped["raw"], tapped["observed"])
+        kinds = {name: kind for name, kind in _FIELDS.items() if name in tapped} | {"score": "f4"}
+        tapped["score"] = block.values
+        with np.errstate(over="ignore"):
+            return {name: tapped[name][:, self._present].astype(kind, copy=False) for name, kind in kinds.items()}
 
     @property
-    def index(self) -> dict[str, int]:
-        return self.model.graph.index
+    def _traced(self) -> tuple[str, ...]:
+        return TRACED if len(self.model.baseline) else ("score",)
 
-    def _rows(self, scores: list[Block]) -> Iterable[Array]:
-        """Leave out any vertex that a live graph has gained."""
-        width = len(self.model.graph)
-        for block in scores:
-            rows, self._clock = np.zeros(len(block.ticks), self.track.row), block.clock
-            rows["place"], rows["score"] = block.ticks, score_bytes(block.values[:, :width])
-            tapped = block.fields if len(self.model.baseline) else {"observed": block.values}
-            for name in FIELDS:
-                rows[name] = tapped[name][:, :width] if name in tapped else np.nan
-            yield rows
+    def clip_of(self, life: Life) -> tuple[float, float]:
+        """Return the span of an incident that is kept whole. Of a long one, that is around its detection."""
+        first, last = self.span_of(life)
+        first = max(first, life.opened - LONGEST_CLIP / 2 * self.tick)
+        return first, min(last, first + LONGEST_CLIP * self.tick)
 
-    def place_of(self, stamp: object) -> float:
-        """Return the tick of an event's time, which is the start of one, perhaps rounded."""
-        clock, (time, is_date) = self._clock, parse_time(stamp)
-        return int(clock.ticks_of(np.array([time * ((clock.second or 1) if is_date else 1) + clock.length / 2]))[0])
+    def _clip(self, first: float, last: float) -> None:
+        """Save the incidents' readings from a span that the store is about to drop."""
+        self._clips = {name: clip for name, clip in self._clips.items() if name in self.lives.by_id}
+        for life in self.lives.by_id.values():
+            start, end = self.clip_of(life)
+            if life.names and start <= last and end >= first:
+                names, before = self._clips.get(life.id, (life.names[:LEADING], None))
+                rows = self.store.read(names, self._traced, max(start, first), min(end, last))
+                self._clips[life.id] = names, Rows.joined([before, rows]) if before else rows
 
-    def stamp_of(self, place: float) -> str | float:
-        return self._clock.time_of(int(place))
+    def _with_clips(self, name: str, stored: Rows, first: float, last: float) -> Rows:
+        clips = [rows.take(slice(None), [ids.index(name)]) for ids, rows in self._clips.values() if name in ids]
+        if not clips:
+            return stored
+        rows = Rows.joined([stored, *clips])
+        times, order = np.unique(rows.times, return_index=True)
+        return rows.take(order[(times >= first) & (times <= last)])
 
-    def reached(self) -> str | float | None:
-        count = self.track.count
-        return self.stamp_of(self.track.read("place", count - 1, count)[0] + 1) if count else None
+    def heat(self, first: float, last: float, step: float) -> Heat:
+        index = self.roster.index
+        heat = Heat(self.store.read([], [], first, last).times, step, len(index))
+        for segment, rows in self.store.pieces(first, last):
+            columns = np.array([index[name] for name in segment.ids])
+            in_order = (columns == np.arange(len(columns))).all()
+            heat.add(rows["time"], rows["score"][:, : len(columns)], slice(len(columns)) if in_order else columns)
+        return heat
 
-    def steps(self, after: int) -> Steps:
-        track, most = self.track, min(MOST_STEPS, _MOST_CELLS // len(self.model.graph))
-        if self.is_live:
-            first = min(max(after, track.first, track.count - most), track.count)
-            places, scores = (track.read(name, first, track.count) for name in ("place", "score"))
-            return Steps(first, places.tolist(), scores, most=most)
-        places, scores = (track.read(name, 0, track.count) for name in ("place", "score"))
-        count = min(track.count, most)
-        starts = np.arange(count) * track.count // max(count, 1)
-        return Steps(0, places[starts].tolist(), _pooled(scores, starts), track.count / max(count, 1))
+    def traces(
+        self, names: Sequence[str], first: float, last: float, most: int, whole: dict[str, Any] | None = None
+    ) -> list[dict[str, Any]]:
+        stored, found = self.store.read(names, self._traced, first, last), []
+        for column, name in enumerate(names):
+            rows = self._with_clips(name, stored.take(slice(None), slice(column, column + 1)), first, last)
+            values = [field[:, 0] for field in rows.fields.values()]
+            values += [np.ones(len(rows.times))] * (len(values) == 1)
+            kept = thinned(values[0], values[1], stretch := stretch_for(len(rows.times), most))
+            for start, end in (whole or {}).get(name, ()):
+                kept = np.union1d(kept, np.arange(*rows.times.searchsorted([start, end])))
+            line = trace_of(rows.times[kept], *(each[kept] for each in values)) | {"stretch": stretch}
+            found.append({"lines": [line]} | self.roster.relations(name))
+        return found
 
-    def _chart(self, life: Life) -> Chart:
-        track = self.track
-        window = self._window(life, places := track.read("place", track.first, track.count))
-        named = [each["vertex"] for each in life.told.get("evidence", ()) if "vertex" in each]
-        leading = [name for name in dict.fromkeys([*life.names[:1], *named]) if name in self.index]
-        names = [name for name in dict.fromkeys([*leading, *life.names]) if name in self.index][:_MOST_INVOLVED]
-        if not (names and len(places := places[window])):
-            return Chart(places[:0], [], True)
-        involved = np.array([self.index[name] for name in names])
-        start = min(int(places.searchsorted(self.place_of(life.onset))), len(places) - 1)
-        rows = _TrackWindow(track, track.first + window.start, places, self._clock)
-        if not len(self.model.baseline):
-            scores = rows.read("observed", involved)
-            chosen = _most_telling(scores[start:], len(leading))
-            return Chart(places.copy(), [Trace(names[n], scores[:, n], np.ones(len(places))) for n in chosen], False)
-        # The sensors of a fault have not changed together, so each keeps the forecast that it had.
-        expectation, in_order = self.model.rules.expectation if life.is_alarm else Expectation(), np.sort(involved)
-        with np.errstate(over="ignore", invalid="ignore"):
-            seen = expectation.compare(rows, in_order, start).columns(in_order.searchsorted(involved))
-            chosen = _most_telling(((seen.observed - seen.expected) / seen.spread)[start:], len(leading))
-        traces = [
-            Trace(names[n], _line(seen.observed[:, n]), seen.expected[:, n], REACH * seen.spread[:, n]) for n in chosen
-        ]
-        return Chart(places.copy(), traces, True)
+    def study(self, life: Life) -> dict[str, Any]:
+        return study_of(life, self.span_of(life), self.store, self.roster.model, self.tick)
 
-
-class _TrackWindow(Window):
-    """Some rows of a track, from the row `first` on, as evidence reads them."""
-
-    def __init__(self, track: FileTrack | RingTrack, first: int, ticks: Ints, clock: Clock) -> None:
-        self._track, self._first, self.ticks, self.clock, self.fields = track, first, ticks, clock, set(FIELDS)
-
-    def read(self, name: str, vertices: Ints) -> Floats:
-        return self._track.read(name, self._first, self._first + len(self.ticks), vertices).astype(float)
-
-
-def _pooled(scores: Array, starts: Ints) -> Array:
-    """Return the highest of each stretch of ticks, so that no flag is lost between two steps."""
-    pooled = np.zeros((len(starts), scores.shape[1]), np.uint8)
-    for row, stretch in zip(pooled, np.split(scores, starts[1:]), strict=False):
-        for rows in column_chunks(stretch.shape[::-1]):
-            np.maximum(row, stretch[rows].max(axis=0), out=row)
-    return pooled
-
-
-def _most_telling(strengths: Floats, leading: int) -> list[int]:
-    """Return the `leading` columns, which the events name, and then the strongest of the others."""
-    totals = np.nansum(np.abs(strengths), axis=0)
-    totals[:leading] = np.inf
-    return np.argsort(-totals, kind="stable")[:_MOST_TRACES].tolist()
-
-
-def _line(readings: Floats) -> Floats:
-    """Return readings to draw. A slow sensor's are joined up."""
-    usual = float(np.median(gaps)) if len(gaps := np.diff(np.flatnonzero(~np.isnan(readings)))) else 1
-    return bridged(readings, _BRIDGED * (usual - 1))
-
-
-def bridged(values: Floats, longest: float) -> Floats:
-    """Fill each gap of up to `longest` values with a straight line."""
-    known, every = np.flatnonzero(np.isfinite(values)), np.arange(len(values))
-    if not len(known):
-        return values
-    gaps = np.concatenate([[np.inf], np.diff(known) - 1, [np.inf]])[known.searchsorted(every)]
-    return np.where(np.isfinite(values) | (gaps <= longest), np.interp(every, known, values[known]), np.nan)
+    def scores_of(self, life: Life) -> tuple[float, float] | None:
+        if not (life.is_open and life.is_alarm and self.store.extent):
+            return None
+        fresh = life.version, life.updated - self.tick / 2, np.nan, life.told.get("score", 0)
+        _, since, now, highest = known if (known := self._highest.get(life.id, fresh))[0] == life.version else fresh
+        for segment, rows in self.store.pieces(since):
+            columns = [segment.index[name] for name in life.names if name in segment.index]
+            # An event's score is measured against the threshold that the budget has moved.
+            scores = np.fmax.reduce(rows["score"][:, columns], axis=1, initial=np.nan)
+            scores = scores / self.gauges.get("threshold_factor", 1)
+            now, highest = float(scores[-1]), float(np.fmax.reduce(scores, initial=highest))
+        if len(self._highest) > 2 * len(self.lives.by_id):
+            self._highest = {name: each for name, each in self._highest.items() if name in self.lives.by_id}
+        self._highest[life.id] = life.version, self.store.extent[1] + self.tick / 2, now, highest
+        return now, highest

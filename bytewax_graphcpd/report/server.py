@@ -1,7 +1,6 @@
-"""Serves the page while a job runs. Browsers ask for news, so the job never waits for one."""
+"""Serves the console while a job runs. Browsers ask for news, so the job never waits for one."""
 
 import ipaddress
-import secrets
 import socket
 import sys
 import threading
@@ -11,33 +10,30 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qs
 
 from bytewax_graphcpd.core.errors import InputError, warn_once
-from bytewax_graphcpd.report.content import chart_of, fixed_content, news_of
-from bytewax_graphcpd.report.page import as_json, page_with
-from bytewax_graphcpd.report.recording import Recording
+from bytewax_graphcpd.report.access import Access, RefusalError
+from bytewax_graphcpd.report.answers import Answers
+from bytewax_graphcpd.report.content import as_json
 
 # Each connection holds a thread and one answer, so these bound what browsers that stop reading can cost.
 _MOST_CONNECTIONS, _PATIENCE_SECONDS = 32, 10
-_PIECE = 2**16
+_PIECE, _LONGEST_CONTROL = 2**16, 2**23
 # A page asks several times in this long. So one that asked within it is open, and will soon learn that the job ended.
 _FAREWELL_SECONDS = 1.0
-_STARTING = b"The job is starting, and may be training its model. This page will reload by itself.\n"
+_STARTING = "The job is starting, and may be training its model. This page will reload by itself."
 
 
 class ViewServer(ThreadingTCPServer):
-    """Listens at `[HOST:]PORT`, on loopback unless a host is named, and shows a recording once it has one.
-
-    It answers only to the `names` given and to its own, so that another site cannot read it by DNS rebinding.
-    """
+    """Listens at `[HOST:]PORT`, on loopback unless a host is named. `names` and `token` are for `Access`."""
 
     daemon_threads = True
     # On Windows, this would let two jobs share a port.
     allow_reuse_address = sys.platform != "win32"
     request_queue_size = _MOST_CONNECTIONS
 
-    def __init__(self, address: str | int, names: Iterable[str] = ()) -> None:
+    def __init__(self, address: str | int, names: Iterable[str] = (), token: str | None = None) -> None:
         host, _, port = str(address).rpartition(":")
         host = host.strip("[]") or "127.0.0.1"
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -48,15 +44,17 @@ class ViewServer(ThreadingTCPServer):
         except OSError as error:
             raise InputError(f"cannot serve the view at {address}: {error.strerror}") from None
         bound = ipaddress.ip_address(str(self.server_address[0]))
-        self._is_local = bound.is_loopback
-        own = ["localhost", host, *([] if self._is_local else [socket.gethostname()])]
-        self._names = {name.lower().rstrip(".") for name in (*own, *names)}
+        try:
+            self.access = Access(host, str(bound), names, token)
+        except InputError:
+            self.server_close()
+            raise
         shown = "localhost" if bound.is_unspecified else f"[{host}]" if ":" in host else host
         self.url = f"http://{shown}:{self.server_address[1]}/"
-        self._slots, self._making_page = threading.BoundedSemaphore(_MOST_CONNECTIONS), threading.Lock()
-        self._shown: tuple[Recording, Callable[[], str]] | None = None
-        self._page: bytes | None = None
-        self._run, self._has_ended, self._last_asked = secrets.token_hex(8), False, -float("inf")
+        self._slots = threading.BoundedSemaphore(_MOST_CONNECTIONS)
+        self.answers: Answers | None = None
+        """Until it has them, it says that the job is starting."""
+        self.last_asked = -float("inf")
 
     def start(self) -> None:
         """Begin to answer, in threads of its own."""
@@ -64,15 +62,12 @@ class ViewServer(ThreadingTCPServer):
 
     def stop(self) -> None:
         """Tell any open page that the job has ended, and stop listening."""
-        self._has_ended = True
-        if time.monotonic() - self._last_asked < _FAREWELL_SECONDS:
+        if self.answers:
+            self.answers.has_ended = True
+        if time.monotonic() - self.last_asked < _FAREWELL_SECONDS:
             time.sleep(_FAREWELL_SECONDS)
         self.shutdown()
         self.server_close()
-
-    def show(self, recording: Recording, summary: Callable[[], str]) -> None:
-        """Begin to serve a recording, and a line of counts."""
-        self._shown = recording, summary
 
     def process_request(self, request: Any, client_address: Any) -> None:
         if self._slots.acquire(blocking=False):
@@ -91,52 +86,50 @@ class ViewServer(ThreadingTCPServer):
         if not isinstance(error := sys.exception(), OSError):
             warn_once(f"the view could not answer a request: {error!r}")
 
-    def is_own(self, host: str) -> bool:
-        """Say whether a Host header names this server. Its port may be any, as it is through a tunnel."""
-        try:
-            name = (urlsplit(f"//{host}").hostname or "").rstrip(".")
-            return name in self._names or ipaddress.ip_address(name).is_loopback or not self._is_local
-        except ValueError:
-            return False
-
-    def answer(self, path: str, query: dict[str, str]) -> tuple[HTTPStatus, str, bytes]:
-        """Return the status, the type and the body for a request."""
-        if path not in ("/", "/news", "/chart"):
-            return HTTPStatus.NOT_FOUND, "text/plain", b"The view is at /\n"
-        self._last_asked = time.monotonic()
-        if self._shown is None:
-            return HTTPStatus.SERVICE_UNAVAILABLE, "text/plain", _STARTING
-        recording, summary = self._shown
-        if path == "/":
-            with self._making_page:
-                self._page = self._page or page_with(fixed_content(recording) | {"run": self._run}).encode()
-            return HTTPStatus.OK, "text/html", self._page
-        if path == "/chart":
-            return HTTPStatus.OK, "application/json", as_json(chart_of(recording, query.get("incident", ""))).encode()
-        try:
-            rows, version = int(query.get("ticks", 0)), int(query.get("version", -1))
-        except ValueError:
-            return HTTPStatus.BAD_REQUEST, "text/plain", b"ticks and version must be whole numbers\n"
-        news = {"run": self._run, "ended": self._has_ended} | news_of(recording, summary(), rows, version)
-        return HTTPStatus.OK, "application/json", as_json(news).encode()
-
 
 class _Handler(BaseHTTPRequestHandler):
     server: ViewServer
     timeout = _PATIENCE_SECONDS
 
     def do_GET(self) -> None:
-        if not self.server.is_own(self.headers.get("Host", "")):
-            self._send(HTTPStatus.FORBIDDEN, "text/plain", b"The view has another name: add this one to view_hosts\n")
-            return
-        path, _, query = self.path.partition("?")
-        self._send(*self.server.answer(path, dict(parse_qsl(query))))
+        self._answer(self._look_up)
 
-    def _refuse(self) -> None:
-        self._send(HTTPStatus.METHOD_NOT_ALLOWED, "text/plain", b"The view is read-only\n")
+    def do_POST(self) -> None:
+        self._answer(self._act)
 
     do_HEAD = do_GET
-    do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
+    do_PUT = do_PATCH = do_DELETE = do_POST
+
+    def _answer(self, make: Callable[[Answers], tuple[str, bytes]]) -> None:
+        try:
+            self.server.access.check_host(self.headers)
+            self.server.last_asked = time.monotonic()
+            if self.server.answers is None:
+                raise RefusalError(HTTPStatus.SERVICE_UNAVAILABLE, _STARTING)
+            self._send(HTTPStatus.OK, *make(self.server.answers))
+        except RefusalError as refusal:
+            self._send(refusal.status, "text/plain", f"{refusal}\n".encode(errors="replace"))
+
+    def _look_up(self, answers: Answers) -> tuple[str, bytes]:
+        path, _, query = self.path.partition("?")
+        if path == "/":
+            return "text/html", answers.page(self.server.access.describe()).encode()
+        if path[1:] not in answers.PATHS:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "The view is at /")
+        return "application/json", as_json(getattr(answers, path[1:])(parse_qs(query, keep_blank_values=True)))
+
+    def _act(self, answers: Answers) -> tuple[str, bytes]:
+        length = self.headers.get("Content-Length", "0")
+        if not (length.isdecimal() and len(length) < 10 and int(length) <= _LONGEST_CONTROL):
+            raise RefusalError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "That is too long for a control")
+        # Closing a connection that has unread data could lose the answer.
+        body = self.rfile.read(int(length))
+        if not answers.write_control:
+            raise RefusalError(HTTPStatus.METHOD_NOT_ALLOWED, "The view is read-only, since the job has no control")
+        if (self.command, self.path) != ("POST", "/control"):
+            raise RefusalError(HTTPStatus.METHOD_NOT_ALLOWED, "Only controls can be sent")
+        self.server.access.check_acting(self.headers)
+        return "application/json", as_json(answers.control(body))
 
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         self.send_response(status)
@@ -144,6 +137,9 @@ class _Handler(BaseHTTPRequestHandler):
         headers |= {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
         if status == HTTPStatus.SERVICE_UNAVAILABLE:
             headers["Refresh"] = "2"
+        if self.server.answers and self.server.answers.write_control:
+            # Another site could lay its own page over the buttons.
+            headers["X-Frame-Options"] = "DENY"
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()

@@ -1,26 +1,24 @@
-"""Times as the page shows them: dates on the wall clock of the model's zone, and other numbers as they are."""
+"""Times as the console has them: seconds since the epoch for dates, and other numbers as they are."""
 
-import math
-from datetime import UTC, timedelta
+import numpy as np
 
-from bytewax_graphcpd.core.clock import epoch_units, parse_time
-from bytewax_graphcpd.core.zones import EPOCH, zone_named
+from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.clock import Clock, epoch_units, parse_time
 
 
-def seconds_of(stamp: object) -> float | None:
-    """Return a record's time in seconds since the epoch, if it is a date or a number that looks like one."""
+def time_of(stamp: object) -> float:
+    """Return a record's time. A number that looks like an epoch time, in whatever unit, counts as a date."""
     time, is_date = parse_time(stamp)
-    unit = 1.0 if is_date else float(epoch_units(time))
-    return None if math.isnan(unit) else time / unit
+    return time if is_date else time / float(np.nan_to_num(epoch_units(time), nan=1))
 
 
-def label_of(stamp: object, zone: str | None) -> str:
-    """Return a record's time for a person to read, such as "2025-03-01 14:05"."""
-    if (seconds := seconds_of(stamp)) is None:
-        return str(stamp)
-    try:
-        local = (EPOCH + timedelta(seconds=seconds)).astimezone(zone_named(zone) if zone else UTC)
-    except OverflowError:
-        return str(stamp)
-    precision = "milliseconds" if local.microsecond else "seconds" if local.second else "minutes"
-    return local.replace(tzinfo=None).isoformat(" ", precision)
+def is_date(stamp: object) -> bool:
+    """Say whether `time_of` takes a record's time for a date."""
+    time, was_date = parse_time(stamp)
+    return was_date or not np.isnan(epoch_units(time))
+
+
+def starts_of(ticks: Ints, clock: Clock) -> Floats:
+    """Return the time at which each tick starts."""
+    starts = np.array([clock.start_of(tick) for tick in ticks.tolist()], float)
+    return starts / ((clock.second or 1) if clock.dates else np.nan_to_num(epoch_units(starts), nan=1))

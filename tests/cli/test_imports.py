@@ -38,7 +38,7 @@ def test_a_small_job_on_files_loads_only_what_it_uses(tmp_path):
     (edges := tmp_path / "edges.csv").write_text("source,target\na,b\n")
     (readings := tmp_path / "in.csv").write_text("time,a,b\n" + "".join(f"{t},{t % 3},{t % 5}\n" for t in range(200)))
     loaded = loaded_by(COMMAND, "run", "--input", readings, "--graph", edges, "--detector=gfss", "--set=sigma=1")
-    unused = {"kafka", "confluent_kafka", "numba", "networkx", "plotly", "prometheus_client", "pyarrow", "rich"}
+    unused = {"kafka", "confluent_kafka", "numba", "networkx", "prometheus_client", "pyarrow", "rich"}
     unused |= {"apprise", "requests"}
     unused |= {f"scipy.{name}" for name in ("ndimage", "signal", "stats")}
     unused |= {f"bytewax_graphcpd.{name}" for name in ("cli.demo", "connectors.kafka.feed", "interactive", "report")}

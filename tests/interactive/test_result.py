@@ -11,7 +11,8 @@ import pytest
 import bytewax_graphcpd as gcpd
 from tests.detectors.test_contract import fitted
 from tests.interactive.test_frames_in import FLAT, FRAME, HOURS, MODEL, NAMES, VALUES
-from tests.report.test_report import HOSTILE, browser  # noqa: F401
+from tests.report.browsing import HOSTILE
+from tests.report.conftest import browser  # noqa: F401
 from tests.support.running import eventually
 
 
@@ -62,7 +63,7 @@ def test_a_notebook_shows_the_report_of_a_run_and_of_an_update(browser, tmp_path
         browser.switch_to.default_content()
         browser.switch_to.frame(number)
         eventually(lambda: browser.execute_script("return document.body?.dataset.ready"))
-        assert HOSTILE[3] in browser.execute_script("return document.getElementById('incidents').textContent")
+        assert HOSTILE[3] in browser.execute_script("return document.getElementById('detail').textContent")
         assert browser.execute_script("return window.ran") is None
         assert "95% of readings in the band" in browser.execute_script("return element('legend').textContent")
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

@@ -10,7 +10,6 @@ from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.registry import BUILT_IN
 from bytewax_graphcpd.model.band import COVERAGE
 from bytewax_graphcpd.report.replaying import recording_from
-from bytewax_graphcpd.report.sensor_recording import bridged
 from tests.detectors.test_contract import fitted, scene
 
 
@@ -45,7 +44,7 @@ def test_it_follows_a_daily_shape_that_was_learned_after_the_fit():
 
 
 @pytest.mark.parametrize("shift", [4, 80], ids=["moderate", "wild"])
-def test_sensors_that_shift_together_do_not_drag_each_others_band(shift):
+def test_a_study_takes_off_what_sensors_that_shift_together_gave_each_others_forecasts(shift):
     random, ticks = np.random.default_rng(0), np.arange(2700)
     # The weather's hold on the first three changes after the fit, so their weights must be the learned ones.
     hold = np.where((ticks[:, None] >= 600) & (np.arange(10) < 3), 1.2, 1)
@@ -55,11 +54,15 @@ def test_sensors_that_shift_together_do_not_drag_each_others_band(shift):
     model = gcpd.fit(values[:600], nx.cycle_graph(10))
     recording = recording_from(gcpd.run(model, values[600:], times=ticks[600:])._scored)
     event = {"incident": "i", "type": "alarm", "state": "open", "time": 2650, "onset": 2650, "vertices": list("012")}
-    chart = recording.chart(recording.lives.add(event))
-    for trace in chart.traces:
+    study = recording.study(recording.lives.add(event))
+    assert study["times"] == list(range(2650, 2700)) and len(study["means"]) == 3
+    for name, observed, expected in study["means"]:
+        (line,) = recording.traces([name], 2650, 2700, 100)[0]["lines"]
+        unchanged = np.add(line["expected"], dict(study["takenUp"]).get(name, 0))
         # The peers' own noise is 0.2, against 2 for the weather that they share.
-        assert np.abs(trace.expected - truth[chart.places, int(trace.name)])[chart.places >= 2650].mean() < 0.35
-    assert len(chart.traces) == 3
+        assert np.abs(unchanged - truth[2650:, int(name)]).mean() < 0.35
+        assert observed == pytest.approx(values[2650:, int(name)].mean())
+        assert observed - expected == pytest.approx(shift, abs=0.3)
 
 
 def test_a_meter_is_shown_as_its_rate_and_a_slow_sensor_has_a_band():
@@ -72,10 +75,3 @@ def test_a_meter_is_shown_as_its_rate_and_a_slow_sensor_has_a_band():
     np.testing.assert_allclose(readings[1:, 0], np.diff(values[1000:, 0]))
     np.testing.assert_allclose(np.nanmedian(expected, axis=0), truth, atol=0.6)
     np.testing.assert_allclose(np.nanmedian(reaches, axis=0), [1.96, 3.92, 1.96], rtol=0.2)
-
-
-def test_only_short_inner_gaps_are_bridged():
-    nan = np.nan
-    np.testing.assert_array_equal(
-        bridged(np.array([nan, 1, nan, 3, nan, nan, 9, nan]), 1), [nan, 1, 2, 3, nan, nan, 9, nan]
-    )
