@@ -10,7 +10,7 @@ LOWEST_TESTS ?= -m quick $$(build/lowest/bin/python -c "$(QUICK_FILES)")
 .PHONY: demo quick test slow lowest wheels lint api
 
 demo: $(VENV)/.product
-	$(BIN)/graphcpd demo
+	$(BIN)/graphcpd demo plant
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup

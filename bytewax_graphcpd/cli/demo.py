@@ -47,6 +47,8 @@ def run_demo(scenario: str, seed: int, keep: Path | None, view: str | None = Non
             report = _report_path(keep) if keep or view is None else None
             with nullcontext() if view is None else slowly_on_stdin(folder / scene.files["input"], scene):
                 keys = {"report": report} | ({} if view is None else {"input": "-", "view": view})
+                if view is not None and job.reads == "readings":
+                    keys["control"] = Path(scratch, "controls.jsonl")
                 run_job(load_job(folder / "job.toml", keys), summary, abandon, end_phases)
         events = [json.loads(line) for line in (folder / "alarms.jsonl").read_bytes().splitlines()]
     say(summary.headline())
@@ -77,11 +79,11 @@ def _compare(scene: Scenario, events: list[Event], reached: float | None) -> Non
             and set(event["vertices"]) & set(change.vertices)
         ]
         explained |= {event["incident"] for event in near}
-        row = [str(change.tick), change.what, str(len(change.vertices))]
+        row = [scene.time_text(change.tick), change.what, str(len(change.vertices))]
         if near:
             last, found = latest[near[0]["incident"]], scene.tick_of(near[0]["time"])
             named = f"{len(last['vertices'])} ({len(set(last['vertices']) & set(change.vertices))} planted)"
-            row += [str(found), str(found - change.tick), f"{last['peak']} {last['direction']}", named]
+            row += [scene.time_text(found), str(found - change.tick), f"{last['peak']} {last['direction']}", named]
         is_due = reached is not None and scene.tick_of(reached) > change.tick
         table.add_row(*row, *([] if near else ["missed" if is_due else "not yet"]))
     console = Console(highlight=False)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 DETECTORS = "scan", "dagfss", "agfss", "gfss", "cusum", "consensus-cusum", "graph-stream", "reception", "structure"
 METHODS = "smoothness", "regression", "fgl-3sr", "igl-3sr"
 ACTIONS = "silence", "unsilence", "accept", "false", "confirm", "replace", "retire", "budget"
-SCENARIOS = "sensors", "graph-stream", "reception", "structure"
+SCENARIOS = "sensors", "plant", "graph-stream", "reception", "structure"
 
 
 def text(metavar: str, description: str, *names: str) -> Any:

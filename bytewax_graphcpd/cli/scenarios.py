@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ from bytewax_graphcpd.cli.simulation.call_graphs import call_graphs
 from bytewax_graphcpd.cli.simulation.radio import DAY, FIRST_DAY, RadioNetwork
 from bytewax_graphcpd.cli.simulation.sensors import Planted, pressure_network
 from bytewax_graphcpd.cli.simulation.spins import regular_couplings, sample_spins
+from bytewax_graphcpd.cli.simulation.wind_farm import HISTORY, TICKS, TICKS_A_DAY, wind_farm
 from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.clock import parse_time
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Scenario:
     ticks: int
     longest_delay: int
     tick_of: Callable[[Any], int] = int
+    time_text: Callable[[int], str] = str
+    """How the table of what was found shows a tick."""
 
 
 def _write_points(path: Path, names: Iterable[str], points: Floats) -> None:
@@ -34,8 +39,10 @@ def _write_points(path: Path, names: Iterable[str], points: Floats) -> None:
     path.write_text("vertex,x,y\n" + "".join(rows))
 
 
-def _write_table(path: Path, names: Iterable[str], cells: Iterable[list[str]]) -> None:
-    rows = (f"{tick},{','.join(row)}\n" for tick, row in enumerate(cells))
+def _write_table(
+    path: Path, names: Iterable[str], cells: Iterable[list[str]], stamp: Callable[[int], str] = str
+) -> None:
+    rows = (f"{stamp(tick)},{','.join(row)}\n" for tick, row in enumerate(cells))
     path.write_text(f"time,{','.join(names)}\n" + "".join(rows))
 
 
@@ -56,6 +63,24 @@ def sensors(seed: int, folder: Path) -> Scenario:
         planted,
         ticks=len(values),
         longest_delay=100,
+    )
+
+
+def plant(seed: int, folder: Path) -> Scenario:
+    """Simulate a wind farm, with dates, devices and a driver."""
+    farm, first, tick = wind_farm(seed), datetime(2025, 11, 3, tzinfo=UTC), timedelta(days=1) / TICKS_A_DAY
+    _write_points(folder / "turbines.csv", farm.places, np.array(list(farm.places.values())))
+    cells = np.column_stack(list(farm.readings.values())).round(2).astype(str).tolist()
+    _write_table(folder / "farm.csv", farm.readings, cells, lambda number: f"{first + number * tick:%Y-%m-%dT%H:%MZ}")
+    return Scenario(
+        f"{len(farm.places) - 1} wind turbines and a mast for {TICKS // TICKS_A_DAY} days",
+        {"input": "farm.csv", "coordinates": "turbines.csv"},
+        {"train": HISTORY, "false_alarm_every": "1y", "timezone": "UTC", "set": {"drivers": "mast.wind"}},
+        farm.planted,
+        ticks=TICKS,
+        longest_delay=42 * TICKS_A_DAY,
+        tick_of=lambda time: round((parse_time(time)[0] - first.timestamp()) / tick.total_seconds()),
+        time_text=lambda number: f"{first + number * tick:%d %b %H:%M}",
     )
 
 
@@ -110,6 +135,7 @@ def switches(seed: int, folder: Path) -> Scenario:
 
 SCENARIOS: dict[str, Callable[[int, Path], Scenario]] = {
     "sensors": sensors,
+    "plant": plant,
     "graph-stream": graphs,
     "reception": stations,
     "structure": switches,
