@@ -1,4 +1,4 @@
-"""How quickly the live view answers in Chromium, and what it costs the job: python -m benchmarks.view [PART ...]."""
+"""How quickly the console answers in Chromium, and what it costs the job: python -m benchmarks.view [PART ...]."""
 
 import json
 import os
@@ -18,27 +18,34 @@ import numpy as np
 
 import bytewax_graphcpd as gcpd
 from benchmarks.common import print_table, run_parts
-from tests.report.browsing import chromium
+from tests.report.browsing import Console, chromium
+from tests.report.serving import answer_at
 from tests.support.running import GRAPHCPD, background, eventually
 
 SIZES = 200, 10_000
-# Enough to fill the heat map at 10,000 sensors. After them, ticks come at this rate.
-BACKLOG, TICKS_A_SECOND = 300, 2
+# Enough to fill the store at 10,000 sensors. After them, ticks come at this rate.
+BACKLOG, TICKS_A_SECOND = 1000, 2
 TICKS_BETWEEN_SHIFTS = 7
 
 # Notes when each incident has been painted: a task that is queued from a frame's callback runs after that frame.
 WATCH_LIST = """
 window.painted = {};
 new MutationObserver(() => {
-  const ids = [...element("incidents").children].map((row) => row.dataset.id);
+  const ids = [...element("incidents").querySelectorAll("a")].map((row) => placeOf(row.hash).incident);
   requestAnimationFrame(() => setTimeout(() => ids.forEach((id) => (painted[id] ??= Date.now() / 1000))));
 }).observe(element("incidents"), { childList: true });
 """
-SLIDE = """
-const [step, done] = arguments, start = performance.now();
-Object.assign(element("slider"), { value: step }).dispatchEvent(new Event("input"));
-requestAnimationFrame(() => setTimeout(() => done((performance.now() - start) / 1000)));
+# Does what a user would, and returns the seconds until the page has its readings and has been painted.
+TIMED = """
+const [value, done] = arguments, start = performance.now();
+%s;
+const look = () => (element("detail").ariaBusy === "true" ? setTimeout(look, 2) : finish());
+const finish = () => requestAnimationFrame(() => setTimeout(() => done((performance.now() - start) / 1000)));
+setTimeout(look);
 """
+SLIDE = TIMED % 'Object.assign(element("slider"), { value }).dispatchEvent(new Event("input"))'
+SEARCH = TIMED % 'Object.assign(element("search"), { value }).dispatchEvent(new Event("input"))'
+OPEN = TIMED % 'element("matches").firstChild.click()'
 
 
 @cache
@@ -68,13 +75,21 @@ def job(folder, *flags):
         yield process, next(urls) if "--view=0" in flags else None
 
 
-def show(browser, url):
-    browser.get(url)
-    eventually(lambda: browser.execute_script("return document.body?.dataset.ready"), 180)
+def look_ups(user, size, count):
+    """Returns the seconds of each search, and of opening the page of what it found."""
+    seconds = []
+    for number in np.random.default_rng(2).choice(size, count, replace=False):
+        seconds.append([user.browser.execute_async_script(each, f"s{number}") for each in (SEARCH, OPEN)])
+        assert user.text("#subject") == f"s{number}" and "read" in user.text("#related output")
+    return np.transpose(seconds)
+
+
+def spread(seconds):
+    return f"{np.median(seconds):.3f} / {max(seconds):.3f}"
 
 
 def answers_at(size, shifts, folder, browser):
-    """Returns the seconds from each `open` event to its row on the screen, and those of each step of the slider."""
+    """Returns the seconds from each `open` event to its row on the screen, and those of the slider and of look-ups."""
     (points, header), random, opened = network(folder, size), np.random.default_rng(1), queue.SimpleQueue()
     with job(folder, "--input=-", "--view=0") as (process, url):
 
@@ -86,8 +101,8 @@ def answers_at(size, shifts, folder, browser):
         threading.Thread(target=listen, daemon=True).start()
         process.stdin.writelines([header, *(line(tick, random.normal(size=size)) for tick in range(BACKLOG))])
         process.stdin.flush()
-        show(browser, url)
-        eventually(lambda: browser.execute_script("return view.news.ticks") >= BACKLOG - 3, 180)
+        eventually(lambda: (answer_at(url).get("extent") or [0])[-1] >= BACKLOG - 3, 180)
+        user = Console(browser).open(url)
         browser.execute_script(WATCH_LIST)
         for tick in range(shifts * TICKS_BETWEEN_SHIFTS + 3):
             values, (number, age) = random.normal(size=size), divmod(tick, TICKS_BETWEEN_SHIFTS)
@@ -102,23 +117,34 @@ def answers_at(size, shifts, folder, browser):
         painted = eventually(
             lambda: (seen := browser.execute_script("return painted")).keys() >= events.keys() and seen
         )
-        steps = [browser.execute_async_script(SLIDE, step) for step in range(BACKLOG - 30, BACKLOG)]
-    return [painted[incident] - at for incident, at in events.items()], steps
+        steps = [browser.execute_async_script(SLIDE, step) for step in range(30)]
+        found = look_ups(user, size, shifts)
+    return [painted[incident] - at for incident, at in events.items()], steps, *found
 
 
 def answers(repeats):
     rows = []
     for size in SIZES:
         with tempfile.TemporaryDirectory() as folder, chromium(Path(folder, "profile")) as browser:
-            delays, steps = answers_at(size, 4 * repeats, Path(folder), browser)
-        spans = (f"{np.median(each):.3f}, at worst {max(each):.3f}" for each in (delays, steps))
-        rows.append([f"{size:,}", len(delays), *spans])
-    print_table(["Sensors", "Incidents", "Seconds from event to screen", "Seconds for a slider step"], rows)
+            rows.append([f"{size:,}", *map(spread, answers_at(size, 4 * repeats, Path(folder), browser))])
+    print_table(["Sensors; seconds, median / worst", "Event to screen", "Slider", "Search", "A sensor's page"], rows)
+
+
+def report(repeats):
+    """Look-ups in reports that are past their size."""
+    rows = []
+    for size, ticks in ((10_000, 400), (100_000, 40)):
+        with tempfile.TemporaryDirectory() as folder, chromium(Path(folder, "profile")) as browser:
+            values, page = np.random.default_rng(1).normal(size=(ticks, size)).round(2), Path(folder, "report.html")
+            gcpd.run(scattered(size)[1], values).save_report(page)
+            found = look_ups(Console(browser).open(page), size, 4 * repeats)
+            rows.append([f"{size:,} × {ticks}", f"{page.stat().st_size / 1e6:.0f}", *map(spread, found)])
+    print_table(["A report's sensors × ticks", "MB", "Search, s: median / worst", "A sensor's page"], rows)
 
 
 def stop_reading(stack, url):
-    """Ask for the page and for all the news on several connections, and read none of the answers."""
-    for path in ["/", "/news"] * 4:
+    """Ask for the largest answers on several connections, and read none of the answers."""
+    for path in ["/network", "/heat"] * 4:
         stuck = stack.enter_context(socket.socket())
         stuck.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
         stuck.connect(("127.0.0.1", urlsplit(url).port))
@@ -147,22 +173,21 @@ def seconds_for_backlog(folder, browser, watcher):
 
 
 def cost(repeats):
-    size, ticks, random = SIZES[-1], 600, np.random.default_rng(1)
+    size, ticks, random = SIZES[-1], 1500, np.random.default_rng(1)
     watchers = ["No view", "A view, with no browser", "Browsers that stop reading", "Chromium, on the same cores"]
     with tempfile.TemporaryDirectory() as name, chromium(Path(name, "profile")) as browser:
         folder, values = Path(name), random.normal(size=(ticks, size))
         values[20:25, 0] += 20
         values[-5:, 1] += 20
         (folder / "in.csv").write_text(network(folder, size)[1] + "".join(map(line, range(ticks), values)))
-        seconds = np.median(
-            [[seconds_for_backlog(folder, browser, each) for each in watchers] for _ in range(repeats)], axis=0
-        )
+        seconds = np.array([[seconds_for_backlog(folder, browser, each) for each in watchers] for _ in range(repeats)])
+    ratios = np.median(seconds / seconds[:, :1], axis=0)
     rows = [
-        [name, f"{size / each[0]:,.0f}", *(f"{ratio:.2f}" for ratio in each / seconds[0])]
-        for name, each in zip(watchers, seconds, strict=True)
+        [name, f"{size / each:,.0f}", *(f"{ratio:.2f}" for ratio in own)]
+        for name, each, own in zip(watchers, np.median(seconds[:, :, 0], axis=0), ratios, strict=True)
     ]
     print_table([f"{size:,} sensors", "Readings a second", "Time ÷ no view", "Processor time ÷ no view"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, "repeats", 3, {"answers": answers, "cost": cost})
+    run_parts(__doc__, "repeats", 3, {"answers": answers, "report": report, "cost": cost})

@@ -89,6 +89,11 @@ class Roster:
             points[unplaced] = beneath(int(unplaced.sum()))
         return points
 
+    def is_driver(self, name: str) -> bool:
+        """Say whether a sensor only helps to predict others."""
+        drivers, vertex = self.model.baseline.drivers, self.model.graph.index.get(name)
+        return bool(drivers and vertex is not None and drivers.chosen[vertex])
+
     def relations(self, name: str) -> dict[str, Any]:
         """Return what a sensor is predicted from, the weightiest first, and what of it is watched."""
         baseline, graph = self.model.baseline, self.model.graph

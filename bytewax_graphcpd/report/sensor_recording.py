@@ -132,7 +132,10 @@ class SensorRecording(Recording):
         for column, name in enumerate(names):
             rows = self._with_clips(name, stored.take(slice(None), slice(column, column + 1)), first, last)
             values = [field[:, 0] for field in rows.fields.values()]
-            values += [np.ones(len(rows.times))] * (len(values) == 1)
+            if len(values) == 1:
+                values.append(np.ones(len(rows.times)))
+            elif self.roster.is_driver(name):
+                values[1:] = np.full((2, len(rows.times)), np.nan)
             kept = thinned(values[0], values[1], stretch := stretch_for(len(rows.times), most))
             for start, end in (whole or {}).get(name, ()):
                 kept = np.union1d(kept, np.arange(*rows.times.searchsorted([start, end])))

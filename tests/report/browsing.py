@@ -204,6 +204,7 @@ class Console:
         return 0 <= top < self.ask("innerHeight") - 40
 
 
-def on(*kinds):
-    """Runs a test for a `user` of each kind: "desktop", "phone" or "firefox"."""
-    return pytest.mark.parametrize("user", kinds, indirect=True)
+def on(*kinds, slow=()):
+    """Runs a test for a `user` of each kind, "desktop", "phone" or "firefox", and under `make slow` for some more."""
+    later = [pytest.param(kind, marks=pytest.mark.slow) for kind in slow]
+    return pytest.mark.parametrize("user", [*kinds, *later], indirect=True)

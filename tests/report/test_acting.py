@@ -97,7 +97,7 @@ def silence_and_end_it(user, job):
     return incident
 
 
-@on("desktop", "phone", "firefox")
+@on("phone", "firefox", slow=["desktop"])
 def test_an_incident_is_silenced_and_the_silence_is_listed_and_ended(user, job):
     incident = silence_and_end_it(user, job)
     written = json_lines((job.folder / "controls.jsonl").read_text())[-2]
@@ -111,7 +111,7 @@ def test_controls_go_to_a_topic(user, broker, tmp_path):
     assert [each["action"] for each in broker.read(topic)] == ["silence", "unsilence"]
 
 
-@on("desktop", "phone")
+@on("desktop", slow=["phone"])
 def test_an_incident_is_confirmed_accepted_or_marked_false(user, job):
     _, incident = job.incident()
     user.open(job.url, incident=incident)
@@ -213,7 +213,7 @@ Promise.all([send(json), send({ mode: "no-cors" }), send({ mode: "no-cors", ...j
 """
 
 
-@on("desktop", "firefox")
+@on("desktop", slow=["firefox"])
 def test_a_page_of_another_origin_can_neither_act_nor_frame_the_buttons(user):
     with (
         served(write_control=(written := []).append) as (server, _),

@@ -2,6 +2,7 @@
 
 import re
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from selenium.webdriver.common.keys import Keys
 
 import bytewax_graphcpd as gcpd
 from bytewax_graphcpd.connectors.kafka.troubles import WARN_AFTER, Trouble, Troubles
+from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.viewing import Pages
 from bytewax_graphcpd.report import content
@@ -21,7 +23,13 @@ from tests.support.running import eventually
 pytestmark = pytest.mark.xdist_group("report")
 
 
-@on("desktop", "phone", "firefox")
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
+    """A slow machine must not make a test's feed count as paused."""
+    monkeypatch.setattr(content, "_PAUSED_SECONDS", 600)
+
+
+@on("desktop", slow=["phone", "firefox"])
 def test_an_open_incidents_means_and_score_move_on_with_the_job(user):
     with served() as (server, recording):
         user.open(server.url)
@@ -58,7 +66,7 @@ def test_a_heat_map_that_is_zoomed_up_to_the_present_goes_on(user):
         user.sees("#now", "234")
 
 
-@on("desktop", "phone")
+@on("desktop", slow=["phone"])
 def test_zooming_in_shows_every_reading_of_a_span_that_was_thinned(user):
     with served() as (server, recording):
         (block := rows(0, 20_000)).fields["observed"][12_345] = -7
@@ -74,7 +82,7 @@ def test_zooming_in_shows_every_reading_of_a_span_that_was_thinned(user):
         assert "Thinned" not in user.text("#legend")
 
 
-@on("desktop", "phone")
+@on("phone", slow=["desktop"])
 def test_it_says_when_the_job_cannot_read_and_when_it_is_gone(user, monkeypatch):
     troubles, pages = Troubles("readings"), Pages(load_job(None, {"input": "in.csv"}))
     with served(about=About(str, problems=pages._problems)) as (server, recording):
@@ -108,6 +116,17 @@ def test_it_says_when_the_job_cannot_read_and_when_it_is_gone(user, monkeypatch)
         user.sees("#now", "2000")
 
 
+def test_a_job_that_is_far_behind_the_clock_is_not_called_live(user):
+    with served() as (server, recording):
+        minutes, now = Clock(60, dates=True, second=1), int(time.time() // 60)
+        recording.add([rows(now - 400, now - 300, clock=minutes)])
+        user.open(server.url)
+        assert user.text("#state") == "Behind" and "5 h behind the clock" in user.text("#tiles")
+        assert "None open" not in user.text("#tiles")
+        recording.add([rows(now - 300, now, clock=minutes)])
+        user.sees("#state", "Live")
+
+
 def test_a_stalled_feed_and_a_job_that_has_ended(user):
     with served() as (server, recording):
         recording.add([rows(0, 50)], [event("s", "2025-03-01T10:00:00Z", type="stalled", vertices=["*"], peak="*")])
@@ -137,7 +156,7 @@ def test_a_real_broker_that_goes_down_and_comes_back(user, tmp_path):
             eventually(lambda: "Kafka" not in user.text("#problems"))
 
 
-@on("desktop", "phone", "firefox")
+@on("desktop", slow=["phone", "firefox"])
 def test_names_stay_text_everywhere(user):
     def is_safe():
         return user.ask("[window.ran, document.querySelectorAll('img, main b b, script').length]") == [None, 2]
@@ -154,10 +173,9 @@ def test_names_stay_text_everywhere(user):
         user.click("dialog button", "Cancel")
         for name in HOSTILE:
             assert user.search(name) == [name] and user.text("#subject") == name and name in user.browser.title
-        user.browser.refresh()
-        user.sees("#traces output", "49: read 49")
         user.drag("#map", [user.place(HOSTILE[1])])
         assert HOSTILE[1] in user.text("#tip" if user.is_phone else "#subject") and is_safe()
+        user.open(server.url, sensor=HOSTILE[3]).sees("#traces output", "49: read 49")
         user.browser.get(f"{server.url}#sensor={HOSTILE[2]}")
         eventually(lambda: user.text("#subject") == HOSTILE[2], 10)
         user.open(server.url, sensor=f"{HOSTILE[1]}?")

@@ -36,13 +36,14 @@ def test_a_sensor_is_found_by_part_of_its_name_and_shows_any_day(user, plant):
     assert others[:2] == [DRIVER, f"{PUMPS[7]}.heat"] and "Its drivers" in user.text("#related")
     for name, said in zip(others, user.texts("#related output"), strict=True):
         assert said.startswith(f"2025-03-30 23:00: read {plant.readings[name]['2025-03-30 23:00']:g}")
+    assert "expected" not in user.texts("#related output")[0], "a driver has no forecast"
     user.click("#detail-span button", "›")
     assert [row[0] for row in user.table()][::22] == ["2025-03-31 00:00", "2025-03-31 22:00"]
     user.browser.refresh()
     user.sees("#traces output", "2025-03-31 22:00")
 
 
-@on("desktop", "phone")
+@on("phone", slow=["desktop"])
 def test_a_device_has_its_quantities_and_its_incidents(user, plant):
     assert user.open(plant.report).search("pump_12") == [PUMPS[12], f"{PUMPS[12]}.flow", RAISED]
     assert user.texts("#traces .heading a") == [f"{PUMPS[12]}.flow", RAISED]
@@ -52,7 +53,7 @@ def test_a_device_has_its_quantities_and_its_incidents(user, plant):
     eventually(lambda: user.text("#subject") == PUMPS[12])
 
 
-@on("desktop", "phone", "firefox")
+@on("desktop", "firefox", slow=["phone"])
 def test_an_incident_has_one_count_labelled_times_and_every_sensor(user, plant):
     last = plant.last_event(SHIFTED[0])
     user.open(plant.report, incident=last["incident"])
@@ -74,7 +75,7 @@ def test_an_incident_has_one_count_labelled_times_and_every_sensor(user, plant):
     assert user.text("#subject") == SHIFTED[-1] and "too low" in user.text("#badges")
 
 
-@on("desktop", "phone")
+@on("desktop", slow=["phone"])
 def test_the_list_is_filtered_and_sorted(user, plant):
     def listed():
         while user.text("#more"):
@@ -104,7 +105,7 @@ def test_the_list_is_filtered_and_sorted(user, plant):
     assert user.is_in_view("#subject") and user.text("#subject").startswith(f"{sizes[0]} sensors")
 
 
-@on("desktop", "phone", "firefox")
+@on("desktop", "phone", slow=["firefox"])
 def test_faulty_sensors_are_marked_and_both_pictures_open_a_sensor(user, plant):
     def open_at(canvas, point, text):
         user.drag(canvas, [point])
@@ -138,14 +139,14 @@ def test_the_report_says_what_it_was_made_from(user, plant):
 
 def test_a_drag_zooms_a_chart_and_the_forecast_can_be_taken_off(user, plant):
     def ink_height():
-        """How much of the chart's height the readings of its first day take."""
+        """How much of the chart's height its first readings take."""
         code = "[...document.querySelector('#traces canvas').getContext('2d').getImageData(60, 10, 30, 190).data]"
         return np.ptp(np.flatnonzero((np.reshape(user.ask(code), (190, 30, 4)) @ [-1, 0, 0, 1] > 140).any(axis=1)))
 
     user.open(plant.report, sensor=RAISED, from_=plant.readings.index[800], to=plant.readings.index[900])
     swing = ink_height()
     user.click("#detail-span button", "Less the forecast")
-    assert ink_height() > 0 and ink_height() < swing
+    assert 0 < ink_height() < swing
     width = user.find("#traces canvas").size["width"] - 60
     user.drag("#traces canvas", [(52 + 0.595 * width, 50), (52 + 0.795 * width, 60)])
     assert [row[0] for row in user.table()] == list(plant.readings.index[860:880])
@@ -193,7 +194,7 @@ def test_the_theme_follows_the_system(user, plant):
     eventually(lambda: brightness().max() < 90, 10)
 
 
-@on("desktop", "firefox")
+@on("desktop", slow=["firefox"])
 def test_it_all_works_by_keyboard(user, plant):
     def tab_to(selector):
         """A date's field has several stops, so it takes at least as many presses as there are elements on the way."""

@@ -103,6 +103,7 @@ def test_whole_graphs_have_a_report_of_their_streams(user, tmp_path):
     assert dict(changes)[strongest["time"]] == pytest.approx(strongest["score"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_with_nothing_to_show(user, tmp_path):
     save_model(configure(nx.empty_graph(1), sigma=1, tick=1), tmp_path / "model")
     (tmp_path / "in").touch()

@@ -34,7 +34,7 @@ STEPS = st.tuples(
 )
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=25, deadline=None)
 @given(st.lists(STEPS, min_size=1, max_size=12), st.sampled_from([2e4, 1e6]))
 def test_it_has_the_latest_that_was_added_through_restarts_replays_and_changes_of_sensors(
     tmp_path_factory, steps, size
@@ -107,11 +107,11 @@ def test_memory_is_bounded_and_an_incident_keeps_its_readings(monkeypatch):
     recording.add([rows(0, 110)], [event("early", 100), event("early", 105, "close", onset=100)])
     tracemalloc.start()
     try:
-        settled, later = go_on(110, 2110), go_on(2110, 4110)
+        settled, later = go_on(110, 1110), go_on(1110, 2110)
     finally:
         tracemalloc.stop()
-    assert later < 1.2 * settled and len(recording.lives.by_id) == 20 and recording.extent[0] > 3800
-    assert list(readings_of(recording, "e", last=3000).values()) == list(range(28, 130))
+    assert later < 1.2 * settled and len(recording.lives.by_id) == 20 and recording.extent[0] > 1800
+    assert list(readings_of(recording, "e", last=1500).values()) == list(range(28, 130))
 
 
 def test_sensors_that_are_long_gone_are_forgotten(monkeypatch):

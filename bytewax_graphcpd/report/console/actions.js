@@ -97,10 +97,13 @@ const actions = (() => {
   }
 
   function buttons(names, target, about) {
-    // The target is in the markup, so that `fill` sees when it changes.
+    // What it acts on is in the markup, so that `fill` sees when that changes.
     return data.acting
       ? names.map((action) =>
-          button(ACTIONS[action][0], () => ask(action, target, about), { name: action, value: JSON.stringify(target) }),
+          button(ACTIONS[action][0], () => ask(action, target, about), {
+            name: action,
+            value: JSON.stringify([target, about]),
+          }),
         )
       : [];
   }

@@ -22,7 +22,7 @@ function writeAddress(place, isNew) {
 
 function go(place) {
   if (addressOf(place) !== location.hash) writeAddress(place, true);
-  return detail.open(place, true);
+  return detail.open(place);
 }
 
 document.addEventListener("click", (event) => {

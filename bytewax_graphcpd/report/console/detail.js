@@ -69,6 +69,7 @@ const detail = (() => {
 
   function build() {
     [view.subject, cursor] = [wanted(), null];
+    hasOwnSpan &&= Object.keys(asked).length > 0;
     for (const id of ["badges", "actions", "facts", "traces", "legend", "related"])
       Object.assign(element(id), { filledWith: null }).replaceChildren();
     page = pageOf(view.subject);
@@ -81,24 +82,20 @@ const detail = (() => {
     actions.showOutcome();
     standing.draw();
     const incident = view.incidents.get(view.subject.incident);
-    if (incident?.names.length && !(data.isLive && (incident.isOpen || !asked.incident))) heat.reveal(incident.opened);
+    if (incident?.names.length && (asked.incident || !data.isLive)) {
+      heat.reveal(data.isLive && incident.isOpen ? view.news.extent?.[1] : incident.opened);
+    }
     heat.draw();
   }
 
-  // Shows what an address names. If a user has just asked for it, it comes into view.
-  function open(place, isAsked) {
+  // Shows what an address names, and brings it into view.
+  function open(place) {
     // From an incident to one of its sensors, and from there to a peer, the span stays.
-    hasOwnSpan = Boolean(
-      isAsked &&
-      !place.incident &&
-      page &&
-      (hasOwnSpan || page.sensors().includes(place.sensor)) &&
-      Object.keys(place).length,
-    );
+    hasOwnSpan = !place.incident && (hasOwnSpan || Boolean(page?.sensors().includes(place.sensor)));
     asked = place;
     tip.hide();
     build();
-    if (isAsked && Object.keys(place).length) {
+    if (Object.keys(place).length) {
       element("subject").focus({ preventScroll: true });
       const { top } = element("detail").getBoundingClientRect();
       if (top < 0 || top > innerHeight - (isNarrow() ? innerHeight / 1.2 : 420)) element("detail").scrollIntoView();
@@ -111,13 +108,17 @@ const detail = (() => {
     if (!Object.keys(asked).length) writeAddress((asked = { ...view.subject }), false);
   }
 
-  function draw() {
+  function drawToolbar() {
     const kind = `${view.news.dates} ${data.noun === "sensors" && view.news.tick}`;
     if (toolbarKind !== (toolbarKind = kind))
       updateToolbar = spanToolbar(element("detail-span"), span, differenceButton);
-    page.draw();
     element("detail-span").hidden = !page.cards.length || !view.news.extent;
     updateToolbar();
+  }
+
+  function draw() {
+    page.draw();
+    drawToolbar();
     page.cards.forEach((card) => card.draw());
     drawLegend();
   }
@@ -133,7 +134,10 @@ const detail = (() => {
     element("detail").ariaBusy = "true";
     await mine.load?.();
     if (mine !== page || !exists(view.subject)) return void (element("detail").ariaBusy = "false");
+    if (hasOwnSpan) span.advance();
+    else span.set(...mine.span());
     mine.draw();
+    drawToolbar();
     for (let cards; (cards = mine.cards.filter((card) => !loaded.has(card)).slice(0, AT_ONCE)).length;) {
       const margin = view.news.tick;
       const traces = await source.traces(
@@ -150,19 +154,12 @@ const detail = (() => {
     element("detail").ariaBusy = "false";
   });
 
-  // Takes in news, and says whether the page is another one now.
+  // Takes in news.
   function advance() {
-    if (
-      addressOf(wanted()) !== addressOf(view.subject) ||
-      (Object.keys(view.subject).length && Boolean(page.isNotice) === exists(view.subject))
-    ) {
-      build();
-      return true;
-    }
-    if (hasOwnSpan) span.advance();
-    else span.set(...page.span());
-    page.draw();
-    return false;
+    const hasComeOrGone = Object.keys(view.subject).length && Boolean(page.isNotice) === exists(view.subject);
+    if (hasComeOrGone || addressOf(wanted()) !== addressOf(view.subject)) build();
+    else page.draw();
+    if (page.cards.some((card) => !card.trace)) refresh();
   }
 
   return {
@@ -172,6 +169,7 @@ const detail = (() => {
     draw,
     refresh,
     advance,
+    isMoving: () => span.isFollowing || view.incidents.get(view.subject.incident)?.isOpen,
     cards: () => page.cards,
     sensors: () => page?.sensors() ?? [],
     title: () => (Object.keys(asked).length ? page?.title() : null),

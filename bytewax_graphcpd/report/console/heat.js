@@ -178,7 +178,7 @@ const heat = (() => {
 
   // Shows a time on the map, and moves the span there if need be.
   function reveal(time) {
-    if (time < span.limits[0]) return;
+    if (!(time >= span.limits[0])) return;
     if (time < span.from || time >= span.to) span.moveTo(time - span.length / 2, span.length);
     showMoment(time);
   }

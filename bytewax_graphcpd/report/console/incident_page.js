@@ -117,9 +117,9 @@ function incidentPage(id) {
           : ["silence", "confirm", "false"];
       fill(element("actions"), actions.buttons(possible, { incident: id }, headline(it)));
       fill(element("facts"), describe());
-      if (named !== it.names) {
+      if (named !== it.names && String(named) !== String((named = it.names))) {
         const shown = Math.max(cards.splice(0).length, FIRST_CARDS);
-        element("traces").replaceChildren(...cardGroup("", (named = it.names), shown, cards));
+        element("traces").replaceChildren(...cardGroup("", named, shown, cards));
       }
       const given = hasFreshMeans()
         ? study.means

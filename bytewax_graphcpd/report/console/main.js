@@ -1,7 +1,7 @@
 // Takes in news, once for a report and again and again for a live view, and keeps the parts in step.
 
 const ASK_EVERY_MS = 300;
-// Keeping a picture fresh costs the job time too. So it is done at most this often, and for at most this share of the time.
+// Keeping a picture fresh costs the job time too, so it is done at most this often, for this share of the time.
 const [FRESH_EVERY_MS, FRESH_SHARE] = [800, 0.08];
 
 // Returns a function that is told whether a picture has gone stale, and does `work` when that is due.
@@ -70,14 +70,13 @@ function takeNews(news) {
   const hasMoved = news.additions !== view.news.additions;
   view.news = news;
   takeIncidents(news);
-  const isOther = detail.advance();
+  detail.advance();
   incidentList.draw();
   actions.draw();
   if (news.listed) heat.paint();
-  if (isOther || news.listed) detail.refresh();
   freshen.network(news.network !== view.network.version);
   freshen.heat(hasMoved);
-  freshen.detail(hasMoved && detail.span.isFollowing);
+  freshen.detail(Boolean(news.listed || (hasMoved && detail.isMoving())));
 }
 
 async function follow() {
@@ -101,8 +100,8 @@ async function start() {
   heat.redraw();
   await heat.advance();
   actions.draw();
-  await detail.open(placeOf(location.hash), true);
-  window.onhashchange = () => detail.open(placeOf(location.hash), true);
+  await detail.open(placeOf(location.hash));
+  window.onhashchange = () => detail.open(placeOf(location.hash));
   matchMedia("(prefers-color-scheme: dark)").onchange = redrawAll;
   // A phone's height changes whenever its address bar slides away.
   let width = element("detail").clientWidth;

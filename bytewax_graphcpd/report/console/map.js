@@ -4,7 +4,7 @@ const map = (() => {
   const [canvas, edges] = [element("map"), document.createElement("canvas")];
   // Above this many sensors or devices in view, only the chosen have names. Above this many dots, none has an outline.
   const [MOST_NAMED, MOST_ROUND] = [60, 1500];
-  const MARGIN = 20;
+  const MARGIN = 24;
   // `zoomed` has the centre and the magnification. `laidOut` has the pixels of each sensor, while they hold.
   let [zoomed, laidOut, stepped, labels] = [null, null, null, []];
 
@@ -29,13 +29,14 @@ const map = (() => {
       context.lineTo(left[to], top[to]);
       context.stroke();
     });
-    if (inView.length <= MOST_ROUND) fanOut(inView, left, top, radius);
-    laidOut = { left, top, inView, radius, scale, x, y, times, width, height, bounds: [x0, x1, y0, y1] };
+    const rings = inView.length <= MOST_ROUND ? fanOut(inView, left, top, radius) : new Map();
+    laidOut = { rings, left, top, inView, radius, scale, x, y, times, width, height, bounds: [x0, x1, y0, y1] };
   }
 
   // Puts the sensors that share a place, such as those of a device, in a ring around it.
+  // Returns the centre and the reach of each one's ring.
   function fanOut(sensors, left, top, radius) {
-    const places = new Map();
+    const [places, rings] = [new Map(), new Map()];
     for (const sensor of sensors) {
       const key = `${left[sensor]} ${top[sensor]}`;
       places.set(key, [...(places.get(key) ?? []), sensor]);
@@ -43,10 +44,12 @@ const map = (() => {
     for (const sharing of [...places.values()].filter((each) => each.length > 1)) {
       const reach = Math.min((radius + 0.5) / Math.sin(Math.PI / sharing.length), 5 * radius);
       sharing.forEach((sensor, n) => {
+        rings.set(sensor, [left[sensor], top[sensor], reach]);
         left[sensor] += reach * Math.sin((2 * Math.PI * n) / sharing.length);
         top[sensor] -= reach * Math.cos((2 * Math.PI * n) / sharing.length);
       });
     }
+    return rings;
   }
 
   function circle(context, sensor, size) {
@@ -102,12 +105,13 @@ const map = (() => {
       const isChosen = chosen.includes(sensor);
       if (named.has(nameOf(sensor))) return;
       context.font = isChosen ? `bold ${FONT}` : FONT;
-      const [x, y, room, gap] = [left[sensor], top[sensor], context.measureText(texts[n]).width, radius + 5];
+      const [x, y, reach] = laidOut.rings.get(sensor) ?? [left[sensor], top[sensor], 0];
+      const [room, gap] = [context.measureText(texts[n]).width, reach + radius + (isChosen ? 3 : 1)];
       const boxes = [
-        [x + gap, y - 6],
-        [x - gap - room, y - 6],
-        [x - room / 2, y - gap - 11],
-        [x - room / 2, y + gap - 1],
+        [x - room / 2, y - gap - 12],
+        [x + gap + 1, y - 6],
+        [x - gap - 1 - room, y - 6],
+        [x - room / 2, y + gap],
       ].map((corner) => [...corner, room, 12]);
       const free = boxes.filter(
         (box) =>

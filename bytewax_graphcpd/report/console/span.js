@@ -135,9 +135,8 @@ function spanToolbar(toolbar, span, ...others) {
     make("span", "joined", presets, now),
     stepButtons(span),
     day ? make("label", "", "Day ", day) : "",
-    make("label", day ? "exact" : "", "From ", from),
-    make("label", day ? "exact" : "", "To ", to),
     ...others,
+    make("span", day ? "ends exact" : "ends", make("label", "", "From ", from), make("label", "", "To ", to)),
   );
 
   function update() {

@@ -1,8 +1,10 @@
 // How the job stands: the state, what is wrong, the tiles, the tab's title, and the remarks on the run.
 
 const standing = (() => {
-  // Without an answer for this long, the page no longer says that it is live.
-  const PATIENCE_SECONDS = 3;
+  // Without an answer for so many seconds, the page is no longer live. A hidden tab may ask only once a minute.
+  const patience = () => (document.hidden ? 150 : 4);
+  // A job is behind if its readings are this many ticks old, and this many seconds.
+  const [BEHIND_TICKS, BEHIND_SECONDS] = [10, 300];
   let [heardAt, hasFailed] = [performance.now(), false];
   const unheard = () => (data.isLive ? (performance.now() - heardAt) / 1000 : 0);
   const open = (passes) => [...view.incidents.values()].filter((each) => each.isOpen && passes(each));
@@ -20,7 +22,7 @@ const standing = (() => {
         isLost: true,
         sentences: [`The job ended ${duration(unheard())} ago. Nothing is being watched.`],
       };
-    if (hasFailed || unheard() > PATIENCE_SECONDS) {
+    if (hasFailed || unheard() > patience()) {
       return {
         word: "No answer",
         tone: "bad",
@@ -31,7 +33,8 @@ const standing = (() => {
     if (open((each) => each.type === "stalled").length)
       sentences.push("The feed has stalled: no readings reach the job.");
     if (sentences.length) return { word: "In trouble", tone: "bad", sentences };
-    if (!isPaused) return { word: "Live", tone: "good", sentences };
+    const isBehind = view.news.lag > Math.max(BEHIND_TICKS * view.news.tick, BEHIND_SECONDS);
+    if (!isPaused) return { word: isBehind ? "Behind" : "Live", tone: isBehind ? "warn" : "good", sentences };
     return {
       word: "Waiting",
       tone: "warn",
@@ -82,7 +85,7 @@ const standing = (() => {
     const behind =
       lag === null
         ? "Times are not dates, so no lag"
-        : `The readings are ${duration(Math.abs(lag + unheard()))} ${lag + unheard() < 0 ? "ahead of" : "behind"} the clock`;
+        : `${duration(Math.abs(lag + unheard()))} ${lag + unheard() < 0 ? "ahead of" : "behind"} the clock`;
     return [
       "Last scored",
       idleText() ? `${idleText()} ago` : "Not yet",
@@ -96,9 +99,9 @@ const standing = (() => {
     const moved = Math.round(100 * (factor - 1));
     const threshold = moved ? `Threshold ${moved > 0 ? "up" : "down"} ${Math.abs(moved)}%` : "Threshold as fitted";
     return [
-      "False alarms allowed so far",
+      "False alarms allowed",
       asked.toFixed(asked < 1 ? 2 : 1),
-      `${wholeText(raised)} raised, real or false. ${threshold}`,
+      `${wholeText(raised)} raised in all. ${threshold}`,
       moved > 0 ? "warn" : "",
     ];
   }
@@ -158,7 +161,6 @@ const standing = (() => {
       element("tiles"),
       tiles.filter(Boolean).map(([title, value, note, tone]) => make("div", tone, title, make("b", "", value), note)),
     );
-    // The seconds in these sentences change all the time, so only the state is announced.
     fill(
       element("problems"),
       state.sentences.map((text) => make("p", state.tone, text)),
@@ -187,7 +189,6 @@ const standing = (() => {
     document.title = data.isLive && alarms ? `(${alarms}) ${title}` : title;
   }
 
-  // Notes whether the job has answered. Once it has ended, the time counts from then.
   function hear(hasAnswered) {
     hasFailed = !hasAnswered;
     if (hasAnswered) heardAt = performance.now();
