@@ -109,7 +109,7 @@ class Job(GraphFormat, frozen=True, kw_only=True):
     view_url: str | None = None
     view_token: Any = None
     """It is checked apart, as `notify` is."""
-    view_megabytes: Annotated[float, msgspec.Meta(gt=0)] = DEFAULT_VIEW_MEGABYTES
+    view_megabytes: Annotated[float, msgspec.Meta(gt=0, le=1e9)] = DEFAULT_VIEW_MEGABYTES
     model: str | None = None
     graph: str | None = None
     coordinates: str | None = None

@@ -60,8 +60,11 @@ class Answers:
         """Return the readings of each `sensor` between `from` and `to`."""
         if len(names := query.get("sensor", [])) > _MOST_SENSORS:
             raise RefusalError(HTTPStatus.BAD_REQUEST, f"Ask for at most {_MOST_SENSORS} sensors at once")
-        with self._recording.lock:
-            return self._recording.traces(names, *_span(query), _MOST_POINTS)
+        span, found = _span(query), []
+        for name in names:  # One at a time, so that a long span neither fills the memory nor holds up the job.
+            with self._recording.lock:
+                found += self._recording.traces([name], *span, _MOST_POINTS)
+        return found
 
     def study(self, query: Query) -> Any:
         """Return what the readings show of an `incident`."""

@@ -148,6 +148,14 @@ def test_the_demo_finds_what_it_planted(tmp_path):
     assert (tmp_path / "alarms.jsonl").read_text() == alarms
 
 
+def test_the_plant_demo_finds_a_stop_a_drift_and_a_regional_shift(tmp_path):
+    assert "missed" not in graphcpd("demo", "plant", "--keep", tmp_path).stdout
+    events = json_lines((tmp_path / "alarms.jsonl").read_text())
+    assert {("dead", "T11"), ("drift", "T34")} <= {(event["kind"], *event["devices"]) for event in events}
+    iced = {"T23", "T24", "T31", "T32", "T39", "T40"}
+    assert any(len(iced & {*event["devices"]}) > 3 and event["time"] >= "2026-02-21T06" for event in events)
+
+
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_full_disk_is_named_and_status_1(folder, workers):

@@ -39,6 +39,9 @@ def test_an_open_incidents_means_and_score_move_on_with_the_job(user):
         recording.add([rows(0, 41)], [event("i", 40, evidence=evidence)], gauges.items())
         user.sees("#traces", "read 40, expected 1, off by +39")
         assert user.browser.title.startswith("(1) cusum") and user.text("#state") == "Live"
+        user.sees("#now", "40")
+        (x, y), radius = user.place("e"), 7
+        assert user.colour("#map", (x + radius - 0.5, y))[2] < 100, "it is outlined in red, though its score is low"
         recording.add([rows(41, 60, score=10), rows(60, 101, score=5)])
         user.sees("#traces", "read 70, expected 1, off by +69", "100: read 100")
         assert user.facts().items() >= {"Score now": "4.0", "Highest score": "8.0"}.items()

@@ -22,14 +22,15 @@ function rowsIn(line, span) {
   return [span.from, span.to].map((end) => countWhile(line.times, (time) => time < end - view.news.tick / 1000));
 }
 
-const median = (values) => Float64Array.from(values).sort()[values.length >> 1];
+const quantile = (values, share) => Float64Array.from(values).sort()[Math.floor(values.length * share)];
 
 // Returns the points of some rows as stretches that have no gap. Each point has the `low` and `high` of one pixel.
 function stretchesOf(line, [first, stop], xOf, endsAt) {
   const known = [];
   for (let row = first; row < stop; row++) if (endsAt(row)) known.push(row);
   // A slow sensor's readings are joined up, and so are those that were thinned.
-  const usual = median(known.slice(1, 500).map((row, n) => line.times[row] - line.times[known[n]])) ?? 0;
+  const gaps = known.slice(1, 500).map((row, n) => line.times[row] - line.times[known[n]]);
+  const usual = quantile(gaps, 0.5) ?? 0;
   const { tick } = view.news;
   const longest = Math.max(usual > 1.5 * tick ? 3 * usual : 1.5 * tick, line.stretch > 1 ? 2 * line.stretch * tick : 0);
   const stretches = [];
@@ -47,13 +48,12 @@ function stretchesOf(line, [first, stop], xOf, endsAt) {
 
 // Returns the values to show. A band that is wide for a while, because little is known, may run off the chart.
 function rangeOf(lines, band) {
-  const ends = (points) =>
-    points.reduce(([low, high], each) => [Math.min(low, each.low), Math.max(high, each.high)], [Infinity, -Infinity]);
-  const [[low, high], [bottom, top]] = [ends(lines.flat(2)), ends(band.flat())];
-  if (low > high) return null;
-  const room = Math.max((high - low) / 4, median(band.flat().map((each) => each.high - each.low)) || 0);
-  const [from, to] = [clamp(bottom, low - room, low), clamp(top, high, high + room)];
-  const margin = to / 25 - from / 25 || Math.abs(to) / 100 || 1;
+  const [points, ofBand] = [lines.flat(2), band.flat()];
+  if (!points.length) return null;
+  const [lows, highs] = [ofBand.map((each) => each.low), ofBand.map((each) => each.high)];
+  const from = points.reduce((low, each) => Math.min(low, each.low), quantile(lows, 0.1) ?? Infinity);
+  const to = points.reduce((high, each) => Math.max(high, each.high), quantile(highs, 0.9) ?? -Infinity);
+  const margin = to / 16 - from / 16 || Math.abs(to) / 100 || 1;
   return [from - margin, to + margin];
 }
 
@@ -72,7 +72,7 @@ function strokeStretches(context, stretches, yOf, colour, width) {
 }
 
 function drawValueAxis(context, [low, high], yOf, width, height) {
-  const marks = roundNumbers(low, high, Math.max(height / 30, 3));
+  const marks = roundNumbers(low, high, Math.max(height / 26, 5));
   const step = marks[1] - marks[0] || high - low;
   const digits = (value) =>
     clamp(Math.floor(Math.log10(Math.abs(value) || step)) - Math.floor(Math.log10(step * 1.001)) + 1, 1, 15);
@@ -130,7 +130,7 @@ function drawChart(canvas, like, line, span, { incidents, chosen, unchanged }) {
     for (const { x, low } of points.toReversed()) context.lineTo(x, yOf(low));
     context.fill();
   }
-  const isDense = stop - first > width;
+  const isDense = stop - first > 2 * width;
   if (!isDense || !line.reach) strokeStretches(context, expected, yOf, theme.forecast, 1);
   strokeStretches(context, observed, yOf, theme.ink, isDense ? 0.6 : 1.2);
   context.setLineDash([4, 3]);

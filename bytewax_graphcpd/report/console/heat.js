@@ -68,8 +68,10 @@ const heat = (() => {
     const [context, width] = surface(canvas);
     const stride = rows.length * 9.5 <= plot()[2] ? 1 : Math.ceil((rows.length * 13) / plot()[2]);
     const named = [...rows.keys()].filter((row) => row % stride === Math.floor(stride / 2));
-    // Where only some rows have room for a name, that of the device says more.
-    const nameOf = (sensor) => (stride * each > 1 && view.network.devices?.[sensor]) || view.network.names[sensor];
+    // Where not even each device has room for a name, one of its sensors would say too much.
+    const isCrowded =
+      stride * each > 1 && order.length / named.length >= view.network.names.length / view.network.members.size;
+    const nameOf = (sensor) => (isCrowded && view.network.devices[sensor]) || view.network.names[sensor];
     const texts = fitted(
       context,
       named.map((row) => nameOf(rows[row][0])),

@@ -86,10 +86,9 @@ const map = (() => {
   function drawNames(context, chosen) {
     const { left, top, radius, inView, width, height } = laidOut;
     const { names, devices } = view.network;
-    const isFew =
-      inView.length <= MOST_ROUND && new Set(inView.map((sensor) => devices[sensor] || sensor)).size <= MOST_NAMED;
-    const nameOf = (sensor) =>
-      chosen.includes(sensor) || inView.length <= 12 ? names[sensor] : devices[sensor] || names[sensor];
+    const placeName = (sensor) => (laidOut.rings.has(sensor) && devices[sensor]) || names[sensor];
+    const isFew = inView.length <= MOST_ROUND && new Set(inView.map(placeName)).size <= MOST_NAMED;
+    const nameOf = (sensor) => (chosen.includes(sensor) ? names[sensor] : placeName(sensor));
     const sensors = [...new Set([...chosen.filter((sensor) => inView.includes(sensor)), ...(isFew ? inView : [])])];
     const texts = fitted(context, sensors.map(nameOf), 150);
     const dots = (isFew ? inView : []).map((sensor) => [
@@ -123,7 +122,7 @@ const map = (() => {
       );
       const box = free.find((each) => !dots.some((dot) => overlap(each, dot))) ?? (isChosen && free[0]);
       if (!box) return;
-      named.add(nameOf(sensor)).add(isChosen && devices[sensor]);
+      named.add(nameOf(sensor)).add(placeName(sensor));
       labels.push({ text: texts[n], box });
       Object.assign(context, { strokeStyle: theme.card, lineWidth: 3, fillStyle: isChosen ? theme.ink : theme.soft });
       context.strokeText(texts[n], box[0], box[1] + 6);
@@ -148,18 +147,35 @@ const map = (() => {
       context.stroke();
     }
     drawDots(context, byScore, FLAG, 256);
-    for (const sensor of step ? faultsDuring(step.first, step.last).keys() : []) drawFault(context, sensor);
     const open = [...view.incidents.values()].filter(
       (each) => step && each.opened <= step.last && endOf(each) > step.first,
     );
+    // A drift is in no score of a tick, and must not look healthy for that.
+    Object.assign(context, { strokeStyle: theme.red, lineWidth: 2 });
+    for (const sensor of numbered(open.filter((each) => each.type === "alarm").flatMap((each) => each.names))) {
+      circle(context, sensor, Math.max(laidOut.radius, 2));
+      context.stroke();
+    }
+    for (const sensor of step ? faultsDuring(step.first, step.last).keys() : []) drawFault(context, sensor);
     drawNames(context, [...chosen.slice(0, 1), ...numbered(open.slice(0, 12).map((each) => each.peak))]);
     setText(
       element("now"),
-      !step ? "" : step.last > step.first ? `highest of ${spanText(step.first, step.last)}` : timeText(step.first),
+      !step ? "" : step.last > step.first ? spanText(step.first, step.last) : timeText(step.first),
     );
+    drawLegend();
+  }
+
+  function drawLegend() {
+    const ring = (colour) => ({
+      border: `2px solid var(--${colour})`,
+      borderRadius: "50%",
+      width: "10px",
+      height: "10px",
+    });
     fill(
       element("map-legend"),
-      legendKey("Chosen", { border: "2px solid var(--blue)", borderRadius: "50%", width: "10px", height: "10px" }),
+      legendKey("Chosen", ring("blue")),
+      legendKey("In an alarm", ring("red")),
       legendKey("Faulty", { background: "var(--violet)", width: "9px" }),
       legendKey("No score", { border: "1px dashed var(--grey)", borderRadius: "50%", width: "9px" }),
       !view.network.isGeographic && "Not geographic: linked sensors are drawn near each other.",

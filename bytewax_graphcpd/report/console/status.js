@@ -81,11 +81,10 @@ const standing = (() => {
   }
 
   function paceTile({ tone }) {
-    const { lag } = view.news;
-    const behind =
-      lag === null
-        ? "Times are not dates, so no lag"
-        : `${duration(Math.abs(lag + unheard()))} ${lag + unheard() < 0 ? "ahead of" : "behind"} the clock`;
+    const lag = view.news.lag + unheard();
+    const apart =
+      lag < 0 && lag >= -view.news.tick ? "Up with" : `${duration(Math.abs(lag))} ${lag < 0 ? "ahead of" : "behind"}`;
+    const behind = view.news.lag === null ? "Times are not dates, so no lag" : `${apart} the clock`;
     return [
       "Last scored",
       idleText() ? `${idleText()} ago` : "Not yet",
