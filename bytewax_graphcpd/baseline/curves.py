@@ -6,16 +6,19 @@ A term is max(input, knot), so a few terms of one input make a curve of straight
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
+from bytewax_graphcpd.baseline.odd_inputs import StandIn, odd_rows
+from bytewax_graphcpd.baseline.systems import solve_each
 from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
+from bytewax_graphcpd.incidents.departures import ALIKE, median_of
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, learnable
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
@@ -69,7 +72,10 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Curves(Learner):
-    """Adds its regression to the field "forecast", and takes it out of the signal."""
+    """Adds its regression to the field "forecast", and takes it out of the signal.
+
+    If it learns, it adds the field "stand_in_error", which is 0 unless it has replaced a faulty input.
+    """
 
     sources: Ints = rows(-1)
     views: Ints = rows()
@@ -148,6 +154,7 @@ class Curves(Learner):
 
     def start(self, width: int) -> State:
         notes = {"rows": np.zeros((_ROWS, self.centre.shape[1], width), np.float32), "waited": np.zeros(width)}
+        notes |= {"stand_in": np.zeros((self.weights.shape[1], width), np.float32), "stand_in_error": np.zeros(width)}
         return super().start(width) | (notes | {"sure": np.zeros((_ROWS, width), bool)} if self.learns else {})
 
     def periods(self, block: Block) -> Ints:
@@ -167,10 +174,17 @@ class Curves(Learner):
         for weights, term in zip(state["weights"], terms, strict=True):
             said += weights * term
         residual = block.values - said
+        in_turn = state["weights"][block.ticks % len(terms)].astype(np.float32)
         if self.learns:
             self._note(state, block, terms, residual)
+            error = np.broadcast_to(state["stand_in_error"].copy(), said.shape)
+            block = block.having(stand_in_error=error)
+            if len(some := np.flatnonzero(error[0])):
+                for weights, term, centre in zip(state["stand_in"], terms, state["centre"][:-1], strict=True):
+                    said[:, some] += weights[some] * (term[:, some] - centre[some])
+                residual, in_turn = block.values - said, in_turn + state["stand_in"][block.ticks % len(terms)]
+                block = block.having(forecast_error=block.fields["forecast_error"] + error)
         block = block.without(*names, *(name for name in block.fields if " " in name))
-        in_turn = state["weights"][block.ticks % len(terms)].astype(np.float32)
         return block.having(value=residual, forecast=block.fields.get("forecast", 0) + said, weight_in_turn=in_turn)
 
     @staticmethod
@@ -187,35 +201,59 @@ class Curves(Learner):
             state["rows"][rows, number] = term[ticks].clip(-LARGEST, LARGEST)
 
     def learn(self, state: State) -> None:
-        sure, noise = state["sure"], state["noise"]
+        sure, noise, count = state["sure"], state["noise"], state["sure"].sum(axis=0)
+        chunks = list(column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK))
+        sound = sure & ~np.hstack([odd_rows(*self._inputs(state, some)) for some in chunks])
+        is_odd, heard = sound.sum(axis=0) < count / 2, count > _ROWS // 2
         errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
-        size = np.sqrt((errors**2).sum(axis=0) / np.maximum(sure.sum(axis=0), 1))
-        size = np.maximum(size / noise, self._shift_of_inputs(state) / 2)
-        learning, accepting = wait_out(state, size, sure.sum(axis=0) > _ROWS // 2, PERIOD, self.patience)
+        # Later, the level would have taken up the leak for good.
+        self._review_stand_ins(state, is_odd & (state["waited"] <= PERIOD), heard)
+        size = np.sqrt((errors**2).sum(axis=0) / np.maximum(count, 1))
+        size[is_odd | (state["stand_in_error"] > 0)] = np.inf
+        learning, accepting = wait_out(state, size / noise, heard, PERIOD, self.patience)
         if accepting.any():
             self._start_afresh(state, accepting)
-        used, memory = sure & learning, _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
-        for some in column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK):
+        used = np.where(accepting, sure, sound & learning)
+        memory = _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
+        for some in chunks:
             known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
             self._regress(known, state["rows"][..., some], used[:, some], memory[some])
 
+    def _inputs(self, state: State, some: slice | Ints) -> tuple[Floats, Floats]:
+        """Return the covariance of some vertices' terms, and the period's centred rows of them.
+
+        The rows are 0 for a vertex with a curve, of which a piece that is seldom reached is no sign of a fault.
+        """
+        is_straight = ((self.views[some] == View.DEPARTURE) | (self.sources[some] < 0)).all(axis=1)
+        rows = (state["rows"][:, :-1, some] - state["centre"][:-1, some]) * is_straight
+        return _damped(state["covariance"][..., some], state["noise"][some]), rows
+
+    def _review_stand_ins(self, state: State, newly_odd: Mask, heard: Mask) -> None:
+        """Replace an input of the vertices whose rows have just turned odd, and take back any that is mended."""
+        if len(some := np.flatnonzero(heard & (newly_odd | (state["stand_in_error"] > 0)))):
+            covariance, inputs = self._inputs(state, some)
+            rows = np.hstack([inputs, state["rows"][:, -1:, some] - state["centre"][-1, some]])
+            shifts = median_of(np.where(state["sure"][:, None, some], rows, np.nan))
+            kept = StandIn(state["stand_in"][:, some], state["stand_in_error"][some]).while_needed(shifts[:-1])
+            found = StandIn.chosen(covariance, state["weights"][:, some], shifts[:-1], shifts[-1])
+            is_new = newly_odd[some] & (kept.error == 0)
+            state["stand_in"][:, some], state["stand_in_error"][some] = map(partial(np.where, is_new), found, kept)
+
     @staticmethod
     def _start_afresh(state: State, accepting: Mask) -> None:
-        """Take the period's level and noise for normal, and forget most of the past."""
+        """Take the period's level and noise for normal, and forget most of the past unless it was only a shift."""
         rows = np.where(state["sure"].T[accepting, None], state["rows"].T[accepting].astype(float), np.nan)
-        state["centre"][:, accepting] = np.nanmean(rows, axis=2).T
-        state["noise"][accepting] = np.maximum(np.nanstd(rows[:, -1], axis=1), state["noise"][accepting])
-        state["age"][accepting] = 2 * _ROWS
-
-    def _shift_of_inputs(self, state: State) -> Floats:
-        """Return how far the period's mean of any line's input lies from its usual one, in that input's deviations.
-
-        A shift is for `Level` to take up. If the weights did too, the two would overshoot together.
-        """
-        means = np.einsum("rkv,rv->kv", state["rows"][:, :-1], state["sure"]) / np.maximum(state["sure"].sum(axis=0), 1)
-        deviations = np.sqrt(np.einsum("kkv->kv", state["covariance"])) + LEAST_NOISE
-        is_line = (self.views == View.DEPARTURE) & (self.sources >= 0)
-        return (np.abs(means - state["centre"][:-1]) / deviations * is_line.T).max(axis=0)
+        centre = np.nanmean(rows, axis=2).T
+        # An input that was replaced comes back with its shift, which must not move the forecast.
+        made_good = (state["stand_in"][:, accepting] * (centre - state["centre"][:, accepting])[:-1]).sum(axis=0)
+        state["intercept"][accepting] += made_good
+        state["rows"][:, -1, accepting] -= made_good
+        centre[-1] -= made_good
+        state["centre"][:, accepting] = centre
+        state["stand_in"][:, accepting], state["stand_in_error"][accepting] = 0, 0
+        noise, before = np.nanstd(rows[:, -1], axis=1), state["noise"][accepting]
+        state["noise"][accepting] = np.maximum(noise, before)
+        state["age"][np.flatnonzero(accepting)[noise > (1 + ALIKE) * before]] = 2 * _ROWS
 
     @staticmethod
     def _regress(known: State, rows: Array, used: Mask, memory: Floats) -> None:
@@ -224,10 +262,7 @@ class Curves(Learner):
         known["age"][:] = np.minimum(known["age"] + count, memory)
         step, moments = (count > 0) / np.maximum(known["age"], 1), _moments(rows)
         known["covariance"][:] = covariance = moments[:-1, :-1] * step + known["covariance"] * (1 - count * step)
-        diagonal = np.einsum("kkv->kv", covariance)
-        # The second term outweighs the rounding of the stored covariance.
-        diagonal += _DAMPING * known["noise"] ** 2 + np.finfo(np.float32).eps * diagonal.sum(axis=0)
-        change = solve_each(covariance, moments[:-1, -1]) * step
+        change = solve_each(_damped(covariance, known["noise"]), moments[:-1, -1]) * step
         known["weights"] += change
         # A new weight must not move the residual's level.
         known["intercept"] -= (change * known["centre"][:-1]).sum(axis=0)
@@ -274,16 +309,10 @@ def _moments(rows: Floats) -> Floats:
     return moments
 
 
-def solve_each(matrices: Floats, sides: Floats) -> Floats:
-    """Solve a positive definite system for each vertex, which is the last axis of both arrays.
-
-    Eliminating in all at once is several times faster than a call of LAPACK for each.
-    """
-    system = np.concatenate([matrices, sides[:, None]], axis=1)
-    for row in range(len(system)):
-        system[row, row + 1 :] /= system[row, row]
-        system[row + 1 :, row + 1 :] -= system[row + 1 :, row, None] * system[row, row + 1 :]
-    solution = system[:, -1]
-    for row in reversed(range(1, len(system))):
-        solution[:row] -= system[:row, row] * solution[row]
-    return solution
+def _damped(covariance: Array, noise: Floats) -> Floats:
+    """Return a covariance that is safe to solve with."""
+    damped = covariance.astype(float)
+    diagonal = np.einsum("kkv->kv", damped)
+    # The second term outweighs the rounding of the stored covariance.
+    diagonal += _DAMPING * noise**2 + np.finfo(np.float32).eps * diagonal.sum(axis=0)
+    return damped

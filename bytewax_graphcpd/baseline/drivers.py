@@ -103,7 +103,7 @@ class DriverCurves(Curves):
     """Each sensor's curves of its drivers. It adds their error as the field "driver_error"."""
 
     def apply(self, state: State, block: Block) -> Block:
-        block = super().apply(state, block).without("departure", "reading", "weight_in_turn")
+        block = super().apply(state, block).without("departure", "reading", "weight_in_turn", "stand_in_error")
         error = block.fields["forecast_error"]
         return block.having(driver_error=error, certainty=1 / np.hypot(1, error / state["noise"]))
 

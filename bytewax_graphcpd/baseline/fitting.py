@@ -290,8 +290,8 @@ def _held_out(outside: Block, baseline: Baseline, folds: list[PeerCurves]) -> Bl
                 chain.push(lead)
             yield from map(chain.push, outside.rows(rows).pieces())
 
-    only_tapped = "departure", "outside", "weight_in_turn"
-    return collected((_in_single_precision(piece.without(*only_tapped)) for piece in pieces()), outside)
+    only_for_a_run = "departure", "outside", "weight_in_turn", "stand_in_error"
+    return collected((_in_single_precision(piece.without(*only_for_a_run)) for piece in pieces()), outside)
 
 
 def _remove_profile(residuals: Block, present: Mask, baseline: Baseline, learns: bool) -> Profile | None:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bytewax_graphcpd.baseline.curves import PERIOD
 from bytewax_graphcpd.baseline.deviations import OUTLIER
-from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, DISPLACED
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -36,7 +37,8 @@ class Level(Part):
 
     def start(self, width: int) -> State:
         means = self.levels.T.repeat([_PER_SPAN, 2 * _PER_SPAN + _FRESH], axis=0)
-        return super().start(width) | {"means": means, "sums": np.zeros((4, width)), "filled": np.zeros(1, int)}
+        own = {"means": means, "sums": np.zeros((4, width)), "filled": np.zeros(1, int)}
+        return super().start(width) | own | {"had_stand_in": np.zeros(width, bool)}
 
     def update(self, state: State, block: Block) -> Block:
         values, trusted = block.fields["residual"], block.fields["residual_trusted"]
@@ -51,10 +53,20 @@ class Level(Part):
                     sums[1] += chosen.sum(axis=0, dtype=np.int32)
             state["filled"] += rows.stop - start
             if state["filled"][0] == self.stretch:
+                if "stand_in_error" in block.fields:
+                    self._forget_leaks(state, block.fields["stand_in_error"][rows.stop - 1] > 0)
                 self._finish_stretch(state)
             start = rows.stop
         old, recent = spans[0] if len(spans) == 1 else np.concatenate(spans, axis=1)
         return block.having(residual_recent=recent, residual_old=old)
+
+    def _forget_leaks(self, state: State, has_stand_in: Mask) -> None:
+        """Where a faulty input has just been replaced, forget the two periods in which it may have leaked."""
+        if (new := has_stand_in & ~state["had_stand_in"]).any():
+            count = min(2 * PERIOD // self.stretch, len(state["means"]) - _PER_SPAN)
+            before = state["means"][: len(state["means"]) - count, new]
+            state["means"][len(before) :, new] = before[-_PER_SPAN:].mean(axis=0)
+        state["had_stand_in"] = has_stand_in
 
     def _finish_stretch(self, state: State) -> None:
         """Outliers count only when they are the majority, and so the level."""

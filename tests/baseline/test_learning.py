@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from benchmarks import faults, noises
 from bytewax_graphcpd import Graph, fit, run
 from bytewax_graphcpd.baseline.calendar import Calendar
-from bytewax_graphcpd.baseline.curves import solve_each
 from bytewax_graphcpd.baseline.profile import Profile
+from bytewax_graphcpd.baseline.systems import solve_each
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.steps.chain import Block, LocalChain

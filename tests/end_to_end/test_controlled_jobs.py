@@ -207,11 +207,8 @@ def test_existing_state_gains_a_topology(tmp_path, flags):
     assert before + graphcpd(*flags, "--topology", changes).stdout == whole != graphcpd(*flags[:5]).stdout
 
 
-AFTERSHOCK = pytest.mark.xfail(strict=True, reason="pump-4 pages again after its fault has ended")
-
-
-# The baseline learns in periods of the clock, so the outcome depends on where in one a fault falls.
-@pytest.mark.parametrize("began", [1_740_614_940, pytest.param(1_740_615_840, marks=AFTERSHOCK)])
+# The baseline learns in periods of the clock, so it matters where in one a fault falls.
+@pytest.mark.parametrize("began", [1_740_614_940, 1_740_615_840])
 def test_the_how_to_goes_from_a_bare_topic_to_a_page_a_silence_and_a_verdict(began, broker, tmp_path):
     text, topic = (ROOT / "docs/how-to/start-from-a-topic.md").read_text(), broker.topic()
     names, values = [f"pump-{number}" for number in range(6)], fleet(720, 6)

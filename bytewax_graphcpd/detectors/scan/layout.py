@@ -41,11 +41,15 @@ class _Signals(Step):
         (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
         passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain", "unlearned"}
         fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
+        lost = np.square(1 - weight * np.isfinite(block.values))
+        if (error := block.fields.get("stand_in_error")) is not None and error.any():
+            # All the peers of a replaced input have the same error, so it adds up in full over a region.
+            lost = np.maximum(lost, np.minimum(error / block.fields["deviation"], 1))
         return replace(block, fields=fields).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
             level=(from_recent + from_old) / 2,
             apart=from_old - from_recent,
-            lost=np.square(1 - weight * np.isfinite(block.values)),
+            lost=lost,
             scale=np.broadcast_to(block.fields.get("residual_scale", 1.0), block.values.shape),
         )
 

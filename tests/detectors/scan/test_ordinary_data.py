@@ -16,22 +16,13 @@ def test_false_incidents_are_as_rare_as_asked(name):
     assert false <= stats.poisson.ppf(0.99, asked)
 
 
-def missing(names, name, reason):
-    """The bound stands, and the test fails as soon as it is met."""
-    miss = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-    return [pytest.param(each, marks=miss) if each == name else each for each in names]
-
-
 @pytest.mark.parametrize("name", faults.CHANGES)
 def test_a_change_is_reported_as_it_should_be(name):
     # A false incident beside the change may spoil one seed.
     assert sum(map(faults.CHANGES[name], SEEDS)) >= len(SEEDS) - 1
 
 
-@pytest.mark.parametrize(
-    "name",
-    missing(["water-demand", "auckland-pedestrians"], "auckland-pedestrians", "it is in alarm for 8.1% of the time"),
-)
+@pytest.mark.parametrize("name", ["water-demand", "auckland-pedestrians"])
 def test_a_real_recording_is_about_as_quiet_as_asked(name):
     require(field.FIELD.is_dir(), f"the recordings in {field.FIELD} (set GRAPHCPD_FIELD)")
     recording = field.Recording(name)
