@@ -35,7 +35,7 @@ from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.state import StateFolder, read_manifest, recovery_of
+from bytewax_graphcpd.job.state import StateFolder, read_manifest, recovery_of, watches_new_sensors
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.supervising import growth_for
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
@@ -214,7 +214,7 @@ def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
         return timedelta(seconds=parse_span(job.snapshot_every, "snapshot_every")[0])
     has_chain = ends.source.reads in ("readings", "binary")
     stored = try_out(model.stages(), len(model.graph)) if job.state and has_chain else 0
-    if job.state and read_manifest(Path(job.state)).get("new_sensors") == "watch":
+    if job.state and watches_new_sensors(read_manifest(Path(job.state))):
         stored += 8 * len(model.graph) * window_length(model, model.clock_for(job.tick))
     return timedelta(seconds=max(1, stored / _SNAPSHOT_BYTES_A_SECOND))
 

@@ -11,7 +11,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.budget import Budget
 from bytewax_graphcpd.incidents.slow.slow_test import SlowTest
 from bytewax_graphcpd.incidents.slow.stretches import as_learned
-from bytewax_graphcpd.job.state import read_manifest, saved_model
+from bytewax_graphcpd.job.state import read_manifest, saved_model, watches_new_sensors
 from bytewax_graphcpd.job.stored_snapshots import last_snapshots
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
@@ -25,11 +25,14 @@ _STRETCH = re.compile(r"graphcpd\.detect\.score\.compute_(\d+)\b")
 
 def learned_model(folder: Path) -> Model:
     """Return a job's model as of its last whole snapshot. The job may be running, and its state is not changed."""
-    job = read_manifest(folder)["job"]
+    job = (manifest := read_manifest(folder))["job"]
     if job.get("hosts", 0) > 1:
         raise InputError(f"the state in {folder} is one of several hosts', and holds only a part of what was learned")
-    if job.get("topology"):
-        raise InputError(f"the job in {folder} follows a live topology, and a model cannot be made of its state")
+    if job.get("topology") and not watches_new_sensors(manifest):
+        raise InputError(
+            f"the job in {folder} follows a live topology, and a model cannot be made of its state: "
+            "that takes a job which began with new_sensors=watch"
+        )
     model, sharding = saved_model(folder)
     if not model.baseline.adapts:
         raise InputError(f"the job in {folder} does not learn as it runs, so its model is {folder / 'model.npz'}")

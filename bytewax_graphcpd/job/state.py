@@ -68,6 +68,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return saved
 
 
+def watches_new_sensors(manifest: dict[str, Any]) -> bool:
+    """Say whether unknown ids join the job of this manifest."""
+    return manifest.get("new_sensors") == "watch"
+
+
 def saved_model(folder: Path) -> tuple[Model, Sharding]:
     """Return the model and the shards that the job of a state folder began with."""
     manifest, model = read_manifest(folder), load_model(folder / "model.npz")
@@ -114,19 +119,21 @@ class StateFolder:
         return saved_model(self._folder)
 
     def gain(self, job: Job, check: Callable[[bool], object], hand_over: Callable[[Path], object]) -> None:
-        """Note that a job takes controls or new sensors from now on, if `check` and `hand_over` raise no error."""
-        manifest = read_manifest(self._folder)
-        before = manifest.get("new_sensors", "reject")
-        if (before, job.new_sensors) == ("watch", "reject"):
-            raise InputError(
-                f"the state in {self._folder} has watched new sensors, and cannot go back to rejecting them"
-            )
-        check(watches := (job.new_sensors or before) == "watch")
-        if manifest | (gained := _abilities(job, watches)) == manifest:
+        """Note that a job takes controls, new sensors or a topology from now on, unless a callable raises."""
+        manifest, what = read_manifest(self._folder), f"the state in {self._folder}"
+        watched, topology = watches_new_sensors(manifest), job.topology and _without_brokers(job.topology)
+        watches = job.new_sensors == "watch" if job.new_sensors else watched
+        if watched > watches:
+            raise InputError(f"{what} has watched new sensors, and cannot go back to rejecting them")
+        if watches > watched and manifest["job"].get("topology"):
+            raise InputError(f"{what} has followed a topology without new_sensors=watch, and cannot gain that")
+        check(watches)
+        gained = _abilities(job, watches) | ({"job": manifest["job"] | {"topology": topology}} if topology else {})
+        if manifest | gained == manifest:
             return
-        if not manifest.get("supervised"):
+        if gained.get("supervised") and not manifest.get("supervised"):
             if len(job.hosts) > 1:
-                raise InputError(f"the state in {self._folder} is one of several hosts', and cannot gain controls")
+                raise InputError(f"{what} is one of several hosts', and cannot gain controls")
             hand_over(self._folder)
             gained["hands_over"] = True
         self._write(manifest | gained | {"format": FORMAT})
@@ -146,8 +153,8 @@ class StateFolder:
             )
             now = now | {"graph": before["graph"]}
         # With one shard, a live graph's chain has the same operators.
-        gains_topology = now["topology"] and not before.get("topology") and manifest.get("new_sensors") != "watch"
-        if gains_topology := gains_topology and not np.load(self._folder / "shards.npy", allow_pickle=False).any():
+        gains_topology = now["topology"] and not before.get("topology")
+        if gains_topology and not np.load(self._folder / "shards.npy", allow_pickle=False).any():
             before = before | {"topology": now["topology"]}
         differences = [
             f"another {name}"
@@ -161,8 +168,6 @@ class StateFolder:
                 f"the state in {self._folder} was saved with {'; '.join(differences)}. "
                 "Go back to that to resume, or give --state an empty folder to start afresh"
             )
-        if gains_topology:
-            self._write(manifest | {"job": before, "format": FORMAT})
 
     def _create_snapshots(self, job: Job) -> None:
         """Create Bytewax's recovery partitions. Across hosts, each keeps one."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.job.learned import handed_over
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.state import read_manifest
+from bytewax_graphcpd.job.state import read_manifest, watches_new_sensors
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.supervision.growth import Growth, check_supervision, growth_of
 from bytewax_graphcpd.model.supervision.schedule import JOURNAL
@@ -17,7 +17,7 @@ def growth_for(job: Job, model: Model, watches: bool, shards: int) -> Growth | N
     """Return how a job's sensors come and go, and refuse settings that it cannot follow."""
     growth = growth_of(model, job.tick, "watch" if watches else "reject", job.most_sensors, job.retire_after)
     if growth or job.control:
-        check_supervision(model, growth, shards, bool(job.topology))
+        check_supervision(model, growth, shards)
     if growth is None or job.model:
         return growth
     detector, picks_peers = choose_detector(job.detector, job.set), not (job.graph or job.coordinates)
@@ -30,7 +30,7 @@ def supervision_of(job: Job, model: Model, shards: int) -> Supervision | None:
         growth = growth_for(job, model, job.watches_new_sensors, shards)
         return Supervision(growth) if growth or job.control else None
     manifest = read_manifest(folder := Path(job.state))
-    growth = growth_for(job, model, manifest.get("new_sensors") == "watch", shards)
+    growth = growth_for(job, model, watches_new_sensors(manifest), shards)
     if not manifest.get("supervised"):
         return None
     before = handed_over(folder) if manifest.get("hands_over") else None

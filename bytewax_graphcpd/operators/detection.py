@@ -103,7 +103,7 @@ def detect(
     :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
     :arg journal: A file in which to note the tick of each control, so that a resume after a crash applies it there.
     :arg new_sensors: "reject" makes dead letters of unknown ids. With "watch" they join, and the model is fitted again
-        as sensors come and go. That takes one shard.
+        as sensors come and go, and as its graph changes. That takes one shard.
     :arg most_sensors: With "watch", the most sensors. The default is twice the model's, and at least 1,000.
     :arg retire_after: With "watch", the silence after which a sensor is retired, in ticks or as a duration. The default
         is 1,000 ticks, and at least a week.
@@ -143,8 +143,10 @@ def detect(
         plan = Supervision(growth_of(model, tick, new_sensors, most_sensors, retire_after), journal)
     growth = plan.growth if plan else None
     if plan:
-        check_supervision(model, growth, len(sharding.keys), topology is not None)
+        check_supervision(model, growth, len(sharding.keys))
     may_grow = topology is not None or growth is not None
+    # Where the model is fitted again, the next fit takes in a change of the graph, and no revision is needed.
+    topology, changes = (None, topology) if growth else (topology, None)
     if spans := read_spans(exclude, model.clock.zone if model.clock else None):
         check_excludable(spans, model.detector)
         model = model.excluding(spans, model.clock_for(tick), live=may_grow)
@@ -169,7 +171,9 @@ def detect(
     rejected = aligned.rejected
     if plan:
         is_live, ends = topology is not None, alignment.get("close_at_end", True)
-        tracked = supervise("supervise", aligned.blocks, controls, model, sharding, job or step_id, is_live, plan, ends)
+        tracked = supervise(
+            "supervise", aligned.blocks, controls, changes, model, sharding, job or step_id, is_live, plan, ends
+        )
         scores, rejected = pick("scores", tracked), op.merge("all_rejected", rejected, pick("rejected", tracked))
     else:
         stages = model.stages() if topology is None else lambda revision: model.under(revision).stages()

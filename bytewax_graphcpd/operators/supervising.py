@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
 from bytewax_graphcpd.operators.standing import ReportingSupervisor
 from bytewax_graphcpd.records.columns import Columns
-from bytewax_graphcpd.records.controls import add_control
+from bytewax_graphcpd.records.controls import add_control, of_change
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
+from bytewax_graphcpd.records.whole_records import Change
 from bytewax_graphcpd.steps.chain import Block
 
 _KEY = "incidents"
@@ -36,14 +38,17 @@ class Supervision:
     """The state to begin with, from a job that ran without this key."""
 
 
-class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
-    """Emits the streams "scores", "events", "gauges", "rejected" and "standing"."""
+class _SupervisorLogic(KeyLogic[tuple[str, Block | Batch], Tagged]):
+    """Takes each shard's blocks, and each feed's batches of controls.
+
+    Emits the streams "scores", "events", "gauges", "rejected" and "standing".
+    """
 
     def __init__(
         self,
         sharding: Sharding,
         make: Callable[[Any], ReportingSupervisor],
-        awaits: bool,
+        feeds: list[str],
         ends: bool,
         key: str,
         saved: Any,
@@ -51,30 +56,30 @@ class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
         self._sharding, self._gauges, self._ends = sharding, Gauges(key), ends
         self._waiting: Rendezvous[Block] = Rendezvous(sharding.keys, saved and saved["queues"])
         self._supervisor = make(saved and saved["supervisor"])
-        self._feeds: dict[str, str] | None = {} if awaits else None
-        """The status of each partition of controls. After a restart, each must say again that it has been read."""
+        self._feeds: dict[str, dict[str, str]] = {feed: {} for feed in feeds}
+        """The status of each feed's partitions. After a restart, each must say again that it has been read."""
         self._count: int = saved["count"] if saved else 0
         """Of the controls so far, which tells apart those that have no position."""
 
-    def receive(self, payloads: list[tuple[str, Block] | Batch]) -> list[Tagged]:
+    def receive(self, payloads: list[tuple[str, Block | Batch]]) -> list[Tagged]:
         rejected = []
-        for payload in payloads:
-            if not isinstance(payload, Batch):
-                self._waiting.queues[payload[0]].append(payload[1])
+        for sender, payload in payloads:
+            if isinstance(payload, Block):
+                self._waiting.queues[sender].append(payload)
                 continue
-            self._feeds = dict.fromkeys(payload.siblings, "backlog") | (self._feeds or {})
-            self._feeds[payload.partition] = payload.status
+            statuses = dict.fromkeys(payload.siblings, "backlog") | self._feeds[sender]
+            self._feeds[sender] = statuses | {payload.partition: payload.status}
             counts = np.arange(self._count, self._count + len(payload.records))
             positions = np.where(payload.positions == NO_POSITION, counts, payload.positions)
             controls, self._count = zip(positions.tolist(), payload.records, strict=True), self._count + len(counts)
             self._supervisor.add([Order(payload.partition, *each) for each in controls])
             rejected += payload.rejected
-        is_read = self._feeds is None or (self._feeds and "backlog" not in self._feeds.values())
+        is_read = all(statuses and "backlog" not in statuses.values() for statuses in self._feeds.values())
         return [dead_letters(rejected), *(self._advance() if is_read else ())]
 
     def flush(self, at_end: bool) -> list[Tagged]:
         """If the input `ends` for good, a stream of controls that has said nothing will say nothing."""
-        return self._advance() if at_end and self._feeds == {} and self._ends else []
+        return self._advance() if at_end and self._ends and not all(self._feeds.values()) else []
 
     def _advance(self) -> list[Tagged]:
         sent, sharding = self._waiting.exchange([]), self._sharding
@@ -108,14 +113,17 @@ class _SupervisorLogic(KeyLogic[tuple[str, Block] | Batch, Tagged]):
         return {"queues": self._waiting.queues, "count": self._count, "supervisor": self._supervisor.state()}
 
 
-def _as_batch(item: Any, zone: str | None) -> Batch:
-    """Return a source's batch as it is, and make one of a user's control or list of them."""
-    if isinstance(item, Batch):
-        return item
-    columns = Columns("controls")
-    for record in item if isinstance(item, list | tuple) else [item]:
-        add_control(zone, record, NO_POSITION, columns)
-    return columns.batch()
+def _to_supervisor(feed: str, zone: str | None, item: Any) -> tuple[str, tuple[str, tuple[str, Batch]]]:
+    """Address a source's batch, or a user's record or list of them, as a batch of controls."""
+    if not isinstance(item, Batch):
+        columns = Columns(feed)
+        for record in item if isinstance(item, list | tuple) else [item]:
+            add_control(zone, record, NO_POSITION, columns)
+        item = columns.batch()
+    elif item.records and isinstance(item.records[0], Change):
+        changes = zip(item.records, item.times.tolist(), strict=True)
+        item = replace(item, records=[of_change(change, time, item.dates) for change, time in changes])
+    return addressed(_KEY, (feed, item))
 
 
 @operator
@@ -123,6 +131,7 @@ def supervise(
     step_id: str,
     up: KeyedStream[Block],
     controls: Stream[Any] | None,
+    changes: Stream[Any] | None,
     model: Model,
     sharding: Sharding,
     job: str,
@@ -132,7 +141,7 @@ def supervise(
 ) -> Stream[Tagged]:
     """Score aligned blocks. None is scored while controls are waiting to be read, so a replay gives the same events.
 
-    `ends` is `close_at_end`.
+    `changes` of the graph are taken as controls. `ends` is `close_at_end`.
     """
 
     def make(saved: Any) -> ReportingSupervisor:
@@ -140,10 +149,8 @@ def supervise(
         return ReportingSupervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
 
     items: Stream[Any] = op.map("address", up, lambda item: addressed(_KEY, item))
-    if controls is not None:
-        zone = model.clock.zone if model.clock else None
-        items = op.merge("all", items, op.map("read", controls, lambda item: addressed(_KEY, _as_batch(item, zone))))
-    awaits = controls is not None
-    return op.key_rm(
-        "done", per_key("run", items, sharding.fingerprint, _SupervisorLogic, sharding, make, awaits, ends)
-    )
+    feeds = {name: feed for name, feed in {"controls": controls, "topology": changes}.items() if feed is not None}
+    zone = model.clock.zone if model.clock else None
+    orders = (op.map(f"read_{name}", feed, partial(_to_supervisor, name, zone)) for name, feed in feeds.items())
+    items, logic = op.merge("all", items, *orders), (_SupervisorLogic, sharding, make, list(feeds), ends)
+    return op.key_rm("done", per_key("run", items, sharding.fingerprint, *logic))

@@ -10,6 +10,7 @@ from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.timestamps import Stamps, stamps_in
+from bytewax_graphcpd.records.whole_records import CHANGES, Change, as_change
 
 FORMAT = 1
 _TARGETS = "vertices", "incident"
@@ -40,7 +41,7 @@ class Control(NamedTuple):
     dates: bool
     """Whether those two were dates."""
     span: float | str | None
-    """A silence's duration, or the new false-alarm interval."""
+    """A silence's duration, the new false-alarm interval, or an edge's weight."""
     text: str
 
 
@@ -59,8 +60,11 @@ def parse_control(record: Any, zone: str | None) -> Control:
     check_format("it", version, FORMAT)
     if "action" not in given:
         raise InputError(f"no field 'action', which is one of {', '.join(ACTIONS)}")
-    if (action := str(given["action"]).lower()) not in ACTIONS:
-        raise unknown_name("action", action[:80], ACTIONS)
+    if (action := str(given["action"]).lower()) in CHANGES:
+        change = as_change(given | {"action": action}, as_text(dict(record)))
+        return of_change(change, *_times(given.get("time"), None, stamps_in(zone))[::2])
+    if action not in ACTIONS:
+        raise unknown_name("action", action[:80], ACTIONS | CHANGES)
     if unknown := sorted(map(str, given.keys() - {*_OF_ALL, *ACTIONS[action]})):
         raise unknown_name(f"field of {action}", unknown[0][:80], (*_OF_ALL, *ACTIONS[action]))
     for one, other in (("time", "start"), ("end", "duration")):
@@ -75,6 +79,11 @@ def parse_control(record: Any, zone: str | None) -> Control:
         raise InputError(f'{action} needs vertices or an incident. For every sensor, give "vertices": ["*"]')
     times = _times(given.get("start", given.get("time")), given.get("end"), stamps_in(zone))
     return Control(action, vertices, None if incident is None else str(incident), *times, span, as_text(dict(record)))
+
+
+def of_change(change: Change, time: float | None, dates: bool) -> Control:
+    """Return a change of the graph as a control."""
+    return Control(change.action, change.vertices, None, time, None, dates, change.weight, change.text)
 
 
 def _vertices(given: Any) -> list[str]:

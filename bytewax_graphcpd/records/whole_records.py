@@ -23,13 +23,14 @@ AddRecord: TypeAlias = Callable[[Any, int, Columns], None]
 
 Two records with one identity are a repeat. An empty identity matches none.
 """
-ACTIONS = {
+CHANGES = {
     "add_vertex": ("vertex",),
     "retire_vertex": ("vertex",),
     "add_edge": ("source", "target"),
     "reweight_edge": ("source", "target"),
     "remove_edge": ("source", "target"),
 }
+"""The actions that change a graph, each with the fields that name its vertices."""
 """Each with the fields that name its vertices."""
 
 
@@ -154,23 +155,24 @@ def add_change(record: Any, position: int, columns: Columns) -> None:
     """Add a parsed record to a batch, or its reason for rejection."""
     text = json.dumps(record, default=str, skipkeys=True)
     try:
-        change = _as_change(record, text)
-        columns.add_record(parse_time(record["time"]), change, position)
+        change = as_change(record, text)
+        columns.add_record(parse_time(_field(record, "time")), change, position)
     except InputError as error:
         columns.reject("malformed", f"not a change of the graph: {error}", position, text)
 
 
-def _as_change(record: Any, text: str) -> Change:
+def as_change(record: Any, text: str) -> Change:
+    """Check all of a record but its time."""
     if not isinstance(record, dict):
         raise InputError("not a JSON object")
     action = str(record.get("action"))
-    if "action" in record and action not in ACTIONS:
-        raise unknown_name("action", action[:80], ACTIONS)
-    for name in ("time", "action", *ACTIONS.get(action, ()), *(["weight"] if action == "reweight_edge" else [])):
+    if "action" in record and action not in CHANGES:
+        raise unknown_name("action", action[:80], CHANGES)
+    for name in ("action", *CHANGES.get(action, ()), *(["weight"] if action == "reweight_edge" else [])):
         _field(record, name)
-    if any(type(record[name]) not in (str, int) for name in ACTIONS[action]):
+    if any(type(record[name]) not in (str, int) for name in CHANGES[action]):
         raise InputError("a vertex must be a string")
-    vertices = [str(record[name]) for name in ACTIONS[action]]
+    vertices = [str(record[name]) for name in CHANGES[action]]
     if len(vertices) == 1:
         return Change(action, vertices, 0.0, text)
     if vertices[0] == vertices[1]:

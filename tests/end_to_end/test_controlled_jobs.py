@@ -11,6 +11,7 @@ import subprocess
 import time
 from functools import cache
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -205,6 +206,25 @@ def test_existing_state_gains_a_topology(tmp_path, flags):
     changes = scenes.write_jsonl(tmp_path / "changes", [{"time": 300, "action": "retire_vertex", "vertex": "21"}])
     whole = graphcpd(*flags[:5], "--topology", changes).stdout
     assert before + graphcpd(*flags, "--topology", changes).stdout == whole != graphcpd(*flags[:5]).stdout
+    assert "cannot gain that" in graphcpd(*flags, "--topology", changes, "--set=new_sensors=watch", status=2).stderr
+
+
+def test_state_gains_new_sensors_and_a_topology_at_once_and_gives_a_model_with_its_edges(tmp_path):
+    values, state = fleet(1300, 7), tmp_path / "state"
+    values[:100, 6] = np.nan
+    gcpd.save_model(gcpd.fit(fleet(600, 6, seed=1), nx.path_graph(6), tick=1), tmp_path / "model")
+    command = ["run", "--model", tmp_path / "model", "--input", tmp_path / "in", "--state", state]
+    scenes.write_jsonl(tmp_path / "in", scenes.records(values[:50, :6]))
+    graphcpd(*command)
+    scenes.write_jsonl(
+        tmp_path / "in", [*scenes.records(values[:50, :6]), *scenes.records(values[50:], range(50, 1300))]
+    )
+    (changes := tmp_path / "changes.csv").write_text("time,action,source,target\n100,add_edge,6,0\n90,remove_edge,2,3")
+    assert " 0 rejected" in graphcpd(*command, "--topology", changes, "--set=new_sensors=watch").stderr
+    graphcpd("fit", "--from-state", state, "--out", tmp_path / "learned")
+    graph = gcpd.load_model(tmp_path / "learned").graph
+    edges = {graph.vertices[a] + graph.vertices[b] for a, b in zip(*graph.weights.nonzero(), strict=True) if a < b}
+    assert edges == {"01", "12", "34", "45", "06"}
 
 
 # The baseline learns in periods of the clock, so it matters where in one a fault falls.

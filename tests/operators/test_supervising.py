@@ -1,6 +1,7 @@
 """`detect` with controls, and with sensors that come and go."""
 
 import pickle
+import threading
 from functools import cache
 
 import networkx as nx
@@ -10,6 +11,8 @@ from bytewax.testing import TestingSource
 
 import bytewax_graphcpd as gcpd
 from benchmarks import growth
+from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.model.supervision import refit
 from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.operators.supervising import _SupervisorLogic
 from tests.support import scenes
@@ -96,6 +99,47 @@ def test_a_newcomer_gets_peers_and_one_that_has_gone_is_retired(graph):
     assert not found.rejected and found.counts["used"] == np.isfinite(values).sum()
 
 
+@pytest.mark.parametrize("feed", ["changes", "controls"])
+def test_a_change_of_the_graph_gives_a_sensor_other_peers(feed):
+    """Sensor 10 moves with the second group, and the graph at first says that it belongs to the first."""
+    values = np.column_stack([fleet(1900, 5), fleet(1900, 6, seed=3)])
+    graph = nx.disjoint_union(nx.complete_graph(5), nx.complete_graph(5))
+    graph.add_edge(10, 0)
+    model = gcpd.fit(values[:600], graph, tick=1, false_alarm_every=100_000)
+    values[1850:1860, 10] += 8
+    changes = [
+        {"time": 650, "action": "remove_edge", "source": 10, "target": 0},
+        {"time": 650, "action": "add_edge", "source": 10, "target": 5},
+        {"time": 700, "action": "remove_edge", "source": 0, "target": 10},
+        {"time": 700, "action": "retire_vertex", "vertex": 1},
+    ]
+    values[800:, 1] = np.nan
+    items = scenes.items(values[600:], range(600, 1900))
+    found = detect(model, items, new_sensors="watch", **{feed: changes})
+    assert story(found) == [("10", "shift"), ("10", "recovered")]
+    assert [each["detail"] for each in found.rejected] == ["cannot remove_edge: there is no such edge at that time"]
+    assert story(detect(model, items, new_sensors="watch", **{feed: changes[3:]})) == []
+
+
+def test_an_edge_among_the_controls_of_a_job_that_is_never_fitted_again_is_refused():
+    edge = {"action": "add_edge", "source": 0, "target": 1}
+    (letter,) = detect(scene()[0], scenes.items(scene()[1][:5]), controls=[edge]).rejected
+    assert "that takes new_sensors=watch" in letter["detail"]
+    validate("control", [edge])
+
+
+def test_controls_are_carried_out_during_a_fit_and_the_next_model_has_what_they_accepted(monkeypatch):
+    """Two sensors join, so a fit runs from tick 512 to 576. It may not end before the incident has closed."""
+    values, closed, fitted, close = fleet(1000), threading.Event(), refit._fitted, IncidentTracker.close
+    values[:10, 10:] = np.nan
+    values[500:, 3] += 15
+    monkeypatch.setattr(refit, "_fitted", lambda *given: closed.wait(60) and fitted(*given))
+    monkeypatch.setattr(IncidentTracker, "close", lambda *given: closed.set() or close(*given))
+    values[900:910, 11] += 8
+    found = watching(values, 10, controls=[{"action": "accept", "vertices": ["3"], "time": 520}])
+    assert story(found) == [("3", "shift"), ("3", "accepted"), ("11", "shift"), ("11", "recovered")]
+
+
 def test_an_open_incident_outlasts_a_new_model():
     values = fleet(1000)
     values[:20, 10:], values[100:, 0], values[300:900, 5] = np.nan, np.nan, np.nan
@@ -141,12 +185,15 @@ def churning(ticks):
     return gcpd.fit(fleet(600, 8, seed=1), tick=1), items
 
 
-def test_batches_and_a_resume_change_nothing(tmp_path):
+def test_batches_and_a_resume_change_nothing_even_during_a_fit(tmp_path, caplog):
     model, items = churning(1700)
     options = {"new_sensors": "watch", "retire_after": 100, "close_at_end": False}
     whole = detect(model, items, batch_size=100_000, **options).events
-    state, cut = recovery(tmp_path), [*items[:7003], TestingSource.EOF(), *items[7003:]]
+    caplog.set_level("INFO")
+    state, cut = recovery(tmp_path), [*items[:6403], TestingSource.EOF(), *items[6403:]]
     parts = [detect(model, cut, batch_size=331, recovery=state, **options).events for _ in range(2)]
+    # The input is cut at tick 800, and a fit takes 64.
+    assert "Fitting again, on 768 ticks" in caplog.text
     assert parts[0] + parts[1] == whole and len(parts[1]) > 5
 
 
@@ -170,7 +217,6 @@ def test_state_stays_flat_as_sensors_come_and_go(monkeypatch):
     [
         ({"new_sensors": "wach"}, "did you mean 'watch'"),
         ({"new_sensors": "watch", "shards": 2}, "takes one shard"),
-        ({"new_sensors": "watch", "changes": []}, "cannot be given with a topology"),
         ({"new_sensors": "watch", "adapt": False}, "goes on learning"),
         ({"new_sensors": "watch", "most_sensors": 5}, "there are 23 sensors already"),
         ({"retire_after": 5}, "are for new_sensors=watch"),

@@ -52,11 +52,9 @@ def growth_of(
     return Growth(most_sensors or max(2 * size, _LEAST_ROOM), math.ceil(ticks))
 
 
-def check_supervision(model: Model, growth: Growth | None = None, shards: int = 1, is_live: bool = False) -> None:
+def check_supervision(model: Model, growth: Growth | None = None, shards: int = 1) -> None:
     """Refuse what cannot take controls, or cannot have this `growth`."""
     if not model.detector.takes_exclusions:
         raise InputError(f"controls are for detectors of numeric readings, and {model.detector.name} is not one")
-    if growth and is_live:
-        raise InputError("new_sensors=watch finds each sensor's place by itself, so it cannot be given with a topology")
     if growth and shards > 1:
         raise InputError(f"new_sensors=watch takes one shard, not {shards:,}")

@@ -17,7 +17,7 @@ from bytewax_graphcpd.incidents.events import Ending, Event, Kind
 from bytewax_graphcpd.incidents.faults import Diagnosis
 from bytewax_graphcpd.incidents.incident import Incident
 from bytewax_graphcpd.incidents.verdicts import Case, Verdicts
-from bytewax_graphcpd.model.excluding import TickSpan, check_times
+from bytewax_graphcpd.model.excluding import TickSpan
 from bytewax_graphcpd.model.histories import interval_in_ticks
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
@@ -121,15 +121,18 @@ class Orders:
 
     def carry_out(self, control: Control, scorer: BlockScorer, tick: int, clock: Clock) -> list[Event]:
         """Apply a control before a tick, and return its events. If it raises `InputError`, it has changed nothing."""
-        for time in filter(None, (control.start, control.end)):
-            check_times(time, control.dates, clock, control.action)
         self.silences = [span for span in self.silences if span.last >= tick - 2 * LONGEST_WINDOW]
         if control.action == "budget":
             interval = interval_in_ticks(control.span or 0, clock)
             scorer.model.asked_for(interval)
             self.interval = interval
             return []
+        if control.action == "retire_vertex":
+            control = control._replace(action="retire")
         vertices, named, case = self._targets(control, scorer)
+        if control.action == "add_vertex":
+            self.retired = sorted({*self.retired} - {*control.vertices})
+            return []
         ids = [*control.vertices, *_ids(case.vertices if case else vertices[:0], scorer.model)]
         if control.action in ("accept", "false", "confirm"):
             return self._judge(control.action, vertices, named, case, scorer, tick, clock)
@@ -157,7 +160,7 @@ class Orders:
         """Return the vertices that a control is for, the open incidents there, and the one that it names."""
         ids, numbers = scorer.model.graph.vertices, []
         for pattern in control.vertices:
-            may_come = self._may_gain_sensors and control.action in ("silence", "unsilence", "replace")
+            may_come = self._may_gain_sensors and control.action in ("silence", "unsilence", "replace", "add_vertex")
             numbers += positions_of([pattern], ids) if may_come else matching("vertices", pattern, ids)
         vertices, known = np.unique(np.array(numbers, np.int64)), scorer.tracker.open
         if control.incident is None:

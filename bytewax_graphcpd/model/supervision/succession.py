@@ -1,13 +1,15 @@
 """Keeps a job's present model, and hands the run over from one model to the next."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bytewax_graphcpd.alignment.joining_aligner import ROLL_CALL, ids_of
-from bytewax_graphcpd.core.arrays import Ints, Mask
+from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.core.clock import NEVER, Clock, parse_time
+from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, CLEAR, LONGEST_WINDOW
 from bytewax_graphcpd.incidents.events import Event
@@ -15,31 +17,47 @@ from bytewax_graphcpd.incidents.renumbering import renumbered
 from bytewax_graphcpd.model.excluding import TickSpan, on_graph
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
-from bytewax_graphcpd.model.storage import model_from_bytes, model_to_bytes
+from bytewax_graphcpd.model.storage import model_from_bytes
 from bytewax_graphcpd.model.supervision.growth import Growth
 from bytewax_graphcpd.model.supervision.orders import Orders
-from bytewax_graphcpd.model.supervision.renewal import Renewal
+from bytewax_graphcpd.model.supervision.refit import Edge, FitInput, Refit
+from bytewax_graphcpd.model.supervision.renewal import Renewal, numbers_among, window_length
 from bytewax_graphcpd.model.supervision.schedule import tick_of
+from bytewax_graphcpd.records.controls import Control
 from bytewax_graphcpd.steps.chain import Block, Correction
+
+log = logging.getLogger(__name__)
 
 
 class Succession:
     """Without `growth`, the model stays the first one, and blocks pass through as they are."""
 
     def __init__(self, first: Model, growth: Growth | None, saved: dict[str, Any]) -> None:
-        self._first, self._stored = first, saved.get("model")
-        """The present model as a file's bytes, unless it is the first."""
-        self._own = first
-        if self._stored:
-            own = model_from_bytes(self._stored).adapting(None if first.baseline.adapts else False)
-            self._own = replace(own, excluded=first.excluded, sensor_rules=first.sensor_rules)
-        self.renewal = growth and Renewal(growth, self._own, saved.get("renewal") or {})
+        self._first, self._growth = first, growth
         self._revision: Revision | None = None
+        self._own = self._model_in(stored := saved.get("model"))
+        self.renewal = growth and Renewal(growth, self._own, saved.get("renewal") or {})
+        self._stored: bytes | None = stored
+        """The present model as a file's bytes, unless it is the first."""
+        self._edges: list[Edge] = [tuple(edge) for edge in saved.get("edges", ())]
+        self._corrections: list[tuple[str, float, float]] = saved.get("corrections", [])
+        """The id, gain and shift of each new normal since the fit under way began."""
+        self._refit = None
+        if growth and saved.get("refit"):
+            given = FitInput(*saved["refit"])
+            self._refit = Refit(growth, self._own, given._replace(edges=list(map(tuple, given.edges))))
         self._index()
 
     def state(self) -> dict[str, Any]:
         """Return what to pass as `saved` to go on from here."""
-        return {"model": self._stored, "renewal": self.renewal and self.renewal.state()}
+        fit = {"refit": self._refit and self._refit.given, "corrections": self._corrections, "edges": self._edges}
+        return {"model": self._stored, "renewal": self.renewal and self.renewal.state()} | fit
+
+    def _model_in(self, stored: bytes | None) -> Model:
+        if not stored:
+            return self._first
+        own = model_from_bytes(stored).adapting(None if self._first.baseline.adapts else False)
+        return replace(own, excluded=self._first.excluded, sensor_rules=self._first.sensor_rules)
 
     @property
     def gauges(self) -> dict[str, float]:
@@ -47,9 +65,7 @@ class Succession:
 
     def _index(self) -> None:
         """Work out where the model's sensors are among those that are there now."""
-        ids = self.renewal.ids if self.renewal else ()
-        columns = {name: number for number, name in enumerate(ids)}
-        self._sources: Ints = np.array([columns.get(name, -1) for name in self._own.graph.vertices if ids], np.int64)
+        self._sources = numbers_among(*((self.renewal.ids, self._own.graph.vertices) if self.renewal else ((), ())))
         self._gone = [self._own.graph.vertices[vertex] for vertex in np.flatnonzero(self._sources < 0)]
         spans = (TickSpan(NEVER, -NEVER, tuple(self._gone)),) if self._gone else ()
         self.model = replace(self._own, excluded=self._own.excluded + spans) if spans else self._own
@@ -119,58 +135,91 @@ class Succession:
 
     def _rescale(self, vertex: int, onset: int, gain: float, shift: float) -> None:
         assert self.renewal
-        conversion = self._own.baseline.conversion
+        conversion, name = self._own.baseline.conversion, self._own.graph.vertices[vertex]
         # A meter's total or an angle is not what the change was measured on.
-        is_raw = not any(part and part.chosen[vertex] for part in (conversion.rates, conversion.angles))
-        if is_raw:
-            self.renewal.amend([self._own.graph.vertices[vertex]], slice(NEVER, onset), gain, shift)
+        if not any(part and part.chosen[vertex] for part in (conversion.rates, conversion.angles)):
+            self.renewal.amend([name], slice(NEVER, onset), gain, shift)
+        if self._refit:
+            self._corrections.append((name, float(gain), float(shift)))
+
+    def change_edge(self, control: Control) -> None:
+        """Keep a change of an edge for the next fit that has both its sensors."""
+        if not self._growth:
+            raise InputError("that takes new_sensors=watch. Otherwise, give it in the job's topology")
+        if self._growth.picks_peers:
+            raise InputError("the job was given no graph, and picks each sensor's peers from the readings")
+        (first, second), graph = sorted(control.vertices), self._own.graph
+        told = [edge for edge in self._edges if edge[:2] == (first, second)]
+        ends = tuple(numbers_among(graph.vertices, [first, second]))
+        if control.action != "add_edge" and not (told[0][2] if told else min(ends) >= 0 and graph.weights[ends]):
+            raise InputError("there is no such edge at that time")
+        self._edges = [*(edge for edge in self._edges if edge not in told), (first, second, float(control.span or 0))]
 
     def renewed(
         self, scorer: BlockScorer, orders: Orders, job: str, tick: int, clock: Clock
     ) -> tuple[BlockScorer, list[Event]]:
-        """Return what scores from this tick on: a new model's scorer if it is time for one, and else this one.
+        """Begin a fit if it is time, or take the model of one that began at the last review.
 
-        The events close the incidents of sensors that the new model lacks.
+        Return what scores from this tick on, and the events that close the incidents of sensors that it lacks.
         """
         assert self.renewal
-        is_muted = self._own.muted_through is not None and tick <= self._own.muted_through
-        due = self.renewal.due(self._own, clock, orders.retired, astray := _astray(scorer))
-        if not due or is_muted or orders.is_recalibrating:
+        self.renewal.trim(capacity := window_length(self._own, clock))
+        if orders.is_recalibrating or (self._own.muted_through is not None and tick <= self._own.muted_through):
             return scorer, []
-        ids, recent = self.renewal.history(self._own, clock, orders.retired, due[1])
-        history, numbers = recent.having(value=recent.values.copy()), _numbers(self._own.graph.vertices, ids)
+        if not (refit := self._refit):
+            self._begin_fit(scorer, orders.retired, capacity, clock)
+            return scorer, []
+        corrections, self._refit, self._corrections = self._corrections, None, []
+        if (stored := refit.result()) is None:
+            return scorer, []
+        ids, before = refit.given.ids, self._own.graph.vertices
+        events = orders.close_gone([*{*before} - {*ids}], scorer, tick, clock)
+        self._edges = [edge for edge in self._edges if edge not in refit.given.edges]
+        self._stored, self._own = stored, self._model_in(stored)
+        self._index()
+        recent = self.renewal.last(2 * LONGEST_WINDOW, ids, clock)
+        return _successor(scorer, orders.imposed_on(self.model), job, corrections, recent), events
+
+    def _begin_fit(self, scorer: BlockScorer, retired: list[str], capacity: int, clock: Clock) -> None:
+        assert self.renewal
+        assert self._growth
+        if not (due := self.renewal.due(self._own, capacity, retired, astray := _astray(scorer), self._edges)):
+            return
+        ids = self.renewal.next_sensors(self._own, retired)
+        history, numbers = self.renewal.last(due[1], ids, clock), numbers_among(ids, self._own.graph.vertices)
         for _, incident in scorer.tracker.open:
             if incident.is_plain or incident.confirmed or incident.score >= CLEAR:
                 own = numbers[incident.responsible.vertices]
                 history.values[history.ticks.searchsorted(incident.onset) :, own[own >= 0]] = np.nan
-        if (model := self.renewal.fit(self._own, ids, history, due[0], astray)) is None:
-            return scorer, []
-        events = orders.close_gone([*{*self._own.graph.vertices} - {*ids}], scorer, tick, clock)
-        # A resumed job has only what the bytes hold, so this one must have no more.
-        self._stored = model_to_bytes(model)
-        self._own = replace(model_from_bytes(self._stored), excluded=model.excluded, sensor_rules=model.sensor_rules)
-        self._index()
-        saved = {"incidents": renumbered(scorer.tracker.state(), numbers, len(ids))}
-        successor = BlockScorer(orders.imposed_on(self.model), job, saved)
-        # Its windows and its checks for faults must go on from where the last model's were.
-        for piece in recent.rows(slice(-2 * LONGEST_WINDOW, None)).pieces():
-            successor.chain.push(piece)
-        for name in ("silence", "repeats"):
-            successor.chain.states["Health"][name][: (numbers >= 0).sum()] = scorer.chain.states["Health"][name][
-                numbers >= 0
-            ]
-        return successor, events
+        log.info(f"Fitting again, on {len(history.ticks):,} ticks of {len(ids):,} sensors, since %s", due[0])
+        self.renewal.note_fit(len(history.ticks))
+        edges = [edge for edge in self._edges if edge[0] in ids and edge[1] in ids]
+        given = FitInput(ids, history.ticks, history.values, list(vars(clock).values()), astray, edges)
+        self._refit = Refit(self._growth, self._own, given)
+
+
+def _successor(
+    scorer: BlockScorer, model: Model, job: str, corrections: list[tuple[str, float, float]], recent: Block
+) -> BlockScorer:
+    """Return a new model's scorer, with this one's incidents and the `corrections` that came during its fit."""
+    size, numbers = len(model.graph), numbers_among(model.graph.vertices, scorer.model.graph.vertices)
+    successor = BlockScorer(model, job, {"incidents": renumbered(scorer.tracker.state(), numbers, size)})
+    for name, gain, shift in corrections:
+        is_own = np.arange(size) == model.graph.index.get(name, -1)
+        successor.chain.correct(Correction(shift * is_own, np.where(is_own, gain, 1), np.ones(size)))
+    # Its windows and its checks for faults must go on from where the last model's were.
+    for piece in recent.pieces():
+        successor.chain.push(piece)
+    before, now = (each.chain.states["Health"] for each in (scorer, successor))
+    for name in ("silence", "repeats"):
+        now[name][numbers[numbers >= 0]] = before[name][numbers >= 0]
+    return successor
 
 
 def _tick_at(stamp: str | float, clock: Clock) -> int:
     """Return the tick of an event's time, which is the start of one, perhaps rounded."""
     time, is_date = parse_time(stamp)
     return tick_of(time * ((clock.second or 1) if is_date else 1) + clock.length / 2, clock)
-
-
-def _numbers(before: tuple[str, ...], now: list[str]) -> Ints:
-    index = {name: number for number, name in enumerate(now)}
-    return np.array([index.get(name, -1) for name in before])
 
 
 def _astray(scorer: BlockScorer) -> Mask:

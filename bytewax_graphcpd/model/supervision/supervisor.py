@@ -11,12 +11,14 @@ from bytewax_graphcpd.core.clock import NEVER, Clock
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.model.excluding import check_times
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
 from bytewax_graphcpd.model.supervision.growth import Growth
 from bytewax_graphcpd.model.supervision.orders import Orders
 from bytewax_graphcpd.model.supervision.schedule import Journal, Order, Schedule
 from bytewax_graphcpd.model.supervision.succession import Succession
+from bytewax_graphcpd.records.controls import Control
 from bytewax_graphcpd.records.readings import Rejected, dead_letter
 from bytewax_graphcpd.steps.chain import Block
 
@@ -123,7 +125,7 @@ class Supervisor:
             self._schedule.waiting.remove(order)
             before, refusal, has_applied = self._orders.state() | {"silences": [*self._orders.silences]}, None, True
             try:
-                outcome.events += self._orders.carry_out(order.control, self._scorer, tick, self._clock)
+                outcome.events += self._carry_out(order.control, tick, self._clock)
             except InputError as error:
                 detail = f"cannot {order.control.action}: {(refusal := str(error))}"
                 outcome.rejected.append(dead_letter("control", detail, *order[:2], order.control.text))
@@ -132,6 +134,14 @@ class Supervisor:
             if any(before[name] != self._orders.state()[name] for name in ("silences", "retired", "interval")):
                 self._scorer.follow(self._model, self._revision)
         return has_applied
+
+    def _carry_out(self, control: Control, tick: int, clock: Clock) -> list[Event]:
+        for time in filter(None, (control.start, control.end)):
+            check_times(time, control.dates, clock, control.action)
+        if control.action.endswith("_edge"):
+            self._succession.change_edge(control)
+            return []
+        return self._orders.carry_out(control, self._scorer, tick, clock)
 
     def _review(self, block: Block, outcome: Outcome) -> None:
         """Do what is due before a block's first tick."""
