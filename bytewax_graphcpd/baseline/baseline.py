@@ -208,7 +208,8 @@ class Baseline:
         stages: list[Stage] = [] if self.spare_join is None else [Join(Product(self.spare_join, "error", "spare"))]
         stages += [_Departures(), *self._vetting()]
         if self.imputation and self.peers:
-            stages += [self.imputation, *self._learning(self.peers, settle).stages()]
+            peers = replace(self.peers, replaces=self.finds_faults)
+            stages += [self.imputation, *self._learning(peers, settle).stages()]
         if self.profile and self.calendar:
             stages.append(replace(self.profile, calendar=self.calendar, learns=self.adapts))
         return [*stages, _Errors(), *([SlowResiduals(self.slow.chosen)] if self.slow else [])]

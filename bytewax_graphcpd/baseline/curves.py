@@ -18,7 +18,7 @@ from bytewax_graphcpd.baseline.systems import solve_each
 from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
-from bytewax_graphcpd.incidents.departures import ALIKE, median_of
+from bytewax_graphcpd.incidents.departures import ALIKE
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, learnable
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
@@ -91,6 +91,8 @@ class Curves(Learner):
     age: Floats = rows(learned=True)
     """The rows behind the covariance."""
     patience: float = np.inf
+    replaces: bool = False
+    """Whether a faulty input gets a stand-in. A paper's detector would take that for another change."""
 
     @classmethod
     def fitted(cls, terms: Terms, weights: Floats, intercept: Floats, noise: Floats, views: list[Singles]) -> Self:
@@ -207,7 +209,7 @@ class Curves(Learner):
         is_odd, heard = sound.sum(axis=0) < count / 2, count > _ROWS // 2
         errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
         # Later, the level would have taken up the leak for good.
-        self._review_stand_ins(state, is_odd & (state["waited"] <= PERIOD), heard)
+        self._review_stand_ins(state, is_odd & (state["waited"] <= PERIOD) & self.replaces, heard)
         size = np.sqrt((errors**2).sum(axis=0) / np.maximum(count, 1))
         size[is_odd | (state["stand_in_error"] > 0)] = np.inf
         learning, accepting = wait_out(state, size / noise, heard, PERIOD, self.patience)
@@ -231,11 +233,13 @@ class Curves(Learner):
     def _review_stand_ins(self, state: State, newly_odd: Mask, heard: Mask) -> None:
         """Replace an input of the vertices whose rows have just turned odd, and take back any that is mended."""
         if len(some := np.flatnonzero(heard & (newly_odd | (state["stand_in_error"] > 0)))):
-            covariance, inputs = self._inputs(state, some)
-            rows = np.hstack([inputs, state["rows"][:, -1:, some] - state["centre"][-1, some]])
-            shifts = median_of(np.where(state["sure"][:, None, some], rows, np.nan))
-            kept = StandIn(state["stand_in"][:, some], state["stand_in_error"][some]).while_needed(shifts[:-1])
-            found = StandIn.chosen(covariance, state["weights"][:, some], shifts[:-1], shifts[-1])
+            (covariance, inputs), blanks = self._inputs(state, some), np.where(state["sure"][:, some], 0, np.nan)
+            inputs, residuals = (
+                inputs + blanks[:, None],
+                state["rows"][:, -1, some] - state["centre"][-1, some] + blanks,
+            )
+            kept = StandIn(state["stand_in"][:, some], state["stand_in_error"][some]).while_needed(inputs)
+            found = StandIn.chosen(covariance, state["weights"][:, some], inputs, residuals)
             is_new = newly_odd[some] & (kept.error == 0)
             state["stand_in"][:, some], state["stand_in_error"][some] = map(partial(np.where, is_new), found, kept)
 

@@ -15,6 +15,8 @@ from bytewax_graphcpd.steps.parts import Part, rows
 
 FOLLOW_RATE = 0.02
 """The weight of the newest reading in a moving average, which so spans about fifty ticks."""
+# A sensor's usual distance from what its peers say spans ten times as many.
+_USUAL_RATE = FOLLOW_RATE / 10
 BRIEF = 16
 """A departure of up to this many ticks is a glitch. A wild value is kept from its peers' forecasts for as long."""
 
@@ -99,16 +101,20 @@ class Imputation(Part):
         return Join(*products)
 
     def start(self, width: int) -> State:
-        return {"distance": np.zeros(width), "lacking_for": np.zeros(width, int)}
+        return {"distance": np.zeros(width), "usual": np.zeros(width), "lacking_for": np.zeros(width, int)}
 
     def update(self, state: State, block: Block) -> Block:
         values, absent, said, lack = (block.fields[name] for name in ("departure", "absent", "peers_say", "peers_lack"))
         measured, block = values - said, block.without("absent", "peers_say", "peers_lack")
         if not (is_zero(absent) and is_zero(lack)):
             np.copyto(measured, np.nan, where=(absent > 0) | (lack > self.noise))
+        usual = moving_average(measured, _USUAL_RATE, state["usual"])
+        if not is_zero(absent):
+            # The last readings say ever less of a hole that goes on, and may have been taken beside a faulty peer.
+            np.copyto(measured, usual, where=absent > 0)
         distance = moving_average(measured, FOLLOW_RATE, state["distance"])
         carried = state["lacking_for"]
-        state.update(distance=distance[-1], lacking_for=np.zeros_like(carried))
+        state.update(distance=distance[-1], usual=usual[-1], lacking_for=np.zeros_like(carried))
         if is_zero(absent):
             return block.having(input_error=block.fields["error"])
         holed = np.flatnonzero(absent.any(axis=0))

@@ -49,19 +49,24 @@ def test_a_stand_in_is_the_regression_without_that_input():
     values = fleet(2000, 5)
     inputs, target = np.hsplit(values - values.mean(axis=0), [4])
     (weights, squares, *_), (without, more, *_) = (np.linalg.lstsq(x, target) for x in (inputs, inputs[:, 1:]))
-    covariance, shifts = np.cov(inputs.T, bias=True)[..., None], np.array([[20.0], [0], [0], [0]])
-    found = StandIn.chosen(covariance, weights, shifts, -20 * weights[0])
+    covariance, shifts = np.cov(inputs.T, bias=True)[..., None], np.array([[[20.0], [0], [0], [0]]])
+    found = StandIn.chosen(covariance, weights, shifts, -20 * weights[:1])
     np.testing.assert_allclose(weights + found.weights, [[0], *without], atol=1e-9)
     np.testing.assert_allclose(found.error**2, (more - squares) / len(values))
     # A sensor that has moved with the input, or two inputs that have, leave the regression as it is.
-    assert not StandIn.chosen(covariance, weights, shifts, 20 * (1 - weights[0])).weights.any()
-    assert not StandIn.chosen(covariance, weights, shifts + shifts[::-1], -20 * weights[[0, 3]].sum(0)).weights.any()
+    assert not StandIn.chosen(covariance, weights, shifts, 20 * (1 - weights[:1])).weights.any()
+    assert not StandIn.chosen(covariance, weights, shifts + shifts[:, ::-1], -40 * weights[:1]).weights.any()
 
 
 @pytest.mark.parametrize("first", [20, 60, 85])
 def test_a_brief_fault_leaves_the_weights_as_they_were(first):
     # Doing without the input, whose weight is a fifth, would move a forecast by 0.22.
     assert moved_by(12, first, first + 40)[800:].std() < 0.1
+
+
+def test_a_noisy_input_stops_leaking():
+    moved = peers_forecasts(np.random.default_rng(0).normal(0, 10, 1600)) - peers_forecasts(0)
+    assert moved[:96].std() > 1.5 and moved[96:].std() < 0.4
 
 
 @pytest.mark.parametrize("stop", [500, 1600])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bytewax_graphcpd.alignment.watermark import FOREVER
+from bytewax_graphcpd.baseline.curves import PERIOD
 from bytewax_graphcpd.baseline.imputation import BRIEF
 from bytewax_graphcpd.core.arrays import Ints, Mask
 from bytewax_graphcpd.core.clock import Clock
@@ -105,6 +106,8 @@ class Orders:
                 if hasattr(scorer.model.detector, "settle"):
                     done.append((each.onset, correction := own.correction(scorer, vertices, tick)))
                     scorer.chain.correct(correction)
+                    # More noise cannot be corrected away, and leaks until the peers have replaced the sensor.
+                    verdicts.judge("leak", reached(scorer, vertices[correction.noise[vertices] > 1]), tick + 2 * PERIOD)
                 scorer.tracker.take_up(vertices, each.onset, tick, each.is_slow)
                 for scope in ("change", "fault"):
                     verdicts.judge(scope, vertices, None)

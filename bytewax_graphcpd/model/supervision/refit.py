@@ -92,7 +92,7 @@ def _for_sensors(detector: Any, ids: list[str]) -> BaselineDetector:
 
 
 def _graph_for(graph: Graph, given: FitInput) -> Graph:
-    """Return the next model's graph. A sensor that is new, astray or cut off by others' going is linked to its likes."""
+    """Return the next model's graph. One that is new, astray or has lost all its edges is linked to its likes."""
     ids, astray = given.ids, given.astray
     kept = [graph.index[name] for name in ids if name in graph.index]
     weights = _with_edges(widened(graph.weights[kept][:, kept], len(ids)), ids, given.edges)

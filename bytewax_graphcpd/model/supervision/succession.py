@@ -39,13 +39,13 @@ class Succession:
         self.renewal = growth and Renewal(growth, self._own, saved.get("renewal") or {})
         self._stored: bytes | None = stored
         """The present model as a file's bytes, unless it is the first."""
-        self._edges: list[Edge] = [tuple(edge) for edge in saved.get("edges", ())]
+        self._edges = _as_edges(saved.get("edges", ()))
         self._corrections: list[tuple[str, float, float]] = saved.get("corrections", [])
         """The id, gain and shift of each new normal since the fit under way began."""
         self._refit = None
         if growth and saved.get("refit"):
             given = FitInput(*saved["refit"])
-            self._refit = Refit(growth, self._own, given._replace(edges=list(map(tuple, given.edges))))
+            self._refit = Refit(growth, self._own, given._replace(edges=_as_edges(given.edges)))
         self._index()
 
     def state(self) -> dict[str, Any]:
@@ -214,6 +214,10 @@ def _successor(
     for name in ("silence", "repeats"):
         now[name][numbers[numbers >= 0]] = before[name][numbers >= 0]
     return successor
+
+
+def _as_edges(saved: Any) -> list[Edge]:
+    return [(first, second, weight) for first, second, weight in saved]
 
 
 def _tick_at(stamp: str | float, clock: Clock) -> int:
