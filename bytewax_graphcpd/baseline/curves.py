@@ -19,7 +19,7 @@ from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Sin
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
 from bytewax_graphcpd.incidents.departures import ALIKE
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, learnable
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.learner import Learner, wait_out
 from bytewax_graphcpd.steps.parts import rows
 
@@ -166,6 +166,9 @@ class Curves(Learner):
         if self.learns:
             state["sure"][:] = False
 
+    def forget(self, state: State, which: Mask) -> None:
+        state["sure"][:, which] = False
+
     def apply(self, state: State, block: Block) -> Block:
         names = [f"term_{term}" for term in range(len(self._knots))]
         terms = [
@@ -194,7 +197,7 @@ class Curves(Learner):
         """Keep the rows to learn from."""
         ticks = np.flatnonzero(block.ticks % (PERIOD // _ROWS) == 0)
         error = block.fields["forecast_error"][ticks] + block.fields["error"][ticks]
-        sure = learnable(block, np.abs(residual) < LARGEST)[ticks] & (error <= state["noise"])
+        sure = (np.abs(residual[ticks]) < LARGEST) & (error <= state["noise"])
         if "stale" in block.fields:
             sure &= ~block.fields["stale"][ticks]
         rows = block.ticks[ticks] % PERIOD * _ROWS // PERIOD

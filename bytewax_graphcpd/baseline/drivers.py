@@ -63,6 +63,9 @@ class SeenRange(Learner):
     def begin(self, state: State, block: Block) -> None:
         state["beyond"][:] = 0
 
+    def forget(self, state: State, which: Mask) -> None:
+        state["beyond"][:, which] = 0
+
     def apply(self, state: State, block: Block) -> Block:
         readings, (low, high) = block.values + block.fields["forecast"], state["bounds"]
         state["beyond"] += [(readings < low).sum(axis=0), (readings > high).sum(axis=0)]

@@ -8,15 +8,13 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.deviations import WILD
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse, count_since, is_zero, zeros_like
 from bytewax_graphcpd.graph.matrices import canonical
-from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
+from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, Join, Product, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 from bytewax_graphcpd.steps.parts import Part, rows
 
 FOLLOW_RATE = 0.02
 """The weight of the newest reading in a moving average, which so spans about fifty ticks."""
-# A sensor's usual distance from what its peers say spans ten times as many.
-_USUAL_RATE = FOLLOW_RATE / 10
 BRIEF = 16
 """A departure of up to this many ticks is a glitch. A wild value is kept from its peers' forecasts for as long."""
 
@@ -108,7 +106,7 @@ class Imputation(Part):
         measured, block = values - said, block.without("absent", "peers_say", "peers_lack")
         if not (is_zero(absent) and is_zero(lack)):
             np.copyto(measured, np.nan, where=(absent > 0) | (lack > self.noise))
-        usual = moving_average(measured, _USUAL_RATE, state["usual"])
+        usual = moving_average(measured, 1 / DEFAULT_SETTLE, state["usual"])
         if not is_zero(absent):
             # The last readings say ever less of a hole that goes on, and may have been taken beside a faulty peer.
             np.copyto(measured, usual, where=absent > 0)

@@ -8,7 +8,7 @@ from bytewax_graphcpd.baseline.curves import PERIOD
 from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, DISPLACED
-from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.chain import Block, State, unlearned_in
 from bytewax_graphcpd.steps.parts import Part, rows
 
 SPANS = 3
@@ -43,6 +43,8 @@ class Level(Part):
     def update(self, state: State, block: Block) -> Block:
         values, trusted = block.fields["residual"], block.fields["residual_trusted"]
         spans, start = [], 0
+        if (unlearned := unlearned_in(block)) is not None:
+            state["sums"][:, unlearned], trusted = 0, trusted & ~unlearned
         while start < len(values):
             rows = slice(start, min(len(values), start + self.stretch - int(state["filled"][0])))
             spans.append(np.broadcast_to(state["levels"][:, None], (2, *values[rows].shape)))

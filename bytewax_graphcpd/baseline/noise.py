@@ -93,6 +93,9 @@ class Noise(Learner):
         state["sizes"][:] = np.nan
         self._set_factors(state)
 
+    def forget(self, state: State, which: Mask) -> None:
+        state["sizes"][:, which] = np.nan
+
     def _set_factors(self, state: State) -> None:
         readings = _HOURLY_MEMORY * (self.calendar.period if self.calendar else 1) / len(state["hourly"])
         state["hourly_factors"] = _shrunk(state["hourly"], readings)

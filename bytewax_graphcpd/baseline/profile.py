@@ -16,7 +16,7 @@ from scipy import fft
 from bytewax_graphcpd.baseline.calendar import WEEK_DAYS, Calendar, Places
 from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Ints, Learned, Mask
-from bytewax_graphcpd.steps.chain import Block, State, learnable
+from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import filed_under, rows
 
@@ -115,12 +115,15 @@ class Profile(Learner):
         state["curve"] = fft.irfft(self._predictions(state)[0][-1], len(state["curve"]), axis=0, norm="forward")
         state["errors"][:] = state["counts"][:] = 0
 
+    def forget(self, state: State, which: Mask) -> None:
+        state["errors"][:, which] = state["counts"][:, which] = 0
+
     def apply(self, state: State, block: Block) -> Block:
         phase = self.calendar.locate(block.ticks, block.clock).phase
         shape = _between_points(state["curve"], phase, self.calendar)
         values = block.values - shape
         if self.learns:
-            _add_by_point(state["errors"], state["counts"], phase, values, learnable(block, ~np.isnan(values)))
+            _add_by_point(state["errors"], state["counts"], phase, values, ~np.isnan(values))
         return block.having(value=values, forecast=block.fields.get("forecast", 0) + shape)
 
     @staticmethod
@@ -147,7 +150,7 @@ class Profile(Learner):
         # The days after a shift has ended are as unusual as its first were, but to the other side.
         side = unusual * np.where((error[0] > bound[0]) & (actual[0].real < predictions[-1, 0].real), -1, 1)
         teaches = heard & (~unusual | (side == state["unusual"][weekday]))
-        state["unusual"] = state["unusual"].astype(np.int8)
+        state["unusual"] = state["unusual"].astype(np.int8)  # Models and state of format 2 have a mask.
         state["unusual"][weekday] = side * heard
         share = np.sqrt(np.minimum(bound / np.maximum(error, NEGLIGIBLE**2), 1))[_octaves(len(actual))]
         actual = predictions[-1] + (actual - predictions[-1]) * np.where(state["seen"][0] > 0, share, 1)

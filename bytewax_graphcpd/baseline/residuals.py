@@ -16,7 +16,7 @@ from bytewax_graphcpd.baseline.kinds.slow import spread_over
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Mask, Singles, is_zero, zeros_like
 from bytewax_graphcpd.incidents.departures import SAME_LEVEL
-from bytewax_graphcpd.steps.chain import Block, State, Step, Tap, learnable
+from bytewax_graphcpd.steps.chain import Block, State, Step, Tap
 from bytewax_graphcpd.steps.parts import Part, rows
 
 MOST_PERSISTENT = 0.995
@@ -51,7 +51,7 @@ class Residual(Part):
         return block.having(
             residual=residual,
             residual_error=error,
-            residual_trusted=_trusted(learnable(block, present), error),
+            residual_trusted=_trusted(present, error),
             **levels,
         )
 
@@ -171,7 +171,7 @@ class Innovation(Part):
         news = (residual - recent - share * (past["residual"][:-1] - recent)) / deviation
         if not (is_zero(error) and is_zero(past["residual_error"])):
             error = np.hypot(error, share * past["residual_error"][:-1]) / deviation
-        found = levels | {"error": error, "trusted": _trusted(learnable(block, present), error)}
+        found = levels | {"error": error, "trusted": _trusted(present, error)}
         return block.having(
             innovation=(news + levels["recent"]) * present,
             **{f"innovation_{name}": each for name, each in found.items()},

@@ -47,9 +47,11 @@ class Withholding:
         if not (was := incident.withheld):
             return
         reason, is_new = "", ~self._verdicts.are_judged(flagged) if self._verdicts else slice(None)
+        # A slow test may add a trend from long before to a sudden change.
+        lasted = min(incident.run, tick + 1 - incident.onset)
         if not len(flagged := flagged[is_new]):
             reason = "judged"
-        elif self._verdicts and self._verdicts.is_harmless(flagged[0], size, incident.run):
+        elif self._verdicts and self._verdicts.is_harmless(flagged[0], size, lasted):
             reason = "false"
         elif self._table and not len(flagged := flagged[self._matter(self._table, flagged, tick)]):
             reason = "rule"

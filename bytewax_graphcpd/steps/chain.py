@@ -100,9 +100,12 @@ class Correction(NamedTuple):
     noise: Floats
 
 
-def learnable(block: Block, present: Mask) -> Mask:
-    """Return `present` without the cells that the field "unlearned" marks, which must teach nothing."""
-    return present & ~block.fields["unlearned"] if "unlearned" in block.fields else present
+def unlearned_in(block: Block) -> Mask | None:
+    """Return the vertices that must learn nothing from a block, if it has any.
+
+    The cause of that began before it was known, so they also forget the period that is under way.
+    """
+    return block.fields["unlearned"][0] if "unlearned" in block.fields else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, run_starts
 from bytewax_graphcpd.core.clock import NEVER
-from bytewax_graphcpd.steps.chain import Block, State
+from bytewax_graphcpd.steps.chain import Block, State, unlearned_in
 from bytewax_graphcpd.steps.parts import Part
 
 # A period whose residuals are this many times their usual size may hold an incident.
@@ -29,14 +29,18 @@ class Learner(Part):
         return super().start(width) | {"period": np.full(1, NEVER)}
 
     def update(self, state: State, block: Block) -> Block:
-        parts = []
+        parts, unlearned = [], unlearned_in(block) if self.learns else None
         for period, part in cut_into(block, self.periods(block)):
+            if unlearned is not None:
+                self.forget(state, unlearned)
             if period != state["period"][0]:
                 if self.learns and state["period"][0] != NEVER:
                     self.learn(state)
                 state["period"] = np.array([period])
                 self.begin(state, part)
             parts.append(self.apply(state, part))
+        if unlearned is not None:
+            self.forget(state, unlearned)
         return Block.concatenate(parts)
 
     @abstractmethod
@@ -54,6 +58,10 @@ class Learner(Part):
     @abstractmethod
     def learn(self, state: State) -> None:
         """Learn from the period that has just ended."""
+
+    @abstractmethod
+    def forget(self, state: State, which: Mask) -> None:
+        """Forget what it has noted of this period at some vertices, which are to learn nothing now."""
 
 
 def cut_into(block: Block, labels: Ints) -> Iterator[tuple[int, Block]]:

@@ -26,7 +26,7 @@ from bytewax_graphcpd.core.arrays import (
 )
 from bytewax_graphcpd.detectors.scan.findings import Found, offer
 from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS, quantile_of
-from bytewax_graphcpd.steps.chain import Block, State, learnable
+from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import rows
 
@@ -110,6 +110,9 @@ class Confirmation(Learner):
     def begin(self, state: State, block: Block) -> None:
         state["peak"] = np.zeros_like(state["peak"])
 
+    def forget(self, state: State, which: Mask) -> None:
+        state["peak"][which] = 0
+
     def learn(self, state: State) -> None:
         state["raised"] = state["raised"] * (1 - LONGEST_WINDOW / TAIL_TICKS) + np.log(
             np.clip(CLEAR * state["peak"], 1, CLEAR)
@@ -133,7 +136,7 @@ class Confirmation(Learner):
         certain = np.where((certain != 0) | is_back, certain, _beyond(steps / step_bounds))
         state.update(
             last=sizes[-1],
-            peak=np.maximum(state["peak"], np.abs(certain).max(axis=0, where=learnable(block, present), initial=0)),
+            peak=np.maximum(state["peak"], np.abs(certain).max(axis=0, where=present, initial=0)),
         )
         return block.having(certain=certain)
 

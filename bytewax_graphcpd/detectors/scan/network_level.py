@@ -90,8 +90,9 @@ class Networks(ExcludingStep):
         heard = np.ones(own.shape, dtype=bool)
         if self.excluded:
             heard[self.excluded.whole_ticks(block.ticks)] = False
-        trusted = heard & ~block.fields["unlearned"][:, self.anchors] if "unlearned" in block.fields else heard
-        found = Block(block.ticks, {"value": np.where(heard, own, np.nan), "residual_trusted": trusted}, block.clock)
+        found = Block(block.ticks, {"value": np.where(heard, own, np.nan), "residual_trusted": heard}, block.clock)
+        if "unlearned" in block.fields:
+            found = found.having(unlearned=block.fields["unlearned"][:, self.anchors])
         for step in self.steps if own.size else ():
             found = step.update(state[step.name], found.having(residual=np.where(heard, found.values, 0)))
         recent, old = (found.fields.get(f"residual_{name}", np.zeros(own.shape)) for name in ("recent", "old"))

@@ -8,7 +8,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Singles, cells_of
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, Singles, cells_of
 from bytewax_graphcpd.detectors.scan.beyond_doubt import offer_certain
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.incidents.departures import CLEAR, LONGEST_WINDOW, TAIL_TICKS
@@ -200,13 +200,14 @@ class Search(Learner, ExcludingStep):
         for test, own in self._each(state):
             test.begin(own)
 
+    def forget(self, state: State, which: Mask) -> None:
+        for test, own in self._each(state):
+            own["peak"][:, which[test.anchors]] = 0
+
     def apply(self, state: State, block: Block) -> Block:
         found = nothing_found(block)
         for test, own in self._each(state):
-            before = own["peak"].copy() if "unlearned" in block.fields else None
             test.examine(own, block, found)
-            if before is not None:
-                np.copyto(own["peak"], before, where=block.fields["unlearned"][0, test.anchors])
         offer_certain(block, found)
         return replace(block, fields=found | {"fault": block.fields["fault"]})
 

@@ -40,8 +40,8 @@ class Orders:
         self.retired: list[str] = saved.get("retired", [])
         self.interval: float | None = saved.get("interval")
         self._recalibrations = [Recalibration(*each) for each in saved.get("recalibrations", ())]
-        self._unlearned: list[str] = saved.get("unlearned", [])
-        """The sensors that confirmed incidents and recalibrations reach, and patterns that were called false."""
+        self._unlearned: dict[str, int] = saved.get("unlearned_until", {})
+        """The sensors that confirmed incidents, recalibrations and harmless patterns reach, and until which tick."""
         self._tolerates: bool = saved.get("tolerates", False)
 
     def state(self) -> dict[str, Any]:
@@ -49,7 +49,7 @@ class Orders:
         own = {"silences": self.silences, "retired": self.retired, "interval": self.interval}
         return own | {
             "recalibrations": self._recalibrations,
-            "unlearned": self._unlearned,
+            "unlearned_until": self._unlearned,
             "tolerates": self._tolerates,
         }
 
@@ -113,14 +113,17 @@ class Orders:
                     verdicts.judge(scope, vertices, None)
                 _judge_change(vertices, scorer, tick + LEAD)
         self._recalibrations = waiting
-        self._note_unlearned(scorer)
+        self._note_unlearned(scorer, tick)
         return done
 
-    def _note_unlearned(self, scorer: BlockScorer) -> None:
-        named = [each.responsible.vertices for _, each in scorer.tracker.open if each.confirmed or _recurs(each)]
+    def _note_unlearned(self, scorer: BlockScorer, tick: int) -> None:
         self._tolerates = bool(_verdicts(scorer).harmless)
-        named += [_numbers(each.ids, scorer.model) for each in self._recalibrations]
-        self._unlearned = _ids(reached(scorer, np.concatenate(named)), scorer.model) if named else []
+        named = [(_numbers(each.ids, scorer.model), tick) for each in self._recalibrations]
+        # A change stays in the tests' windows after it has ended.
+        incidents = (each for _, each in scorer.tracker.open if each.confirmed or _recurs(each))
+        named += [(each.responsible.vertices, tick + LONGEST_WINDOW) for each in incidents]
+        now = {name: until for own, until in named for name in _ids(reached(scorer, own), scorer.model)}
+        self._unlearned = now | {name: until for name, until in self._unlearned.items() if until > now.get(name, tick)}
 
     def carry_out(self, control: Control, scorer: BlockScorer, tick: int, clock: Clock) -> list[Event]:
         """Apply a control before a tick, and return its events. If it raises `InputError`, it has changed nothing."""
@@ -202,7 +205,7 @@ class Orders:
             else:
                 _judge_change(own, scorer, tick - 1)
             events += tracker.close(kind, incident, "false" if action == "false" else "accepted", tick, clock)
-        self._note_unlearned(scorer)
+        self._note_unlearned(scorer, tick)
         return events
 
     def _judge_closed(self, action: str, vertices: Ints, case: Case | None, scorer: BlockScorer) -> None:
@@ -226,7 +229,7 @@ class Orders:
         onset = min((each.onset for each in incidents), default=tick)
         if len(vertices):
             self._recalibrations.append(Recalibration(_ids(vertices, scorer.model), levels, onset, tick, is_slow))
-            self._note_unlearned(scorer)
+            self._note_unlearned(scorer, tick)
             _judge_change(vertices, scorer, tick + 2 * BRIEF)
             _verdicts(scorer).judge("fault", vertices, FOREVER)
 
