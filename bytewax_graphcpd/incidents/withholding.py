@@ -34,13 +34,8 @@ class Withholding:
         if incident.is_plain and not incident.withheld and max(incident.sizes) >= 0:
             return
         news = flagged[~self._verdicts.are_judged(flagged)] if self._verdicts and len(flagged) else flagged
-        if incident.movers and len(news):
-            # The flags may all be on the peers of the sensors that moved. A judged flag is no news about them either.
-            flagged = news[[news["score"].argmax()]].repeat(len(incident.responsible.vertices))
-            flagged["vertex"], flagged["up"] = incident.responsible.vertices, incident.responsible.up
-            flagged = flagged[np.argsort(flagged["vertex"] != incident.responsible.peak, kind="stable")]
-            flagged["diagnosis"] = Diagnosis.NONE
-        if not len(flagged := flagged[np.isin(flagged["vertex"], incident.responsible.vertices)]):
+        known = self._known_pattern(news, tick) if incident.withheld else news[:0]
+        if not len(flagged := known if len(known) else _on_responsible(incident, flagged, news)):
             return
         flagged = flagged[np.argsort(-flagged["score"], kind="stable")]
         size = self._note_size(self._verdicts, incident, flagged[0], tick) if self._verdicts else 0
@@ -60,6 +55,22 @@ class Withholding:
         if not reason and self._table and tick + 1 - incident.onset < self._table.ticks[flagged["vertex"]].min():
             reason = "brief"
         incident.withheld = reason
+
+    def _known_pattern(self, flags: Array, tick: int) -> Array:
+        """Return the flag of the sensor that is furthest out, if a change there was called false, and else none.
+
+        The first ticks of a change may be blamed on a region around it, or on its peers.
+        """
+        if not (self._verdicts and self._verdicts.harmless.keys() & set(flags["vertex"].tolist())):
+            return flags[:0]
+        window = self._recent.until(tick, 1)
+        observed, expected, spread = (
+            window.read(name, flags["vertex"])[-1] for name in ("observed", "expected", "spread")
+        )
+        with np.errstate(all="ignore"):
+            top = flags[[np.nan_to_num(np.abs(observed - expected) / spread).argmax()]]
+        is_sudden = not flags["diagnosis"].any()
+        return top[: int(is_sudden and self._verdicts.is_harmless(top[0], 0, 0))]
 
     def _matter(self, table: RuleTable, flags: Array, tick: int) -> Mask:
         """Mark the plain faults, and the changes whose last readings pass their rules."""
@@ -93,6 +104,17 @@ class Withholding:
             size = float(np.fmax.reduce(np.sqrt((last**2).cumsum() / counts) - CLEAR / np.sqrt(counts), initial=0))
         incident.sizes = [max(each, size) if up == flag["up"] else each for up, each in enumerate(incident.sizes)]
         return size
+
+
+def _on_responsible(incident: Incident, flagged: Array, news: Array) -> Array:
+    """Return the flags of the sensors that an incident names. `news` are those that no verdict covers."""
+    vertices, peak, is_up = incident.responsible
+    if incident.movers and len(news):
+        # The flags may all be on the peers of the sensors that moved. A judged flag is no news about them either.
+        flagged = news[[news["score"].argmax()]].repeat(len(vertices))
+        flagged["vertex"], flagged["up"], flagged["diagnosis"] = vertices, is_up, Diagnosis.NONE
+        return flagged[np.argsort(vertices != peak, kind="stable")]
+    return flagged[np.isin(flagged["vertex"], vertices)]
 
 
 def _counted_back(values: Floats) -> Array:
