@@ -8,10 +8,11 @@ from bytewax_graphcpd.core.arrays import Array, Ints, widened
 from bytewax_graphcpd.incidents.flags import KINDS
 
 
-def renumbered(saved: dict[str, Any], numbers: Ints, size: int) -> dict[str, Any]:
+def renumbered(saved: dict[str, Any], numbers: Ints, size: int, slow_shares: int) -> dict[str, Any]:
     """Return the state for `size` vertices. `numbers` has each old one's new number, in order, or -1 if it has gone.
 
-    No open incident may have a peak that has gone. The slow tests start from what the new model knows.
+    No open incident may have a peak that has gone. The slow tests start from what the new model knows, and keep their
+    budgets if it has as many `slow_shares`.
     """
 
     def moved(vertices: Ints) -> Ints:
@@ -45,8 +46,10 @@ def renumbered(saved: dict[str, Any], numbers: Ints, size: int) -> dict[str, Any
         for kind in KINDS
     }
     recent, verdicts = saved["recent"], saved["verdicts"]
+    budgets = saved.get("slow", {}).get("budgets", ())
     return ledgers | {
         "budget": saved["budget"],
+        "slow": {"budgets": budgets} if len(budgets) == slow_shares else {},
         "recent": recent and recent | {"fields": {name: columns(each) for name, each in recent["fields"].items()}},
         "verdicts": {
             "closed": [

@@ -15,10 +15,10 @@ from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.supervision.growth import Growth
 from bytewax_graphcpd.model.supervision.schedule import Order
+from bytewax_graphcpd.model.supervision.supervisor import Supervisor
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
 from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
-from bytewax_graphcpd.operators.standing import ReportingSupervisor
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.controls import add_control, of_change
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
@@ -45,13 +45,7 @@ class _SupervisorLogic(KeyLogic[tuple[str, Block | Batch], Tagged]):
     """
 
     def __init__(
-        self,
-        sharding: Sharding,
-        make: Callable[[Any], ReportingSupervisor],
-        feeds: list[str],
-        ends: bool,
-        key: str,
-        saved: Any,
+        self, sharding: Sharding, make: Callable[[Any], Supervisor], feeds: list[str], ends: bool, key: str, saved: Any
     ) -> None:
         self._sharding, self._gauges, self._ends = sharding, Gauges(key), ends
         self._waiting: Rendezvous[Block] = Rendezvous(sharding.keys, saved and saved["queues"])
@@ -95,7 +89,7 @@ class _SupervisorLogic(KeyLogic[tuple[str, Block | Batch], Tagged]):
         ]
         events = [(event["incident"], event) for event in outcome.events]
         gauges = self._gauges.changes(self._supervisor.gauges)
-        standing = "standing", self._supervisor.changes()
+        standing = "standing", outcome.standing
         return [standing, ("scores", scores), ("events", events), dead_letters(outcome.rejected), *gauges]
 
     def _gathered(self, parts: dict[str, list[Block]]) -> Block:
@@ -144,9 +138,9 @@ def supervise(
     `changes` of the graph are taken as controls. `ends` is `close_at_end`.
     """
 
-    def make(saved: Any) -> ReportingSupervisor:
+    def make(saved: Any) -> Supervisor:
         saved = saved or plan.handed_over
-        return ReportingSupervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
+        return Supervisor(model, job, saved, is_live=is_live, growth=plan.growth, journal=plan.journal)
 
     items: Stream[Any] = op.map("address", up, lambda item: addressed(_KEY, item))
     feeds = {name: feed for name, feed in {"controls": controls, "topology": changes}.items() if feed is not None}

@@ -114,7 +114,8 @@ class Succession:
         fields = {name: np.full(block.values.shape, np.nan, scores.fields[name].dtype) for name in names}
         for name, field in fields.items():
             field[:, targets] = scores.fields[name][:, is_there]
-        return replace(block, fields=fields)
+        # The model lacks the newest sensors, and a console shows them too.
+        return replace(block, fields=fields | {"raw": block.values})
 
     def _note_event(self, event: Event, clock: Clock) -> None:
         """Keep a clear change that has closed out of later fits."""
@@ -203,7 +204,10 @@ def _successor(
 ) -> BlockScorer:
     """Return a new model's scorer, with this one's incidents and the `corrections` that came during its fit."""
     size, numbers = len(model.graph), numbers_among(model.graph.vertices, scorer.model.graph.vertices)
-    successor = BlockScorer(model, job, {"incidents": renumbered(scorer.tracker.state(), numbers, size)})
+    incidents = renumbered(
+        scorer.tracker.state(), numbers, size, len(model.rules.slow.shares) if model.rules.slow else 0
+    )
+    successor = BlockScorer(model, job, {"incidents": incidents})
     for name, gain, shift in corrections:
         is_own = np.arange(size) == model.graph.index.get(name, -1)
         successor.chain.correct(Correction(shift * is_own, np.where(is_own, gain, 1), np.ones(size)))

@@ -1,6 +1,6 @@
 """Runs a model, and between its ticks applies controls and renews it."""
 
-import logging
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,6 @@ from bytewax_graphcpd.records.controls import Control
 from bytewax_graphcpd.records.readings import Rejected, dead_letter
 from bytewax_graphcpd.steps.chain import Block
 
-log = logging.getLogger(__name__)
-
 
 @dataclass
 class Outcome:
@@ -34,6 +32,8 @@ class Outcome:
     events: list[Event] = field(default_factory=list)
     rejected: list[Rejected] = field(default_factory=list)
     """The controls that could not be carried out."""
+    standing: list[tuple[str, Any]] = field(default_factory=list)
+    """For a console: each "decision" on a control, and any new "model" or list of what is "in force"."""
 
 
 class Supervisor:
@@ -58,6 +58,7 @@ class Supervisor:
         self._scorer = BlockScorer(self._model, job, saved, self._revision)
         self._last: int = saved.get("last", NEVER)
         self._clock = Clock(*saved["clock"]) if saved.get("clock") else None
+        self._told_graph, self._told_in_force = model.graph, list[dict[str, Any]]()
 
     @property
     def _model(self) -> Model:
@@ -107,7 +108,14 @@ class Supervisor:
             self._journal.in_force = self._orders.describe(self._clock, self._last + 1)
         if has_applied or (self._journal.sent, self._journal.in_force) != (sent, in_force):
             self._journal.write()
+        self._tell_standing(outcome)
         return outcome
+
+    def _tell_standing(self, outcome: Outcome) -> None:
+        model, in_force = self._succession.model, self._journal.in_force
+        outcome.standing += [("model", model)] if model.graph is not self._told_graph else []
+        outcome.standing += [("in force", in_force)] if in_force != self._told_in_force else []
+        self._told_graph, self._told_in_force = model.graph, in_force
 
     def _next_stop(self, tick: int) -> int:
         """Return the first tick after this one before which something may have to be done."""
@@ -130,6 +138,7 @@ class Supervisor:
                 detail = f"cannot {order.control.action}: {(refusal := str(error))}"
                 outcome.rejected.append(dead_letter("control", detail, *order[:2], order.control.text))
             self._journal.applied.setdefault(order.key, [tick, refusal])
+            outcome.standing.append(("decision", _decision(order.control, refusal)))
             self._journal.sent = max(self._journal.sent, tick - 1)
             if any(before[name] != self._orders.state()[name] for name in ("silences", "retired", "interval")):
                 self._scorer.follow(self._model, self._revision)
@@ -167,3 +176,8 @@ class Supervisor:
         outcome.blocks.append(self._succession.after(block, scores, events, self._scorer.model))
         outcome.events += events
         self._last = int(block.ticks[-1])
+
+
+def _decision(control: Control, refusal: str | None) -> dict[str, Any]:
+    name = str(json.loads(control.text).get("id"))
+    return {"id": name, "action": control.action, "incident": control.incident, "refusal": refusal}

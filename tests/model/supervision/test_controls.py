@@ -10,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import bytewax_graphcpd as gcpd
-from benchmarks import hearing
+from benchmarks import hearing, verdicts
 
 BAD = "14"
 
@@ -140,6 +140,12 @@ def test_the_like_of_a_false_alarm_does_not_page_and_twice_its_size_does(size, l
     _, *rest, last = opens(story(frame, at(starts[0] + verdict_after, "false", incident=name)))
     assert len(rest) <= 1 and 0 <= last[0] - starts[-1] < lasts and last[1] == BAD
     assert len(opens(story(frame))) >= 8
+
+
+@pytest.mark.parametrize(("seed", "size", "lasts"), [(0, 4, 20), (1, 6, 60)])
+def test_a_harmless_pattern_is_not_learned_and_not_blamed_on_its_peers(seed, size, lasts):
+    """Learned, the first would leave a rebound that pages, and the second would hide twice its size."""
+    assert verdicts.recurrences(seed, size, lasts, judges=True) == (0, True)
 
 
 def test_a_shift_of_some_days_leaves_nothing_in_the_week_after():
