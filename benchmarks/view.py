@@ -158,8 +158,12 @@ def clocks(process):
 
 
 def seconds_for_backlog(folder, browser, watcher):
-    """Times the job between the incidents near the start and the end of its input, which leaves out its start-up."""
-    flags = ["--input", folder / "in.csv", *([] if watcher == "No view" else ["--view=0"])]
+    """Times the job between the incidents near the start and the end of its input, which leaves out its start-up.
+
+    Returns the wall and the processor seconds of a tick, and what `view_meter` says.
+    """
+    flags = ["--input", folder / "in.csv", f"--set=plugins={Path(__file__).with_name('view_meter.py')}"]
+    flags += [] if watcher == "No view" else ["--view=0"]
     with job(folder, *flags) as (process, url), ExitStack() as stack:
         times = ((json.loads(text)["time"], clocks(process)) for text in process.stdout)
         first, started = next(times)
@@ -168,12 +172,13 @@ def seconds_for_backlog(folder, browser, watcher):
         elif watcher == "Chromium, on the same cores":
             threading.Thread(target=browser.get, args=(url,), daemon=True).start()
         *_, (last, ended) = times
+        own = float(re.search(r"view ÷ rest: (\S+)", process.stderr.read())[1])
     browser.get("about:blank")
-    return (ended - started) / (last - first)
+    return [*(ended - started) / (last - first), own]
 
 
 def cost(repeats):
-    size, ticks, random = SIZES[-1], 1500, np.random.default_rng(1)
+    size, ticks, random = SIZES[-1], 1200, np.random.default_rng(1)
     watchers = ["No view", "A view, with no browser", "Browsers that stop reading", "Chromium, on the same cores"]
     with tempfile.TemporaryDirectory() as name, chromium(Path(name, "profile")) as browser:
         folder, values = Path(name), random.normal(size=(ticks, size))
@@ -181,12 +186,13 @@ def cost(repeats):
         values[-5:, 1] += 20
         (folder / "in.csv").write_text(network(folder, size)[1] + "".join(map(line, range(ticks), values)))
         seconds = np.array([[seconds_for_backlog(folder, browser, each) for each in watchers] for _ in range(repeats)])
-    ratios = np.median(seconds / seconds[:, :1], axis=0)
+    ratios = np.median(seconds[:, :, :2] / seconds[:, :1, :2], axis=0)
     rows = [
-        [name, f"{size / each:,.0f}", *(f"{ratio:.2f}" for ratio in own)]
-        for name, each, own in zip(watchers, np.median(seconds[:, :, 0], axis=0), ratios, strict=True)
+        [name, f"{size / each[0]:,.0f}", *(f"{ratio:.2f}" for ratio in own), f"{each[2]:.3f}"]
+        for name, each, own in zip(watchers, np.median(seconds, axis=0), ratios, strict=True)
     ]
-    print_table([f"{size:,} sensors", "Readings a second", "Time ÷ no view", "Processor time ÷ no view"], rows)
+    columns = ["Readings a second", "Time ÷ no view", "Processor time ÷ no view", "The view's code ÷ the rest"]
+    print_table([f"{size:,} sensors", *columns], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.viewing import Pages
 from bytewax_graphcpd.report import content
 from bytewax_graphcpd.report.content import About
+from tests.conftest import require_kafka
 from tests.report.browsing import HOSTILE, on
 from tests.report.serving import MODEL, answer_at, event, rows, served, viewing
 from tests.support.broker import Broker
@@ -143,10 +144,12 @@ def test_a_stalled_feed_and_a_job_that_has_ended(user):
 @pytest.mark.slow
 def test_a_real_broker_that_goes_down_and_comes_back(user, tmp_path):
     gcpd.save_model(MODEL, tmp_path / "model")
-    with Broker(tmp_path / "kafka") as broker:
+    require_kafka()
+    with Broker(tmp_path) as broker:
         topic = broker.topic()
         broker.send(
-            topic, [{"vertex": name, "time": tick, "value": 0.1} for tick in range(9) for name in MODEL.graph.vertices]
+            topic,
+            [(0, {"vertex": name, "time": tick, "value": 0.1}) for tick in range(9) for name in MODEL.graph.vertices],
         )
         with viewing("run", "--model=model", f"--input={broker.url(topic)}", "--view=0", cwd=tmp_path) as (_, url):
             eventually(lambda: answer_at(url).get("extent"))
