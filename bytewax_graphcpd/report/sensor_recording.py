@@ -1,7 +1,7 @@
 """The recording of a detector that scores every sensor at every tick."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,15 @@ def check_size(model: Model, what: str, instead: str) -> None:
         raise InputError(f"{what} takes up to {MOST_VERTICES:,} sensors, not {len(model.graph):,}: {instead}")
 
 
+class _Scores(NamedTuple):
+    """What has been read of an open alarm's scores since the event that gave it this `version`."""
+
+    version: int
+    until: float
+    now: float
+    highest: float
+
+
 class SensorRecording(Recording):
     """Its scores are blocks that hold every vertex, with the fields that the chain has tapped."""
 
@@ -46,8 +55,7 @@ class SensorRecording(Recording):
         """The columns of a block that are not retired, which `_ids` names."""
         self._clips: dict[str, tuple[list[str], Rows]] = {}
         """By incident, its leading sensors and those of their ticks that the store has dropped."""
-        self._highest: dict[str, tuple[int, float, float, float]] = {}
-        """By open alarm: its version, the time up to which its scores were read, the last of them, and the highest."""
+        self._scores: dict[str, _Scores] = {}
         for segment in store.segments:
             self.roster.include(segment.ids)
             if segment.count:
@@ -55,8 +63,9 @@ class SensorRecording(Recording):
 
     def _follow_clock(self, clock: Clock, tick: int) -> None:
         start, end = starts_of(np.array([tick, tick + 1]), clock).tolist()
-        length = clock.in_seconds(clock.length) if clock.local or clock.months else end - start
-        self.dates, self.tick = is_date(clock.time_of(tick)), float(f"{length:.6g}")
+        self.dates = is_date(clock.time_of(tick))
+        # The difference of two large times has digits that mean nothing.
+        self.tick = clock.in_seconds(clock.length) if clock.dates or clock.second else float(f"{end - start:.6g}")
 
     def _keep(self, scores: list[Block]) -> None:
         for block in scores:
@@ -149,15 +158,16 @@ class SensorRecording(Recording):
     def scores_of(self, life: Life) -> tuple[float, float] | None:
         if not (life.is_open and life.is_alarm and self.store.extent):
             return None
-        fresh = life.version, life.updated - self.tick / 2, np.nan, life.told.get("score", 0)
-        _, since, now, highest = known if (known := self._highest.get(life.id, fresh))[0] == life.version else fresh
-        for segment, rows in self.store.pieces(since):
+        if (known := self._scores.get(life.id)) is None or known.version != life.version:
+            known = _Scores(life.version, life.updated - self.tick / 2, np.nan, life.told.get("score", 0))
+        now, highest = known.now, known.highest
+        for segment, rows in self.store.pieces(known.until):
             columns = [segment.index[name] for name in life.names if name in segment.index]
             # An event's score is measured against the threshold that the budget has moved.
             scores = np.fmax.reduce(rows["score"][:, columns], axis=1, initial=np.nan)
             scores = scores / self.gauges.get("threshold_factor", 1)
             now, highest = float(scores[-1]), float(np.fmax.reduce(scores, initial=highest))
-        if len(self._highest) > 2 * len(self.lives.by_id):
-            self._highest = {name: each for name, each in self._highest.items() if name in self.lives.by_id}
-        self._highest[life.id] = life.version, self.store.extent[1] + self.tick / 2, now, highest
+        if len(self._scores) > 2 * len(self.lives.by_id):
+            self._scores = {name: each for name, each in self._scores.items() if name in self.lives.by_id}
+        self._scores[life.id] = _Scores(life.version, self.store.extent[1] + self.tick / 2, now, highest)
         return now, highest

@@ -18,7 +18,7 @@ MOST_READINGS = 2_000_000
 """A report holds every reading up to this many ticks × sensors, and as many cells of the heat map."""
 _MOST_STUDIED = 200
 # Sensors are compressed together up to this many readings, which a browser unpacks when it first needs one of them.
-_PACKED_READINGS, _MOST_PACKED = 30_000, 500
+_PACKED_READINGS, _MOST_PACKED = 5000, 200
 
 
 def page_of(recording: Recording, about: About) -> str:

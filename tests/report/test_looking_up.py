@@ -53,7 +53,7 @@ def test_a_device_has_its_quantities_and_its_incidents(user, plant):
     eventually(lambda: user.text("#subject") == PUMPS[12])
 
 
-@on("desktop", "firefox", slow=["phone"])
+@on("desktop", slow=["phone", "firefox"])
 def test_an_incident_has_one_count_labelled_times_and_every_sensor(user, plant):
     last = plant.last_event(SHIFTED[0])
     user.open(plant.report, incident=last["incident"])
@@ -129,7 +129,7 @@ def test_the_report_says_what_it_was_made_from(user, plant):
     user.open(plant.report)
     first, last = plant.readings.index[[0, -1]]
     assert f"pumps.csv, {first} to {last}" in user.text("header") and "1 warning" in user.text("header")
-    assert "700 ticks of history cannot confirm" in user.text("#about") and "Every reading is in" in user.text("#about")
+    assert "700 ticks of history cannot confirm" in user.text("#about") and "Every tick is in" in user.text("#about")
     assert all(
         each in user.text("#tiles") for each in (f"Times are in {ZONE}", "2 at some time", "1 faulty at the end")
     )

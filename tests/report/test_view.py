@@ -12,6 +12,7 @@ from bytewax.recovery import init_db_dir
 
 import bytewax_graphcpd as gcpd
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.detectors.registry import BUILT_IN
 from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.viewing import Pages
@@ -19,7 +20,7 @@ from bytewax_graphcpd.report.content import network_of, news_of, recording_of
 from bytewax_graphcpd.report.replaying import recording_from
 from bytewax_graphcpd.report.server import ViewServer
 from bytewax_graphcpd.report.store import Store
-from tests.detectors.test_contract import every_detector, fitted, scene
+from tests.detectors.test_contract import fitted, scene
 from tests.report.serving import ABOUT, MODEL, answer_at, event, readings_of, request, rows, run_viewed, served, viewing
 from tests.report.test_report import write_wide
 from tests.support import scenes
@@ -110,7 +111,12 @@ def ids(events):
     return sorted(each["id"] for each in events)
 
 
-@every_detector
+def slow_unless_first_of_its_kind(kind):
+    is_first = kind is next(each for each in BUILT_IN if each.reads == kind.reads)
+    return pytest.param(kind, id=kind.name, marks=[] if is_first else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("kind", [slow_unless_first_of_its_kind(kind) for kind in BUILT_IN])
 def test_every_detector_shows_on_shards_what_it_does_in_memory(kind, tmp_path):
     model, result = fitted(kind)
     events, view = run_viewed(tmp_path, model, scene(kind.reads).records, workers=2, view=0, shards=3)

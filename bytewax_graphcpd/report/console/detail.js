@@ -46,12 +46,9 @@ const detail = (() => {
   }
 
   function pageOf(subject) {
+    const pictures = view.network.points ? "the map or the heat map" : "the heat map";
     const [[kind, name] = []] = Object.entries(subject);
-    if (!kind)
-      return notice(
-        "Readings",
-        `Find a ${data.noun.slice(0, -1)} by its name, or choose one on the ${view.network.points ? "map or the " : ""}heat map.`,
-      );
+    if (!kind) return notice("Readings", `Find a ${data.noun.slice(0, -1)} by its name, or choose one on ${pictures}.`);
     if (exists(subject)) return { incident: incidentPage, sensor: sensorPage, device: devicePage }[kind](name);
     return notice(
       name,

@@ -119,7 +119,8 @@ function faultsDuring(first, last) {
 function cellText(sensor, step) {
   const fault = step && faultsDuring(step.first, step.last).get(sensor);
   const role = view.network.roles.get(sensor);
-  return `${view.network.names[sensor]}: ${fault ? kindWords(fault, 1) : !step?.scores[sensor] && role ? role : scoreText(step?.scores[sensor])}`;
+  const byte = step?.scores[sensor];
+  return `${view.network.names[sensor]}: ${fault ? kindWords(fault, 1) : (!byte && role) || scoreText(byte)}`;
 }
 
 readTheme();

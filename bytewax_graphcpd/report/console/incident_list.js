@@ -6,12 +6,8 @@ function incidentsOf(names) {
 }
 
 function incidentItem(incident) {
-  const [clock, end] = [
-    clockOf(incident),
-    incident.closed === null
-      ? ""
-      : `, closed after ${incident.type === "stalled" ? duration(incident.closed - incident.opened) : lengthText(incident.closed - incident.opened)}`,
-  ];
+  const [clock, lasted] = [clockOf(incident), incident.type === "stalled" ? duration : lengthText];
+  const end = incident.closed === null ? "" : `, closed after ${lasted(incident.closed - incident.opened)}`;
   const score =
     incident.type === "alarm" && isKnown(incident.highest) && `highest score ${incident.highest.toFixed(1)}`;
   const row = link(

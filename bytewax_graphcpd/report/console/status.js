@@ -128,7 +128,7 @@ const standing = (() => {
           "",
           data.isLive
             ? `The job keeps up to ${wholeText(data.megabytes)} MB of readings for this page, now from ${held}.`
-            : `It spans ${held}. ${stretch > 1 ? thinned : "Every reading is in this file."}`,
+            : `It spans ${held}. ${stretch > 1 ? thinned : "Every tick is in this file."}`,
         ),
       view.news.dates &&
         !data.zone &&
