@@ -20,7 +20,7 @@ from bytewax_graphcpd.report.content import network_of, news_of, recording_of
 from bytewax_graphcpd.report.replaying import recording_from
 from bytewax_graphcpd.report.server import ViewServer
 from bytewax_graphcpd.report.store import Store
-from tests.detectors.test_contract import fitted, scene
+from tests.detectors.test_contract import Contrast, fitted, scene
 from tests.report.serving import ABOUT, MODEL, answer_at, event, readings_of, request, rows, run_viewed, served, viewing
 from tests.report.test_report import write_wide
 from tests.support import scenes
@@ -116,7 +116,7 @@ def slow_unless_first_of_its_kind(kind):
     return pytest.param(kind, id=kind.name, marks=[] if is_first else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("kind", [slow_unless_first_of_its_kind(kind) for kind in BUILT_IN])
+@pytest.mark.parametrize("kind", [slow_unless_first_of_its_kind(kind) for kind in (*BUILT_IN, Contrast)])
 def test_every_detector_shows_on_shards_what_it_does_in_memory(kind, tmp_path):
     model, result = fitted(kind)
     events, view = run_viewed(tmp_path, model, scene(kind.reads).records, workers=2, view=0, shards=3)
