@@ -24,6 +24,7 @@ from bytewax_graphcpd.records.vocabulary import Coded
 _LONGEST_QUOTE = 10_000
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _FEW_STAMPS = 8
+NO_ID = "the id of a vertex is empty"
 
 
 class UnixTime(float):
@@ -162,6 +163,9 @@ class Columns:
         for vertex, value in values:
             if self.is_binary and isinstance(value, bool | np.bool_ | str):
                 value = _TRUTHS.get(str(value).strip().lower(), value)
+            if not vertex.strip():
+                self.reject("malformed", NO_ID, position, record)
+                continue
             if fault := _fault(value := self._words.read(vertex, value)):
                 shown: dict[str, Any] = {"vertex": vertex, "time": format_time(time, dated), "value": f"{value!s:.80}"}
                 detail = f"value {value!r:.80} of vertex {vertex!r:.80} {fault[1]}"

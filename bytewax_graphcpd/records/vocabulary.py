@@ -31,6 +31,8 @@ class Vocabulary:
         self._codes: dict[str | int, int] = {}
         self._lists: dict[Hashable, Ints] = {}
         self._listed = 0
+        self.blanks: list[int] = []
+        """The codes of ids that are empty, or only spaces."""
         self._graph: Graph | None = None
         self._numbers, self._unknown = np.empty(0, dtype=np.int64), 0
 
@@ -55,6 +57,7 @@ class Vocabulary:
             fresh = dict.fromkeys(map(ids.__getitem__, new))
             self._codes.update(zip(fresh, range(len(self.ids), len(self.ids) + len(fresh)), strict=True))
             self.ids += fresh
+            self.blanks += [self._codes[name] for name in fresh if isinstance(name, str) and not name.strip()]
             codes[new] = list(map(self._codes.__getitem__, map(ids.__getitem__, new)))
         return codes
 

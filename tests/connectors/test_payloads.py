@@ -14,6 +14,7 @@ from bytewax_graphcpd.connectors import KafkaSource
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from tests.support import scenes
+from tests.support.decoding import decode, details
 from tests.support.running import read, rows
 
 NESTED = {"meta": {"device": 17, "kind": "flow"}, "at": 5, "data": [{"a": 1.5, "b": "2"}], "x.y": 3}
@@ -80,3 +81,13 @@ def test_the_vertex_comes_from_the_key_and_the_time_from_the_timestamp(broker, c
     batch = read(KafkaSource(broker.url(topic), until_end=True, client=client, **fields))
     assert batch.dates and rows(batch) == [("north", now + 0.25, 2.5), ("007", now + 0.25, 2.5)]
     assert [(letter["origin"]["position"], letter["detail"]) for letter in batch.rejected] == [(1, "no field '@key'")]
+
+
+@pytest.mark.parametrize("blank", ["", " "])
+def test_an_empty_id_is_rejected_as_in_a_table(blank):
+    for bad, good in [
+        ({"vertex": blank, "value": 1}, {"vertex": "a", "value": 1}),
+        ({"values": {blank: 1}}, {"values": {"a": 1}}),
+    ]:
+        batch = decode([json.dumps(each | {"time": 1}).encode() for each in (good, bad, good, bad)])
+        assert rows(batch) == [("a", 1, 1)] * 2 and details(batch) == ["the id of a vertex is empty"] * 2

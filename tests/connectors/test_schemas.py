@@ -1,7 +1,9 @@
 """Avro and Protobuf, as confluent-kafka's own serializers write them."""
 
+import importlib
 import io
 import json
+import sys
 from datetime import UTC, datetime
 
 import fastavro
@@ -105,6 +107,80 @@ def test_integer_keys_and_unknown_schemas_cost_no_requests(server):
     assert list(decode([framed] * 3, vertex_field="@key", **how).vertices) == ["7", "8", "9"]
     assert len(decode([b"\0\0\1\0\0"] * 50, **how).rejected) == 50
     assert len(server.requests) == 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [
+        ({"type": "long", "logicalType": "timestamp-millis"}, 2**63 - 1),
+        ({"type": "int", "logicalType": "date"}, -(2**31)),
+        ({"type": "int", "logicalType": "time-millis"}, 86_400_000),
+        ({"type": "string", "logicalType": "uuid"}, ""),
+        ({"type": "bytes", "logicalType": "decimal", "precision": 2, "scale": 4}, b"\1"),
+    ],
+)
+def test_a_field_that_is_not_read_cannot_reject_its_record(server, kind, value):
+    stated, written = (
+        record("R", vertex="string", time="long", value="double", x=each) for each in (kind, kind["type"])
+    )
+    framed = server.add_avro(stated) + avro(written, {"vertex": "a", "time": T, "value": 1, "x": value})
+    assert rows(decode_fast([framed] * 2, schema_registry=server.url)) == [("a", T, 1)] * 2
+
+
+@pytest.mark.parametrize(("unit", "second"), {"millis": 10**3, "micros": 10**6, "nanos": 10**9}.items())
+@pytest.mark.parametrize(("prefix", "offset"), {"": 0, "local-": 7200}.items())
+def test_avro_times_are_dates_and_a_decimal_is_a_number(server, unit, second, prefix, offset):
+    time = {"type": "long", "logicalType": f"{prefix}timestamp-{unit}"}
+    value = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
+    schema = record("R", vertex="string", time=time, value=value)
+    framed = server.add_avro(schema) + avro(schema, {"vertex": "a", "time": T * second + second // 4, "value": b"\x7d"})
+    batch = decode([framed], schema_registry=server.url, timezone="Europe/Rome")
+    assert batch.dates and rows(batch) == [("a", T + 0.25 - offset, 1.25)]
+
+
+@pytest.mark.parametrize("name", ["value", "bar"])
+def test_a_renamed_field_is_read_by_either_name_in_either_version(server, name):
+    renamed = FLAT | {"fields": [*FLAT["fields"][:2], {"name": "bar", "type": "double", "aliases": ["value"]}]}
+    body = avro(FLAT, {"vertex": "a", "time": T, "value": 1})
+    records = [server.add_avro(schema, "renamed") + body for schema in (FLAT, renamed)]
+    assert rows(decode(records, schema_registry=server.url, value_field=name)) == [("a", T, 1)] * 2
+
+
+def test_a_busy_registry_and_a_soft_deleted_reference_are_borne():
+    with registry() as server:
+        server.add_avro(PLACE, "plant.Place")
+        framed = server.add_avro(READING, references=["plant.Place"])
+        framed += avro(READING, {"place": {"id": "a"}, "time": 5000, "value": 1.5}, PLACE)
+        server.deleted, server.troubles = {"plant.Place"}, [429, 503, 429]
+        assert rows(decode([framed], schema_registry=server.url, vertex_field="place.id")) == [("a", 5, 1.5)]
+        server.troubles = [429] * 5
+        with pytest.raises(DeliveryError, match="429"):
+            decode([framed], schema_registry=server.url)
+
+
+@pytest.mark.parametrize(
+    ("module", "fields"),
+    [
+        ("confluent_kafka.schema_registry.confluent.type.decimal_pb2", {"value": b"\x7d", "scale": 2}),
+        ("confluent_kafka.schema_registry.confluent.types.decimal_pb2", {"value": b"\x7d", "scale": 2}),
+        ("google.type.decimal_pb2", {"value": "1.25"}),
+    ],
+)
+def test_decimals_whose_schemas_producers_do_not_register(server, client, module, fields, monkeypatch):
+    library, package = importlib.import_module(module), module.replace(".", "_")
+    file = descriptor_pb2.FileDescriptorProto(name=f"{package}.proto", package=package, syntax="proto3")
+    file.dependency.append(library.DESCRIPTOR.name)
+    kind = file.message_type.add(name="R")
+    kind.field.add(name="vertex", number=1, type="TYPE_STRING")
+    kind.field.add(name="time", number=2, type="TYPE_INT64")
+    kind.field.add(name="value", number=3, type_name=f".{library.Decimal.DESCRIPTOR.full_name}")
+    descriptor_pool.Default().Add(file)
+    message = message_factory.GetMessageClass(descriptor_pool.Default().FindMessageTypeByName(f"{package}.R"))
+    framed = ProtobufSerializer(message, client, BY_TOPIC)(message(vertex="a", time=T, value=fields), VALUE)
+    # The `protobuf` extra does not bring Confluent's client.
+    for name in [name for name in sys.modules if name.startswith("confluent_kafka.schema_registry.confluent")]:
+        monkeypatch.setitem(sys.modules, name, None)
+    assert rows(decode([framed], schema_registry=server.url)) == [("a", T, 1.25)]
 
 
 def test_json_and_unusable_schemas(server):

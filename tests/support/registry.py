@@ -15,13 +15,20 @@ class Handler(BaseHTTPRequestHandler):
         registry.requests.append(self.path)
         if registry.login and self.headers["Authorization"] != registry.login:
             return self.answer(401, {})
+        if registry.troubles:
+            return self.answer(registry.troubles.pop(), {})
         match list(map(unquote, url.path.strip("/").split("/"))):
             case ["schemas", "ids", number] if 0 < int(number) <= len(registry.schemas):
                 entry = registry.schemas[int(number) - 1]
             case ["schemas", "ids", _]:
                 return self.answer(404, {"error_code": 40403, "message": "Schema not found"})
+            case ["schemas", "ids", number, "versions"]:
+                own = registry.schemas[int(number) - 1]
+                return self.answer(200, [{"subject": name} for name, each in registry.subjects.items() if own in each])
+            case ["subjects", subject, *_] if subject in registry.deleted and "deleted=true" not in url.query:
+                return self.answer(404, {"error_code": 40401, "message": "Subject not found"})
             case ["subjects", subject, "versions", version]:
-                entry = registry.subjects[subject][int(version) - 1]
+                entry = registry.subjects[subject][-1 if version == "latest" else int(version) - 1]
             case _:
                 return self.answer(404, {"error_code": 404, "message": "Not found"})
         is_text = entry.get("schemaType") == "PROTOBUF" and "format=serialized" not in url.query
@@ -36,6 +43,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self, status, body):
         self.send_response(status)
+        if status in (429, 503):
+            self.send_header("Retry-After", "0")
         self.send_header("Content-Length", str(len(content := json.dumps(body).encode())))
         self.end_headers()
         self.wfile.write(content)
@@ -49,6 +58,8 @@ class StandIn(HTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url, self.login = f"http://127.0.0.1:{self.server_port}", login
         self.schemas, self.subjects, self.requests = [], {}, []
+        self.troubles, self.deleted = [], set()
+        """The statuses with which to refuse the next requests, and the subjects that are soft-deleted."""
 
     def add(self, entry, subject):
         for known in (self.schemas, self.subjects.setdefault(subject, [])):

@@ -4,12 +4,14 @@ import io
 import json
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
+from bytewax_graphcpd.connectors.formats.avro_schemas import adapted, add_lenient_readers, fields_of
 from bytewax_graphcpd.connectors.formats.framing import HEADER
 from bytewax_graphcpd.connectors.formats.paths import Parsed, pick_all
+from bytewax_graphcpd.core.errors import DeliveryError
 from bytewax_graphcpd.core.extras import require
 
 _PLAIN = "string", "int", "long", "float", "double"
@@ -21,11 +23,17 @@ _SEPARATOR = secrets.token_bytes(8)
 class AvroSchema:
     """Reads the records of one schema."""
 
-    def __init__(self, number: int, texts: list[str]) -> None:
-        """Parse the last of `texts`, which may refer to those before it."""
+    def __init__(self, number: int, texts: list[str], wanted: set[str], latest: Callable[[], list[str]]) -> None:
+        """Parse the last of `texts`, which may refer to those before it.
+
+        A name that is `wanted` may be an alias of a field, here or in the `latest` schemas of the same subjects.
+        """
         self._avro, self._number, named = require("fastavro", "avro", "Avro"), number, dict[str, Any]()
+        add_lenient_readers(self._avro.read.LOGICAL_READERS)
         try:
-            *others, schema = (_without_defaults(json.loads(text)) for text in texts)
+            synonyms = _names_in(texts)
+            synonyms += _names_in(latest()) if synonyms and wanted.difference(*synonyms) else []
+            *others, schema = (adapted(json.loads(text), wanted, synonyms) for text in texts)
             for other in others:
                 self._avro.parse_schema(other, named)
             # fastavro keeps named types only with a record, and a record is written just as its fields are.
@@ -39,6 +47,8 @@ class AvroSchema:
                 item |= {"fields": [mark, *schema["fields"]], "namespace": namespace}
             batch = _record("graphcpd_batch", [_field(_CONTENT, {"type": "array", "items": item})])
             self._batch = self._avro.parse_schema(batch, named)
+        except DeliveryError:
+            raise
         except Exception as error:  # fastavro raises many kinds for a schema that it cannot use.
             raise ValueError(f"schema {number} is not usable Avro: {error!r:.160}") from None
 
@@ -64,6 +74,11 @@ class AvroSchema:
             raise ValueError(f"not Avro of schema {self._number}, at byte {content.tell()}: {cause:.120}") from None
 
 
+def _names_in(texts: list[str]) -> list[set[str]]:
+    """Return the name and the aliases of each field of some schemas."""
+    return [{field["name"], *field.get("aliases", ())} for field in fields_of(list(map(json.loads, texts)))]
+
+
 def _pick_field(records: list[Any], path: str) -> list[Any]:
     """Do `pick_all` for records of one schema."""
     step, dot, rest = path.partition(".")
@@ -79,12 +94,3 @@ def _record(name: str, fields: list[Any]) -> dict[str, Any]:
 
 def _field(name: str, schema: Any) -> dict[str, Any]:
     return {"name": name, "type": schema}
-
-
-def _without_defaults(schema: Any) -> Any:
-    """Drop a schema's defaults. Its own records never need them, and registries accept some that fastavro does not."""
-    if isinstance(schema, list):
-        return list(map(_without_defaults, schema))
-    if isinstance(schema, dict):
-        return {name: _without_defaults(value) for name, value in schema.items() if name != "default"}
-    return schema

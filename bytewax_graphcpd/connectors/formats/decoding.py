@@ -14,7 +14,7 @@ import numpy as np
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.settings import unknown_name
-from bytewax_graphcpd.records.columns import Columns, concatenate
+from bytewax_graphcpd.records.columns import NO_ID, Columns, concatenate
 from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.timestamps import PLAIN_STAMPS, Stamps
@@ -74,7 +74,11 @@ class Decoder(ABC):
         return self._vocabulary
 
     def coded(self, ids: list[Any]) -> Coded:
-        return Coded(self.vocabulary, self.vocabulary.code(ids))
+        """Return ids by their codes, or raise ValueError if one is empty."""
+        codes = (vocabulary := self.vocabulary).code(ids)
+        if vocabulary.blanks and np.isin(codes, vocabulary.blanks).any():
+            raise ValueError(NO_ID)
+        return Coded(vocabulary, codes)
 
     def decode(self, records: Sequence[bytes], positions: Ints) -> Batch:
         """Return the readings of these records, and dead letters for what could not be read."""

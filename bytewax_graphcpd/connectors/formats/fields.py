@@ -8,7 +8,7 @@ from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_wor
 from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, pick
 from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.core.settings import set_flag
-from bytewax_graphcpd.records.columns import Columns
+from bytewax_graphcpd.records.columns import NO_ID, Columns
 
 KEY, TIMESTAMP = "@key", "@timestamp"
 # Tags that never repeat must not fill the memory.
@@ -71,6 +71,13 @@ class Fields:
             for has_vertex in (False, True)
         }
         self._owners: dict[str, object] = {}
+
+    @property
+    def names(self) -> set[str]:
+        """The names along the paths that a record with one reading is read by."""
+        plan = self._plans[False, False]
+        steps = (step for path in (*self.paths, plan.time, *plan.series, *plan.values) for step in path.split("."))
+        return {step for step in steps if step.isidentifier()}
 
     def _plain_plan(self, has_values: bool, has_vertex: bool) -> Plan:
         value = "values" if has_values else "value"
@@ -151,6 +158,8 @@ class Fields:
         start = 1 if plan.is_metric else 0
         parts = list(map(_id, map(_required, series[start:], plan.series[start:])))
         ids = [".".join(parts if label is None else [*parts, label]) for label in labels]
+        if not all(map(str.strip, ids)):
+            raise ValueError(NO_ID)
         if plan.is_metric and isinstance(series[0], str):
             for each in ids:
                 self.claim(each, series[0], "name")

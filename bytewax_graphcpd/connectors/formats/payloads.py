@@ -66,7 +66,8 @@ class PayloadDecoder(Decoder):
         super().__init__(partition, skip_blank)
         self._fields = fields = Fields(given)
         self._function = _users_function(given.decoder) if given.decoder else None
-        self._registry = Registry(given.schema_registry, given.protobuf_message) if given.schema_registry else None
+        address = given.schema_registry
+        self._registry = Registry(address, given.protobuf_message, fields.names) if address else None
         self._schema: Schema | None = self._registry
         if given.protobuf_descriptor:
             self._schema = ProtobufSchema.from_file(given.protobuf_descriptor, given.protobuf_message)

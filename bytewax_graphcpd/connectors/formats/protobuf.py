@@ -21,7 +21,19 @@ _BUILT_IN = {
     "google/protobuf/": "google.protobuf.",
     "google/type/": "google.type.",
     "confluent/meta": "confluent_kafka.schema_registry.confluent.meta",
-    "confluent/type/": "confluent_kafka.schema_registry.confluent.types.",
+    "confluent/type/": "confluent_kafka.schema_registry.confluent.type.",
+}
+# Confluent's clients have moved this file between releases, and a job need not have one of them.
+_CONFLUENT_FILES = {
+    "confluent/type/decimal.proto": """
+        package: "confluent.type" syntax: "proto3"
+        message_type {
+            name: "Decimal"
+            field { name: "value" number: 1 type: TYPE_BYTES }
+            field { name: "precision" number: 2 type: TYPE_UINT32 }
+            field { name: "scale" number: 3 type: TYPE_INT32 }
+        }""",
+    "confluent/types/decimal.proto": 'syntax: "proto3" dependency: "confluent/type/decimal.proto" public_dependency: 0',
 }
 _MOST_SUGGESTED = 8
 # What goes before an item of a list in field 1: its tag, and its length as a varint that is padded to five bytes.
@@ -168,6 +180,8 @@ def _linked(files: dict[str, Any]) -> list[Any]:
 def _built_in(name: str) -> Any:
     """Return a file that ships with a library. One that does not is left empty, which serves if it only has options."""
     file = _library("descriptor_pb2").FileDescriptorProto()
+    if name in _CONFLUENT_FILES:
+        return _library("text_format").Parse(_CONFLUENT_FILES[name], file)
     for folder, package in _BUILT_IN.items():
         if name.startswith(folder):
             with suppress(ImportError):

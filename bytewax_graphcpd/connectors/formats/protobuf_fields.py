@@ -9,6 +9,7 @@ from functools import lru_cache
 from operator import attrgetter, methodcaller
 from typing import Any
 
+from bytewax_graphcpd.connectors.formats.fields import as_number
 from bytewax_graphcpd.connectors.formats.paths import ABSENT, pick_all
 from bytewax_graphcpd.records.columns import UnixTime
 
@@ -29,6 +30,7 @@ _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {
     "google.protobuf.Value": _any_value,
     "google.protobuf.ListValue": lambda items: list(map(_any_value, items.values)),
     "google.protobuf.Struct": lambda table: {name: _any_value(value) for name, value in table.fields.items()},
+    "google.type.Decimal": lambda number: as_number(number.value),
     "confluent.type.Decimal": lambda number: Decimal(f"{int.from_bytes(number.value, signed=True)}e{-number.scale}"),
 }
 

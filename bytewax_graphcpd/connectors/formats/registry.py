@@ -4,6 +4,9 @@ import base64
 import json
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import quote, unquote, urlsplit
@@ -22,6 +25,17 @@ _UNKNOWN_SCHEMA = b"40403"
 # A schema that was missing is asked for again this soon, since a registry's replica may trail its leader.
 _RETRY_SECONDS = 5
 _MOST_FAILURES = 1000
+# In seconds, between the tries of one request, unless the registry asks for another pause.
+_PAUSES, _LONGEST_PAUSE = (0.5, 1, 2, 4), 30
+_BUSY = 408, 429, 500, 502, 503, 504
+
+
+class _RefusalError(DeliveryError):
+    """An answer that asking again would not change."""
+
+    def __init__(self, message: str, body: bytes = b"") -> None:
+        super().__init__(message)
+        self.body = body
 
 
 class _JsonSchema:
@@ -38,8 +52,11 @@ class Registry:
     A record that cannot be read raises ValueError. A registry that fails raises DeliveryError, so none is lost.
     """
 
-    def __init__(self, address: str, message: str | None = None) -> None:
-        """Connect on first use. With `message`, Protobuf records of other types are filtered out."""
+    def __init__(self, address: str, message: str | None, wanted: set[str]) -> None:
+        """Connect on first use. Protobuf records of another type than `message` are filtered out.
+
+        The names that are `wanted` may be aliases in Avro.
+        """
         url = urlsplit(resolve_secret("schema_registry", address) or address)
         if url.scheme not in ("http", "https") or not url.hostname:
             raise InputError("schema_registry must be an http:// or https:// address")
@@ -48,7 +65,7 @@ class Registry:
         login = base64.b64encode(unquote(f"{url.username}:{url.password or ''}").encode()).decode()
         self._login = f"Basic {login}" if url.username else None
         self._url = url._replace(netloc=url.netloc.rpartition("@")[2]).geturl().rstrip("/")
-        self._message = message
+        self._message, self._wanted = message, wanted
         self._schemas: dict[bytes, Schema] = {}
         self._failures: dict[bytes, tuple[float, str]] = {}
 
@@ -85,11 +102,12 @@ class Registry:
         entry = self._fetch(path := f"schemas/ids/{number}")
         match entry.get("schemaType") or "AVRO":
             case "AVRO":
-                return AvroSchema(number, [*self._references(entry, "").values(), entry["schema"]])
+                texts = [*self._references(entry, "").values(), entry["schema"]]
+                return AvroSchema(number, texts, self._wanted, partial(self._latest, number))
             case "PROTOBUF":
                 # The default form is the text of a .proto file, which only protoc can read.
-                entry = self._fetch(path + (query := "?format=serialized"))
-                files = self._references(entry, query) | {f"schema-{number}.proto": entry["schema"]}
+                entry = self._fetch(f"{path}?format=serialized")
+                files = self._references(entry, "&format=serialized") | {f"schema-{number}.proto": entry["schema"]}
                 return ProtobufSchema.from_registry(files, self._message)
             case "JSON":
                 return _JsonSchema()
@@ -104,27 +122,55 @@ class Registry:
             for other in entry.get("references") or []:
                 if other["name"] not in seen:
                     seen.add(other["name"])
-                    inner = self._fetch(
-                        f"subjects/{quote(other['subject'], safe='')}/versions/{other['version']}{query}"
-                    )
+                    # Records still need a schema that has been soft-deleted.
+                    version = f"subjects/{quote(other['subject'], safe='')}/versions/{other['version']}"
+                    inner = self._fetch(f"{version}?deleted=true{query}")
                     visit(inner)
                     found[other["name"]] = inner["schema"]
 
         visit(entry)
         return found
 
+    def _latest(self, number: int) -> list[str]:
+        """Return the latest schema of each subject that has this one, as far as the registry will say."""
+        found = []
+        with suppress(_RefusalError):
+            for each in self._get(f"schemas/ids/{number}/versions"):
+                found.append(self._get(f"subjects/{quote(each['subject'], safe='')}/versions/latest")["schema"])
+        return found
+
     def _fetch(self, path: str) -> dict[str, Any]:
+        try:
+            entry = self._get(path)
+        except _RefusalError as refusal:
+            # Any other 404 is a wrong address, which would make a dead letter of every record.
+            if _UNKNOWN_SCHEMA in refusal.body:
+                raise ValueError(f"the registry has no {path}") from None
+            raise
+        if not (isinstance(entry, dict) and isinstance(entry.get("schema"), str)):
+            raise DeliveryError(self._cannot_get(path, "its answer holds no schema"))
+        return entry
+
+    def _get(self, path: str) -> Any:
+        """Return the JSON at a path, and ask again for a while if the registry is busy or away."""
         request = Request(f"{self._url}/{path}")
         if self._login:
             request.add_unredirected_header("Authorization", self._login)
-        try:
-            with urlopen(request, timeout=_SECONDS) as answer:
-                entry = json.load(answer)
-            if not (isinstance(entry, dict) and isinstance(entry.get("schema"), str)):
-                raise ValueError("its answer holds no schema")
-        except (OSError, ValueError) as error:
-            # Any other 404 is a wrong address, which would make a dead letter of every record.
-            if isinstance(error, HTTPError) and _UNKNOWN_SCHEMA in error.read():
-                raise ValueError(f"the registry has no {path}") from None
-            raise DeliveryError(f"cannot get {path} from the schema registry at {self._url}: {error}") from None
-        return entry
+        for pause in (*_PAUSES, None):
+            try:
+                with urlopen(request, timeout=_SECONDS) as answer:
+                    return json.load(answer)
+            except HTTPError as error:
+                if error.code not in _BUSY:
+                    raise _RefusalError(self._cannot_get(path, error), error.read()) from None
+                failure, asked = str(error), error.headers.get("Retry-After", "")
+            except ValueError as error:
+                raise DeliveryError(self._cannot_get(path, error)) from None
+            except (OSError, HTTPException) as error:
+                failure, asked = str(error), ""
+            if pause:
+                time.sleep(min(int(asked), _LONGEST_PAUSE) if asked.isdecimal() else pause)
+        raise DeliveryError(self._cannot_get(path, failure))
+
+    def _cannot_get(self, path: str, cause: object) -> str:
+        return f"cannot get {path} from the schema registry at {self._url}: {cause}"
