@@ -253,6 +253,7 @@ class Broker(_Kafka):
             'required unsecuredLoginStringClaim_sub="broker";',
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "super.users": "User:ANONYMOUS;User:tester;User:CN=broker",
+            "log.cleaner.backoff.ms": 300,
         }
         listeners = [f"SASL_SSL://{self.secure_address}", f"MUTUAL://{self.mutual_address}"]
         super().__init__([Node(folder, 1, ports, "1g", settings, [*listeners, f"LOGIN://{self.login_address}"])])

@@ -19,6 +19,7 @@ FETCH_WAIT_MS = 80
 NO_EPOCH = -1
 ID_HEADER = "graphcpd-id"
 
+Isolation: TypeAlias = Literal["read_committed", "read_uncommitted"]
 Landmark: TypeAlias = Literal["earliest", "stable", "end"] | int
 """A place in a partition. "stable" is before its first open transaction, and a number is a time in milliseconds."""
 
@@ -124,14 +125,14 @@ class Admin(Client):
 
 
 class Consumer(Client):
-    """Reads committed records from the partitions that it has been pointed at. One thread may use it at a time."""
+    """Reads records from the partitions that it has been pointed at. One thread may use it at a time."""
 
     wants_envelopes = False
     wants_ids = False
     """Whether to give each record's `ID_HEADER` in place of its value."""
 
     @abstractmethod
-    def __init__(self, topic: Topic, group: str | None = None) -> None:
+    def __init__(self, topic: Topic, group: str | None = None, isolation: Isolation = "read_committed") -> None:
         """`group` is only for a library that must name one: the job's own is the likeliest to be allowed."""
 
     @abstractmethod

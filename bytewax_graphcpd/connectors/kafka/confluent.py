@@ -26,7 +26,6 @@ _SAFE_CONSUMER = {
     "allow.auto.create.topics": False,
     # Any other policy would pass over deleted records in silence.
     "auto.offset.reset": "error",
-    "isolation.level": "read_committed",
     "enable.partition.eof": True,
     "check.crcs": True,
 }
@@ -76,10 +75,11 @@ def _news_in(message: Any) -> client.Fetched | client.Lost | None:
 class ConfluentConsumer(client.Consumer):
     """A consumer over confluent-kafka."""
 
-    def __init__(self, topic: Topic, group: str | None = None) -> None:
+    def __init__(self, topic: Topic, group: str | None = None, isolation: client.Isolation = "read_committed") -> None:
         # librdkafka insists on a group, and looks for its coordinator. It joins none, and commits nothing.
         self._topic, defaults = topic.name, _CONSUMER | {"group.id": group or "graphcpd"}
-        self._consumer, _, self.connections = connect(topic, confluent_kafka.Consumer, defaults, _SAFE_CONSUMER)
+        fixed = _SAFE_CONSUMER | {"isolation.level": isolation}
+        self._consumer, _, self.connections = connect(topic, confluent_kafka.Consumer, defaults, fixed)
         self._assigned: set[int] = set()
         self._accepted: set[int] = set()
         self._unchecked: list[int] = []
@@ -161,8 +161,8 @@ class ConfluentProducer(client.Producer):
     """A producer over confluent-kafka."""
 
     def __init__(self, topic: Topic) -> None:
-        self._topic, fixed = topic.name, {"enable.idempotence": True}
-        self._producer, found, self.connections = connect(topic, confluent_kafka.Producer, _PRODUCER, fixed)
+        self._topic, defaults = topic.name, _PRODUCER | {"enable.idempotence": True}
+        self._producer, found, self.connections = connect(topic, confluent_kafka.Producer, defaults, {"acks": "all"})
         # A topic that the broker is creating on demand has another error.
         if found.error and found.error.code() in _MISSING:
             self.close()

@@ -103,12 +103,20 @@ class KafkaEventSink(FixedPartitionedSink[Any, dict[str, Any]]):
         try:
             if not self._may_read:
                 raise DeniedError
-            found, ends = patiently(attempt, DELIVERY_SECONDS, f"check what topic {self._topic.name!r} has already")
+            sent = patiently(attempt, DELIVERY_SECONDS, f"check what topic {self._topic.name!r} has already")
         except DeniedError:
             self._warn_of_repeats()
             return saved
-        ahead = Counter(saved["ahead"]) + Counter({id_.decode(errors="replace"): n for id_, n in found.items()})
-        return saved | {"offsets": {str(partition): end for partition, end in ends.items()}, "ahead": ahead}
+        if sent.has_expired:
+            warn_once(
+                f"topic {self._topic.name!r} has deleted records since the job's last snapshot. "
+                "If the job crashed then, any of them that were its own are sent again, with the same id"
+            )
+        return saved | {
+            "offsets": {str(partition): end for partition, end in sent.ends.items()},
+            "ahead": Counter(saved["ahead"]) + sent.ids,
+            "survivors": saved.get("survivors", {}) | sent.survivors,
+        }
 
     def _warn_of_repeats(self) -> None:
         warn_once(f"after a crash, records may be sent to topic {self._topic.name!r} again: that takes READ to prevent")
@@ -147,6 +155,8 @@ class _Once(StatefulSinkPartition[Any, dict[str, Any]]):
         self._writer, self._state, self._others, self._offsets = writer, state, others, dict(state["offsets"])
         self._ahead = Counter[str](state["ahead"])
         """The ids that are in the topic, before its offsets, and that the dataflow has yet to make again."""
+        self._survivors: dict[str, str] = dict(state.get("survivors", {}))
+        """For those of them that may have outlived others in a compaction, their keys."""
 
     @fatal()
     def write_batch(self, values: list[Any]) -> None:
@@ -158,12 +168,18 @@ class _Once(StatefulSinkPartition[Any, dict[str, Any]]):
             key, identity = _key_and_identity(record)
             if self._ahead[id_ := f"{self._state['writer']}-{identity}"]:
                 self._ahead[id_] -= 1
-            else:
+                self._survivors.pop(id_, None)
+            elif not self._was_compacted(key, record):
                 yield key, record, id_.encode()
+
+    def _was_compacted(self, key: str, record: Any) -> bool:
+        """Say whether the topic has a later event of this one's incident. Sent again, this one would take its place."""
+        return record.get("state") in ("open", "update") and key in self._survivors.values()
 
     def snapshot(self) -> dict[str, Any]:
         self._ahead = +self._ahead
-        return self._others | {_OURS: self._state | {"offsets": dict(self._offsets), "ahead": dict(self._ahead)}}
+        own = {"offsets": dict(self._offsets), "ahead": dict(self._ahead), "survivors": dict(self._survivors)}
+        return self._others | {_OURS: self._state | own}
 
     def close(self) -> None:
         self._writer.close()

@@ -20,7 +20,6 @@ _CONSUMER = {
     "allow_auto_create_topics": False,
     # Any other policy would pass over deleted records in silence.
     "auto_offset_reset": "none",
-    "isolation_level": "read_committed",
 }
 _PRODUCER = {"linger_ms": 5, "batch_size": 2**17, "max_block_ms": 1000 * client.CONNECT_SECONDS}
 _AT_ONCE = 20_000
@@ -29,9 +28,9 @@ _AT_ONCE = 20_000
 class PythonConsumer(client.Consumer):
     """A consumer over kafka-python."""
 
-    def __init__(self, topic: Topic, group: str | None = None) -> None:
-        defaults = {"fetch_max_wait_ms": client.FETCH_WAIT_MS}
-        self._topic, (self._consumer, _, self.connections) = topic, connect(topic, KafkaConsumer, defaults, _CONSUMER)
+    def __init__(self, topic: Topic, group: str | None = None, isolation: client.Isolation = "read_committed") -> None:
+        defaults, fixed = {"fetch_max_wait_ms": client.FETCH_WAIT_MS}, _CONSUMER | {"isolation_level": isolation}
+        self._topic, (self._consumer, _, self.connections) = topic, connect(topic, KafkaConsumer, defaults, fixed)
         # The public `seek` drops the leader epoch, and the public `position` can wait and raise.
         self._subscription = self._consumer._subscription
         self._states: dict[int, Any] = {}

@@ -33,7 +33,7 @@ _RULES = {
     "check_crcs": _Rule(_ON, "a damaged record must not pass for a reading"),
     "enable_partition_eof": _Rule(_ON, "the job must know when it has read all. To stop there, use `until_end`"),
     "acks": _Rule(_only("all", "-1"), "an event counts as sent only once all replicas have it. Use acks=all"),
-    "enable_idempotence": _Rule(_ON, "without it, a retry can repeat an event"),
+    "enable_idempotence": _Rule(_ON, "give true or false"),
     "retries": _Rule(_only("inf"), "a send is retried until it is confirmed. Use delivery_timeout_ms to limit that"),
     "max_in_flight_requests_per_connection": _Rule(
         _only(*map(str, range(1, _MOST_IN_FLIGHT + 1))), f"a retry could repeat an event. Use {_MOST_IN_FLIGHT} at most"
@@ -53,13 +53,19 @@ _ALIASES = {
 
 def without_unsafe(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options without those that the connectors set themselves. Warn of each that disagrees."""
-    kept = {}
+    kept, without_idempotence = {}, {}
     for name, value in options.items():
         # librdkafka also takes a topic's settings with a prefix.
         plain = name.replace(".", "_").removeprefix("topic_")
         rule = _RULES.get(plain := _ALIASES.get(plain, plain))
-        if rule and not rule.agrees(str(value).lower()):
+        if plain == "enable_idempotence" and _OFF(str(value).lower()):
+            warn_once(f"kafka.{name} is off, so a send that is tried again may repeat an event, with the same id")
+            # A retry would otherwise pass the requests after it.
+            without_idempotence = {"enable_idempotence": False, "max_in_flight_requests_per_connection": 1}
+        elif rule and not rule.agrees(str(value).lower()):
             warn_once(f"kafka.{name} is ignored: {rule.why}")
         elif not rule or plain == "max_in_flight_requests_per_connection":
             kept[name] = value
-    return kept
+    if without_idempotence:
+        kept = {name: value for name, value in kept.items() if "in_flight" not in name.replace(".", "_")}
+    return kept | without_idempotence

@@ -10,14 +10,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kafka import TopicPartition
 
 from bytewax_graphcpd import DeliveryError, InputError, configure, connectors, run, save_model
+from bytewax_graphcpd.core.errors import warn_once
 from tests.support import scenes
 from tests.support.running import eventually, graphcpd, json_lines, validate
 from tests.support.topics import running
 
 VALUES = scenes.shifted()
 MODEL = configure(scenes.awkward(), "dagfss", sigma=1, tick=1)
+LIFE = "open", "update", "close"
 EVENTS = [{"incident": f"incident-{number % 3}", "id": f"{number:02d}"} for number in range(12)]
 
 
@@ -72,6 +75,50 @@ def test_another_output_gets_all_that_follows_the_snapshot(broker, sink):
     saved, _ = write(sink(first), saved, EVENTS[2:3], [])
     write(sink(second), saved, EVENTS[3:])
     assert broker.read(second) == EVENTS[3:]
+
+
+def test_no_open_follows_its_close_on_a_topic_that_was_compacted_before_the_resume(broker, sink):
+    topic = broker.topic(configs={"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0"})
+    a, b = ([{"incident": name, "id": f"{name} {each}", "state": each} for each in LIFE] for name in "ab")
+
+    def ours():
+        return [event["id"] for event in broker.read(topic) if "id" in event]
+
+    saved, _ = write(sink(topic), None, [], [*a, *b[:2]])
+    eventually(lambda: broker.send(topic, [(0, {})]) or ours() == ["a close", "b update"])
+    saved, _ = write(sink(topic), saved, a[:1], a[1:2])
+    write(sink(topic), saved, [*a[1:], *b])
+    assert ours() in (["a close", "b update", "b close"], ["a close", "b close"])
+
+
+def test_a_resume_warns_if_retention_may_have_deleted_what_it_had_sent(broker, sink, caplog):
+    saved, _ = write(sink(topic := broker.topic()), None, EVENTS[:1], EVENTS[1:3])
+    with broker.admin() as admin:
+        admin.delete_records({TopicPartition(topic, 0): 1})
+        write(sink(topic), saved, EVENTS[1:3])
+        assert "sent again" not in caplog.text
+        admin.delete_records({TopicPartition(topic, 0): 2})
+    write(sink(topic), saved, EVENTS[1:3])
+    assert "sent again" in caplog.text and broker.read(topic) == [EVENTS[2], EVENTS[1]]
+
+
+def test_another_producers_open_transaction_neither_blocks_a_resume_nor_hides_an_event(broker, sink):
+    (saved,) = write(sink(topic := broker.topic()), None, EVENTS[:1])
+    with broker.transaction() as other:
+        other.send(topic, b"{}").get(60)
+        write(sink(topic), saved, EVENTS[1:2])
+        write(sink(topic), saved, EVENTS[1:3])
+        other.abort_transaction()
+    assert [event for event in broker.read(topic) if event] == EVENTS[:3]
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_idempotence_can_be_turned_off_with_a_word_on_what_that_costs(broker, sink, caplog, is_on):
+    warn_once.cache_clear()
+    write(sink(topic := broker.topic(), options={} if is_on else {"enable_idempotence": False}), None, EVENTS)
+    with broker.admin() as admin:
+        (state,) = admin.describe_producers([TopicPartition(topic, 0)]).values()
+    assert broker.read(topic) == EVENTS and bool(state.active_producers) == is_on != ("may repeat" in caplog.text)
 
 
 def test_without_read_on_the_output_events_come_at_least_once_with_a_warning(broker, client, caplog, tmp_path):

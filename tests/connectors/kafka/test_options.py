@@ -77,7 +77,7 @@ def test_no_option_passes_over_deleted_records(broker, client, caplog):
 def test_no_option_lets_a_refused_event_pass_for_confirmed(broker, client, caplog):
     url = broker.url(broker.topic(configs={"max.message.bytes": "200"}))
     for name in spellings(client, "acks", "request.required.acks"):
-        options = {name: 0, "enable_idempotence": False, "retries": 0, "max_in_flight_requests_per_connection": 9}
+        options = {name: 0, "retries": 0, "max_in_flight_requests_per_connection": 9}
         writer = KafkaSink(url, options=options, client=client).build("out", 0, 1)
         with pytest.raises(DeliveryError, match="did not accept"):
             writer.write_batch([("key", "x" * 1000)])
