@@ -15,6 +15,7 @@ from urllib.parse import unquote
 import msgspec
 import numpy as np
 
+from bytewax_graphcpd.connectors.formats.archives import members_of
 from bytewax_graphcpd.connectors.formats.column_names import GENERIC_NAMES, names_a_place, plain_name
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.source import Reader
@@ -37,13 +38,10 @@ _SPARE_DESCRIPTORS = 256
 
 
 def files_of(path: str) -> list[str]:
-    """Return the files that a path stands for: itself, those below a folder, or those that match a pattern."""
-    if Path(path).is_dir():
+    """Return the files that a path stands for: itself, those in a folder or a zip, or those that match a pattern."""
+    if (names := _names_below(Path(path))) is not None:
         # Writers of data sets begin their own files' names so, and Excel its lock files'.
-        below = [each for each in sorted(Path(path).rglob("*")) if each.is_file()]
-        below = [
-            each for each in below if not re.search(r"(^|/)(\.|~\$|_[^=/]*(/|$))", each.relative_to(path).as_posix())
-        ]
+        below = [Path(path, name) for name in names if not re.search(r"(^|/)(\.|~\$|_[^=/]*(/|$))", name)]
         if skipped := [each.name for each in below if not _DATA.fullmatch(each.name)]:
             warn_once(f"{path}: files of other kinds are not read: {first_few(skipped, 3)}")
         if not (files := [str(each) for each in below if _DATA.fullmatch(each.name)]):
@@ -54,6 +52,12 @@ def files_of(path: str) -> list[str]:
     if not (matches := sorted(glob.glob(path, recursive=True))):  # noqa: PTH207
         raise InputError(f"cannot read {path}: no file matches it")
     return list(dict.fromkeys(file for match in matches for file in files_of(match)))
+
+
+def _names_below(path: Path) -> list[str] | None:
+    if not path.is_dir():
+        return members_of(path)
+    return [each.relative_to(path).as_posix() for each in sorted(path.rglob("*")) if each.is_file()]
 
 
 def allow_open_files(count: int) -> None:

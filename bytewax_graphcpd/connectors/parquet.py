@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,9 @@ class ParquetReader(Reader):
         try:
             # What Arrow buffers ahead it keeps to the end of the file.
             parquet = require("pyarrow.parquet", "parquet", name)
-            self._file = parquet.ParquetFile(name, buffer_size=2**16, pre_buffer=False)
+            self._file = parquet.ParquetFile(
+                name if Path(name).exists() else open_for_reading(name), buffer_size=2**16, pre_buffer=False
+            )
         except (self._arrow.ArrowException, OSError) as error:
             raise InputError(f"{name} is not a usable Parquet file: {error}") from None
         # pandas stores an unnamed index under such a name.

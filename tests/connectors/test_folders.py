@@ -1,7 +1,9 @@
 """Folders and patterns of files, and the ids that their paths hold."""
 
 import gzip
+import shutil
 
+import pandas as pd
 import pyarrow
 import pyarrow.dataset
 import pytest
@@ -79,3 +81,16 @@ def test_a_file_resumes_with_its_label(tmp_path):
     path = str(tmp_path / "vertex=b" / "0.csv")
     part = FileSource(tmp_path).build_part("in", path, {"format": 1, "bytes": 15, "lines": 2})
     assert rows(part.next_batch()[0]) == [("b", 1, 2)]
+
+
+def test_a_zip_is_read_as_its_folder_is(tmp_path):
+    (folder := tmp_path / "export/site").mkdir(parents=True)
+    for number, name in enumerate(["FT1.csv", "PT2.csv", "._FT1.csv"]):
+        (folder / name).write_text("time,value\n" + "".join(f"{time},{time + number}\n" for time in range(30)))
+    pd.DataFrame({"time": range(30), "value": 0.5}).to_parquet(folder / "TT3.parquet")
+    packed = shutil.make_archive(tmp_path / "packed", "zip", folder.parent)
+    found = rows(read(FileSource(packed)))
+    assert found == rows(read(FileSource(folder.parent))) and {name for name, *_ in found} == {"FT1", "PT2", "TT3"}
+    assert len(rows(read(FileSource(f"{packed}/site/PT2.csv")))) == 30
+    with pytest.raises(InputError, match="the zip has no such file"):
+        FileSource(f"{packed}/PT2.csv")

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, BinaryIO
 
+from bytewax_graphcpd.connectors.formats.archives import unpacked
 from bytewax_graphcpd.connectors.formats.json_documents import DOCUMENT, as_lines, is_document
 from bytewax_graphcpd.connectors.formats.workbooks import is_workbook, may_be_workbook, sheet_as_csv
 from bytewax_graphcpd.connectors.portable import read_at
@@ -33,10 +34,12 @@ _FOREIGN = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0|BZh\d1AY|\xfd7zXZ|\x28\xb5\
 
 
 def open_for_reading(path: str | Path) -> BinaryIO:
-    """Open a user's file, or say why not."""
+    """Open a user's file, which may be within a zip, or say why not."""
     try:
         return Path(path).open("rb")
     except OSError as error:
+        if member := unpacked(Path(path)):
+            return member
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
@@ -61,7 +64,9 @@ def too_long(name: str, line: int | None = None) -> InputError:
 def check_is_text(name: str, head: bytes) -> None:
     """Refuse a file that begins as binary data do."""
     if _FOREIGN.match(head[:_HEAD].lstrip()):
-        raise InputError(f"{name} is an archive, a workbook that is damaged, or other binary data: save it as CSV")
+        raise InputError(
+            f"{name} is an archive, a workbook that is damaged, or other binary data: unpack it, or save it as CSV"
+        )
 
 
 def spooled(pieces: Iterable[bytes]) -> IO[bytes]:

@@ -1,11 +1,9 @@
 """Reads any file that holds a graph, by what it holds, and writes edge lists."""
 
 import csv
-import io
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +11,7 @@ from scipy import sparse
 from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.spreadsheets import as_text
 from bytewax_graphcpd.connectors.formats.text import Text
-from bytewax_graphcpd.connectors.graphs import epanet, geojson
+from bytewax_graphcpd.connectors.graphs import epanet, geojson, interchange
 from bytewax_graphcpd.connectors.graphs.adjacency import read_adjacency
 from bytewax_graphcpd.connectors.graphs.edge_lists import SOURCES, TARGETS, named_ends, read_edge_list
 from bytewax_graphcpd.connectors.graphs.graph_format import EDGE_COLUMNS, PLACE_COLUMNS, GraphFormat, refuse_unused
@@ -35,7 +33,8 @@ def read_graph(
 ) -> Graph:
     r"""Read a graph from a file.
 
-    :arg path: A table of edges, an adjacency matrix, GraphML, GeoJSON points or an EPANET `.inp` network.
+    :arg path: A table of edges, an adjacency matrix, GraphML, GEXF, GML, Pajek, node-link JSON, GeoJSON points or an
+        EPANET `.inp` network.
     :arg sensors: For an EPANET network, the sensors' ids, or a mapping from each to the id of its node or link. Where
         a node and a link share an id, map to a pair such as ("link", "10").
     :arg neighbours: How many of the nearest others each is linked to, from points, pipes or a table of all distances.
@@ -77,11 +76,11 @@ def read_graph_file(
     if sensors is not None:
         raise InputError(f"sensors can be placed only on an EPANET .inp network, which {path} is not")
     file = Text(path, given.encoding)
-    if (content := file.whole()).lstrip().startswith((b"<?xml", b"<graphml", b"<!--")):
-        refuse_unused(given, (*EDGE_COLUMNS, *PLACE_COLUMNS, *_MATRIX_SETTINGS), "GraphML")
-        return _read_graphml(path, content, is_recoded=bool(set(file.conversions) - {"gzip", "CR line ends"}))
-    text = content.decode(errors="surrogateescape")
-    del content
+    text = file.whole().decode(errors="surrogateescape")
+    if name := interchange.format_of(path, text):
+        refuse_unused(given, (*EDGE_COLUMNS, *PLACE_COLUMNS, *_MATRIX_SETTINGS), name)
+        is_recoded = bool(set(file.conversions) - {"gzip", "CR line ends", "a JSON document"})
+        return interchange.read_as(name, path, text, is_recoded)
     if geojson.is_json(text):
         refuse_unused(given, (*EDGE_COLUMNS, *_MATRIX_SETTINGS), "GeoJSON")
         return geojson.read_points(path, text, given, neighbours)
@@ -94,17 +93,6 @@ def read_graph_file(
         return matrix
     refuse_unused(given, _MATRIX_SETTINGS, f"{path}, which is no square matrix")
     return read_edge_list(sheet, given, neighbours)
-
-
-def _read_graphml(path: str | Path, content: bytes, is_recoded: bool) -> Graph:
-    import networkx  # Slow to import, and only needed here.
-
-    if is_recoded and content.startswith(b"<?xml"):
-        content = content.partition(b"?>")[2]  # It declares the encoding that it had.
-    try:
-        return Graph.from_networkx(networkx.read_graphml(io.BytesIO(content)))
-    except (ParseError, networkx.NetworkXError, LookupError, ValueError) as error:
-        raise InputError(f"{path}: not a usable GraphML graph: {error}") from None
 
 
 def write_edge_list(graph: Graph, path: Path) -> None:
