@@ -9,9 +9,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} does not answer, so nothing may be watching the sensors"
-      # Raise the limit to over four ticks if they are long. A watermark that is no date has no lag.
+      # Raise the limit to over four ticks if they are long.
       - alert: GraphcpdBehind
-        expr: max by (job) (graphcpd_watermark_lag_seconds unless graphcpd_watermark < 3e8) > 900
+        expr: max by (job) (graphcpd_watermark_lag_seconds) > 900
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -31,7 +31,7 @@ _REASONS, _STATES = get_args(Reason), get_args(get_type_hints(Event)["state"])
 _HELP = {
     "watermark": "The end of the last tick that all keys closed",
     "scored": "The end of the last tick whose events are out",
-    "watermark_lag_seconds": "Wall time less the watermark, or until there is one, the time since the start",
+    "watermark_lag_seconds": "Wall time less the watermark, or if that is no date, the time since it last moved",
     "incidents_asked": "The false incidents that false_alarm_every allows in the ticks watched since the state began",
     "incidents_raised": "The alarms opened since the state began, real and false alike",
     "incidents_dropped": "The incidents that a rule or a false verdict has kept from opening, since the state began",
@@ -45,7 +45,8 @@ _HELP = {
 
 class _JobCollector(Collector):
     def __init__(self, summary: Summary) -> None:
-        self._summary, self._started = summary, time.monotonic()
+        self._summary, self._moved = summary, time.monotonic()
+        self._reached: float | None = None
 
     def collect(self) -> Iterator[Metric]:
         summary = self._summary
@@ -70,7 +71,10 @@ class _JobCollector(Collector):
         }
         times = {name: _in_seconds(gauges[name]) for name in ("watermark", "scored") if name in gauges}
         reached = times.get("watermark", times.get("scored"))
-        lag = time.monotonic() - self._started if reached is None else time.time() - reached
+        if reached != self._reached:
+            self._reached, self._moved = reached, time.monotonic()
+        is_date = reached is not None and epoch_units(reached) == 1
+        lag = time.time() - (reached or 0) if is_date else time.monotonic() - self._moved
         return gauges | times | {"watermark_lag_seconds": lag}
 
 

@@ -17,10 +17,7 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'graphcpd_watermark_lag_seconds{job="stopped"}', values: 0+60x30}
-      - {series: 'graphcpd_watermark{job="stopped"}', values: 1700000000x30}
       - {series: 'graphcpd_watermark_lag_seconds{job="prompt"}', values: 120x30}
-      - {series: 'graphcpd_watermark_lag_seconds{job="undated"}', values: 1700000000x30}
-      - {series: 'graphcpd_watermark{job="undated"}', values: 0+1x30}
     alert_rule_test:
       - {eval_time: 20m, alertname: GraphcpdBehind}
       - eval_time: 30m

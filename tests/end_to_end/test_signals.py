@@ -7,7 +7,9 @@ import signal
 import socket
 import subprocess
 import time
+from email.utils import parsedate_to_datetime
 from pathlib import Path
+from urllib.request import urlopen
 
 import networkx as nx
 import pytest
@@ -91,6 +93,7 @@ def test_a_job_reads_on_when_its_clock_steps_back(model, tmp_path, quiet):
             time.sleep(quiet)
             (tmp_path / "next").write_text(f"-{step + 1}h")
             (tmp_path / "next").replace(offset)
-        assert time.time() - metric(port, "watermark_lag") > 3 * 3600, "the clock was not changed"
+        told = parsedate_to_datetime(urlopen(f"http://127.0.0.1:{port}/metrics").headers["Date"])
+        assert time.time() - told.timestamp() > 2.9 * 3600, "the clock was not changed"
         job.terminate()
         assert job.wait(30) == 0

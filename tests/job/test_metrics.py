@@ -67,6 +67,18 @@ def test_a_stream_of_graphs_has_a_lag_too(tmp_path):
     assert_reached(after_a_run(model, records, tmp_path), START + 19, ["scored"])
 
 
+@pytest.mark.parametrize("gauge", ["watermark", "scored"])
+def test_where_times_are_counters_the_lag_is_the_time_since_they_moved(gauge, monkeypatch):
+    """A process that holds no shard knows only what has been scored."""
+    summary, lags = Summary(), []
+    collector = metrics._JobCollector(summary)
+    for now, reached in [(100, 7), (160, 7), (220, 7), (280, 8)]:
+        monkeypatch.setattr(time, "monotonic", lambda now=now: now)
+        summary.note((gauge, ("key", reached)))
+        lags.append(collector._gauges()["watermark_lag_seconds"])
+    assert lags == [0, 60, 120, 0]
+
+
 def test_counters_and_the_lag_are_there_before_any_data(tmp_path):
     found = served(Summary(), FileSource(scenes.write_jsonl(tmp_path / "in", ["{}"])))
     assert 0 < found.pop("watermark_lag_seconds") < 60
