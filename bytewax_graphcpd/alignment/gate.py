@@ -224,11 +224,13 @@ class Gate:
     def _is_credible(self, tick: int, alone: bool) -> bool:
         """Say whether the partition may move on to a tick.
 
-        One vertex cannot carry its partition across a gap, unless it is `alone` there.
+        One vertex cannot carry its partition across a gap, unless it is `alone` there. No real gap ends years from now.
         """
         memory = self._memory
         if tick <= memory.reached + self._timing.horizon:
             return True
+        if self._timing.leaps_years_ahead(memory.reached, tick):
+            return False
         held = joined(memory.held)
         vertices = held["vertex"][held["tick"] <= tick + self._timing.horizon]
         return bool((vertices != vertices[0]).any()) or (alone and memory.only_vertex != _SEVERAL)

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from bytewax_graphcpd.core.clock import NEVER, Clock, Span, parse_span
+from bytewax_graphcpd.core.clock import NEVER, Clock, Span, epoch_units, parse_span
 
 DEFAULT_LATENESS = 2
 DEFAULT_IDLE_TIMEOUT = 60
@@ -53,6 +53,11 @@ class Timing:
 
     def is_present(self, tick: int) -> bool:
         return tick > NEVER and is_present(self.clock.in_seconds(self.clock.start_of(tick)))
+
+    def leaps_years_ahead(self, before: int, tick: int) -> bool:
+        """Say whether a tick is far ahead, where the one `before` was a date of the present. Counters may leap."""
+        is_date = before > NEVER and epoch_units(self.clock.in_seconds(self.clock.start_of(before))) == 1
+        return bool(is_date and self.is_present(before) and self.is_far_ahead(tick))
 
     def is_far_ahead(self, tick: int) -> bool:
         return tick > NEVER and is_far_ahead(self.clock.in_seconds(self.clock.start_of(tick)))

@@ -182,11 +182,12 @@ def run(
 
 def _watch(job: "Job") -> None:
     from bytewax_graphcpd.job.execution import run_job
+    from bytewax_graphcpd.job.panics import explaining_panics
     from bytewax_graphcpd.job.rejections import check_rejections
     from bytewax_graphcpd.job.summary import Summary
 
     summary = Summary(job.reads)
-    with progress(summary.headline):
+    with explaining_panics(job.state, abandon), progress(summary.headline):
         was_stopped = run_job(job, summary, abandon, end_phases)
     say(*map(str, summary.receivers), *summary.budget(), summary.headline(), *summary.reasons())
     if job.report:

@@ -4,8 +4,8 @@ import hashlib
 import logging
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import Enum
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -64,8 +64,23 @@ class LineSink(FixedPartitionedSink[Any, _Saved]):
         return stream
 
 
+@contextmanager
+def _naming(file: Any) -> Iterator[None]:
+    """Say which file could not be written. A reader that has closed its pipe needs no word."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        failure = OSError(f"cannot write {file.name}: {error.strerror}. Make room for it, and run the job again")
+        failure.errno = error.errno
+        raise failure from None
+
+
 class _StandardOutput:
     """Takes bytes even in a notebook, whose standard output takes only text. It is never closed."""
+
+    name = "the standard output"
 
     def write(self, lines: bytes) -> None:
         if hasattr(sys.stdout, "buffer"):
@@ -88,8 +103,9 @@ class _Stream(StatefulSinkPartition[Any, _Saved]):
         self._file, self._render = file, render
 
     def write(self, lines: bytes) -> None:
-        self._file.write(lines)
-        self._file.flush()
+        with _naming(self._file):
+            self._file.write(lines)
+            self._file.flush()
 
     @fatal()
     def write_batch(self, values: list[Any]) -> None:
@@ -147,7 +163,8 @@ class _File(_Stream):
 
     @fatal()
     def snapshot(self) -> _Saved:
-        os.fsync(self._file.fileno())
+        with _naming(self._file):
+            os.fsync(self._file.fileno())
         return {"format": 1, "bytes": (end := self._size()), "tail": self._tail(end), "path": self._path}
 
 

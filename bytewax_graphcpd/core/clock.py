@@ -19,6 +19,8 @@ Span: TypeAlias = float | str | timedelta
 
 NEVER = -(2**62)
 """A tick before all others."""
+SPREADSHEET_DAYS = 32_000, 55_000
+"""The years from 1987 to 2050, as spreadsheets count them."""
 
 _LAST_DATE = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 _FIRST_DATE = datetime(1, 1, 2, tzinfo=UTC).timestamp()
@@ -166,6 +168,11 @@ class Clock:
         if not (steps > 0).any():
             raise InputError("cannot tell the tick length, because no vertex reports at two times: give --tick")
         # Missing readings only lengthen steps, so a low quantile is the truer one.
+        if not second and SPREADSHEET_DAYS[0] < times.min() and times.max() < SPREADSHEET_DAYS[1]:
+            seconds = np.round(steps[steps > 0] * DAY)
+            if seconds.min() and (length := _round_length(seconds)) < DAY and DAY % length == 0:
+                # No decimal holds an hour's share of a day, so a time may be written just short of its tick.
+                return cls(length / DAY, early=_EARLY * length / DAY)
         length = _round_length(steps[steps > 0])
         phase, share = _phase(times, length)
         if not second:

@@ -30,6 +30,7 @@ from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.learned import handed_over
+from bytewax_graphcpd.job.panics import explaining_panics
 from bytewax_graphcpd.job.placement import place
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
@@ -170,7 +171,7 @@ def _other_process(
     ends.share_memory(*pace)
     signal.signal(signal.SIGTERM, lambda *_: ends.stop())
     threading.Thread(target=_obey, args=(leader, ends), daemon=True).start()
-    with _metrics(job, job.process_id, summary, ends):
+    with explaining_panics(job.state, on_failure), _metrics(job, job.process_id, summary, ends):
         leader.send("ready")
         time.sleep(_HEAD_START * job.process_id)
         _run(job, ends, model, sharding, summary, on_failure)
@@ -226,7 +227,7 @@ def _keep_stdout_for_events() -> None:
     """
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
+    os.dup2(sys.stderr.fileno(), 1)
 
 
 def _loopback_addresses(count: int) -> list[str]:

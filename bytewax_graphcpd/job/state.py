@@ -11,13 +11,14 @@ import msgspec
 import numpy as np
 from bytewax.recovery import RecoveryConfig, init_db_dir
 
-from bytewax_graphcpd.core.arrays import digest
+from bytewax_graphcpd.core.arrays import Ints, digest
 from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.graph.shards import Sharding, balanced
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.locks import lock
 from bytewax_graphcpd.job.spec import Job
+from bytewax_graphcpd.job.stored_snapshots import check_snapshots, damaged
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
 
@@ -76,10 +77,18 @@ def watches_new_sensors(manifest: dict[str, Any]) -> bool:
 def saved_model(folder: Path) -> tuple[Model, Sharding]:
     """Return the model and the shards that the job of a state folder began with."""
     manifest, model = read_manifest(folder), load_model(folder / "model.npz")
-    owner = np.load(folder / "shards.npy", allow_pickle=False)
+    owner = _owners(folder)
     sharding = Sharding(model.graph, "vertex" if manifest["job"].get("shards") == "vertex" else owner)
     # A folder that does not say so has its state under the plain keys.
     return model, balanced(sharding, manifest.get("homes")) if manifest.get("spread") else sharding
+
+
+def _owners(folder: Path) -> Ints:
+    """Return each vertex's shard."""
+    try:
+        return np.load(path := folder / "shards.npy", allow_pickle=False)
+    except (EOFError, OSError, ValueError) as error:
+        raise damaged(path, getattr(error, "strerror", error)) from None
 
 
 class StateFolder:
@@ -106,6 +115,7 @@ class StateFolder:
         manifest, described = self._folder / "job.json", _describe(job, graph)
         if manifest.exists():
             self._check(described, graph)
+            check_snapshots(self._folder, job.process_id)
         else:
             model, sharding = begin(graph)
             save_model(model, self._folder / "model.npz")
@@ -154,7 +164,7 @@ class StateFolder:
             now = now | {"graph": before["graph"]}
         # With one shard, a live graph's chain has the same operators.
         gains_topology = now["topology"] and not before.get("topology")
-        if gains_topology and not np.load(self._folder / "shards.npy", allow_pickle=False).any():
+        if gains_topology and not _owners(self._folder).any():
             before = before | {"topology": now["topology"]}
         differences = [
             f"another {name}"

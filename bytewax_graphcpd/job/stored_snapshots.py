@@ -3,7 +3,8 @@
 import io
 import pickle
 import sqlite3
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,20 +32,41 @@ class _PlainData(pickle.Unpickler):
 
 def last_snapshots(folder: Path, *steps: str) -> list[dict[tuple[str, str], Any]]:
     """Return for each of some steps of `detect` the states within it, by their own step and key, all of one epoch."""
-    path = folder / "snapshots" / "part-0.sqlite3"
+    with _opened(folder, 0) as database:
+        # One transaction, since a running job deletes old snapshots as it goes.
+        database.execute("BEGIN")
+        (epoch,) = database.execute(_RESUME_EPOCH).fetchone()
+        rows = [database.execute(_LAST_SNAPSHOTS, (epoch, f"graphcpd.detect.{each}.%")).fetchall() for each in steps]
+        database.execute("END")
+        return [{(step, key): _thawed(data) for step, key, data, _ in each if data} for each in rows]
+
+
+def check_snapshots(folder: Path, part: int) -> None:
+    """Refuse a file of snapshots that is gone, empty or damaged, at which Bytewax would panic."""
+    with _opened(folder, part) as database:
+        database.execute("SELECT * FROM parts")
+        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    """Return the error for a file of a job's state that cannot be read."""
+    return InputError(
+        f"{path} is damaged or gone ({cause}): restore the state folder from a backup, "
+        "or give --state an empty folder to start afresh"
+    )
+
+
+@contextmanager
+def _opened(folder: Path, part: int) -> Iterator[sqlite3.Connection]:
+    path = folder / "snapshots" / f"part-{part}.sqlite3"
     # A job that has stopped leaves no write-ahead log, and even a reader would create one unless told not to look.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "mode=ro&immutable=1"
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
-            # One transaction, since a running job deletes old snapshots as it goes.
-            database.execute("BEGIN")
-            (epoch,) = database.execute(_RESUME_EPOCH).fetchone()
-            rows = [
-                database.execute(_LAST_SNAPSHOTS, (epoch, f"graphcpd.detect.{each}.%")).fetchall() for each in steps
-            ]
-        return [{(step, key): _thawed(data) for step, key, data, _ in each if data} for each in rows]
+            yield database
     except (sqlite3.Error, pickle.UnpicklingError, EOFError) as error:
-        raise InputError(f"cannot read the snapshots in {path}: {error}") from None
+        raise damaged(path, error) from None
 
 
 def _thawed(data: bytes) -> Any:

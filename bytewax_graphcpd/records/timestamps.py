@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats
-from bytewax_graphcpd.core.clock import parse_time
+from bytewax_graphcpd.core.clock import SPREADSHEET_DAYS, parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.core.zones import zone_named
@@ -193,7 +193,7 @@ def likely_date_format(times: Floats, is_named_date: bool = False) -> str | None
     """Return the `time_format` of dates that these numbers, which are in order, look like."""
     if len(times) < 3:
         return None
-    if 32_000 < times[0] < times[-1] < 55_000 and (is_named_date or (times % 1).any()):
+    if SPREADSHEET_DAYS[0] < times[0] < times[-1] < SPREADSHEET_DAYS[1] and (is_named_date or (times % 1).any()):
         return SPREADSHEET
     words = [f"{time:.15g}" for time in times.tolist()]
     return "%Y%m%d%H%M%S"[: len(words[0]) - 2] if all(map(RUN_TOGETHER.fullmatch, words)) else None

@@ -62,3 +62,10 @@ def test_a_stamp_may_be_a_little_early_only_where_readings_come_as_ticks_start()
     assert on_time.ticks_of(starts - 2).tolist() == on_time.ticks_of(starts).tolist()
     anywhere = Clock.every("30m").bearing_jitter(starts + np.random.default_rng(0).uniform(0, 1800, 50))
     assert anywhere.ticks_of(starts - 2).tolist() == (anywhere.ticks_of(starts) - 1).tolist()
+
+
+@pytest.mark.parametrize("per_day", [12, 24, 96, 1440])
+def test_a_spreadsheets_days_as_plain_numbers_have_a_tick_for_each_reading(per_day):
+    times = (45_000 + np.arange(3000) / per_day).round(6)
+    clock = Clock.inferred(np.zeros(3000, int), times, dates=False)
+    assert clock.length == 1 / per_day and (np.diff(clock.ticks_of(times)) == 1).all()
