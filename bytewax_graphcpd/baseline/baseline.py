@@ -209,7 +209,7 @@ class Baseline:
         stages += [_Departures(), *self._vetting()]
         if self.imputation and self.peers:
             peers = replace(self.peers, replaces=self.finds_faults)
-            stages += [self.imputation, *self._learning(peers, settle).stages()]
+            stages += [replace(self.imputation, reverts=self.finds_faults), *self._learning(peers, settle).stages()]
         if self.profile and self.calendar:
             stages.append(replace(self.profile, calendar=self.calendar, learns=self.adapts))
         return [*stages, _Errors(), *([SlowResiduals(self.slow.chosen)] if self.slow else [])]

@@ -88,6 +88,8 @@ class Imputation(Part):
     """Row i predicts the departure of vertex i from its peers'. The learned weights lie downstream, out of reach."""
     noise: Floats = rows(1)
     """The share of each vertex's deviation that those lines leave."""
+    reverts: bool = False
+    """Whether the distance returns to the long run's as a hole goes on. The last may have been beside a faulty peer."""
 
     def asking(self, steady: Mask | None = None) -> Join:
         """Return the join that goes between `Guess` and this step. "steady_say" is the part of the `steady` peers."""
@@ -106,13 +108,14 @@ class Imputation(Part):
         measured, block = values - said, block.without("absent", "peers_say", "peers_lack")
         if not (is_zero(absent) and is_zero(lack)):
             np.copyto(measured, np.nan, where=(absent > 0) | (lack > self.noise))
-        usual = moving_average(measured, 1 / DEFAULT_SETTLE, state["usual"])
-        if not is_zero(absent):
-            # The last readings say ever less of a hole that goes on, and may have been taken beside a faulty peer.
-            np.copyto(measured, usual, where=absent > 0)
+        if self.reverts:
+            usual = moving_average(measured, 1 / DEFAULT_SETTLE, state["usual"])
+            state["usual"] = usual[-1]
+            if not is_zero(absent):
+                np.copyto(measured, usual, where=absent > 0)
         distance = moving_average(measured, FOLLOW_RATE, state["distance"])
         carried = state["lacking_for"]
-        state.update(distance=distance[-1], usual=usual[-1], lacking_for=np.zeros_like(carried))
+        state.update(distance=distance[-1], lacking_for=np.zeros_like(carried))
         if is_zero(absent):
             return block.having(input_error=block.fields["error"])
         holed = np.flatnonzero(absent.any(axis=0))

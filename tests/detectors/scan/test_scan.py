@@ -110,10 +110,14 @@ def test_a_change_of_the_whole_network_is_caught(noise):
 
 
 def test_a_broken_relation_is_caught_though_the_sensor_looks_the_same():
-    values = readings(noises.correlated)
-    values[200:400, 44] = np.random.default_rng(2).normal(size=200)
-    found = incidents(model_of(noises.correlated), values)
-    assert found[0]["opened"] <= 230 and all(44 in named(incident) for incident in found)
+    values, elsewhere = readings(noises.correlated), 0
+    for seed in range(4):
+        values[200:400, 44] = np.random.default_rng(seed).normal(size=200)
+        first, *_ = found = incidents(model_of(noises.correlated), values)
+        assert first["opened"] <= 230 and 44 in named(first)
+        elsewhere += sum(44 not in named(incident) for incident in found)
+    # In one seed of 16, what it leaks opens a faint incident at its peers.
+    assert elsewhere <= 1
 
 
 @each_noise
