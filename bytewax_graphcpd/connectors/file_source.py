@@ -86,7 +86,7 @@ class FileSource(ReadingSource):
     :arg encoding: The code page, such as "cp1252", of a file that is not UTF-8, UTF-16 or UTF-32.
     :arg decimal: The decimal mark, "." or ",", where the numbers leave it open.
     :arg missing: Further words, or numbers such as -9999, that stand for a missing value.
-    :arg ignore: Columns that are no sensors.
+    :arg ignore: Columns, or names in an object of values, that are no sensors.
     :arg modes: Ids or patterns of the drivers whose values are words, or true and false.
     :arg header: The names of the columns, for a table that has no header.
     :arg sheet: The sheet of a workbook, if several have readings. Workbooks need the `excel` extra.
@@ -99,6 +99,8 @@ class FileSource(ReadingSource):
         and "@key" is a Kafka record's key.
     :arg value_field: The columns or paths of the values. With several, each name ends an id.
     :arg where: FIELD=VALUE, or a dict whose values may be lists. Other records are counted as filtered.
+    :arg quality: The column or path that marks bad readings, which are then missing. FIELD=MARK says which marks are
+        good, and "none" uses every reading. The default goes by the usual names and marks.
     :arg schema_registry: The URL of a Confluent registry, for JSON, or with their extras, Avro or Protobuf.
     :arg protobuf_descriptor: For Protobuf on Kafka with no registry, a file from `protoc --descriptor_set_out`.
     :arg protobuf_message: The name of the records' message. Records that are framed as another are filtered out.

@@ -47,7 +47,7 @@ class ParquetReader(Reader):
         check_size: SizeCheck | None = None,
     ) -> None:
         """Open a file. Its `header` is worked out from a sample, unless an earlier reader has done so."""
-        self._binary, self._numbers = binary, Numbers(given.decimal, listed(given.missing))
+        self._binary, self._numbers = binary, Numbers(given.decimal, listed(given.missing), is_stated=True)
         self._words = given.words()
         self._name, self._arrow = name, require("pyarrow", "parquet", f"reading {name}")
         self._rows: int = position["rows"] if position else 0
@@ -142,6 +142,8 @@ class ParquetReader(Reader):
         if not all(self._is_number(column.type) for column in cells):
             raise ValueError("a value is not a number")
         values = np.column_stack([column.to_numpy(zero_copy_only=False) for column in cells]).astype(float).ravel()
+        if (bad := header.bad_cells(lambda number: self._plain(columns[number]))) is not None:
+            values[bad.ravel()] = np.nan
         if len(header.vertex) == 1 and not (header.sensors or header.roles.guarded):
             codes = self._codes(columns[header.vertex[0]])
         elif header.vertex or header.roles.guarded:

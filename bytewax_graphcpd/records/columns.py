@@ -176,6 +176,11 @@ class Columns:
             self._values.append(math.nan if value is None else float(value))
             self._positions.append(position)
 
+    def takes(self, vertex: str, value: Any) -> bool:
+        """Say whether a value is of a kind that a reading may have."""
+        is_truth = self.is_binary and str(value).strip().lower() in _TRUTHS
+        return is_truth or not isinstance(self._words.read(vertex, value), str | bool | list | dict)
+
     def add_series(self, vertex: str, seconds: list[float], values: list[Any], position: int) -> None:
         """Add one vertex's readings, at times since the epoch."""
         self._dates = True

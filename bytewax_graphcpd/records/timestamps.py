@@ -12,7 +12,7 @@ from bytewax_graphcpd.core.clock import SPREADSHEET_DAYS, parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.core.zones import zone_named
-from bytewax_graphcpd.records.zone_labels import LABEL, zone_of_label, zone_of_table
+from bytewax_graphcpd.records.zone_labels import LABEL, zone_in_text, zone_of_label, zone_of_table
 
 DAY_FIRST, MONTH_FIRST, SPREADSHEET = "day-first", "month-first", "spreadsheet"
 ASK_FOR_ORDER = f"give --set time_format={DAY_FIRST}, {MONTH_FIRST} or a strptime pattern"
@@ -32,6 +32,8 @@ _WRITTEN = re.compile(
     r" ?(?P<zone>z|[+-]\d\d:?\d\d)?"
 )
 _LABELLED = re.compile(rf"(.*[\dMm])\s*[(\[]?({LABEL})[)\]]?")
+# As Java and the `date` command write it.
+_YEAR_LAST = re.compile(r"(?P<day>[A-Za-z]{3} [A-Za-z]{3}  ?\d\d?) (?P<time>\d\d:\d\d:\d\d(?: \S+)?) (?P<year>\d{4})")
 _INTERVAL = re.compile(r"(.{6,}?)(?: [-–] | to |–|/(?=\d{4}-\d\d-|P))(.+)")
 # No timestamp has more characters, even as an interval with its zone.
 _LONGEST = 120
@@ -83,7 +85,7 @@ class Stamps:
         if self.zone and isinstance(stamp, date | np.datetime64):
             return datetime.fromisoformat(str(np.array(stamp, dtype="datetime64[us]")))
         if self.time_format and "%" in self.time_format:
-            return datetime.strptime(str(stamp).strip(), self.time_format)
+            return self._by_pattern(str(stamp).strip(), self.time_format)
         with suppress(InputError):
             number, is_date = parse_time(stamp)
             if not is_date:
@@ -92,11 +94,19 @@ class Stamps:
             return datetime.fromisoformat(stamp.strip()) if isinstance(stamp, str) else None
         return self._written(stamp.strip()) if isinstance(stamp, str) and len(stamp) <= _LONGEST else None
 
+    def _by_pattern(self, text: str, pattern: str) -> datetime:
+        """Do `strptime`, whose %Z knows only the machine's own zone, and then drops it."""
+        if "%Z" in pattern and "%z" not in pattern and (label := zone_in_text(text)):
+            return self._in_labelled_zone(datetime.strptime(text, pattern.replace("%Z", label)), label)
+        return datetime.strptime(text, pattern)
+
     def _written(self, text: str) -> datetime | None:
         if found := _WRITTEN.fullmatch(text.lower()):
             return self._assembled(found)
         if found := re.fullmatch(r"((?:19|20)\d\d)[-/M](\d\d)", text):
             return datetime(int(found[1]), int(found[2]), 1)
+        if found := _YEAR_LAST.fullmatch(text):
+            return self._written(f"{found['day']} {found['year']} {found['time']}")
         if (found := _LABELLED.fullmatch(text)) and (moment := self._as_date(found[1])):
             return moment if moment.tzinfo else self._in_labelled_zone(moment, found[2])
         if (found := _INTERVAL.fullmatch(text)) and (":" in found[1] or ":" not in found[2]):

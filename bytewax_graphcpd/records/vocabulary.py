@@ -41,6 +41,9 @@ class Vocabulary:
         """Whether so many of its ids are in no graph that a new one should take its place."""
         return self._unknown > max(_MOST_UNKNOWN_IDS, len(self.ids) / 2)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._codes
+
     def code(self, ids: list[Any]) -> Ints:
         """Return each id's code, giving new ids new ones.
 

@@ -18,6 +18,8 @@ _PAIRS |= {"CST/CDT": "America/Chicago", "MST/MDT": "America/Denver", "PST/PDT":
 _OFFSET = r"(?i:UTC|GMT) ?([+-])(\d\d?)(?::?(\d\d))?"
 _UNSIGNED = r"(?i:UTC|GMT)[ _.]+\d\d[:_.]\d\d"
 _REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)(?:/[A-Za-z_-]+)+"
+# Windows's Performance Monitor names a zone in words, and then gives the minutes by which it is behind UTC.
+_WITH_BIAS = re.compile(r"^\(PDH-\w+ [\d.]+\) ?\(.+\) ?\((-?\d{1,3})\)$")
 LABEL = "|".join([re.sub(r"\((?!\?)", "(?:", _OFFSET), *_PAIRS, _REGION, *_OFFSETS, *_AMBIGUOUS, "utc", "gmt"])
 """A pattern for any of these names."""
 
@@ -29,6 +31,9 @@ def is_zone_label(text: str) -> bool:
 
 def zone_in_text(text: str) -> str | None:
     """Return the name of a zone within a header or a cell, if it has one."""
+    if found := _WITH_BIAS.search(text[:200]):
+        hours, minutes = divmod(abs(int(found[1])), 60)
+        return f"UTC{'-' if int(found[1]) > 0 else '+'}{hours:02}:{minutes:02}"
     found = re.search(rf"(?<![A-Za-z])({_UNSIGNED}|{LABEL})(?![A-Za-z\d])", text[:200])
     return found[1] if found else None
 

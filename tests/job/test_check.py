@@ -66,7 +66,7 @@ def test_a_live_job_that_can_read_nothing_ends(model):
     with background(*GRAPHCPD, "run", "--model", model, "--input", "-", stdin=-1, stderr=-1) as job:
         job.stdin.write('{"sensor": "0", "time": 1, "value": 2}\n' * 1100)
         job.stdin.flush()
-        assert job.wait(90) == 2 and "give --set vertex_field=NAME" in job.stderr.read()
+        assert job.wait(90) == 2 and "--set vertex_field=sensor" in job.stderr.read()
 
 
 def test_a_mistyped_key_of_the_job_is_suggested():

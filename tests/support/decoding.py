@@ -10,7 +10,7 @@ from tests.support.running import rows
 
 def topic_decoder(envelopes=(), binary=False, **settings):
     given = InputFormat(**settings)
-    decoder = PayloadDecoder("p", given, skip_blank=False) if given.is_mapped else TopicDecoder("p")
+    decoder = PayloadDecoder("p", given, skip_blank=False) if given.is_mapped else TopicDecoder("p", given)
     decoder.envelopes = dict(enumerate(envelopes))
     return decoder.using(given.stamps(), binary)
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,9 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-TIME_WORDS = _set("time timestamp datetime date ts t dt epoch unix utc zeit datum fecha valid created start when")
+TIME_WORDS = _set(
+    "time timestamp datetime date ts t dt epoch unix utc stamp clock zeit datum fecha valid created start when"
+)
 PLACE_WORDS = _set(
     "vertex sensor station stations stn tag device node point channel site location meter host hostname instance "
     "entity asset machine room zone topic series probe logger gauge serial mpan mprn item"
@@ -35,6 +37,7 @@ FLAG_WORDS = _set(
     "attributes validity integrity dataintegrity"
 )
 FIXED_WORDS = _set("lat latitude lon lng long longitude elev elevation alt altitude easting northing timezone")
+CODE_WORDS = _set("code source type version")
 COUNTER_NAMES = _set(
     "id index idx level0 row rowid rownumber record recordid recordno recordnumber rec recno recnum seq entryid"
 ) | {""}
@@ -43,6 +46,8 @@ VAGUE_COUNTER_NAMES = _set("no nr n x 1 line sample sampleno scan sweep sequence
 GENERIC_NAMES = _set("value reading val state payload result mean avg average wert valeur valor")
 """These say nothing of what was measured."""
 
+_TYPE = "(int|integer|long|float|double|real|num|number|numeric|bool|boolean|string|str|text|date|dbl)"
+_TYPED_VALUE = re.compile(f"{_TYPE}(value|val|v)|(value|val|as){_TYPE}")
 _UNIT_IN_BRACKETS = r"\s*[(\[].*[)\]]$"
 
 
@@ -55,7 +60,15 @@ def plain_name(name: str) -> str:
 def words_of(name: str) -> list[str]:
     """Split a name such as `site_no` or `MeterID` into words, in lower case and without a unit in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(_UNIT_IN_BRACKETS, "", name))
-    return re.findall(r"[^\W_]+", spaced.lower())
+    words = re.findall(r"[^\W_]+", spaced.lower())
+    # Databases run the two together, as in `tagid`.
+    is_glued = len(words) == 1 and words[0].endswith("id") and words[0][:-2] in PLACE_WORDS
+    return [words[0][:-2], "id"] if is_glued else words
+
+
+def are_types_of_one_value(names: Sequence[str]) -> bool:
+    """Say whether several names only tell the type of a value, as `intvalue` and `floatvalue` do."""
+    return len(names) > 1 and all(_TYPED_VALUE.fullmatch(plain_name(name)) for name in names)
 
 
 def is_called(name: str, words: frozenset[str]) -> bool:

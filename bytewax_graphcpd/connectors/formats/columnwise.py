@@ -45,7 +45,11 @@ class Columnwise:
                 found = types_in(parsed.pick(parsed.records, name))
                 if Absent in found if kind is object else found != {kind}:
                     raise ValueError("the records are of several kinds")
-        return self.of_one_kind(self._fields.plan(first), parsed, positions)
+        plan = self._fields.plan(first)
+        for path in () if parsed.have_same_fields else plan.unseen:
+            if types_in(parsed.pick(parsed.records, path)) != {Absent}:
+                raise ValueError("only some records have a mark of quality")
+        return self.of_one_kind(plan, parsed, positions)
 
     def of_one_kind(self, plan: Plan, parsed: Parsed, positions: Ints) -> Batch:
         """Return the readings of records that are known to share a plan."""
@@ -96,6 +100,8 @@ class Columnwise:
 
     def _values(self, plan: Plan, columns: list[list[Any]], are_checked: bool) -> tuple[list[Any], Floats, Ints | None]:
         """Return the labels, the values and the sizes of the records, as `SeriesCodes.codes` takes them."""
+        if len(columns) > 1 and plan.labels[0] is None:
+            columns, plan, are_checked = [list(map(_either, *columns))], plan._replace(labels=(None,)), False
         values = columns[0] if len(columns) == 1 else list(chain.from_iterable(zip(*columns, strict=True)))
         if are_checked:
             return list(plan.labels), clean_values(values), None
@@ -119,7 +125,7 @@ class Columnwise:
             if isinstance(column[0], msgspec.Raw):
                 return b"\0".join(column).split(b"\0")
             return [b"{}" if tags is ABSENT else msgspec.json.encode(tags) for tags in column]
-        if not is_checked and types_in(column) & {bool, Decimal}:
+        if not (is_checked or path in plan.marks) and types_in(column) & {bool, Decimal}:
             raise ValueError("true and 1.00 are equal to 1, and are not the same id")
         return column
 
@@ -127,7 +133,13 @@ class Columnwise:
         series = [*shared, key] if len(plan.series) == len(shared) + 1 else [*shared, *key]
         if plan.is_metric and not self._fields.vertex:
             series[1] = msgspec.json.decode(series[1])
-        return self._fields.ids(plan, series, [None if label is None else str(label)])[0]
+        return self._fields.plain_id(plan, series, None if label is None else str(label))
+
+
+def _either(*values: Any) -> Any:
+    """Return the one that a record has of its values of several types."""
+    present = [value for value in values if value is not ABSENT]
+    return next((value for value in present if value is not None), None) if present else ABSENT
 
 
 def _is_constant_text(column: list[Any]) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 import msgspec
 import numpy as np
 
+from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.records.columns import Columns, as_floats, clean_batch
@@ -39,8 +40,8 @@ def _is_compact(record: bytes) -> bool:
 class TopicDecoder(JsonDecoder):
     """A topic's records are JSON, line protocol or compact frames, in any mixture."""
 
-    def __init__(self, partition: str) -> None:
-        super().__init__(partition, skip_blank=False)
+    def __init__(self, partition: str, given: InputFormat = PLAIN_FORMAT) -> None:
+        super().__init__(partition, skip_blank=False, given=given)
 
     def decode_clean(self, records: Sequence[bytes], positions: Ints) -> Batch:
         if not _is_compact(records[0]):

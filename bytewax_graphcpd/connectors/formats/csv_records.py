@@ -41,7 +41,11 @@ class CsvDecoder(Decoder):
             self._check_labels(repeat(""), cells)
             row = self.vocabulary.code_list("header", lambda: header.sensors)
             vertices = Coded(self.vocabulary, np.tile(row, len(records)))
+        if header.vertex and "$" in "".join(cells[:: header.width]):
+            raise ValueError("a row may be the logger's own")
+        bad = header.bad_cells(lambda column: cells[column :: header.width])
         values = self._numbers.column(self._values(cells))
+        values = values if bad is None else np.where(bad.ravel(), np.nan, values)
         return clean_batch(self.partition, self.stamps, vertices, stamps, values, positions, len(header.values))
 
     def _ids(self, cells: list[str]) -> Coded:

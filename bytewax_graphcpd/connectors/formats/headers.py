@@ -3,16 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from bytewax_graphcpd.connectors.formats.column_names import folded
 from bytewax_graphcpd.connectors.formats.column_names import plain_name as plain_name
 from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
-from bytewax_graphcpd.connectors.formats.roles import Sample, Survey
+from bytewax_graphcpd.connectors.formats.roles import Sample, Survey, is_bookkeeping
 from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.connectors.formats.time_columns import ROW
 from bytewax_graphcpd.connectors.formats.time_parts import at_time_of_day
 from bytewax_graphcpd.connectors.formats.units import Units
+from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import check_vertex_count
@@ -46,7 +50,7 @@ class Header:
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
         self.time, self.vertex, self.values = roles.time, roles.vertex, roles.values
-        has_endings = (len(self.values) > 1 or not self.vertex) and not roles.across
+        has_endings = (len(self.values) > 1 or not self.vertex) and not (roles.across or roles.has_one_value)
         self.sensors = [names[number] for number in self.values] if has_endings else []
         """The ids of a wide table's columns, or the endings of a long one's if it has several columns of values."""
         self._units, self._labels = Units(), dict[str, tuple[str, ...]]()
@@ -86,7 +90,18 @@ class Header:
     @property
     def is_simple(self) -> bool:
         """Whether whole columns can be taken as they are."""
-        return self.roles.has_one_time and not (self.roles.conditions or self.roles.with_units)
+        return self.roles.has_one_time and not (
+            self.roles.conditions or self.roles.with_units or self.roles.has_one_value
+        )
+
+    def bad_cells(self, column: Callable[[int], Sequence[Any]]) -> Mask | None:
+        """Mark rows × values of those that the rows call bad, if there are any. `column` gives a column's cells."""
+        found = None
+        for number, (quality, covered) in self.roles.quality.items():
+            if bad := set(filter(quality.is_bad, dict.fromkeys(marks := column(number)))):
+                found = np.zeros((len(marks), len(self.values)), dtype=bool) if found is None else found
+                found[np.ix_([mark in bad for mark in marks], covered)] = True
+        return found
 
     def is_like(self, row: Sequence[str]) -> bool:
         """Say whether a row is a header too: it has the name of the time, and no time in its place."""
@@ -126,16 +141,22 @@ class Header:
             )
 
     def _passes(self, row: Sequence[Any]) -> bool:
-        return all(as_word(row[column]) in passing for column, passing in self.roles.conditions.items())
+        conditions = self.roles.conditions.items()
+        return not is_bookkeeping(row[0]) and all(as_word(row[column]) in passing for column, passing in conditions)
 
     def _readings(self, row: Sequence[Any], number: Callable[[Any], Any]) -> list[tuple[str, Any]]:
         name = self.id_of([row[column] for column in self.vertex]) if self.vertex else ""
         if self.roles.guarded:
             self.check_labels(name, [row[column] for column in self.roles.guarded])
-        with_units = self.roles.with_units
+        cells, with_units = {column: row[column] for column in self.values}, self.roles.with_units
+        if (bad := self.bad_cells(lambda column: [row[column]])) is not None:
+            cells |= dict.fromkeys(compress(self.values, bad[0]), "")
+        columns = self.values
+        if self.roles.has_one_value:
+            columns = [next((column for column in columns if number(cells[column]) is not None), columns[0])]
         return [
-            (sensor, self._units.read(sensor, row[n], number) if n in with_units and row[n] else number(row[n]))
-            for sensor, n in zip(self.ids_of(name), self.values, strict=True)
+            (sensor, self._units.read(sensor, cells[n], number) if n in with_units and cells[n] else number(cells[n]))
+            for sensor, n in zip(self.ids_of(name), columns, strict=True)
         ]
 
     def add(self, row: Sequence[Any], number: Callable[[Any], Any], position: int, record: Any, to: Columns) -> None:
@@ -165,6 +186,7 @@ class Header:
             "time": list(self.roles.own_times.values()) or self.time.columns,
             "ids": self.vertex,
             "values": self.values,
+            "quality": [number for number, (quality, _) in self.roles.quality.items() if quality.is_understood],
             "filter": [*self.roles.conditions],
         }
         roles["not read"] = sorted(set(range(self.width)).difference(*roles.values()))

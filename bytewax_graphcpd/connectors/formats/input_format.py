@@ -32,6 +32,7 @@ class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
     vertex_field: str | list[str] = []
     value_field: str | list[str] = []
     where: str | dict[str, Any] = {}
+    quality: str | None = None
     schema_registry: str | None = None
     protobuf_descriptor: str | None = None
     protobuf_message: str | None = None

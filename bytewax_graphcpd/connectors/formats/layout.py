@@ -109,7 +109,7 @@ def find_layout(
     if not given.decoder and (suffix == ".lp" or are_points(raw[: MOST_TITLE_LINES + 10])):
         found = layout(partial(LineProtocolDecoder, given=given), "InfluxDB line protocol", 0, mark)
     elif given.decoder or not first or suffix in _JSON_SUFFIXES or objects[0] or (any(objects) and suffix != ".csv"):
-        found = layout(partial(PayloadDecoder, given=given) if given.is_mapped else JsonDecoder, "JSON Lines", 0, mark)
+        found = layout(partial(PayloadDecoder if given.is_mapped else JsonDecoder, given=given), "JSON Lines", 0, mark)
     else:
         lines = _decoded(head[mark:])
         place = find_header(name, lines[: MOST_TITLE_LINES + 10], given, is_all or len(raw) > MOST_TITLE_LINES)

@@ -46,6 +46,7 @@ class LineBatches:
         self._takes_all = fields.metric_plan.values == ("fields",)
         self.serves = (
             fields.time in (None, "timestamp")
+            and not fields.metric_plan.marks
             and all(path == "name" or path.startswith("tags.") for path in (*fields.vertex, *fields.conditions))
             and (self._takes_all or all(path.startswith("fields.") for path in fields.values))
         )

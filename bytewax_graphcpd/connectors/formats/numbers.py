@@ -63,16 +63,18 @@ def _implied_mark(cells: Iterable[str], separator: str, where: str) -> str | Non
 class Numbers:
     """Parses the numbers in cells.
 
-    Most numbers show their own decimal mark. `mark` is for those like 1,234 and 1.234.
+    Most numbers show their own decimal mark. `mark` is for those like 1,234 and 1.234. If it `is_stated`, a
+    comma that is not the mark can only group thousands.
     """
 
-    def __init__(self, mark: str | None = None, missing: Iterable[str] = ()) -> None:
+    def __init__(self, mark: str | None = None, missing: Iterable[str] = (), is_stated: bool = False) -> None:
+        self._marks = {mark: _WITH_MARK[mark]} if mark and is_stated else _WITH_MARK
         self.mark, self._missing = mark, _MISSING | {word.lower() for word in missing}
 
     @classmethod
     def inferred(cls, cells: Iterable[str], separator: str, given: InputFormat, where: str) -> "Numbers":
         """Build one with the mark that a sample of cells implies."""
-        return cls(given.decimal or _implied_mark(cells, separator, where), listed(given.missing))
+        return cls(given.decimal or _implied_mark(cells, separator, where), listed(given.missing), bool(given.decimal))
 
     def __call__(self, cell: str) -> float | str | None:
         """Return a cell's number, None if it is missing, or the text itself if it is no number."""
@@ -83,7 +85,7 @@ class Numbers:
             return None if math.isnan(number := float(text)) else number
         if text.lower() in self._missing:
             return None
-        for mark, pattern in _WITH_MARK.items():
+        for mark, pattern in self._marks.items():
             if pattern.fullmatch(text):
                 with suppress(ValueError):
                     return float(text.translate(_TO_PLAIN[mark]))

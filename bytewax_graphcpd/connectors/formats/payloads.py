@@ -16,6 +16,7 @@ from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, Schema
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.line_batches import LineBatches
 from bytewax_graphcpd.connectors.formats.line_protocol import add_points, begins_with_a_point
+from bytewax_graphcpd.connectors.formats.nesting import is_senml
 from bytewax_graphcpd.connectors.formats.prometheus import add_series, is_prometheus
 from bytewax_graphcpd.connectors.formats.protobuf import ProtobufSchema
 from bytewax_graphcpd.connectors.formats.registry import Registry
@@ -64,7 +65,7 @@ class PayloadDecoder(Decoder):
 
     def __init__(self, partition: str, given: InputFormat, skip_blank: bool = True) -> None:
         super().__init__(partition, skip_blank)
-        self._fields = fields = Fields(given)
+        self._fields = fields = Fields(given, lambda name: name in self._vocabulary)
         self._function = _users_function(given.decoder) if given.decoder else None
         address = given.schema_registry
         self._registry = Registry(address, given.protobuf_message, fields.names) if address else None
@@ -116,6 +117,7 @@ class PayloadDecoder(Decoder):
             or self._is_prometheus(parsed)
         ):
             raise ValueError("it is not one object")
+        self._check_is_flat(parsed)
         return json_stencil(sample, self._plan(parsed), self._fields, self.stamps)
 
     def _plan(self, parsed: dict[str, Any]) -> Plan:
@@ -132,6 +134,7 @@ class PayloadDecoder(Decoder):
         if self._schema:
             if not isinstance(first := self._schema.read(records[0]), dict) or self._is_prometheus(first):
                 raise ValueError("it has no fast path")
+            self._check_is_flat(first)
             return self._columnwise.of_parsed(first, self._schema.read_all(records), positions)
         if self._is_line_protocol(records[0]):
             ended = [record if record.endswith(b"\n") else record + b"\n" for record in records]
@@ -159,7 +162,14 @@ class PayloadDecoder(Decoder):
     def _decode_json(self, first: bytes, records: Sequence[bytes] | bytes, positions: Ints) -> Batch:
         if self._is_prometheus(parsed := parse_json(first)):
             raise ValueError("its series must be merged")
+        self._check_is_flat(parsed)
         return self._columnwise.of_one_kind(*self._shapes.decode(parsed, records, positions))
+
+    def _check_is_flat(self, parsed: Any) -> None:
+        """Raise ValueError if a record must be unfolded, which is done for one at a time."""
+        first = parsed[0] if isinstance(parsed, list) and parsed else parsed
+        if is_senml(parsed) or (isinstance(first, dict) and self._fields.items_of(first) is not None):
+            raise ValueError("it has a list of readings")
 
     def _is_prometheus(self, parsed: Any) -> bool:
         return not (self._fields.time or self._fields.values) and is_prometheus(parsed)

@@ -17,6 +17,8 @@ from bytewax_graphcpd.connectors.formats.contents import CLOCK, Column, first_na
 from bytewax_graphcpd.connectors.formats.id_columns import Rows, check_stated_ids, find_ids
 from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.formats.numbers import Numbers
+from bytewax_graphcpd.connectors.formats.quality import NO_QUALITY, Quality, stated_quality
+from bytewax_graphcpd.connectors.formats.quality_columns import covered_by, find_quality
 from bytewax_graphcpd.connectors.formats.time_columns import ROW, find_time, no_time
 from bytewax_graphcpd.connectors.formats.time_parts import TimeColumns
 from bytewax_graphcpd.connectors.formats.value_columns import describes_rows
@@ -68,6 +70,10 @@ class Roles:
     """What the table says of its time zone."""
     texts: list[int] = field(default_factory=list)
     """Columns of a wide table that are no sensors since they hold text."""
+    quality: dict[int, tuple[Quality, list[int]]] = field(default_factory=dict)
+    """For each column of marks, what reads them, and the places among `values` of those that they are for."""
+    has_one_value: bool = False
+    """Whether the `values` are one for each type, of which a row fills one."""
     is_plain: bool = True
     """Whether more rows could not change these roles."""
 
@@ -81,6 +87,11 @@ def is_spelled_out(names: Sequence[str]) -> bool:
     """Say whether a header has just the time, the ids and the values, by their usual names."""
     known = hints.TIME_NAMES, hints.VERTEX_NAMES, hints.VALUE_NAMES
     return len(names) == len(known) and all(any(hints.plain_name(name) in each for name in names) for each in known)
+
+
+def is_bookkeeping(cell: object) -> bool:
+    """Say whether a row that begins so is a logger's own, such as WinCC's `$RT_OFF$`."""
+    return isinstance(cell, str) and cell[:1] == cell[-1:] == "$" and cell[1:-1].isidentifier()
 
 
 def names_are_times(names: Sequence[str]) -> bool:
@@ -97,6 +108,7 @@ class Survey:
         self._header = names
         self._conditions = {self._stated([name])[0]: passing for name, passing in given.conditions().items()}
         rows = [row for row in sample.rows if all(row[n] in passing for n, passing in self._conditions.items())]
+        rows = [row for row in rows if not is_bookkeeping(row[0])]
         # A record that was sent twice is no sign of two sensors.
         self._rows = list(dict.fromkeys(map(tuple, rows)))
         read = Numbers(given.decimal or ".", listed(given.missing))
@@ -189,7 +201,8 @@ class Survey:
             if each.number not in taken and each.name and not each.name.startswith("Unnamed: ")
         ]
         known = self._values or (first_named(self._all, hints.VALUE_NAMES) if self._ids else [])
-        words = self._given.words()
+        words, marks = self._given.words(), self._marks(_without(spare, [*known, *self._unjudged]))
+        spare = _without(spare, [column for column, quality in marks.items() if quality.is_understood])
         modes = [each for each in _without(spare, known) if words.allows_column(each.name) and each.texts]
         unjudged = [
             each for each in _without(spare, modes) if each in self._unjudged and each.number not in self._conditions
@@ -205,6 +218,11 @@ class Survey:
         values = known or (ids and [each for each in first_named(self._all, hints.VALUE_NAMES) if each in spare])
         values = values or sorted([*self._measured(spare, ids, rows, time), *unjudged], key=lambda each: each.number)
         values, rest = [*values, *modes], _without(spare, values)
+        has_one_value = bool(ids) and hints.are_types_of_one_value([each.name for each in values])
+        covered = {
+            column: covered_by(column, marks[column], values, has_one_value or len(values) == 1)
+            for column in _without(list(marks), [*ids, *values])
+        }
         guarded = [
             each.number
             for each in rest
@@ -223,8 +241,26 @@ class Survey:
             guarded=[] if self._sample.is_whole else guarded,
             zone=self._zone(time),
             texts=[] if ids or known else [each.number for each in rest if each.holds_text and not each.holds_dates],
+            quality={
+                column.number: (marks[column], [values.index(each) for each in own])
+                for column, own in covered.items()
+                if own
+            },
+            has_one_value=has_one_value,
             is_plain=ids == self._ids and self._is_plain(spare, known, time),
         )
+
+    def _marks(self, spare: list[Column]) -> dict[Column, Quality]:
+        if self._given.quality == NO_QUALITY:
+            return {}
+        if stated := stated_quality(self._given):
+            columns = (self._all[self._stated([name])[0]] for name in stated)
+            return {each: Quality(each.name, good, True) for each, good in zip(columns, stated.values(), strict=True)}
+        words, is_long = (
+            self._given.words(),
+            bool(self._ids or self._values or first_named(self._all, hints.VALUE_NAMES)),
+        )
+        return find_quality([each for each in spare if not words.allows_column(each.name)], self._all, is_long)
 
     def _across(self) -> list[Column]:
         """Return the columns whose names are times: times of day beside a date, or dates where no column has any."""

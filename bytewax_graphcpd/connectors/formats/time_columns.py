@@ -176,6 +176,11 @@ def _matching(columns: Sequence[Column], usual: Column, time_format: str) -> Tim
     return TimeColumns([next(fitting, usual).number])
 
 
+def _holds_epoch_times(column: Column) -> bool:
+    """Say whether its numbers are all of one age. A count of nanoseconds is often as large, but far more scattered."""
+    return is_epoch(column) and len(column.counts) > 1 and np.ptp(column.present) < column.present.min() / 2
+
+
 def _of_numbers(columns: Sequence[Column], usual: Column, is_named: bool, is_long: bool) -> TimeColumns | None:
     """Return the time of a table that has no dates. It is the `usual` column, unless another is more like one."""
     # pandas leaves its index without a name.
@@ -183,6 +188,9 @@ def _of_numbers(columns: Sequence[Column], usual: Column, is_named: bool, is_lon
     fits = usual.holds_times(None) and (is_hinted or (is_long and len(usual.counts) > 1) or _runs_in_order(usual))
     if fits and (is_named or is_epoch(usual) or _is_run_together(usual)):
         return TimeColumns([usual.number])
+    # Ids that come round again fill a grid, as shuffled times do.
+    if not is_hinted and usual.is_label and (epochs := [each for each in columns if _holds_epoch_times(each)]):
+        return TimeColumns([min(epochs, key=lambda each: not each.is_called(TIME_WORDS)).number])
     if not fits or usual.plain in COUNTER_NAMES | VAGUE_COUNTER_NAMES or usual.is_label:
         for column in (each for each in columns if each is not usual and len(each.counts) > 1):
             is_hinted = column.is_called(TIME_WORDS) or "yy" in column.plain

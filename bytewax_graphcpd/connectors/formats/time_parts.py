@@ -155,7 +155,8 @@ def repeats_the_time(column: Column, times: Callable[[], Any]) -> bool:
         return False
     seconds = np.clip(np.nan_to_num(times()), -(2**40), 2**40)
     with np.errstate(all="ignore"):
-        if is_time and np.corrcoef(seconds, column.numbers)[0, 1] > _AS_ONE:
+        known = np.isfinite(column.numbers) & (seconds != 0)
+        if is_time and known.sum() > 1 and np.corrcoef(seconds[known], column.numbers[known])[0, 1] > _AS_ONE:
             return True
     # A counter has no calendar, and a sensor named `min` may well stay at 0.
     if np.abs(seconds).max() < _YEAR or (len(column.counts) == 1 and column.plain != kind):

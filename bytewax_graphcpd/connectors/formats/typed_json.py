@@ -45,7 +45,7 @@ class JsonShapes:
             self._shapes.clear()
 
         def decoded(is_strict: bool) -> tuple[Plan, Parsed, Ints]:
-            if (key := (packing, signature, tuple(sample), is_strict and (name, names))) not in self._shapes:
+            if (key := (packing, signature, plan, tuple(sample), is_strict and (name, names))) not in self._shapes:
                 self._shapes[key] = self._shape(packing, sample, plan, names if is_strict else None, name)
             return self._shapes[key].decode(records, positions)
 
@@ -67,10 +67,11 @@ class JsonShapes:
             plan = plan._replace(values=tuple(f"{closed}.{each}" for each in names), labels=names)
         types: dict[str, Any] = dict.fromkeys([*others, *plan.values], Any)
         if names is not None:
-            types |= dict.fromkeys([plan.time, *plan.series], _WORD)
+            types |= dict.fromkeys({plan.time, *plan.series} - {*plan.marks}, _WORD)
             types |= {"name": Literal[name]} if name else {}
             # Where each of several paths may be absent, only a look at the columns can tell which are there.
             types |= {path: _NUMBER for path in plan.values if path not in others and (closed or len(plan.values) == 1)}
+        types |= dict.fromkeys(plan.unseen, Absent)
         if plan.is_metric and not fields.vertex:
             types["tags"] = Any if "tags" in fields.paths else msgspec.Raw
         for path in list(types):

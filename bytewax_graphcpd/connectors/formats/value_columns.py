@@ -18,14 +18,20 @@ def describes_rows(column: Column, ids: list[Column], rows: Rows, time: TimeColu
     if _numbers_records(column, time) or (time.columns and repeats_the_time(column, lambda: rows.times)):
         return True
     if not ids:
-        return (column.plain in hints.FIXED_WORDS or column.words[-1:] == ["id"]) and len(column.counts) == 1
+        return (column.plain in hints.FIXED_WORDS or column.words[-1:] == ["id"] or _is_code(column)) and len(
+            column.counts
+        ) == 1
     return (column.is_whole and column.is_called(hints.FLAG_WORDS)) or _is_constant_of_sensor(column, ids, rows)
+
+
+def _is_code(column: Column) -> bool:
+    return column.is_whole and not hints.CODE_WORDS.isdisjoint(column.words[-1:])
 
 
 def _is_constant_of_sensor(column: Column, ids: list[Column], rows: Rows) -> bool:
     if rows.varies(column, ids):
         return False
-    if column.is_called(hints.FIXED_WORDS) or hints.names_a_place(column.name) or column.words[-1:] == ["code"]:
+    if column.is_called(hints.FIXED_WORDS) or hints.names_a_place(column.name) or _is_code(column):
         return True
     # The same number at every sensor, or a zero at some, may be a day without rain.
     has_rows = rows.count >= _FEWEST_ROWS * (rows.groups(ids).max() + 1)

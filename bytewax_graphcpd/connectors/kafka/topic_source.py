@@ -49,7 +49,7 @@ class KafkaSource(ReadingSource):
         **settings: Any,
     ) -> None:
         self._given = given = parse_settings(InputFormat, settings)
-        usual = partial(PayloadDecoder, given=given, skip_blank=False) if given.is_mapped else TopicDecoder
+        usual = partial(partial(PayloadDecoder, skip_blank=False) if given.is_mapped else TopicDecoder, given=given)
         make = record_decoder(reads, skip_blank=False) or usual
 
         def decoder(partition: str) -> Decoder:
