@@ -14,10 +14,10 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 from benchmarks.speed.measuring import fitted_scan, geometric, noise, print_rates, rates, related
 from bytewax_graphcpd import load_model, save_model
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.formats.registry import Registry
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.job import dataflow, job_flow
 
 START, RECORDS_A_POLL = 1_750_000_000, 20_000

@@ -322,9 +322,9 @@ def replay(
     resume: Annotated[bool, Option("--resume", help="Leave out the readings that the topic has already.")] = False,
 ) -> None:
     """Send a file's readings to a Kafka topic."""
-    from bytewax_graphcpd.connectors.formats.input_format import InputFormat
     from bytewax_graphcpd.connectors.kafka.properties import resolve_options
     from bytewax_graphcpd.connectors.kafka.topic import Topic
+    from bytewax_graphcpd.inputs.tables.input_format import InputFormat
     from bytewax_graphcpd.job.rejections import check_rejections
     from bytewax_graphcpd.job.replay import Shape, open_file, replay_file
     from bytewax_graphcpd.job.spec import DEFAULT_MOST_REJECTED
@@ -358,12 +358,12 @@ def evaluate(
     ] = None,
 ) -> None:
     """Score events against known incidents. Prints detections, delays and false alarms as JSON."""
-    from bytewax_graphcpd.connectors.formats.input_format import InputFormat
     from bytewax_graphcpd.connectors.incident_files import read_events, read_known
     from bytewax_graphcpd.core.clock import parse_span
     from bytewax_graphcpd.core.settings import parse_settings
     from bytewax_graphcpd.detectors.registry import REGISTRY
     from bytewax_graphcpd.incidents import evaluation
+    from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 
     incidents, dates = read_known(known, parse_settings(InputFormat, options.assignments(settings)))
     span, has_unit = parse_span(grace, "grace")

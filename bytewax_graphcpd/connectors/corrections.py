@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.arrays import Floats, run_starts
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.core.zones import EPOCH
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.records.readings import Batch
 
 _HOUR, _DAY, _SUNDAY = 3600, 86_400, 3

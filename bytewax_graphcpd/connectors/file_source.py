@@ -17,8 +17,6 @@ import numpy as np
 from bytewax_graphcpd.connectors import folders, parquet, sorting
 from bytewax_graphcpd.connectors.corrections import Corrected
 from bytewax_graphcpd.connectors.formats.decoding import record_decoder
-from bytewax_graphcpd.connectors.formats.headers import Header, SizeCheck
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
 from bytewax_graphcpd.connectors.formats.stacked_tables import as_one_table, other_headers
 from bytewax_graphcpd.connectors.formats.text import Text, open_for_reading
@@ -27,6 +25,8 @@ from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.core.settings import parse_settings
+from bytewax_graphcpd.inputs.tables.headers import Header, SizeCheck
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.timestamps import likely_date_format
 

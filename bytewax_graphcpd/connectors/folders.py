@@ -16,10 +16,10 @@ import msgspec
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats.archives import members_of
-from bytewax_graphcpd.connectors.formats.column_names import GENERIC_NAMES, names_a_place, plain_name
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
+from bytewax_graphcpd.inputs.tables.column_names import GENERIC_NAMES, names_a_place, plain_name
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, listed
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary, distinct_ids
 

@@ -8,13 +8,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import Text
 from bytewax_graphcpd.core.clock import parse_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.evaluation import Known
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.records.timestamps import DateOrder
 
 

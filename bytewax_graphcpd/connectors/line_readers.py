@@ -7,8 +7,6 @@ from itertools import chain
 from typing import Any, BinaryIO
 
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
-from bytewax_graphcpd.connectors.formats.headers import SizeCheck
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.layout import Layout, find_layout
 from bytewax_graphcpd.connectors.formats.text import (
     LONGEST_LINE,
@@ -21,6 +19,8 @@ from bytewax_graphcpd.connectors.formats.text import (
 from bytewax_graphcpd.connectors.portable import PipeTap
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.headers import SizeCheck
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.records.readings import Batch
 
 _CHUNK = 2**22

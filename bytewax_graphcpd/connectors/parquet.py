@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.headers import Header, SizeCheck, check_width
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.roles import Sample
 from bytewax_graphcpd.connectors.formats.text import open_for_reading
 from bytewax_graphcpd.connectors.sorting import PROBES, probe_places
 from bytewax_graphcpd.connectors.source import Reader
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.extras import require
+from bytewax_graphcpd.inputs.tables.headers import Header, SizeCheck, check_width
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.inputs.tables.roles import Sample
 from bytewax_graphcpd.records.columns import Columns, clean_batch
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.timestamps import Stamps

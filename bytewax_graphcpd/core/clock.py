@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.zones import DAY, EPOCH, from_wall, utc_offsets
 
@@ -142,8 +142,14 @@ class Clock:
         return replace(clock, zone=zone, local=bool(clock.months) or clock.in_seconds(clock.length) % DAY == 0)
 
     @classmethod
-    def inferred(cls, vertices: Ints, times: Floats, dates: bool, zone: str | None = None) -> "Clock":
-        """Return the clock on which these readings come once a tick."""
+    def inferred(
+        cls, vertices: Ints, times: Floats, dates: bool, zone: str | None = None, has_value: Mask | None = None
+    ) -> "Clock":
+        """Return the clock on which these readings come once a tick. A time at which none `has_value` shows nothing."""
+        if has_value is not None and not has_value.all():
+            kept = np.isin(times, times[has_value])
+            if len(np.unique(vertices[kept] + 1j * times[kept])) > len(np.unique(vertices[kept])):
+                vertices, times = vertices[kept], times[kept]
         return cls._grid_of(vertices, times, dates, zone).bearing_jitter(times)
 
     def bearing_jitter(self, times: Floats) -> "Clock":

@@ -2,7 +2,9 @@
 
 import difflib
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ import numpy as np
 from bytewax_graphcpd.core.errors import InputError
 
 S = TypeVar("S", bound=msgspec.Struct)
+_as_keywords = ContextVar("as_keywords", default=False)
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str], otherwise: str | None = None) -> InputError:
@@ -66,4 +69,14 @@ def _wrong_value(name: str, value: object, annotation: Any, error: Exception) ->
 def set_flag(name: str, value: object) -> str:
     """Return a `--set` flag that can be pasted into a shell. Several values are joined by commas."""
     text = value if isinstance(value, str) or not isinstance(value, Iterable) else ",".join(value)
-    return f"--set {shlex.quote(f'{name}={text}')}"
+    return f"{name}={text!r}" if _as_keywords.get() else f"--set {shlex.quote(f'{name}={text}')}"
+
+
+@contextmanager
+def advising_keywords() -> Iterator[None]:
+    """Make `set_flag` return the keyword of a Python call instead."""
+    token = _as_keywords.set(True)
+    try:
+        yield
+    finally:
+        _as_keywords.reset(token)

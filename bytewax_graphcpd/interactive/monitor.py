@@ -12,6 +12,7 @@ import numpy as np
 from bytewax_graphcpd.core.clock import Clock, Span
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.sensor_rules import Rule, parse_rules
+from bytewax_graphcpd.inputs.tables.input_format import format_of_tables
 from bytewax_graphcpd.interactive.result import Result, result_of
 from bytewax_graphcpd.interactive.storage import opened_monitor, write_monitor
 from bytewax_graphcpd.model.excluding import Exclude, TimeSpan, check_excludable, read_spans
@@ -20,6 +21,7 @@ from bytewax_graphcpd.model.row_runner import RowRunner
 from bytewax_graphcpd.model.runner import DEFAULT_JOB, GraphRunner, MessageRunner, Runner
 from bytewax_graphcpd.model.supervision.growth import check_supervision
 from bytewax_graphcpd.records.controls import parse_control
+from bytewax_graphcpd.records.whole_records import ADDERS
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,7 @@ class Monitor:
     :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
     :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
     :arg controls: Records for `control`, to begin with.
+    :arg table: How to read a table, as for `run`.
     """
 
     def __init__(
@@ -52,12 +55,13 @@ class Monitor:
         adapt: bool | None = None,
         rules: Any = None,
         controls: Any = None,
+        **table: Any,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a model from fit, configure or load_model, not {type(model).__name__}")
         model = model.adapting(adapt) if tick is None else replace(model.adapting(adapt), clock=model.clock_for(tick))
         check_excludable(spans := read_spans(exclude, model.clock.zone if model.clock else None), model.detector)
-        self._start(model, job, spans, parse_rules(rules), once_per_tick, None)
+        self._start(model, job, spans, parse_rules(rules), once_per_tick, table, None)
         if controls is not None:
             self.control(controls)
 
@@ -68,18 +72,24 @@ class Monitor:
         spans: list[TimeSpan],
         rules: tuple[Rule, ...],
         once_per_tick: bool | None,
+        table: dict[str, Any],
         saved: Any,
     ) -> None:
         model.check_rules(rules)
-        self._model, self._settings = model, {"job": job, "spans": spans, "once_per_tick": once_per_tick}
+        self._model = model
+        self._settings: dict[str, Any] = {"job": job, "spans": spans, "once_per_tick": once_per_tick}
         self._settings["rules"] = msgspec.to_builtins(rules)
+        given = format_of_tables(table)
+        self._settings["table"] = {name: getattr(given, name) for name in table}
         self._runner: Runner
-        if (reads := model.detector.reads) == "graphs":
+        if (reads := model.detector.reads) in ADDERS and table:
+            raise InputError(f"{model.detector.name} reads no table, so it takes no {next(iter(table))}")
+        if reads == "graphs":
             self._runner = GraphRunner(model, job, saved)
         elif reads == "messages":
             self._runner = MessageRunner(model.ruled(rules, model.clock or Clock()), job, saved)
         else:
-            self._runner = RowRunner(model, job, spans, rules, once_per_tick, saved)
+            self._runner = RowRunner(model, job, spans, rules, once_per_tick, saved, given)
 
     def update(self, rows: Any, *, times: Any = None, vertices: Iterable[object] | None = None) -> Result:
         """Score the next rows. If they are refused, the monitor is as it was.
@@ -164,7 +174,9 @@ class Monitor:
         with opened_monitor(path) as (model, saved):
             spans = [TimeSpan(start, end, tuple(ids), dates) for start, end, ids, dates in saved["spans"]]
             parsed = parse_rules(saved.get("rules") if rules is None else rules)
-            monitor._start(model, saved["job"], spans, parsed, saved["once_per_tick"], saved["run"])
+            monitor._start(
+                model, saved["job"], spans, parsed, saved["once_per_tick"], saved.get("table", {}), saved["run"]
+            )
         return monitor
 
     def __repr__(self) -> str:
@@ -182,6 +194,7 @@ def run(
     adapt: bool | None = None,
     rules: Any = None,
     controls: Any = None,
+    **table: Any,
 ) -> Result:
     """Run a model over data in memory, with the results that a dataflow gives.
 
@@ -201,6 +214,8 @@ def run(
     :arg adapt: False runs a model that learns as a fixed one. The default is as it was fitted.
     :arg rules: Dicts with the keys of a job file's `[[rule]]` tables.
     :arg controls: Dicts with the fields of controls. One with no time holds from the start.
+    :arg table: How to read a table, as for `FileSource`: `time_field`, `vertex_field`, `value_field`, `where`,
+        `ignore`, `quality`, `missing`, `decimal` and `time_format`.
     :returns: The scores and the events.
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
@@ -210,7 +225,7 @@ def run(
     >>> first["state"], 200 <= first["time"] < 210, 10 <= int(first["peak"]) < 15
     ('open', True, True)
     """
-    runner = Monitor(model, job=job, exclude=exclude, adapt=adapt, rules=rules, controls=controls)._runner
+    runner = Monitor(model, job=job, exclude=exclude, adapt=adapt, rules=rules, controls=controls, **table)._runner
     result = result_of(runner.push(values, times, vertices, is_last=True))
     if (count := len(result.scores)) == 1 or (count and all(np.isnan(row).all() for row in result.scores[::-1])):
         log.warning(

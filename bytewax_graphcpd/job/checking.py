@@ -84,7 +84,8 @@ def check_job(job: Job, summary: Summary, facts: dict[str, Any] | None = None) -
     elif job.tick is not None:
         clock, origin = Clock.every(job.tick, unit_of(sample.times, sample.dates), job.timezone), "as stated"
     else:
-        clock, origin = Clock.inferred(numbers, sample.times, sample.dates, job.timezone), "inferred"
+        has_value = ~np.isnan(sample.values)
+        clock, origin = Clock.inferred(numbers, sample.times, sample.dates, job.timezone, has_value), "inferred"
     facts["tick"] = str(clock)
     yield f"Tick: {clock}, {origin}"
     if clock.zone:

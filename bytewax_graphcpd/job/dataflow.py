@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from bytewax_graphcpd import connectors
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink
 from bytewax_graphcpd.connectors.file_sink import LineSink
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.naps import Naps
@@ -21,6 +20,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.sensor_rules import parse_rules
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.notifying import Notifications, check_receiver_names
 from bytewax_graphcpd.job.peers import Hosts, broadcast

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from bytewax_graphcpd.connectors import FileSource, read_coordinates, read_graph
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.graphs import epanet
 from bytewax_graphcpd.connectors.graphs.edges import read_graph_file
 from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.job.history import warn_of_near_duplicates
 from bytewax_graphcpd.job.spec import Job
 

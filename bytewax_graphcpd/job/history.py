@@ -157,7 +157,7 @@ def _inferred_clock(source: ReadingSource, graph: Graph, zone: str | None) -> Cl
         if len(distinct) >= (_AMPLE_REPEATS if backlogs else _FEWEST_REPEATS) * max(1, heard.sum()):
             break
     readings = joined(chunks)
-    return Clock.inferred(readings["vertex"], readings["time"], dates, zone)
+    return Clock.inferred(readings["vertex"], readings["time"], dates, zone, ~np.isnan(readings["value"]))
 
 
 def read_history(source: ReadingSource, graph: Graph, timing: Timing, wanted: float, summary: Summary) -> Block:

@@ -4,9 +4,9 @@ import importlib.util
 import sys
 from pathlib import Path
 
-from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.core.arrays import digest
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.input_format import listed
 
 
 def import_plugins(plugins: str | list[str]) -> None:

@@ -11,8 +11,7 @@ import msgspec
 
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.baseline.holidays import parse_holidays
-from bytewax_graphcpd.connectors.formats.input_format import listed
-from bytewax_graphcpd.connectors.formats.text import is_broken, read_text
+from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
@@ -24,6 +23,7 @@ from bytewax_graphcpd.detectors.contract import Reads
 from bytewax_graphcpd.detectors.registry import REGISTRY, choose_detector, detector_named
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.incidents.sensor_rules import parse_rules
+from bytewax_graphcpd.inputs.tables.input_format import is_broken, listed
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.model.runner import DEFAULT_JOB
 from bytewax_graphcpd.model.storage import detector_in, modes_in, zone_in

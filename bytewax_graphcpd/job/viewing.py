@@ -13,11 +13,11 @@ from bytewax.dataflow import Stream
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from bytewax_graphcpd.connectors.failures import fatal, hindrances
-from bytewax_graphcpd.connectors.formats.input_format import listed
 from bytewax_graphcpd.connectors.kafka.properties import resolve_secret
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import check_format
+from bytewax_graphcpd.inputs.tables.input_format import listed
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.model.model import Model

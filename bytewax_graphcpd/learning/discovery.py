@@ -16,12 +16,13 @@ from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.frames.reading import RowReader
+from bytewax_graphcpd.inputs.frames.rows import Rows
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, format_of_tables, table_settings
 from bytewax_graphcpd.learning import ising, tvi
 from bytewax_graphcpd.learning.changes import confirmed_changes
 from bytewax_graphcpd.learning.methods import DEFAULT_METHOD, METHODS, Method
 from bytewax_graphcpd.learning.outliers import find_outliers
-from bytewax_graphcpd.records.python_input.reading import RowReader
-from bytewax_graphcpd.records.python_input.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,12 @@ def learning_method(name: str | None, settings: Mapping[str, Any]) -> Method:
     if (name := name or DEFAULT_METHOD) not in METHODS:
         raise unknown_name("method", name, METHODS)
     return parse_settings(METHODS[name], settings, f"{name} setting")
+
+
+def _split(settings: dict[str, Any]) -> tuple[InputFormat, dict[str, Any]]:
+    """Return how to read a table, and the other settings."""
+    of_table = table_settings(settings)
+    return format_of_tables(of_table), {name: value for name, value in settings.items() if name not in of_table}
 
 
 def _read(reader: RowReader, history: Any, times: Any = None) -> Rows:
@@ -68,7 +75,9 @@ def learn(
     >>> [graph.vertices[peer] for peer in graph.weights.argmax(axis=1)]
     ['b', 'a', 'd', 'c']
     """
-    chosen, rows = learning_method(method, settings), _read(RowReader(None, vertices, needs_times=False), history)
+    given, settings = _split(settings)
+    chosen = learning_method(method, settings)
+    rows = _read(RowReader(None, vertices, needs_times=False, given=given), history)
     chosen.check_size(len(nodes := rows.graph))
     _, values = rows.wide(by_tick=True)
     if len(values) < _FEWEST_TICKS:
@@ -146,8 +155,9 @@ def segment(
     0 19 [('a', 'b')]
     20 39 [('a', 'c')]
     """
+    given, settings = _split(settings)
     chosen = parse_settings(_SegmentSettings, settings, "segment setting")
-    rows = _read(RowReader(None, vertices, binary=True), history, times)
+    rows = _read(RowReader(None, vertices, binary=True, given=given), history, times)
     if not 2 <= len(nodes := rows.graph) <= _MOST_SPINS:
         raise InputError(
             f"segment takes 2 to {_MOST_SPINS} sensors, not {len(nodes):,}: the structure detector takes more"

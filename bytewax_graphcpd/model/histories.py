@@ -16,9 +16,10 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.zones import name_of
 from bytewax_graphcpd.detectors.contract import Detector, History
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.frames.reading import RowReader
+from bytewax_graphcpd.inputs.frames.table import as_table
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.records.modes import Words
-from bytewax_graphcpd.records.python_input.reading import RowReader
-from bytewax_graphcpd.records.python_input.table import as_table
 from bytewax_graphcpd.records.whole_records import ADDERS, DEFAULT_STREAM, parse_graphs, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 
@@ -44,6 +45,7 @@ def history_for(
     tick: Span | Clock | None,
     every: Span,
     timezone: str | tzinfo | None = None,
+    given: InputFormat = PLAIN_FORMAT,
 ) -> tuple[History, list[str]]:
     """Read the arguments of `fit` as the kind of record that the detector takes. Return warnings about them too."""
     reads = detector.reads
@@ -51,7 +53,9 @@ def history_for(
     rows = None
     if reads not in ADDERS:
         vertices = list(vertices) if isinstance(vertices, Iterator) else vertices
-        reader = RowReader(graph, vertices, zone, reads == "binary", words=Words(detector.driver_patterns()))
+        reader = RowReader(
+            graph, vertices, zone, reads == "binary", words=Words(detector.driver_patterns()), given=given
+        )
         rows = replace(reader, graph=graph and _graph_of_sensors(detector, graph, reader, data, times)).read(
             data, times
         )
@@ -69,8 +73,8 @@ def history_for(
         block = Block(ticks, {"value": values}, clock or Clock())
         history = History(block, rows.graph, graph is not None, clock, interval_in_ticks(every, clock))
         return history, [text for _, text in rows.warnings]
-    if vertices is not None or times is not None:
-        raise InputError(f"{detector.name} takes no vertices and no times: its records carry their own")
+    if vertices is not None or times is not None or given != PLAIN_FORMAT:
+        raise InputError(f"{detector.name} takes no vertices and no times or columns: its records carry their own")
     entries, dates = in_memory(data, reads)
     if reads == "graphs":
         if graph or tick is not None:

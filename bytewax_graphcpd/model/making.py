@@ -15,6 +15,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import Context, Detector, History
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import as_graph
+from bytewax_graphcpd.inputs.tables.input_format import format_of_tables, table_settings
 from bytewax_graphcpd.model.excluding import Exclude, TimeSpan, left_out, read_spans
 from bytewax_graphcpd.model.histories import history_for, interval_in_ticks
 from bytewax_graphcpd.model.model import Model
@@ -94,7 +95,8 @@ def fit(
     :arg exclude: Spans to ignore: the path of a CSV of `start,end,vertices`, or an iterable of `(start, end)`,
         `(start, end, vertices)` or dicts with those keys. Both ends count, and no vertices means all.
     :arg false_alarm_every: The mean time between false incidents over the whole graph, in ticks or as a duration.
-    :arg settings: The detector's settings, as its class describes them. They override an object's.
+    :arg settings: The detector's settings, as its class describes them. They override an object's. Those that say
+        how to read a table, such as `vertex_field`, `where` and `quality`, are as for `FileSource`.
     :returns: A model, whose `notes` and `warnings` say what was learned.
 
     >>> import networkx as nx, numpy as np, bytewax_graphcpd as gcpd
@@ -103,8 +105,13 @@ def fit(
     >>> model.notes[0]
     'History: 500 ticks of 8 sensors, 0.0% missing'
     """
-    chosen, given = choose_detector(detector, settings), None if graph is None else as_graph(graph)
-    read, warnings = history_for(chosen, history, given, vertices, times, tick, false_alarm_every, timezone)
+    of_table = table_settings(settings)
+    chosen = choose_detector(detector, {name: settings[name] for name in settings if name not in of_table})
+    # A user's own detector may have a setting of such a name.
+    if own := {name: of_table.pop(name) for name in chosen.__struct_fields__ if name in of_table}:
+        chosen = choose_detector(chosen, own)
+    given, columns = None if graph is None else as_graph(graph), format_of_tables(of_table)
+    read, warnings = history_for(chosen, history, given, vertices, times, tick, false_alarm_every, timezone, columns)
     for warning in warnings:
         log.warning("%s", warning)
     model = fit_history(chosen, read, read_spans(exclude, read.clock.zone if read.clock else None))

@@ -11,6 +11,10 @@ from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.clock import NEVER, Clock, Span, format_time, unit_of
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.incidents.sensor_rules import Rule
+from bytewax_graphcpd.inputs.frames.reading import RowReader
+from bytewax_graphcpd.inputs.frames.rows import Rows
+from bytewax_graphcpd.inputs.frames.times import Spelling
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.model.excluding import TimeSpan
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.runner import Scored, nothing_scored
@@ -18,9 +22,6 @@ from bytewax_graphcpd.model.supervision.schedule import Order
 from bytewax_graphcpd.model.supervision.supervisor import Supervisor
 from bytewax_graphcpd.records.controls import Control
 from bytewax_graphcpd.records.modes import Words
-from bytewax_graphcpd.records.python_input.reading import RowReader
-from bytewax_graphcpd.records.python_input.rows import Rows
-from bytewax_graphcpd.records.python_input.times import Spelling
 from bytewax_graphcpd.records.readings import NO_POSITION
 from bytewax_graphcpd.steps.chain import Block
 
@@ -49,6 +50,7 @@ class RowRunner:
         rules: Sequence[Rule],
         once_per_tick: bool | None,
         saved: dict[str, Any] | None,
+        given: InputFormat = PLAIN_FORMAT,
     ) -> None:
         saved, width = saved or {}, len(model.graph)
         self._model, self._job, self._spans, self._once_per_tick = model, job, spans, once_per_tick
@@ -66,7 +68,7 @@ class RowRunner:
         self._spelling, self._library = Spelling(*saved.get("spelling", ())), saved.get("library")
         waiting = saved.get("waiting")
         self._waiting = waiting and Rows(model.graph, **waiting, spelling=self._spelling, is_table=True)
-        self._warned: set[str] = set()
+        self._warned, self._given = set[str](), given
 
     def state(self) -> dict[str, Any]:
         waiting = ("values", "times", "vertices", "has_own_times")
@@ -136,6 +138,7 @@ class RowRunner:
         reader = RowReader(model.graph, vertices, clock.zone if clock else None, model.detector.reads == "binary")
         reader.is_piece, reader.after, reader.words = is_piece, self._reached, Words(model.sensors_with_words)
         reader.numbers_are_times = bool(clock and not (clock.dates or clock.second))
+        reader.given = self._given
         rows = reader.read(data, times)
         for topic, warning in rows.warnings:
             if topic not in self._warned and len(self._warned) < _MOST_TOPICS:

@@ -14,9 +14,9 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.detectors.contract import GraphScoring, MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.events import Event
+from bytewax_graphcpd.inputs.frames.times import Spelling
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
-from bytewax_graphcpd.records.python_input.times import Spelling
 from bytewax_graphcpd.records.whole_records import Entry, raise_if_rejected
 from bytewax_graphcpd.steps.chain import Block
 

@@ -1,5 +1,6 @@
 """Checks numbers that are given for each vertex, and binary readings."""
 
+import sys
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,12 @@ from numpy.typing import ArrayLike
 from bytewax_graphcpd.core.arrays import Floats, Mask
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.records.python_input.table import is_pandas
+
+
+def is_pandas(data: object, *classes: str) -> bool:
+    """Say whether `data` is of one of pandas' classes."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(data, tuple(getattr(pandas, name) for name in classes))
 
 
 def per_vertex(given: ArrayLike | Mapping[str, float], graph: Graph, name: str) -> Floats:

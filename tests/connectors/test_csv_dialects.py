@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 from bytewax_graphcpd import Graph, InputError
 from bytewax_graphcpd.connectors import FileSource, line_readers, read_coordinates, read_graph, sorting
 from bytewax_graphcpd.connectors.formats import text
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.graph import topology
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 from bytewax_graphcpd.job.history import nodes_named
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.records.columns import concatenate

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from bytewax_graphcpd import InputError, configure, run
 from bytewax_graphcpd.connectors import FileSource, JsonLinesSink, line_readers
 from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
-from bytewax_graphcpd.connectors.formats.headers import Header
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder, encode
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.source import read_through
+from bytewax_graphcpd.inputs.tables.headers import Header
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.records.columns import concatenate
 from tests.support import scenes

@@ -11,8 +11,8 @@ from kafka import KafkaProducer
 
 from bytewax_graphcpd import InputError
 from bytewax_graphcpd.connectors import KafkaSource
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from tests.support import scenes
 from tests.support.decoding import decode, details
 from tests.support.running import read, rows

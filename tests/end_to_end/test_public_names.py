@@ -13,9 +13,9 @@ import pytest
 import bytewax_graphcpd as gcpd
 from bytewax_graphcpd import connectors, job, operators
 from bytewax_graphcpd.alignment.timing import Timing
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.graphs.graph_format import EDGE_COLUMNS, PLACE_COLUMNS
 from bytewax_graphcpd.detectors.registry import BUILT_IN
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.learning.discovery import _SegmentSettings
 from bytewax_graphcpd.learning.methods import METHODS
 from tests.support.running import ROOT

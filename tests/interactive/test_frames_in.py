@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bytewax_graphcpd as gcpd
-from bytewax_graphcpd.records.python_input.reading import RowReader
+from bytewax_graphcpd.inputs.frames.reading import RowReader
 
 NAMES, HOURS = list("abcdef"), pd.date_range("2025-10-24", periods=120, freq="h", tz="Europe/Berlin")
-GRAPH = nx.path_graph(NAMES)
+GRAPH, UTC = nx.path_graph(NAMES), HOURS.tz_convert(None)
 VALUES = np.random.default_rng(0).integers(-16, 17, (120, 6)) / 8
 VALUES[90:, 4] += 8
 VALUES[[7, 30], [1, 5]] = np.nan
@@ -52,6 +52,9 @@ SPELLINGS = {
     "times as text": lambda: FLAT.astype({"when": str}),
     "an index of text": lambda: FRAME.set_axis(HOURS.astype(str)),
     "two columns of dates": lambda: FLAT.rename(columns={"when": "Time"}).assign(loaded=HOURS[-1]),
+    "two columns of dates, unnamed": lambda: FLAT.assign(loaded=HOURS[-1]),
+    "the day first": lambda: FRAME.set_axis(UTC.strftime("%d/%m/%Y %H:%M")),
+    "a date and a time of day": lambda: FRAME.assign(day=UTC.date, at=UTC.time).reset_index(drop=True),
     "naive": lambda: FRAME.tz_convert(None),
     "periods": lambda: FRAME.tz_convert(None).to_period(),
     "intervals": lambda: FRAME.set_axis(pd.IntervalIndex.from_arrays(HOURS, HOURS + pd.Timedelta("1h"))),
@@ -85,7 +88,7 @@ SPELLINGS = {
 def test_every_spelling_of_a_frame_is_the_array(name, caplog):
     data = SPELLINGS[name]()
     assert_same(gcpd.run(MODEL, data))
-    assert not caplog.messages or name == "two columns of dates"
+    assert not caplog.messages or name.startswith("two columns of dates")
     rows = RowReader(None).read(data)
     order = np.argsort([name.strip() for name in rows.graph.vertices])
     assert [rows.graph.vertices[column].strip() for column in order] == NAMES
@@ -98,11 +101,9 @@ REFUSED = {
     "column 'b' holds 'ERR'.*to_numeric": lambda: FRAME.astype(object).assign(b=["ERR", *VALUES[1:, 1]]),
     "several columns are of the sensor 'a'": lambda: pd.concat([FRAME, FRAME["a"]], axis=1),
     "of one quantity": lambda: pd.concat([under("bar"), under("kelvin")], axis=1),
-    "'when', 'loaded' all hold times: pass times='when'": lambda: FLAT.assign(loaded=HOURS[-1]),
     "row 3 is NaT: drop": lambda: FRAME.set_axis(HOURS[:-1].insert(3, pd.NaT)),
-    "day or the month first. Pass.*to_datetime": lambda: FRAME.set_axis(HOURS.strftime("%d/%m/%Y %H:%M")),
-    "times of day": lambda: FRAME.assign(day=HOURS.date, at=HOURS.time).reset_index(drop=True),
-    "'bar', 'kelvin' could hold their readings": lambda: LONG.rename(columns={"value": "bar"}).assign(kelvin=1.5),
+    "day or the month first. Pass.*to_datetime": lambda: FRAME[:2].set_axis(["01/02/2025 10:00", "01/02/2025 11:00"]),
+    "'a.bar', 'a.kelvin'.*value_field=": lambda: LONG.rename(columns={"value": "bar"}).assign(kelvin=1.5),
     "'what' varies within a sensor": lambda: pd.concat([LONG.assign(what="bar"), LONG.assign(what="kelvin")]),
     "nothing holds times": lambda: LONG.drop(columns="when"),
     "frame.T": lambda: FRAME.T,
@@ -159,7 +160,7 @@ def test_a_grids_nodes_match_a_multiindex_and_numbered_sensors_a_long_frame():
     assert_same(gcpd.run(grid, frame.iloc[:, ::-1]), gcpd.run(grid, VALUES))
     model = gcpd.configure(nx.path_graph(6), "cusum", sigma=1.2, mean=0)
     assert_same(gcpd.run(model, pd.DataFrame(VALUES, HOURS).stack()), gcpd.run(model, VALUES, times=HOURS))
-    with pytest.raises(gcpd.InputError, match="beside a time"):
+    with pytest.raises(gcpd.InputError, match="the index holds the ids of sensors, and nothing holds times"):
         gcpd.run(model, pd.DataFrame(VALUES).stack())
     for kind in (int, float, str):
         long = LONG.assign(sensor=LONG.sensor.map(NAMES.index).astype(kind))
@@ -247,10 +248,10 @@ def test_a_series_is_one_sensor_and_a_series_of_settings_goes_by_name():
 
 
 def test_without_a_graph_text_and_counters_are_no_sensors_and_doubt_is_refused():
-    rows = RowReader(None).read(FLAT.reset_index().assign(site="north", running=VALUES[:, 0] > 0, station_id=7))
-    assert rows.graph.vertices == (*NAMES, "running") and "'index', 'site', 'station_id'" in rows.warnings[0][1]
-    with pytest.raises(gcpd.InputError, match="'status' may hold the ids"):
-        gcpd.fit(FRAME[["a"]].assign(status=["on", "off"] * 60))
+    rows = RowReader(None).read(FLAT.reset_index().assign(site="north", running=VALUES[:, 0] > 0))
+    assert rows.graph.vertices == (*NAMES, "running") and "'index', 'site'" in rows.warnings[0][1]
+    with pytest.raises(gcpd.InputError, match="'side' may tell sensors apart.*vertex_field='side'.*ignore='side'"):
+        gcpd.fit(FRAME[["a"]].assign(a=FRAME.a + [0, 50] * 60, side=["on", "off"] * 60))
 
 
 @pytest.mark.parametrize("empty", [FRAME[:0], pd.DataFrame(), LONG[:0], pl.DataFrame(), pl.from_pandas(FLAT[:0])])

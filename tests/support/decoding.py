@@ -3,8 +3,8 @@
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from tests.support.running import rows
 
 

@@ -17,10 +17,10 @@ import numpy as np
 
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
 from bytewax_graphcpd.connectors.formats.fields import KEY, TIMESTAMP, Fields, Plan, as_number
-from bytewax_graphcpd.connectors.formats.input_format import as_word
 from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, Parsed, pick_all, types_in
 from bytewax_graphcpd.connectors.formats.series_codes import SeriesCodes
 from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.inputs.tables.input_format import as_word
 from bytewax_graphcpd.records.columns import UnixTime, clean_times, clean_values
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.vocabulary import Coded

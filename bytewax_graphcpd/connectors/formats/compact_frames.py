@@ -7,9 +7,9 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.records.columns import Columns, as_floats, clean_batch
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.vocabulary import Coded

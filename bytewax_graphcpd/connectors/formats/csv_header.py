@@ -4,16 +4,16 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from bytewax_graphcpd.connectors.formats.column_names import TIME_NAMES, TIME_WORDS, plain_name, words_of
-from bytewax_graphcpd.connectors.formats.contents import CLOCK
 from bytewax_graphcpd.connectors.formats.dialect import SEPARATORS, SPACES, Found, best_header, fitted, rows_of
-from bytewax_graphcpd.connectors.formats.headers import no_header
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.roles import Sample, Survey, names_are_times
-from bytewax_graphcpd.connectors.formats.time_columns import ROW
-from bytewax_graphcpd.connectors.formats.units import split_unit
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.column_names import TIME_NAMES, TIME_WORDS, plain_name, words_of
+from bytewax_graphcpd.inputs.tables.contents import CLOCK
+from bytewax_graphcpd.inputs.tables.headers import no_header
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, listed
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.inputs.tables.roles import Sample, Survey, names_are_times
+from bytewax_graphcpd.inputs.tables.time_columns import ROW
+from bytewax_graphcpd.inputs.tables.units import split_unit
 from bytewax_graphcpd.records.timestamps import is_date, resembles_time
 
 MOST_UNIT_ROWS = 6

@@ -7,9 +7,9 @@ import numpy as np
 
 from bytewax_graphcpd.connectors.formats.decoding import Decoder
 from bytewax_graphcpd.connectors.formats.dialect import SPACES, fitted, split_cells
-from bytewax_graphcpd.connectors.formats.headers import Header
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.inputs.tables.headers import Header
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 from bytewax_graphcpd.records.columns import Columns, clean_batch
 from bytewax_graphcpd.records.readings import Batch
 from bytewax_graphcpd.records.timestamps import resembles_time

@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.settings import unknown_name
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING
 from bytewax_graphcpd.records.columns import NO_ID, Columns, concatenate
 from bytewax_graphcpd.records.modes import NO_WORDS, Words
 from bytewax_graphcpd.records.readings import Batch

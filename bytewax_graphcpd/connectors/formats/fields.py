@@ -4,26 +4,26 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from bytewax_graphcpd.connectors.formats.column_names import (
+from bytewax_graphcpd.connectors.formats.nesting import as_one_reading, is_senml, items_along, resolved_senml, values_in
+from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, pick
+from bytewax_graphcpd.connectors.formats.proposals import advice_for
+from bytewax_graphcpd.core.errors import warn_once
+from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.column_names import (
     ID_WORDS,
     PLACE_WORDS,
     QUANTITY_WORDS,
     are_types_of_one_value,
     words_of,
 )
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word, listed
-from bytewax_graphcpd.connectors.formats.nesting import as_one_reading, is_senml, items_along, resolved_senml, values_in
-from bytewax_graphcpd.connectors.formats.paths import ABSENT, Absent, pick
-from bytewax_graphcpd.connectors.formats.proposals import advice_for
-from bytewax_graphcpd.connectors.formats.quality import (
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, as_word, listed
+from bytewax_graphcpd.inputs.tables.quality import (
     NO_QUALITY,
     USUAL_SPELLINGS,
     Quality,
     names_quality,
     stated_quality,
 )
-from bytewax_graphcpd.core.errors import warn_once
-from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.records.columns import NO_ID, Columns
 
 KEY, TIMESTAMP = "@key", "@timestamp"

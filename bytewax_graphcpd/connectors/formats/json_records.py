@@ -9,9 +9,9 @@ import msgspec
 
 from bytewax_graphcpd.connectors.formats.decoding import parse_json
 from bytewax_graphcpd.connectors.formats.fields import Plan, as_number, is_telegraf
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.core.arrays import Ints
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
 from bytewax_graphcpd.records.columns import Columns, clean_batch
 from bytewax_graphcpd.records.readings import Batch
 

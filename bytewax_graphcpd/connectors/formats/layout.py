@@ -14,15 +14,14 @@ from bytewax_graphcpd.connectors.formats.csv_header import MOST_UNIT_ROWS, find_
 from bytewax_graphcpd.connectors.formats.csv_records import CsvDecoder
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, Found, fitted, rows_of
-from bytewax_graphcpd.connectors.formats.headers import Header, SizeCheck, check_width
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.formats.line_protocol import are_points
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.payloads import LineProtocolDecoder, PayloadDecoder
-from bytewax_graphcpd.connectors.formats.roles import Sample, is_spelled_out
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.headers import Header, SizeCheck, check_width
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING, InputFormat, is_broken
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.inputs.tables.roles import Sample, is_spelled_out
 from bytewax_graphcpd.records.timestamps import DateOrder, Stamps
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")

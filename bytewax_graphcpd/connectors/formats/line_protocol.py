@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.fields import TIMESTAMP, Fields
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING
 from bytewax_graphcpd.core.clock import epoch_units
 from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING
 from bytewax_graphcpd.records.columns import Columns, UnixTime
 
 TRUTHS = dict.fromkeys(["t", "T", "true", "True", "TRUE"], True)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.column_names import plain_name
-from bytewax_graphcpd.connectors.formats.quality import names_quality
+from bytewax_graphcpd.inputs.tables.column_names import plain_name
+from bytewax_graphcpd.inputs.tables.quality import names_quality
 
 # What may stand beside the value in an object that is one reading, apart from its quality.
 _ABOUT_A_VALUE = frozenset({"type", "uatype", "datatype", "unit", "units", "name", "issystem", "time", "ts"})

@@ -13,7 +13,6 @@ from bytewax_graphcpd.connectors.formats.columnwise import Columnwise
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, parse_json
 from bytewax_graphcpd.connectors.formats.fields import KEY, TIMESTAMP, Fields, Plan
 from bytewax_graphcpd.connectors.formats.framing import FILTERED, HEADER, Schema
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.line_batches import LineBatches
 from bytewax_graphcpd.connectors.formats.line_protocol import add_points, begins_with_a_point
 from bytewax_graphcpd.connectors.formats.nesting import is_senml
@@ -26,6 +25,7 @@ from bytewax_graphcpd.connectors.formats.stencils.stencil import Stencil
 from bytewax_graphcpd.connectors.formats.typed_json import JsonShapes
 from bytewax_graphcpd.core.arrays import Ints
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import Batch
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from bytewax_graphcpd.connectors.formats.fields import Fields, as_number
-from bytewax_graphcpd.connectors.formats.input_format import as_word
 from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.input_format import as_word
 from bytewax_graphcpd.records.columns import Columns
 
 _NAME = "__name__"

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats import column_names as hints
 from bytewax_graphcpd.connectors.formats.nesting import as_one_reading
 from bytewax_graphcpd.core.clock import epoch_units
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables import column_names as hints
 from bytewax_graphcpd.records.timestamps import is_date
 
 _VALUES = {*hints.GENERIC_NAMES, "v", "asdouble", "asint"} - {"state"}
@@ -51,11 +51,11 @@ def _proposed(record: Any) -> dict[str, Any]:
         for path, value in fields.items()
         if type(value) in (str, int) and path not in (*times, *values) and _names_a_sensor(ends[path])
     ]
-    return {
-        "time_field": max(times, key=nearness, default=None),
-        "vertex_field": max(names, key=nearness, default=None),
-        "value_field": values,
-    }
+    ids = [max(names, key=nearness)] if names else []
+    beside = (path for path in fields if path.rpartition(".")[0] == values[0].rpartition(".")[0] and path not in ids)
+    if hints.plain_name(ends[values[0]]) in _VALUES:
+        ids += [path for path in beside if type(fields[path]) is str and hints.names_a_quantity(ends[path])][:1]
+    return {"time_field": max(times, key=nearness, default=None), "vertex_field": ids, "value_field": values}
 
 
 def _names_a_sensor(name: str) -> bool:

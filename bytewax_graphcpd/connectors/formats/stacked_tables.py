@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterator
 
 from bytewax_graphcpd.connectors.formats.dialect import SPACES, Found, rows_of
-from bytewax_graphcpd.connectors.formats.headers import Header
 from bytewax_graphcpd.connectors.formats.text import Text
+from bytewax_graphcpd.inputs.tables.headers import Header
 
 _CHUNK = 2**22
 

@@ -7,12 +7,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.column_names import plain_name
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header, long_csv
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken, read_text
+from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.column_names import plain_name
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING, PLAIN_FORMAT, InputFormat, is_broken
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 
 _SAMPLED_ROWS = 50_000
 

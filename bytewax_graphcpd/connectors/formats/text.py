@@ -20,7 +20,6 @@ from bytewax_graphcpd.connectors.portable import read_at
 from bytewax_graphcpd.core.errors import InputError
 
 LONGEST_LINE = 2**27
-ASK_FOR_ENCODING = "not UTF-8: save it as that, or name its code page, such as --set encoding=cp1252"
 
 _PIECE, _HEAD = 2**20, 2**16
 _GZIP = b"\x1f\x8b"
@@ -41,11 +40,6 @@ def open_for_reading(path: str | Path) -> BinaryIO:
         if member := unpacked(Path(path)):
             return member
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
-def is_broken(text: str) -> bool:
-    """Say whether it holds bytes that were not UTF-8."""
-    return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
 
 
 def needs_conversion(head: bytes) -> bool:

@@ -6,10 +6,7 @@ from itertools import chain
 import numpy as np
 
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, SEPARATORS, rows_of
-from bytewax_graphcpd.connectors.formats.input_format import listed
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.spreadsheets import from_text
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.connectors.graphs.distances import from_distances
 from bytewax_graphcpd.connectors.graphs.graph_format import (
     FROM_COLUMNS,
@@ -23,6 +20,8 @@ from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import Graph, edge_weight
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING, is_broken, listed
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 
 _MOST_SHOWN = 4
 # A table no wider than this may be a list of edges that happens to be square.

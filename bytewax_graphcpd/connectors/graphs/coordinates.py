@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.headers import plain_name
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.connectors.graphs.geojson import ID_NAMES, is_json, read_points
@@ -17,6 +15,8 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.tables.headers import plain_name
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
 
 _GEOGRAPHIC = ("lat", "latitude"), ("lon", "lng", "long", "longitude")
 _PLANE = ("x", "easting"), ("y", "northing")

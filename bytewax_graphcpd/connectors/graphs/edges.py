@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.spreadsheets import as_text
 from bytewax_graphcpd.connectors.formats.text import Text
 from bytewax_graphcpd.connectors.graphs import epanet, geojson, interchange
@@ -20,6 +19,7 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import parse_settings
 from bytewax_graphcpd.graph.nearest import DEFAULT_NEIGHBOURS
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.tables.headers import plain_name
 
 _MATRIX_SETTINGS = "matrix_ids", "matrix_holds"
 

@@ -12,13 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.formats.text import read_text
 from bytewax_graphcpd.core.errors import InputError, warn_once
 from bytewax_graphcpd.core.extras import require
 from bytewax_graphcpd.graph.nearest import weights_along_paths
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 
 log = logging.getLogger(__name__)
 

@@ -8,14 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.headers import plain_name
-from bytewax_graphcpd.connectors.formats.input_format import as_word
 from bytewax_graphcpd.connectors.formats.json_documents import documents_in
 from bytewax_graphcpd.connectors.formats.paths import pick
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
 from bytewax_graphcpd.connectors.graphs.graph_format import PLACE_COLUMNS, GraphFormat, refuse_unused, with_choices
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
+from bytewax_graphcpd.inputs.tables.headers import plain_name
+from bytewax_graphcpd.inputs.tables.input_format import ASK_FOR_ENCODING, as_word, is_broken
 
 log = logging.getLogger(__name__)
 

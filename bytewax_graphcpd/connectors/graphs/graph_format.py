@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 
 NO_COLUMN = "none"
 FROM_COLUMNS, FROM_ZERO = "columns", "numbers"

@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 
 from bytewax_graphcpd.connectors.formats.dialect import MOST_TITLE_LINES, Found, best_header, rows_of
-from bytewax_graphcpd.connectors.formats.headers import plain_name
 from bytewax_graphcpd.connectors.formats.table import Table
 from bytewax_graphcpd.connectors.graphs.graph_format import GraphFormat, with_choices
 from bytewax_graphcpd.core.errors import InputError, first_few
+from bytewax_graphcpd.inputs.tables.headers import plain_name
 
 _SAMPLED_LINES, _MOST_SHOWN, _MOST_NAMES = 5000, 12, 50
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|\.\d+)([eE][-+]?\d+)?|[-+NSEW]?\s*\d[\d.,]*[°º].*")

@@ -8,13 +8,13 @@ from typing import Any
 from bytewax_graphcpd.connectors.corrections import Corrected
 from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder
 from bytewax_graphcpd.connectors.formats.decoding import Decoder, record_decoder
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat
 from bytewax_graphcpd.connectors.formats.payloads import PayloadDecoder
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT
 from bytewax_graphcpd.connectors.kafka.topic import Topic
 from bytewax_graphcpd.connectors.kafka.topic_readers import TopicReaders
 from bytewax_graphcpd.connectors.source import Reader, ReadingSource
 from bytewax_graphcpd.core.settings import parse_settings
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 
 
 class KafkaSource(ReadingSource):

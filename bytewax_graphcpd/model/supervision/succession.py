@@ -109,9 +109,7 @@ class Succession:
         for event in events:
             self._note_event(event, block.clock)
         targets, is_there = self._present[self._sources[self._sources >= 0]], self._sources >= 0
-        # What peers gave each other means something only beside the model that a page knows.
-        names = scores.fields.keys() - ({"as_input", "peer_weight"} if self._stored else set())
-        fields = {name: np.full(block.values.shape, np.nan, scores.fields[name].dtype) for name in names}
+        fields = {name: np.full(block.values.shape, np.nan, field.dtype) for name, field in scores.fields.items()}
         for name, field in fields.items():
             field[:, targets] = scores.fields[name][:, is_there]
         # The model lacks the newest sensors, and a console shows them too.

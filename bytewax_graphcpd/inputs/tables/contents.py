@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.column_names import plain_name, words_of
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.units import split_unit
 from bytewax_graphcpd.core.arrays import Floats
+from bytewax_graphcpd.inputs.tables.column_names import plain_name, words_of
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.inputs.tables.units import split_unit
 from bytewax_graphcpd.records.timestamps import resembles_time
 
 CLOCK = re.compile(

@@ -1,7 +1,10 @@
 """Matches a table's labels to the vertices of a graph."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -56,6 +59,30 @@ def vertices_of(labels: Sequence[Any], graph: Graph) -> Ints:
         if most == len(labels):
             break
     return best
+
+
+def respelled(labels: Sequence[Any], graph: Graph) -> Ints | None:
+    """Return each label's vertex, if the labels are all the vertices in another spelling.
+
+    Then they have the same words, in any order and case, but for those that all of one side have.
+    """
+    ours, theirs = ([_words(name) for name in side] for side in (labels, graph.vertices))
+    # Two sides that are merely numbered, as `column_0` and `0` are, say nothing of each other.
+    if not any(word.isalpha() for word in set().union(*ours) & set().union(*theirs)):
+        return None
+    places = {key: vertex for vertex, key in enumerate(_without_common(theirs))}
+    found = np.array([places.get(key, -1) for key in _without_common(ours)])
+    return found if np.array_equal(np.sort(found), np.arange(len(graph))) else None
+
+
+def _words(label: Any) -> Counter[str]:
+    text = " ".join(map(id_of, label if isinstance(label, tuple) else [label])).casefold()
+    return Counter(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", text))
+
+
+def _without_common(names: list[Counter[str]]) -> list[frozenset[tuple[str, int]]]:
+    common = reduce(and_, names)
+    return [frozenset((words - common).items()) for words in names]
 
 
 def check_distinct(names: Sequence[str]) -> None:

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.column_names import plain_name, words_of
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, as_word
 from bytewax_graphcpd.core.errors import warn_once
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.column_names import plain_name, words_of
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, as_word
 
 NO_QUALITY = "none"
 USUAL_SPELLINGS = "quality", "Quality", "status", "Status", "statusCode", "StatusCode", "valid", "Good"

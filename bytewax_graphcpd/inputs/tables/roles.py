@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats import column_names as hints
-from bytewax_graphcpd.connectors.formats.column_names import Names, folded, names_a_place, names_a_quantity
-from bytewax_graphcpd.connectors.formats.contents import CLOCK, Column, first_named
-from bytewax_graphcpd.connectors.formats.id_columns import Rows, check_stated_ids, find_ids
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
-from bytewax_graphcpd.connectors.formats.numbers import Numbers
-from bytewax_graphcpd.connectors.formats.quality import NO_QUALITY, Quality, stated_quality
-from bytewax_graphcpd.connectors.formats.quality_columns import covered_by, find_quality
-from bytewax_graphcpd.connectors.formats.time_columns import ROW, find_time, no_time
-from bytewax_graphcpd.connectors.formats.time_parts import TimeColumns
-from bytewax_graphcpd.connectors.formats.value_columns import describes_rows
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables import column_names as hints
+from bytewax_graphcpd.inputs.tables.column_names import Names, folded, names_a_place, names_a_quantity
+from bytewax_graphcpd.inputs.tables.contents import CLOCK, Column, first_named
+from bytewax_graphcpd.inputs.tables.id_columns import Rows, check_stated_ids, find_ids
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, listed
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.inputs.tables.quality import NO_QUALITY, Quality, stated_quality
+from bytewax_graphcpd.inputs.tables.quality_columns import covered_by, find_quality
+from bytewax_graphcpd.inputs.tables.time_columns import ROW, find_time, no_time
+from bytewax_graphcpd.inputs.tables.time_parts import TimeColumns
+from bytewax_graphcpd.inputs.tables.value_columns import describes_rows
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, Stamps, is_date
 from bytewax_graphcpd.records.zone_labels import zone_in_text
 
@@ -46,6 +46,8 @@ class Sample:
     """Whether a judgement must rest on it. The first rows of a pipe may be joined by more."""
     binary: bool = False
     """Whether true and false are values."""
+    ids_are_guessed: bool = False
+    """Whether `vertex_field` comes from a graph's vertices, and not from the user, who alone may mean an average."""
 
 
 @dataclass
@@ -239,7 +241,7 @@ class Survey:
             across=bool(across),
             own_times={} if self._given.time_field else _own_times(self._all),
             guarded=[] if self._sample.is_whole else guarded,
-            zone=self._zone(time),
+            zone=self.zone(time),
             texts=[] if ids or known else [each.number for each in rest if each.holds_text and not each.holds_dates],
             quality={
                 column.number: (marks[column], [values.index(each) for each in own])
@@ -286,7 +288,7 @@ class Survey:
         if not (self._rows and spare):
             return self._ids
         if self._given.vertex_field:
-            check_stated_ids(rows, self._ids, spare, self._where)
+            check_stated_ids(rows, self._ids, spare, self._where, self._sample.ids_are_guessed)
             return self._ids
         if (
             across
@@ -308,7 +310,7 @@ class Survey:
         measured = [each for each in numeric if not describes_rows(each, ids, rows, time)]
         return measured or numeric
 
-    def _zone(self, time: TimeColumns) -> str | None:
+    def zone(self, time: TimeColumns) -> str | None:
         """Return the zone that the time's cells name, or else its header."""
         columns = [self._all[number] for number in time.columns]
         pairs = Counter(

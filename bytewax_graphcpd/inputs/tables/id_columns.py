@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.column_names import (
+from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.errors import InputError, warn_once
+from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.column_names import (
     FIXED_WORDS,
     FLAG_WORDS,
     GENERIC_NAMES,
@@ -17,10 +20,7 @@ from bytewax_graphcpd.connectors.formats.column_names import (
     names_a_place,
     names_a_quantity,
 )
-from bytewax_graphcpd.connectors.formats.contents import Column
-from bytewax_graphcpd.core.arrays import Floats, Ints
-from bytewax_graphcpd.core.errors import InputError, warn_once
-from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.contents import Column
 
 # Two sensors under one id clash in half of their rows. Late records, or an hour that comes twice, in far fewer.
 _MANY_CLASHES = 0.2
@@ -160,7 +160,7 @@ def _separating(rows: Rows, key: list[Column], labels: list[Column]) -> list[Col
     return []
 
 
-def check_stated_ids(rows: Rows, key: list[Column], spare: Sequence[Column], where: str) -> None:
+def check_stated_ids(rows: Rows, key: list[Column], spare: Sequence[Column], where: str, are_guessed: bool) -> None:
     """Refuse stated ids under which two quantities would be averaged. To average several places may be meant."""
     labels = [each for each in spare if each.holds_text and each.is_label and not each.is_called(FLAG_WORDS)]
     if mixed := [each for each in labels if names_a_quantity(each.name) and rows.varies(each, key)]:
@@ -170,6 +170,12 @@ def check_stated_ids(rows: Rows, key: list[Column], spare: Sequence[Column], whe
             ("only one is", set_flag("where", f"{mixed[0].name}={next(iter(mixed[0].counts))}")),
         )
     if more := _separating(rows, key, _likeliest_first(labels)):
+        if are_guessed:
+            raise _either(
+                f"{more[0].name!r} varies within a sensor",
+                ("each is a sensor", _as_ids([*key, *more])),
+                ("only one is", set_flag("where", f"{more[0].name}={next(iter(more[0].counts))}")),
+            )
         warn_once(
             f"{where}: rows that differ in {more[0].name!r} are averaged. "
             f"If they should not be, give {_as_ids([*key, *more])}"

@@ -1,6 +1,7 @@
 """What a user can say about an input that does not speak for itself."""
 
 import codecs
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Literal
@@ -8,8 +9,12 @@ from typing import Any, Literal
 import msgspec
 
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import parse_settings, unknown_name
 from bytewax_graphcpd.records.modes import Words
 from bytewax_graphcpd.records.timestamps import Stamps
+
+ASK_FOR_ENCODING = "not UTF-8: save it as that, or name its code page, such as --set encoding=cp1252"
+_OF_TABLES = "decimal missing ignore time_format time_field vertex_field value_field where quality"
 
 
 class InputFormat(msgspec.Struct, frozen=True, kw_only=True):
@@ -94,6 +99,23 @@ def as_word(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return str(value).lower() if isinstance(value, bool) else str(value).strip()
+
+
+def is_broken(text: str) -> bool:
+    """Say whether it holds bytes that were not UTF-8."""
+    return not text.isascii() and re.search("[\udc80-\udcff]", text) is not None
+
+
+def table_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of some settings that also say how to read a data frame."""
+    return {name: value for name, value in settings.items() if name in _OF_TABLES.split()}
+
+
+def format_of_tables(settings: Mapping[str, Any]) -> InputFormat:
+    """Return the settings for reading a data frame, and refuse any other."""
+    for name in settings.keys() - table_settings(settings).keys():
+        raise unknown_name("argument", name, _OF_TABLES.split())
+    return parse_settings(InputFormat, settings, "argument") if settings else PLAIN_FORMAT
 
 
 def _flattened(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, set[str]]]:

@@ -5,27 +5,27 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
+import msgspec
 import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.core.arrays import Floats, Ints
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import advising_keywords
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.records.array_input import as_spins
+from bytewax_graphcpd.inputs.frames import cells, roles
+from bytewax_graphcpd.inputs.frames.names import check_distinct, id_of, ids_of, listed, mismatch, respelled, vertices_of
+from bytewax_graphcpd.inputs.frames.roles import Layout, Time
+from bytewax_graphcpd.inputs.frames.rows import Rows
+from bytewax_graphcpd.inputs.frames.table import Column, Table, as_column, as_numbers, as_table, has_numbers, row_table
+from bytewax_graphcpd.inputs.frames.times import Spelling, date_order, holds_times, parse_times, unfolded
+from bytewax_graphcpd.inputs.tables.input_format import PLAIN_FORMAT, InputFormat
+from bytewax_graphcpd.inputs.tables.input_format import listed as setting_items
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.records.array_input import as_spins, is_pandas
+from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.modes import NO_WORDS, Words
-from bytewax_graphcpd.records.python_input import roles
-from bytewax_graphcpd.records.python_input.names import check_distinct, id_of, ids_of, listed, mismatch, vertices_of
-from bytewax_graphcpd.records.python_input.rows import Rows
-from bytewax_graphcpd.records.python_input.table import (
-    Column,
-    Table,
-    as_column,
-    as_numbers,
-    as_table,
-    is_pandas,
-    row_table,
-)
-from bytewax_graphcpd.records.python_input.times import Spelling, holds_times, parse_times, unfolded
+from bytewax_graphcpd.records.timestamps import Stamps
 
 _WHAT_TO_PASS = "pass an array of ticks × vertices, or a pandas or Polars frame with a column for each sensor"
 
@@ -49,6 +49,9 @@ class RowReader:
     after: Floats | None = None
     """The time that each vertex has reached in earlier pieces."""
     words: Words = NO_WORDS
+    given: InputFormat = PLAIN_FORMAT
+    """What the user says of a table's columns and cells."""
+    _own_zone: str | None = None
     _warnings: list[tuple[str, str]] = field(default_factory=list)
 
     def read(self, data: Any, times: Any = None) -> Rows:
@@ -58,13 +61,16 @@ class RowReader:
         if self.vertices is not None:
             self.vertices = list(self.vertices)
         table = row_table(data, "time" if self.numbers_are_times else None) if self._is_row(data) else as_table(data)
-        rows = self._from_array(data, times) if table is None else self._from_table(table, times)
+        with advising_keywords():
+            rows = self._from_array(data, times) if table is None else self._from_table(table, times)
+        if sentinels := self.given.sentinels():
+            rows = replace(rows, values=np.where(np.isin(rows.values, sentinels), np.nan, rows.values))
         if (infinite := np.isinf(rows.values)).any():
             row, *column = np.argwhere(infinite)[0]
             name = rows.graph.vertices[column[0] if rows.vertices is None else rows.vertices[row]]
             raise InputError(f"row {row} is infinite at vertex {name!r}: use NaN for a missing reading")
         if rows.times is not None and rows.spelling.are_naive:
-            rows = replace(rows, times=unfolded(rows.times, self.zone, rows.vertices, self.after))
+            rows = replace(rows, times=unfolded(rows.times, self._own_zone or self.zone, rows.vertices, self.after))
         values = as_spins(rows.values) if self.binary else rows.values
         return replace(rows, values=values, warnings=tuple(self._warnings))
 
@@ -102,14 +108,14 @@ class RowReader:
         if self.graph and by_position:
             rows = Rows(self.graph, values)
         elif self.graph:
-            rows = self._wide(self._renamed([Column(None, cells, "numbers") for cells in values.T]), len(values))
+            rows = self._wide(self._renamed([Column(None, each, "numbers") for each in values.T]), len(values))
         else:
             rows = Rows(_edgeless(self._ids(values.shape[1])), values)
         if times is None:
             return rows
         if isinstance(times, str) and len(values) != 1:
             raise InputError(f"times={times!r} names a column, and an array has no names: pass a time for each row")
-        parsed, spelling = self._parsed(_given_times(times), len(values))
+        parsed, spelling = self._parsed(Time.of(_given_times(times)), len(values))
         return replace(rows, times=parsed, spelling=spelling)
 
     def _ids(self, count: int) -> list[Any]:
@@ -122,42 +128,102 @@ class RowReader:
     def _renamed(self, columns: list[Column]) -> list[Column]:
         return [replace(column, label=name) for column, name in zip(columns, self._ids(len(columns)), strict=True)]
 
-    def _parsed(self, column: Column, count: int) -> tuple[Floats, Spelling]:
-        if len(column.cells) != count:
-            raise InputError(f"there are {len(column.cells)} times for {count} rows")
-        return parse_times(column, self.zone)
+    def _parsed(self, time: Time, count: int) -> tuple[Floats, Spelling]:
+        if len(time.stamps.cells) != count:
+            raise InputError(f"there are {len(time.stamps.cells)} times for {count} rows")
+        if not (self.given.time_format or (time.zone and holds_times(time.stamps))):
+            return parse_times(time.stamps, self.zone)
+        stamps = self._stamps(date_order(time.stamps), time.zone)
+        return parse_times(time.stamps, self.zone, stamps)
+
+    def _stamps(self, order: str | None, label: str | None) -> Stamps:
+        """Return the parser of a table's times, whose zone then decides the hour that comes twice."""
+        stamps = Stamps(self.given.time_format or order, self.zone, label)
+        self._own_zone = getattr(stamps.zone, "key", "UTC") if label else None
+        return stamps
 
     def _from_table(self, table: Table, times: Any) -> Rows:
-        count = len((table.columns or table.index)[0].cells) if table.columns or table.index else 0
-        if self.graph and not count:
+        if self.graph and not len(table):
             return Rows(self.graph, np.empty((0, len(self.graph))), library=table.library)
-        if not (count and (table.columns or self.graph)):
-            raise InputError(f"the table has no {'columns' if count else 'rows'}: {_WHAT_TO_PASS}")
+        if not (len(table) and (table.columns or self.graph)):
+            raise InputError(f"the table has no {'columns' if len(table) else 'rows'}: {_WHAT_TO_PASS}")
         table = replace(table, columns=list(map(self._with_codes, table.columns)))
         sensors, is_found = self._sensors_among(table.columns), times is None
-        own: Column | None
-        if isinstance(times, str) and not (count == 1 and holds_times(_given_times(times))):
-            own, times = roles.named_column(table, times), None
+        if isinstance(times, str) and not (len(table) == 1 and holds_times(_given_times(times))):
+            time: Time | None = Time.of(roles.named_column(table, times))
+        elif (time := roles.find_time(table, sensors, self.given)) is None or not is_found:
+            spent = time.columns if time else []
+            table = replace(table, columns=[each for each in table.columns if each not in spent] or table.columns)
+            table = replace(table, index=[each for each in table.index if each not in spent])
+            time = None if is_found else Time.of(_given_times(times))
+            if time and len(time.stamps.cells) != len(table):
+                raise InputError(f"there are {len(time.stamps.cells)} times for {len(table)} rows")
+        given = msgspec.structs.replace(self.given, modes=list(self.words.patterns))
+        wanted = self.graph or (_edgeless(self.vertices) if self.vertices else None)
+        layout = roles.find_layout(table, time, sensors, wanted, given, self.binary)
+        if layout and not cells.are_plain(layout):
+            rows = self._row_by_row(layout)
         else:
-            own = roles.time_column(table, sensors, required=is_found and self.needs_times)
-        stated = own if times is None else _given_times(times)
-        parsed, spelling = (None, Spelling()) if stated is None else self._parsed(stated, count)
-        rest = table.without(own)
-        if is_found and spelling.dates:
-            roles.check_times_are_whole(rest.columns + rest.index)
-        if not sensors and (long := roles.long_columns(rest, parsed, self.graph, len(table.index) > 1)):
-            rows, kept = self._long(*long)
-            parsed = None if parsed is None else parsed[kept]
-        else:
-            rows = self._wide(self._chosen(rest.columns), count, table.is_row)
-        if parsed is None and not table.is_row and self.needs_times and not _counts_rows(table.index):
+            rows = self._by_columns(table, time, layout, bool(sensors))
+        if rows.times is None and not table.is_row and self.needs_times and not _counts_rows(table.index):
             self._warn(
                 "index",
                 "the index holds no times and does not count the rows, so they are taken as successive ticks in the "
                 "order given: pass times=frame.index if it does hold times",
             )
-        rows = replace(rows, times=parsed, spelling=spelling, library=table.library)
-        return replace(rows, is_table=True, has_own_times=is_found and own is not None)
+        has_own_times = is_found and rows.times is not None
+        return replace(rows, library=table.library, is_table=True, has_own_times=has_own_times)
+
+    def _by_columns(self, table: Table, time: Time | None, layout: Layout | None, has_sensors: bool) -> Rows:
+        """Read a table whose columns can be taken whole."""
+        ids = layout.of(layout.header.vertex) if layout else []
+        columns = [each for each in table.columns if not (time and each in time.columns)]
+        if layout:
+            measured, marks = cells.of_good_quality(layout), layout.of(list(layout.header.roles.quality))
+            if has_sensors and not (ids or self.given.ignore or self.given.value_field):
+                columns = [measured.get(each, each) for each in columns if each not in marks]
+            else:
+                left_out = [each.label for each in columns if each not in measured and each not in marks]
+                if left_out and not (ids or self.graph or self.given.ignore or self.given.value_field):
+                    self._warn("no sensors", f"these columns hold no readings and are left out: {listed(left_out)}")
+                columns = list(measured.values())
+        if ids and not time:
+            holder = repr(name) if (name := roles.name_of(ids[0])) else "the index"
+            raise InputError(
+                f"{holder} holds the ids of sensors, and nothing holds times: "
+                "pass times=, or frame.T if each row is a sensor"
+            )
+        count = len(table)
+        if time and (blank := cells.blank_rows([time.stamps, *ids], columns)).any():
+            time, count = time._replace(stamps=time.stamps.take(~blank)), int((~blank).sum())
+            columns = [each.take(~blank) for each in columns]
+        else:
+            blank = np.zeros(count, dtype=bool)
+        parsed, spelling = self._parsed(time, count) if time else (None, Spelling())
+        if not (layout and ids):
+            return replace(self._wide(self._chosen(columns), count, table.is_row), times=parsed, spelling=spelling)
+        assert parsed is not None
+        names, codes = cells.ids_by_row(layout, np.flatnonzero(~blank))
+        readings = [self._readings(each, names, own) for each, own in zip(columns, codes, strict=True)]
+        rows = self._long(names, codes.ravel(), np.concatenate(readings), np.tile(parsed, len(columns)), ids)
+        return replace(rows, spelling=spelling)
+
+    def _row_by_row(self, layout: Layout) -> Rows:
+        """Read a table that is filtered, has units in its cells or has several times in a row, as a file is."""
+        stamps = self._stamps(layout.header.date_order, layout.header.roles.zone)
+        batch = cells.row_by_row(layout, self._numbers, Columns(roles.WHERE, self.binary, stamps, self.words))
+        names, codes = np.unique(np.array(batch.vertices, dtype=object), return_inverse=True)
+        rows = self._long(names.tolist(), codes, batch.values, batch.times, layout.of(layout.header.vertex))
+        return replace(rows, spelling=Spelling(batch.dates, stamps.are_local))
+
+    @property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.given.decimal, setting_items(self.given.missing), is_stated=True)
+
+    def _readings(self, column: Column, names: list[str], codes: Ints) -> Floats:
+        if column.holds == "text" and self.words.patterns:
+            column = self._coded(column, [names[code] for code in codes.tolist()])
+        return column.numbers(self._numbers)
 
     def _with_codes(self, column: Column) -> Column:
         """Return the column of a sensor that may have words as numbers, and any other as it is."""
@@ -185,7 +251,7 @@ class RowReader:
         if _are_default(labels) and len(labels) == len(wanted):
             return self._renamed(columns)
         if (found < 0).all():
-            return self._renamed(list(filter(roles.has_numbers, columns)))
+            return self._renamed(list(filter(has_numbers, columns)))
         check_distinct(names := [wanted.vertices[vertex] for vertex in found[found >= 0]])
         if absent := sorted(set(wanted.vertices) - set(names)):
             raise InputError(
@@ -196,12 +262,10 @@ class RowReader:
 
     def _wide(self, columns: list[Column], count: int, is_row: bool = False) -> Rows:
         graph = self.graph
+        if any(isinstance(column.label, date) for column in columns) and not self._sensors_among(columns):
+            raise InputError("the columns are labelled by dates: pass frame.T, which has a column for each sensor")
         if graph is None:
-            if any(isinstance(column.label, date) for column in columns):
-                raise InputError("the columns are labelled by dates: pass frame.T, which has a column for each sensor")
-            found = np.array(
-                [self.vertices is not None or roles.may_be_sensor(column) for column in columns], dtype=bool
-            )
+            found = np.array([self.vertices is not None or has_numbers(column) for column in columns], dtype=bool)
             if not found.any():
                 raise InputError(f"no column holds readings: {_WHAT_TO_PASS}")
             if left_out := [column.label for column, is_sensor in zip(columns, found, strict=True) if not is_sensor]:
@@ -211,10 +275,10 @@ class RowReader:
             vertices = np.where(found, found.cumsum() - 1, -1)
         else:
             vertices = self._matched(columns, graph, is_row)
-        values = np.full((len(graph), count), np.nan)
+        values, read = np.full((len(graph), count), np.nan), self._numbers
         for column, vertex in zip(columns, vertices.tolist(), strict=True):
             if vertex >= 0:
-                values[vertex] = column.numbers()
+                values[vertex] = column.numbers(read)
         return Rows(graph, np.ascontiguousarray(values.T))
 
     def _matched(self, columns: list[Column], graph: Graph, is_row: bool) -> Ints:
@@ -229,9 +293,15 @@ class RowReader:
             self._warn_of_mismatch(labels, vertices, graph, "column", is_row)
             return vertices
         sides = f"the columns are {listed(labels) or 'none'}, and the vertices {listed(graph.vertices)}"
-        numeric = np.array(list(map(roles.may_be_sensor, columns)), dtype=bool)
+        numeric = np.array(list(map(has_numbers, columns)), dtype=bool)
         if numeric.sum() != len(graph):
             raise InputError(f"no column is named after a vertex: {sides}. Rename the columns, or pass vertices=")
+        if (
+            found := respelled([label for label, kept in zip(labels, numeric, strict=True) if kept], graph)
+        ) is not None:
+            vertices = np.full(len(labels), -1)
+            vertices[numeric] = found
+            return vertices
         self._warn("position", f"the columns are not named after the vertices, so they go by position: {sides}")
         return np.where(numeric, numeric.cumsum() - 1, -1)
 
@@ -244,25 +314,21 @@ class RowReader:
         if unknown or absent:
             self._warn(f"unknown: {unknown}", mismatch(unknown, absent, noun))
 
-    def _long(self, ids: roles.Ids, readings: Column) -> tuple[Rows, Ints]:
-        """Return a long table's readings, and which of its rows they are."""
-        if None in ids.names:
-            row = int((ids.codes == ids.names.index(None)).argmax())
-            raise InputError(f"row {row} has no id of a sensor: drop the rows that have none")
-        graph = self.graph or _edgeless(self.vertices or sorted(ids.names))
-        vertices = vertices_of(ids.names, graph)
+    def _long(self, names: list[str], codes: Ints, readings: Floats, times: Floats, ids: list[Column]) -> Rows:
+        """Return the readings of a long table, each of which is of the sensor `names[code]`."""
+        graph = self.graph or _edgeless(self.vertices or sorted(names))
+        vertices = vertices_of(names, graph)
         if (vertices < 0).all() and not self.is_piece:
             raise InputError(
-                f"no id in {ids.column.label!r} is a vertex: the ids are {listed(ids.names)}, "
-                f"and the vertices {listed(graph.vertices)}. Rename one or the other"
+                f"no id in {listed(list(map(roles.name_of, ids))) or 'the header'} is a vertex: the ids are "
+                f"{listed(names)}, and the vertices {listed(graph.vertices)}. Rename one or the other, "
+                "or pass vertex_field= and value_field="
             )
-        self._warn_of_mismatch(ids.names, vertices, graph, "id", self.is_piece)
+        self._warn_of_mismatch(names, vertices, graph, "id", self.is_piece)
         if self.vertices:
-            vertices[vertices_of(ids.names, _edgeless(self.vertices)) < 0] = -1
-        if readings.holds == "text" and self.words.patterns:
-            readings = self._coded(readings, [ids.names[code] for code in ids.codes.tolist()])
-        kept = np.flatnonzero(vertices[ids.codes] >= 0)
-        return Rows(graph, readings.numbers()[kept], vertices=vertices[ids.codes[kept]]), kept
+            vertices[vertices_of(names, _edgeless(self.vertices)) < 0] = -1
+        kept = vertices[codes] >= 0
+        return Rows(graph, readings[kept], times[kept], vertices[codes[kept]])
 
 
 def _given_times(times: Any) -> Column:

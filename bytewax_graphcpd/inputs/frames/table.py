@@ -8,9 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats
+from bytewax_graphcpd.core.arrays import Array, Floats, Mask
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.zones import zone_named
+from bytewax_graphcpd.inputs.tables.input_format import as_word
+from bytewax_graphcpd.inputs.tables.numbers import Numbers
+from bytewax_graphcpd.records.array_input import is_pandas
 
 _MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
 _NUMERIC = "biuf"
@@ -29,17 +32,36 @@ class Column:
     zone: tzinfo | None = None
     """If given, `datetime64` cells are in UTC, and were shown in this zone."""
 
-    def numbers(self) -> Floats:
-        """Return the cells as readings. Text must spell numbers."""
+    def take(self, rows: Array) -> "Column":
+        """Return some of its rows."""
+        return replace(self, cells=self.cells[rows])
+
+    def is_missing(self) -> Mask:
+        """Mark the cells that are empty."""
+        return np.asarray(np.equal(self.cells, None) if self.cells.dtype == object else self.cells != self.cells)  # type: ignore[call-overload]
+
+    def texts(self) -> list[str]:
+        """Return the cells as a file would have them, but for booleans, which a frame has as 0 and 1."""
+        if self.cells.dtype.kind == "M":
+            stamps = np.datetime_as_string(self.cells, "auto", "UTC" if self.zone else "naive")
+            return np.where(self.is_missing(), "", stamps).tolist()
+        cells = (self.cells.astype(int) if self.cells.dtype == bool else self.cells).tolist()
+        if set(map(type, cells)) == {str}:
+            return list(map(str.strip, cells))
+        return ["" if cell is None or cell != cell else as_word(cell) for cell in cells]
+
+    def numbers(self, read: Numbers) -> Floats:
+        """Return the cells as readings. Text must spell a number, or a word for a missing one."""
         if self.holds == "numbers":
             return self.cells.astype(np.float64, copy=False)
-        for cell in self.cells:
+        cells = [read(cell) if isinstance(cell, str) else cell for cell in self.cells]
+        for cell in cells:
             if self.holds == "times" or not (cell is None or is_number(cell)):
                 raise InputError(
                     f"column {self.label!r} holds {str(cell)!r:.40}, which is no number: drop the column, "
-                    "or convert it, as pandas.to_numeric(column, errors='coerce') does"
+                    "name the word as missing=, or convert it, as pandas.to_numeric(column, errors='coerce') does"
                 )
-        return self.cells.astype(np.float64)
+        return np.array(cells, dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -52,10 +74,8 @@ class Table:
     is_row: bool = False
     """Whether it was given as a single row, which need not name every sensor."""
 
-    def without(self, column: Column | None) -> "Table":
-        """Return this table less one column or level."""
-        columns, index = ([each for each in part if each is not column] for part in (self.columns, self.index))
-        return replace(self, columns=columns, index=index)
+    def __len__(self) -> int:
+        return len((self.columns or self.index)[0].cells) if self.columns or self.index else 0
 
 
 def is_number(cell: object) -> bool:
@@ -67,10 +87,9 @@ def is_number(cell: object) -> bool:
     return True
 
 
-def is_pandas(data: object, *classes: str) -> bool:
-    """Say whether `data` is of one of pandas' classes."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, tuple(getattr(pandas, name) for name in classes))
+def has_numbers(column: Column) -> bool:
+    """Say whether a column could be a sensor's: it holds numbers, or text of which some spells one."""
+    return column.holds == "numbers" or (column.holds == "text" and any(map(is_number, set(map(str, column.cells)))))
 
 
 def as_table(data: Any) -> Table | None:
@@ -210,7 +229,9 @@ def _wrapped(data: Any) -> Any:
 def _from_narwhals(series: Any, label: Any) -> Column:
     if hasattr(series, "columns"):
         raise InputError(f"{label!r} is a whole frame: pass one of its columns")
-    cells = series.to_numpy()
+    # PyArrow gives NumPy a dictionary's null as its last entry.
+    is_coded = str(series.dtype).startswith(("Categorical", "Enum"))
+    cells = np.array(series.to_list(), dtype=object) if is_coded else series.to_numpy()
     column = as_column(cells if cells.ndim == 1 else series.to_list(), label)
     if not (zone := getattr(series.dtype, "time_zone", None)):
         return column

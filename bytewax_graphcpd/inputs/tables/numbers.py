@@ -8,10 +8,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.input_format import InputFormat, listed
-from bytewax_graphcpd.connectors.formats.units import split_unit
 from bytewax_graphcpd.core.arrays import Floats
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.inputs.tables.input_format import InputFormat, listed
+from bytewax_graphcpd.inputs.tables.units import split_unit
 from bytewax_graphcpd.records.columns import as_floats
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "(null)", "none", "nil", "missing", "no data", "\\n"}

@@ -9,7 +9,7 @@ from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, run_starts
 from bytewax_graphcpd.core.clock import Clock, Span, format_time, unit_of
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.records.python_input.times import Spelling
+from bytewax_graphcpd.inputs.frames.times import Spelling
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Rows:
             raise InputError(
                 "cannot tell the length of a tick, because no sensor has two times: give the model a tick="
             )
-        return replace(Clock.inferred(self._series, self.times, dates, zone), dates=dates)
+        has_value = np.asarray(~np.isnan(self.values).reshape(len(self.values), -1).all(axis=1))
+        return replace(Clock.inferred(self._series, self.times, dates, zone, has_value), dates=dates)
 
     @property
     def _series(self) -> Ints:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.column_names import (
+from bytewax_graphcpd.core.clock import epoch_units
+from bytewax_graphcpd.inputs.tables.column_names import (
     TIME_WORDS,
 )
-from bytewax_graphcpd.connectors.formats.contents import CLOCK, Column
-from bytewax_graphcpd.connectors.formats.input_format import as_word
-from bytewax_graphcpd.core.clock import epoch_units
+from bytewax_graphcpd.inputs.tables.contents import CLOCK, Column
+from bytewax_graphcpd.inputs.tables.input_format import as_word
 from bytewax_graphcpd.records.timestamps import RUN_TOGETHER
 
 # The names and the range of each part of a time. "mm" is the month first, and the minute if it comes again.

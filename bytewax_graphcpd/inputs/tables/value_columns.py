@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats import column_names as hints
-from bytewax_graphcpd.connectors.formats.contents import Column
-from bytewax_graphcpd.connectors.formats.id_columns import Rows
-from bytewax_graphcpd.connectors.formats.time_parts import TimeColumns, repeats_the_time
+from bytewax_graphcpd.inputs.tables import column_names as hints
+from bytewax_graphcpd.inputs.tables.contents import Column
+from bytewax_graphcpd.inputs.tables.id_columns import Rows
+from bytewax_graphcpd.inputs.tables.time_parts import TimeColumns, repeats_the_time
 
 # A column that has been the same for fewer rows than this may yet change.
 _FEWEST_ROWS = 3

@@ -10,8 +10,8 @@ from bytewax_graphcpd.core.arrays import Floats, Ints, groups
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.zones import DAY, utc_offsets, zone_of
-from bytewax_graphcpd.records.python_input.table import Column, is_number
-from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, Stamps
+from bytewax_graphcpd.inputs.frames.table import Column, as_column, is_number
+from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, DateOrder, Stamps
 
 
 class Spelling(NamedTuple):
@@ -35,11 +35,16 @@ def holds_times(column: Column) -> bool:
     return False
 
 
-def parse_times(column: Column, zone: str | None) -> tuple[Floats, Spelling]:
-    """Return a column's times as numbers. Dates without an offset are in `zone`, at their first showing there."""
+def parse_times(column: Column, zone: str | None, stamps: Stamps | None = None) -> tuple[Floats, Spelling]:
+    """Return a column's times as numbers. Dates without an offset are in `zone`, at their first showing there.
+
+    `stamps` reads them instead, where the user or the table says how.
+    """
     cells = column.cells
+    if stamps and not column.zone:
+        return _parse_each(as_column(column.texts(), column.label), stamps)
     if cells.dtype.kind not in "Miuf":
-        return _parse_each(column, zone)
+        return _parse_each(column, Stamps(date_order(column), zone))
     if not (present := np.isfinite(cells)).all():
         raise _no_time(row := int(present.argmin()), cells[row])
     if cells.dtype.kind != "M":
@@ -65,17 +70,29 @@ def _no_time(row: int, cell: object) -> InputError:
     return InputError(f"the time of row {row} is {cell}: drop the rows that have no time")
 
 
-def _parse_each(column: Column, zone: str | None) -> tuple[Floats, Spelling]:
-    parser, parsed = Stamps(timezone=zone), []
+def date_order(column: Column) -> str | None:
+    """Return the `time_format` that says whether a column's dates have the day or the month first, if they show it."""
+    order = DateOrder()
+    for cell in dict.fromkeys(column.cells.tolist()) if column.holds == "text" else ():
+        if isinstance(cell, str) and not cell[:4].isdigit():
+            with suppress(InputError):
+                order.parse(cell)
+    with suppress(InputError):
+        return order.verdict("")
+    return None
+
+
+def _parse_each(column: Column, parser: Stamps) -> tuple[Floats, Spelling]:
+    parsed = []
     for row, cell in enumerate(column.cells):
-        if cell is None:
+        if cell is None or cell == "":
             raise _no_time(row, "missing (None, NaN or NaT)")
         try:
             parsed.append(parser.parse(cell))
         except InputError as error:
             # The parser's advice is for the command line.
             cause = str(error).partition(": give --set")[0]
-            raise InputError(f"row {row}: {cause}. Pass numbers or dates, as from pandas.to_datetime") from None
+            raise InputError(f"row {row}: {cause}. Pass time_format=, or dates as from pandas.to_datetime") from None
     times, dates = np.array([time for time, _ in parsed], dtype=np.float64), any(dated for _, dated in parsed)
     are_naive = parser.are_local or (
         dates and not any(getattr(cell, "tzinfo", None) or isinstance(cell, str) for cell in column.cells)

@@ -7,14 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.column_names import (
+from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.settings import set_flag
+from bytewax_graphcpd.inputs.tables.column_names import (
     COUNTER_NAMES,
     TIME_NAMES,
     TIME_WORDS,
     VAGUE_COUNTER_NAMES,
 )
-from bytewax_graphcpd.connectors.formats.contents import Column, first_named
-from bytewax_graphcpd.connectors.formats.time_parts import (
+from bytewax_graphcpd.inputs.tables.contents import Column, first_named
+from bytewax_graphcpd.inputs.tables.time_parts import (
     END_OF_INTERVAL,
     MIDNIGHT,
     TimeColumns,
@@ -26,8 +28,6 @@ from bytewax_graphcpd.connectors.formats.time_parts import (
     spelled_out,
     with_zone,
 )
-from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.records.timestamps import DAY_FIRST, MONTH_FIRST, RUN_TOGETHER, SPREADSHEET, likely_date_format
 from bytewax_graphcpd.records.zone_labels import is_zone_label
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-from bytewax_graphcpd.connectors.formats.input_format import listed
+from bytewax_graphcpd.inputs.tables.input_format import listed
 
 # Where order matters, the first name that a table has wins.
 TIME_NAMES = ("time", "timestamp", "datetime", "date")

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from bytewax_graphcpd.connectors.formats.contents import Column
-from bytewax_graphcpd.connectors.formats.quality import Quality, names_quality
+from bytewax_graphcpd.inputs.tables.contents import Column
+from bytewax_graphcpd.inputs.tables.quality import Quality, names_quality
 
 
 def find_quality(spare: Sequence[Column], every: Sequence[Column], is_long: bool) -> dict[Column, Quality]:

@@ -8,18 +8,24 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bytewax_graphcpd.connectors.formats.column_names import folded
-from bytewax_graphcpd.connectors.formats.column_names import plain_name as plain_name
-from bytewax_graphcpd.connectors.formats.input_format import PLAIN_FORMAT, InputFormat, as_word, listed
-from bytewax_graphcpd.connectors.formats.roles import Sample, Survey, is_bookkeeping
-from bytewax_graphcpd.connectors.formats.text import ASK_FOR_ENCODING, is_broken
-from bytewax_graphcpd.connectors.formats.time_columns import ROW
-from bytewax_graphcpd.connectors.formats.time_parts import at_time_of_day
-from bytewax_graphcpd.connectors.formats.units import Units
 from bytewax_graphcpd.core.arrays import Mask
 from bytewax_graphcpd.core.errors import InputError, first_few, warn_once
 from bytewax_graphcpd.core.settings import set_flag
 from bytewax_graphcpd.graph.topology import check_vertex_count
+from bytewax_graphcpd.inputs.tables.column_names import folded
+from bytewax_graphcpd.inputs.tables.column_names import plain_name as plain_name
+from bytewax_graphcpd.inputs.tables.input_format import (
+    ASK_FOR_ENCODING,
+    PLAIN_FORMAT,
+    InputFormat,
+    as_word,
+    is_broken,
+    listed,
+)
+from bytewax_graphcpd.inputs.tables.roles import Sample, Survey, is_bookkeeping
+from bytewax_graphcpd.inputs.tables.time_columns import ROW
+from bytewax_graphcpd.inputs.tables.time_parts import at_time_of_day
+from bytewax_graphcpd.inputs.tables.units import Units
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.timestamps import DateOrder, resembles_time
 
