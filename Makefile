@@ -12,7 +12,7 @@ LOWEST_TESTS ?= -m quick $$(build/lowest/bin/python -c "$(QUICK_FILES)")
 demo: $(VENV)/.product
 	$(BIN)/graphcpd demo plant
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev build/newer/.product
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 slow: $(VENV)/.dev
@@ -49,6 +49,11 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.product
+
+# A plain install on a Python that has no Bytewax. Its tests skip if there is no such Python.
+build/newer/.product: pyproject.toml
+	if PYTHON="$(NEWER_PYTHON)" sh .ci/make-venv build/newer newer; then \
+		build/newer/bin/python -m pip install --quiet --editable . && touch $@; fi
 
 $(TOOLS)/.ready:
 	PYTHON="$(PYTHON)" sh .ci/make-venv $(TOOLS)

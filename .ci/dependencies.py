@@ -12,7 +12,7 @@ PROJECT = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 # The first two are not for users. No WNTR runs on NumPy 2.0, so it would lift the core above its bounds.
 USERS_EXTRAS = sorted(EXTRAS.keys() - {"dev", "benchmarks", "epanet"})
-PYTHONS = "3.11", "3.12"
+PYTHONS = "3.11", "3.12", "3.13", "3.14"
 # uv's name for each platform, and the tags of the wheels that it takes. pip does not add the older manylinux tags.
 MANYLINUX = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(17, 32))]
 PLATFORMS = {

@@ -14,7 +14,7 @@ import psutil
 from benchmarks.common import run_parts
 from bytewax_graphcpd import InputError
 from bytewax_graphcpd.job.stored_snapshots import last_snapshots
-from bytewax_graphcpd.operators.snapshots import freeze
+from bytewax_graphcpd.model.sharded.freezing import freeze
 
 SENSORS, REPORTS = 1000, 8
 

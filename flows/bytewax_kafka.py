@@ -1,4 +1,4 @@
-"""`detect` behind Bytewax's own Kafka input, on a topic with any number of partitions. It needs the `fast` extra.
+"""`detect` behind Bytewax's own Kafka input, on a topic with any number of partitions.
 
     python -m bytewax.run flows.bytewax_kafka
 

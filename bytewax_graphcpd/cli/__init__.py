@@ -7,7 +7,7 @@ import sys
 
 from bytewax_graphcpd.cli.commands import app
 from bytewax_graphcpd.cli.terminal import report_failure, show_logs
-from bytewax_graphcpd.core.errors import EXPECTED
+from bytewax_graphcpd.core.errors import EXPECTED, needing_bytewax
 from bytewax_graphcpd.job.signals import end_at_once
 
 
@@ -20,6 +20,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An id may be in any script, and the locale in ASCII.
     try:
-        app(prog_name="graphcpd")
+        with needing_bytewax():
+            app(prog_name="graphcpd")
     except EXPECTED as error:
         sys.exit(report_failure(error))

@@ -67,8 +67,8 @@ def fit(
 ) -> None:
     """Learn what is normal from a history. With no graph, each sensor's peers come from the data."""
     from bytewax_graphcpd.connectors.file_sink import check_writable
-    from bytewax_graphcpd.job.dataflow import open_source
     from bytewax_graphcpd.job.rejections import check_rejections
+    from bytewax_graphcpd.job.sources import open_source
     from bytewax_graphcpd.job.summary import Summary
     from bytewax_graphcpd.job.training import fit_model
     from bytewax_graphcpd.model.storage import save_model
@@ -269,7 +269,7 @@ def check(
     from msgspec.structs import replace
 
     from bytewax_graphcpd.job.checking import check_as_json, check_job
-    from bytewax_graphcpd.job.notifying import check_receivers
+    from bytewax_graphcpd.job.receivers import check_receivers
     from bytewax_graphcpd.job.rejections import check_rejections
     from bytewax_graphcpd.job.summary import Summary
 

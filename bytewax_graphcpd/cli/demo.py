@@ -14,8 +14,8 @@ from bytewax_graphcpd.cli.scenarios import SCENARIOS, Scenario
 from bytewax_graphcpd.cli.terminal import abandon, end_phases, progress, say
 from bytewax_graphcpd.core.settings import unknown_name
 from bytewax_graphcpd.incidents.events import Event
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import fit_model

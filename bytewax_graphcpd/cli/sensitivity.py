@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.cli.terminal import printable, progress, say
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.history import read_history
 from bytewax_graphcpd.job.rejections import check_rejections
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions

@@ -28,7 +28,7 @@ class ControlSource(ReadingSource):
     :arg until_end: Whether to stop at the present end. Otherwise a file, too, is watched for further lines.
     :arg timezone: The zone of dates without an offset. The default is UTC.
     :arg options: For a topic, settings for the client's consumer.
-    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg client: "kafka-python", "confluent-kafka", or "auto" for the latter where it can serve.
     """
 
     def __init__(

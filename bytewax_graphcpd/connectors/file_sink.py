@@ -10,8 +10,7 @@ from enum import Enum
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
-
+from bytewax_graphcpd.connectors.bases import FixedPartitionedSink, StatefulSinkPartition
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.core.errors import InputError

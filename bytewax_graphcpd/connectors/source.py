@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeAlias
 
-from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
-
 from bytewax_graphcpd.alignment.timing import is_far_ahead, is_present
+from bytewax_graphcpd.connectors.bases import FixedPartitionedSource, StatefulSourcePartition
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.naps import ALWAYS_DUE, PAUSE_WHEN_QUIET, QUIET_SECONDS, Naps
 from bytewax_graphcpd.core.errors import DeliveryError, check_format

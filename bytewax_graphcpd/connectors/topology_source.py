@@ -27,7 +27,7 @@ class TopologySource(ReadingSource):
     :arg address: A file of JSON Lines or CSV, or `kafka://HOST:PORT/TOPIC`.
     :arg until_end: Whether to stop at the present end. Otherwise a file, too, is watched for further lines.
     :arg options: For a topic, settings for the client's consumer.
-    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg client: "kafka-python", "confluent-kafka", or "auto" for the latter where it can serve.
     :arg skip_deleted: For a topic, as for `KafkaSource`.
     """
 

@@ -1,7 +1,9 @@
 """The errors that the package raises on purpose, and its warnings about input."""
 
 import logging
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 
@@ -11,6 +13,25 @@ class InputError(ValueError):
 
 class DeliveryError(RuntimeError):
     """A broker did not confirm a record, or stopped serving them."""
+
+
+class NoBytewaxError(InputError, ImportError):
+    """What was asked for needs a dataflow, and this Python has no Bytewax."""
+
+
+@contextmanager
+def needing_bytewax() -> Iterator[None]:
+    """Say how to get Bytewax, if the block fails to import it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] != "bytewax":
+            raise
+        raise NoBytewaxError(
+            f"a dataflow needs Bytewax, which has wheels only for Python 3.11 and 3.12, and this Python "
+            f"{sys.version_info.major}.{sys.version_info.minor} lacks it: "
+            "install bytewax-graphcpd in an environment from `uv venv --seed --python 3.12`"
+        ) from None
 
 
 EXPECTED = InputError, DeliveryError, OSError

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+from bytewax_graphcpd.core.errors import needing_bytewax
+
 
 def on_use(package: str, modules: dict[str, list[str]]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """Return a package's `__getattr__` and `__dir__`, given the names that each of its `modules` defines."""
@@ -13,7 +15,8 @@ def on_use(package: str, modules: dict[str, list[str]]) -> tuple[Callable[[str],
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}", name=name, obj=sys.modules[package])
-        namespace[name] = getattr(import_module(f"{package}.{homes[name]}"), name)
+        with needing_bytewax():
+            namespace[name] = getattr(import_module(f"{package}.{homes[name]}"), name)
         return namespace[name]
 
     return find, lambda: sorted(namespace.keys() | homes.keys())

@@ -23,9 +23,9 @@ from bytewax_graphcpd.core.errors import InputError, first_few
 from bytewax_graphcpd.detectors.registry import choose_detector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.sensor_rules import parse_rules, unmatched
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.graphs import given_graph, with_sensors_placed
 from bytewax_graphcpd.job.history import SAMPLE, limit_sensors, nodes_named, nothing_usable
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.training import excluded_spans, may_gain_sensors

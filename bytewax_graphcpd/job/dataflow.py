@@ -9,22 +9,21 @@ from bytewax.outputs import Sink
 from msgspec.structs import replace
 
 from bytewax_graphcpd import connectors
-from bytewax_graphcpd.connectors import FileSource, JsonLinesSink
+from bytewax_graphcpd.connectors import JsonLinesSink
 from bytewax_graphcpd.connectors.file_sink import LineSink
-from bytewax_graphcpd.connectors.kafka.properties import resolve_options
 from bytewax_graphcpd.connectors.kafka.topic import is_kafka
 from bytewax_graphcpd.connectors.naps import Naps
 from bytewax_graphcpd.connectors.scores import expected_sink, graph_scores_sink, scores_sink
-from bytewax_graphcpd.connectors.source import ReadingSource
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.patterns import parse_patterns
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.incidents.sensor_rules import parse_rules
-from bytewax_graphcpd.inputs.tables.input_format import InputFormat
 from bytewax_graphcpd.job.graphs import given_graph
-from bytewax_graphcpd.job.notifying import Notifications, check_receiver_names
+from bytewax_graphcpd.job.notifying import Notifications
 from bytewax_graphcpd.job.peers import Hosts, broadcast
-from bytewax_graphcpd.job.spec import Job, check_keys_apply, load_job
+from bytewax_graphcpd.job.receivers import check_receiver_names
+from bytewax_graphcpd.job.sources import kafka_settings, open_source
+from bytewax_graphcpd.job.spec import Job, load_job
 from bytewax_graphcpd.job.start import Start
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.supervising import supervision_of
@@ -71,28 +70,16 @@ def job_flow(path: str | Path | None = None, **keys: Any) -> Dataflow:
     return build_flow(job, ends, model, Sharding(model.graph, job.shards), Summary())
 
 
-def _kafka(job: Job) -> dict[str, Any]:
-    return {"options": resolve_options(job.kafka), "client": job.client}
-
-
-def open_source(job: Job, reads: str | None = None) -> ReadingSource:
-    """Open the job's input, for the kind of record that its detector takes unless another is given."""
-    check_keys_apply(job, reads := reads or job.reads)
-    shared: dict[str, Any] = {"reads": reads, **{name: getattr(job, name) for name in InputFormat.__struct_fields__}}
-    shared["modes"] = job.sensors_with_words
-    if not is_kafka(job.inputs[0]):
-        return FileSource(job.inputs, **shared)
-    shared |= _kafka(job) | {"group": job.group or (job.name if job.state else None)}
-    shared |= {"start": job.start, "until_end": job.until_end, "skip_deleted": job.skip_deleted}
-    return connectors.KafkaSource(job.inputs, **shared)
-
-
 class Endpoints:
     """A job's sources and sinks. Opening them checks them, before any time goes into training."""
 
     def __init__(self, job: Job) -> None:
         def sink(address: str) -> Sink[Any]:
-            return connectors.KafkaEventSink(address, **_kafka(job)) if is_kafka(address) else JsonLinesSink(address)
+            return (
+                connectors.KafkaEventSink(address, **kafka_settings(job))
+                if is_kafka(address)
+                else JsonLinesSink(address)
+            )
 
         self.source, self.topology = open_source(job), None
         self.pages = Pages(job, self.source)
@@ -100,12 +87,14 @@ class Endpoints:
         if job.topology:
             ends = not self.source.is_unbounded
             self.topology = connectors.TopologySource(
-                job.topology, until_end=ends, skip_deleted=job.skip_deleted, **_kafka(job)
+                job.topology, until_end=ends, skip_deleted=job.skip_deleted, **kafka_settings(job)
             )
         self.controls = None
         if job.control:
             ends = self.source.is_at_hand or (not self.source.is_unbounded and job.processes > 1)
-            self.controls = connectors.ControlSource(job.control, until_end=ends, timezone=job.timezone, **_kafka(job))
+            self.controls = connectors.ControlSource(
+                job.control, until_end=ends, timezone=job.timezone, **kafka_settings(job)
+            )
         if self.controls and self.controls.is_unbounded and not self.source.is_unbounded:
             self.controls.end_with(self.source)
         if job.notify:

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
@@ -36,7 +37,7 @@ from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.state import StateFolder, read_manifest, recovery_of, watches_new_sensors
+from bytewax_graphcpd.job.state import StateFolder, read_manifest, watches_new_sensors
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.supervising import growth_for
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
@@ -198,7 +199,8 @@ def _run(
     gc.freeze()
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
-        recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": recovery_of(job)}
+        stored = RecoveryConfig(Path(job.state) / "snapshots") if job.state else None
+        recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": stored}
         with ends.notifications.sending(summary.receivers, ends.pages.url):
             cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     ends.pages.write_report(summary)

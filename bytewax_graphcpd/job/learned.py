@@ -15,8 +15,8 @@ from bytewax_graphcpd.job.state import read_manifest, saved_model, watches_new_s
 from bytewax_graphcpd.job.stored_snapshots import last_snapshots
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.scoring import BlockScorer
+from bytewax_graphcpd.model.sharded.stretches import knowledge_in
 from bytewax_graphcpd.model.storage import model_from_bytes, model_to_bytes
-from bytewax_graphcpd.operators.stages import knowledge_in
 
 log = logging.getLogger(__name__)
 

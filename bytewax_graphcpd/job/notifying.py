@@ -1,13 +1,11 @@
-"""A job's notifications: its sink, its test notification, and their metrics."""
+"""A job's notifications: its sink and their metrics."""
 
 from __future__ import annotations
 
-import secrets
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Stream
@@ -15,23 +13,13 @@ from bytewax.dataflow import Stream
 from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.notify.account import OUTCOMES, Account
-from bytewax_graphcpd.connectors.notify.alerts import as_alerts
-from bytewax_graphcpd.connectors.notify.answer import Answer
-from bytewax_graphcpd.connectors.notify.delivery import delivery_to
-from bytewax_graphcpd.connectors.notify.grouping import ShortestFiring
-from bytewax_graphcpd.connectors.notify.message import Origin, parse_view_url
-from bytewax_graphcpd.connectors.notify.notice import Notice
 from bytewax_graphcpd.connectors.notify.notifier import Notifier
-from bytewax_graphcpd.connectors.notify.posting import Poster
-from bytewax_graphcpd.connectors.notify.receiver import check_names, parse_receivers
 from bytewax_graphcpd.connectors.notify.sink import NotifySink, Submitter, open_at
 from bytewax_graphcpd.connectors.source import ReadingSource
-from bytewax_graphcpd.core.clock import format_time, parse_span
-from bytewax_graphcpd.core.errors import DeliveryError, InputError
-from bytewax_graphcpd.incidents.events import SCHEMA, Event
+from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.model.model import Model
-from bytewax_graphcpd.operators.stalling import WHOLE_INPUT, stall_seconds, stalls
+from bytewax_graphcpd.operators.stalling import stall_seconds, stalls
 
 if TYPE_CHECKING:
     from prometheus_client.core import Metric
@@ -40,7 +28,6 @@ _QUEUE_FILE = "notifications.sqlite3"
 _LIVE_MAX_AGE = "1h"
 # Supervisors kill a job that takes long to stop: Docker does so after 10 seconds.
 _WAIT_WHEN_STOPPED = 6
-_TEST_ALERT_SECONDS = 60
 
 
 class Notifications(NotifySink):
@@ -120,61 +107,6 @@ class Notifications(NotifySink):
         if self._notifier is None:  # Under Bytewax's own runner.
             return super().build_part(step_id, for_part, resume_state)
         return Submitter(self._notifier, open_at(resume_state), close=lambda: None)
-
-
-def check_receiver_names(job: Job, names: Iterable[str]) -> None:
-    """Raise `InputError` for a name that no `notify` URL of the job has as its `#name=`."""
-    check_names(names, parse_receivers(job.notify))
-
-
-def check_receivers(job: Job, send_test: bool) -> Iterator[str]:
-    """Yield a line for each receiver, after one try at sending it a test if that is asked for. Fail if any failed."""
-    receivers, failed = parse_receivers(job.notify), []
-    if send_test and not receivers:
-        raise InputError("there is nobody to send a test to: give --notify URL")
-    notice, origin = Notice.first(_test_event(job.name)), Origin(job.name, parse_view_url(job.view_url))
-    for receiver in receivers:
-        if not send_test:
-            yield f"Notify: {receiver.name}, to which --send-test sends a test"
-            continue
-        if receiver.is_alertmanager:
-            poster = Poster(receiver)
-            try:
-                lease = max(_TEST_ALERT_SECONDS, ShortestFiring(receiver, poster).seconds())
-                answer = poster.post(as_alerts(notice, origin, receiver.labels, time.time(), lease))
-            except DeliveryError as error:
-                answer = Answer("failed", str(error))
-        else:
-            answer = delivery_to(receiver, origin)(notice)
-        is_delivered = answer.outcome == "delivered"
-        yield f"Notify: {receiver.name} {'took' if is_delivered else 'did not take'} the test: {answer.detail}"
-        if not is_delivered:
-            failed.append(receiver.name)
-    if failed:
-        raise DeliveryError(f"the test notification did not reach {', '.join(failed)}")
-
-
-def _test_event(job: str) -> Event:
-    now = format_time(round(time.time()), dates=True)
-    event = {
-        "schema": SCHEMA,
-        "id": secrets.token_hex(8),
-        "type": "test",
-        "incident": secrets.token_hex(8),
-        "state": "open",
-        "detector": "check",
-        "time": now,
-        "onset": now,
-        "vertices": [WHOLE_INPUT],
-        "peak": WHOLE_INPUT,
-        "score": 1.0,
-        "direction": None,
-        "summary": f"This is a test of the notifications of {job}, and nothing is wrong",
-        "kind": "test",
-        "evidence": [],
-        "severity": "warning",
-    }
-    return cast(Event, event)
 
 
 def notification_metrics(accounts: list[Account]) -> Iterator[Metric]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from bytewax.recovery import RecoveryConfig, init_db_dir
 
 from bytewax_graphcpd.core.arrays import Ints, digest
 from bytewax_graphcpd.core.errors import InputError, check_format
@@ -181,6 +180,8 @@ class StateFolder:
 
     def _create_snapshots(self, job: Job) -> None:
         """Create Bytewax's recovery partitions. Across hosts, each keeps one."""
+        from bytewax.recovery import init_db_dir  # The rest of this module works without Bytewax.
+
         folder = self._folder / "snapshots"
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
@@ -196,8 +197,3 @@ def _abilities(job: Job, watches: bool) -> dict[str, Any]:
 
 def _shown(value: Any) -> str:
     return "unset" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def recovery_of(job: Job) -> RecoveryConfig | None:
-    """Return Bytewax's view of the job's state folder."""
-    return RecoveryConfig(Path(job.state) / "snapshots") if job.state else None

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bytewax_graphcpd.core.errors import InputError, check_format
-from bytewax_graphcpd.operators import snapshots
+from bytewax_graphcpd.model.sharded.freezing import FORMAT, thaw
 
 # The epoch from which Bytewax would resume: the least that the last execution's workers have all reached.
 _RESUME_EPOCH = """
@@ -71,5 +71,5 @@ def _opened(folder: Path, part: int) -> Iterator[sqlite3.Connection]:
 
 def _thawed(data: bytes) -> Any:
     snapshot = _PlainData(io.BytesIO(data)).load()
-    check_format("the recovery state", snapshot["format"], snapshots.FORMAT)
-    return snapshots.thaw(snapshot["state"])
+    check_format("the recovery state", snapshot["format"], FORMAT)
+    return thaw(snapshot["state"])

@@ -6,8 +6,8 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from bytewax.outputs import DynamicSink, StatelessSinkPartition
 
+from bytewax_graphcpd.connectors.bases import DynamicSink, StatelessSinkPartition
 from bytewax_graphcpd.connectors.notify.account import Account
 from bytewax_graphcpd.records.readings import Batch, Rejected
 

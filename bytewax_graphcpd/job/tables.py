@@ -10,8 +10,8 @@ from bytewax_graphcpd.core.arrays import run_starts
 from bytewax_graphcpd.core.clock import format_time
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.history import clock_of, discover_vertices, nothing_usable, read_history
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.learning.discovery import Segment, learn, learning_method, segment

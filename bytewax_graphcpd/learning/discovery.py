@@ -60,7 +60,7 @@ def learn(
     :arg method: "smoothness", the default, links sensors that read alike. "regression" links those that predict each
         other. "fgl-3sr" and "igl-3sr" are spectral methods for up to 150 and 300 sensors.
     :arg vertices: The ids of an array's columns, which are "0", "1" and so on by default, or a frame's columns to take.
-    :arg settings: Those below. A number that is left out is picked from the data.
+    :arg settings: Those below. A number that is left out is picked from the data. Also a table's, as for `run`.
     :arg degree: For "smoothness", the mean number of neighbours.
     :arg penalty: For the spectral methods, "l21" or "l20": how graph frequencies that the signals use are penalised.
     :arg alpha: For the spectral methods, the weight of the signals' smoothness.
@@ -139,7 +139,7 @@ def segment(
     :arg times: Each row's time, which rows may share, or the name of the column that holds them. The default is a
         frame's own. Without any, rows are times 0, 1, 2 and so on.
     :arg vertices: The ids of an array's columns, which are "0", "1" and so on by default, or a frame's columns to take.
-    :arg settings: Those below.
+    :arg settings: Those below, and a table's, as for `run`.
     :arg penalty: "tvi-fl", the default, makes the couplings of a sensor jump together. "tesla" lets each jump alone.
     :arg fused: λ₁, the penalty on jumps. The default is picked by AIC.
     :arg sparse: λ₂, the penalty on edges. The default is picked by AIC.

@@ -15,9 +15,10 @@ from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
 from bytewax_graphcpd.migrations.incidents import migrated_flags, migrated_incidents
+from bytewax_graphcpd.model.sharded.exchanges import addressed
+from bytewax_graphcpd.model.sharded.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, pick
-from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.operators.stages import run_stages
 from bytewax_graphcpd.steps.chain import Block
 from bytewax_graphcpd.steps.threshold import Onset

@@ -17,8 +17,9 @@ from bytewax_graphcpd.alignment.timing import Timing
 from bytewax_graphcpd.core.arrays import Array, digest, groups
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.shards import Sharding
+from bytewax_graphcpd.model.sharded.exchanges import addressed
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic
 from bytewax_graphcpd.operators.upstream import Upstream
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.modes import NO_WORDS, Words

@@ -8,9 +8,10 @@ from bytewax.dataflow import Stream, operator
 
 from bytewax_graphcpd.detectors.contract import GraphScoring, Point
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.sharded.exchanges import addressed
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.records.whole_records import Entry, add_graph
 
 _GRAPHS_AT_ONCE = 128

@@ -13,10 +13,11 @@ from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.detectors.contract import MessageScoring
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.sharded.exchanges import addressed
 from bytewax_graphcpd.operators.alignment import AlignOut
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters, pick
 from bytewax_graphcpd.operators.sequence import Ordering, SequenceLogic, to_sequencer
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.records.whole_records import Entry, add_message
 from bytewax_graphcpd.steps.chain import Block
 

@@ -11,8 +11,9 @@ from bytewax_graphcpd.alignment.sequencer import Sequencer
 from bytewax_graphcpd.alignment.timing import DEFAULT_IDLE_TIMEOUT
 from bytewax_graphcpd.core.clock import Span, parse_span
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.model.sharded.exchanges import addressed
 from bytewax_graphcpd.operators.outputs import Tagged, dead_letters
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch
 from bytewax_graphcpd.records.whole_records import AddRecord, Entry

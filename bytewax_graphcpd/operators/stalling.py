@@ -11,12 +11,12 @@ from bytewax.operators import KeyedStream
 from bytewax_graphcpd.core.arrays import digest
 from bytewax_graphcpd.core.clock import Span, format_time, parse_span
 from bytewax_graphcpd.core.errors import InputError
-from bytewax_graphcpd.incidents.events import SCHEMA, Event
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.incidents.events import SCHEMA, WHOLE_INPUT, Event
+from bytewax_graphcpd.model.sharded.exchanges import addressed
+from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.records.readings import Batch
 
 # Every event names a sensor, and a stall is of none in particular.
-WHOLE_INPUT = "(input)"
 # A timer that is this late shows that the job itself was held up. Its sources then get as long again to be heard.
 _HELD_UP_SECONDS = 1.0
 

@@ -13,12 +13,13 @@ from bytewax.operators import KeyedStream
 
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.model.model import Model
+from bytewax_graphcpd.model.sharded.exchanges import addressed
+from bytewax_graphcpd.model.sharded.rendezvous import Rendezvous, by_revision, place
 from bytewax_graphcpd.model.supervision.growth import Growth
 from bytewax_graphcpd.model.supervision.schedule import Order
 from bytewax_graphcpd.model.supervision.supervisor import Supervisor
 from bytewax_graphcpd.operators.outputs import Gauges, Tagged, dead_letters
-from bytewax_graphcpd.operators.rendezvous import Rendezvous, by_revision, place
-from bytewax_graphcpd.operators.snapshots import KeyLogic, addressed, per_key
+from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.records.columns import Columns
 from bytewax_graphcpd.records.controls import add_control, of_change
 from bytewax_graphcpd.records.readings import NO_POSITION, Batch

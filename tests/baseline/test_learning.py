@@ -14,7 +14,7 @@ from bytewax_graphcpd.baseline.calendar import Calendar
 from bytewax_graphcpd.baseline.profile import Profile
 from bytewax_graphcpd.baseline.systems import solve_each
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.operators.snapshots import freeze
+from bytewax_graphcpd.model.sharded.freezing import freeze
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 
 RING = Graph.from_networkx(nx.cycle_graph(12))

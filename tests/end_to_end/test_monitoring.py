@@ -12,9 +12,9 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from bytewax_graphcpd import fit, save_model
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
 from bytewax_graphcpd.job.metrics import serving
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from tests.conftest import require

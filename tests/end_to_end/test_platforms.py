@@ -46,6 +46,23 @@ def test_pymetis_is_required_only_where_it_has_wheels(system, machine, has_wheel
     assert (not marker or marker.evaluate({"sys_platform": system, "platform_machine": machine})) == has_wheels
 
 
+@pytest.mark.parametrize(
+    ("system", "machine", "python", "left_out"),
+    [
+        ("linux", "x86_64", "3.12", set()),
+        ("linux", "aarch64", "3.13", {"bytewax"}),
+        ("win32", "AMD64", "3.11", set()),
+        ("darwin", "arm64", "3.14", {"bytewax"}),
+        ("darwin", "x86_64", "3.12", {"numba"}),
+        ("linux", "armv7l", "3.11", {"numba", "confluent-kafka"}),
+    ],
+)
+def test_a_plain_install_brings_what_has_wheels(system, machine, python, left_out):
+    place = {"sys_platform": system, "platform_machine": machine, "python_version": python}
+    absent = {name for name, each in REQUIRED.items() if each.marker and not each.marker.evaluate(place)}
+    assert absent - {"pymetis"} == left_out
+
+
 @pytest.mark.parametrize(("name", "broken"), [("msgspec", "0.20.0"), ("typer", "0.15.0")])
 def test_a_version_that_is_known_to_fail_is_not_allowed(name, broken):
     assert broken not in REQUIRED[name].specifier

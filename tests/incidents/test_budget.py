@@ -11,7 +11,7 @@ from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.incidents.flags import Flags
 from bytewax_graphcpd.incidents.rules import IncidentRules
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
-from bytewax_graphcpd.operators.snapshots import freeze, thaw
+from bytewax_graphcpd.model.sharded.freezing import freeze, thaw
 from bytewax_graphcpd.steps.chain import Block
 
 GRAPH = Graph.from_networkx(nx.path_graph(2))

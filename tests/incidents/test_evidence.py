@@ -16,7 +16,7 @@ from benchmarks import evidence
 from bytewax_graphcpd.cli.simulation.radio import RadioNetwork
 from bytewax_graphcpd.incidents import recent
 from bytewax_graphcpd.incidents.wording import in_words, times_in_words
-from bytewax_graphcpd.operators.snapshots import freeze, thaw
+from bytewax_graphcpd.model.sharded.freezing import freeze, thaw
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Tap
 from bytewax_graphcpd.steps.ewma import Ewma
 

@@ -250,7 +250,7 @@ def test_a_series_is_one_sensor_and_a_series_of_settings_goes_by_name():
 def test_without_a_graph_text_and_counters_are_no_sensors_and_doubt_is_refused():
     rows = RowReader(None).read(FLAT.reset_index().assign(site="north", running=VALUES[:, 0] > 0))
     assert rows.graph.vertices == (*NAMES, "running") and "'index', 'site'" in rows.warnings[0][1]
-    with pytest.raises(gcpd.InputError, match="'side' may tell sensors apart.*vertex_field='side'.*ignore='side'"):
+    with pytest.raises(gcpd.InputError, match=r"'side' may tell sensors apart.*vertex_field='side'.*ignore='side'"):
         gcpd.fit(FRAME[["a"]].assign(a=FRAME.a + [0, 50] * 60, side=["on", "off"] * 60))
 
 

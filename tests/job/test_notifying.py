@@ -15,9 +15,10 @@ from bytewax_graphcpd.cli.commands import app
 from bytewax_graphcpd.connectors.notify import roster
 from bytewax_graphcpd.connectors.notify.store import Store
 from bytewax_graphcpd.job import job_flow
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.execution import run_job
-from bytewax_graphcpd.job.notifying import Notifications, check_receiver_names, check_receivers
+from bytewax_graphcpd.job.notifying import Notifications
+from bytewax_graphcpd.job.receivers import check_receiver_names, check_receivers
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.viewing import Pages

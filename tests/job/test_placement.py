@@ -13,8 +13,8 @@ from bytewax.testing import cluster_main
 
 import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import configure, run, save_model
-from bytewax_graphcpd.job.dataflow import open_source
 from bytewax_graphcpd.job.placement import place
+from bytewax_graphcpd.job.sources import open_source
 from bytewax_graphcpd.job.spec import load_job
 from bytewax_graphcpd.operators import alignment_keys
 from tests.support import scenes

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import InputError, Sharding, configure, run
 from bytewax_graphcpd.graph.shards import balanced
-from bytewax_graphcpd.operators.exchanges import JoinExchange
+from bytewax_graphcpd.model.sharded.exchanges import JoinExchange
 from bytewax_graphcpd.steps.arma import ArmaFilter
 from tests.support import dense, scenes
 from tests.support.running import as_array, collect, detect, recovery, validate

@@ -8,8 +8,8 @@ from bytewax.testing import TestingSource, run_main
 
 import bytewax_graphcpd.operators as gop
 from bytewax_graphcpd import InputError
+from bytewax_graphcpd.model.sharded.freezing import freeze, thaw
 from bytewax_graphcpd.operators import stalling
-from bytewax_graphcpd.operators.snapshots import freeze, thaw
 from bytewax_graphcpd.records.readings import Batch
 from tests.support.running import collect, validate
 

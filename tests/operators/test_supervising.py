@@ -12,8 +12,8 @@ from bytewax.testing import TestingSource
 import bytewax_graphcpd as gcpd
 from benchmarks import growth
 from bytewax_graphcpd.incidents.tracker import IncidentTracker
+from bytewax_graphcpd.model.sharded.freezing import freeze
 from bytewax_graphcpd.model.supervision import refit
-from bytewax_graphcpd.operators.snapshots import freeze
 from bytewax_graphcpd.operators.supervising import _SupervisorLogic
 from tests.support import scenes
 from tests.support.running import detect, recovery, validate

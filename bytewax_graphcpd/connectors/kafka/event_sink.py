@@ -12,8 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
-
+from bytewax_graphcpd.connectors.bases import FixedPartitionedSink, StatefulSinkPartition
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.connectors.kafka.client import (
@@ -49,7 +48,7 @@ class KafkaEventSink(FixedPartitionedSink[Any, dict[str, Any]]):
     :arg origin: A file of this sink's own, to be kept as long as the dataflow's recovery state. Without one, a crash
         between the sink's very first record and the next snapshot can repeat records.
     :arg options: Settings for the client.
-    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg client: "kafka-python", "confluent-kafka", or "auto" for the latter where it can serve.
     """
 
     def __init__(

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from bytewax.outputs import DynamicSink, StatelessSinkPartition
-
+from bytewax_graphcpd.connectors.bases import DynamicSink, StatelessSinkPartition
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.formats.json_records import encode
 from bytewax_graphcpd.connectors.kafka.client import DEFAULT_CLIENT, ClientError, DeniedError, Outgoing, TooLargeError
@@ -89,7 +88,7 @@ class KafkaSink(DynamicSink[tuple[str | None, Any]]):
 
     :arg url: `kafka://HOST:PORT/TOPIC`. The topic must exist.
     :arg options: Settings for the client's producer.
-    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg client: "kafka-python", "confluent-kafka", or "auto" for the latter where it can serve.
     """
 
     def __init__(self, url: str, *, options: Mapping[str, Any] | None = None, client: str = DEFAULT_CLIENT) -> None:

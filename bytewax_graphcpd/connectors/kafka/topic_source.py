@@ -29,7 +29,7 @@ class KafkaSource(ReadingSource):
     :arg origin: A file of this source's own, to be kept as long as the dataflow's recovery state. It says where the
         dataflow began, so that with `start="latest"` every worker reads a partition that is added later from its start.
     :arg options: Settings for the client's consumer.
-    :arg client: "kafka-python", "confluent-kafka" from the `fast` extra, or "auto" for the latter where it can serve.
+    :arg client: "kafka-python", "confluent-kafka", or "auto" for the latter where it can serve.
     :arg reads: "graphs" for `graph-stream`, "messages" for `reception`, and "binary" to take true and false.
     :arg settings: Those of `FileSource`, such as `value_field`, `schema_registry` or `decoder`.
     """

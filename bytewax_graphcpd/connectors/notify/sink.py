@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
+from bytewax_graphcpd.connectors.bases import FixedPartitionedSink, StatefulSinkPartition
 from bytewax_graphcpd.connectors.failures import fatal
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.connectors.notify.message import Origin, parse_view_url

@@ -16,7 +16,7 @@ from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.detectors.scan import scan
 from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
-from bytewax_graphcpd.operators.snapshots import freeze
+from bytewax_graphcpd.model.sharded.freezing import freeze
 from bytewax_graphcpd.steps import trial
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 from tests.support.running import validate

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Ints, groups
 from bytewax_graphcpd.graph.routes import Routes
 from bytewax_graphcpd.graph.shards import Sharding
-from bytewax_graphcpd.operators.rendezvous import place
-from bytewax_graphcpd.operators.snapshots import addressed
+from bytewax_graphcpd.model.sharded.rendezvous import place
 from bytewax_graphcpd.steps.chain import Block, Join, columns_of
 
 # From this many vertices, a key's arithmetic is bound by the cache. Up to this many, its messages cost more than that.
@@ -21,6 +20,12 @@ Message: TypeAlias = tuple[str | None, Block]
 _Border: TypeAlias = tuple[Sequence[str], Ints | slice, Block]
 """Some of a join's sources, their columns among its inputs, and a block that has them."""
 Posted: TypeAlias = Iterator[tuple[str, tuple[str, Message]]]
+V = TypeVar("V")
+
+
+def addressed(key: str, payload: V) -> tuple[str, tuple[str, V]]:
+    """Return an item for the logic of `key`, which Bytewax would not tell its own key."""
+    return key, (key, payload)
 
 
 class Exchange:
