@@ -89,8 +89,11 @@ class Gate:
         """The partition's progress."""
         return self._memory.reached
 
-    def push(self, arrival: Arrival) -> tuple[Progress, Array, list[Rejected]]:
-        """Take in an arrival. Return the partition's progress, the readings that may go on, and the dead letters."""
+    def push(self, arrival: Arrival, for_good: bool = False) -> tuple[Progress, Array, list[Rejected]]:
+        """Take in an arrival. Return the partition's progress, the readings that may go on, and the dead letters.
+
+        An input that has ended `for_good` will not be resumed, so a leap of its clock can make nothing late.
+        """
         memory, readings = self._memory, arrival.readings
         memory.dates |= arrival.dates
         unknown_ids = memory.unknown_ids | arrival.unknown_ids
@@ -106,7 +109,7 @@ class Gate:
                 self._classify(int(ticks[start]), readings[start:stop], late[start:stop], held[start:stop])
                 start = stop
         if arrival.status == "ended":
-            self._finish()
+            self._finish(for_good)
         stopped = late | held
         if self._released or stopped.any():
             passed = joined([*self._released, readings.compress(~stopped)])
@@ -221,7 +224,7 @@ class Gate:
         reached, quorum = self._memory.reached, self._quorum
         return sorted(tick for tick, count in self._memory.counts.items() if tick > reached and count >= quorum)
 
-    def _is_credible(self, tick: int, alone: bool) -> bool:
+    def _is_credible(self, tick: int, alone: bool, may_leap: bool = False) -> bool:
         """Say whether the partition may move on to a tick.
 
         One vertex cannot carry its partition across a gap, unless it is `alone` there. No real gap ends years from now.
@@ -229,7 +232,7 @@ class Gate:
         memory = self._memory
         if tick <= memory.reached + self._timing.horizon:
             return True
-        if self._timing.leaps_years_ahead(memory.reached, tick):
+        if self._timing.leaps_years_ahead(memory.reached, tick) and not may_leap:
             return False
         held = joined(memory.held)
         vertices = held["vertex"][held["tick"] <= tick + self._timing.horizon]
@@ -253,12 +256,12 @@ class Gate:
             memory.held, memory.new_ticks = [], []
             memory.counts = {t: n for t, n in memory.counts.items() if t <= memory.reached + self._timing.horizon}
 
-    def _finish(self) -> None:
+    def _finish(self, for_good: bool) -> None:
         """Decide on the held readings from their own evidence, since nothing will follow."""
         memory = self._memory
         if memory.reached == NEVER and memory.held:
             self._move_to(self._confirmed_ticks()[0])
-        while memory.held and (confirmed := self._confirmed_ticks()) and self._is_credible(confirmed[0], alone=True):
+        while memory.held and (confirmed := self._confirmed_ticks()) and self._is_credible(confirmed[0], True, for_good):
             self._move_to(confirmed[0])
         self._drop_held()
 

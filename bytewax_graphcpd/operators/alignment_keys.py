@@ -112,9 +112,9 @@ class _GateLogic(KeyLogic[Arrival, Tagged]):
             self._buffer.push(arrival, self._gate.reached, time.monotonic())
         return self.flush(at_end=False)
 
-    def _admit(self, arrivals: list[Arrival]) -> list[Tagged]:
+    def _admit(self, arrivals: list[Arrival], for_good: bool = False) -> list[Tagged]:
         out: list[Tagged] = []
-        for progress, readings, rejected in map(self._gate.push, arrivals):
+        for progress, readings, rejected in (self._gate.push(each, for_good) for each in arrivals):
             out += [*self._share(progress, readings), dead_letters(rejected)]
         return out
 
@@ -135,9 +135,9 @@ class _GateLogic(KeyLogic[Arrival, Tagged]):
 
     def flush(self, at_end: bool) -> list[Tagged]:
         arrivals = self._buffer.release(self._gate.reached, time.monotonic(), at_end) if self._buffer else []
-        if at_end and self._plan.close_at_end:
+        if for_good := at_end and self._plan.close_at_end:
             arrivals.append(Arrival(self._key, joined([]), False, "ended", ()))
-        return self._admit(arrivals)
+        return self._admit(arrivals, for_good)
 
     def next_timeout(self) -> float | None:
         return self._buffer.next_timeout if self._buffer else None
