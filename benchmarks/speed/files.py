@@ -1,5 +1,7 @@
 """From files to alarms."""
 
+import os
+
 import numpy as np
 import pyarrow
 import pyarrow.parquet
@@ -7,11 +9,13 @@ from bytewax.testing import TestingSource, run_main
 
 from benchmarks.speed import yardsticks
 from benchmarks.speed.measuring import (
+    fitted_plant,
     fitted_scan,
     geometric,
     items_of,
     job_seconds,
     noise,
+    plant,
     print_rates,
     rates,
     related,
@@ -21,6 +25,7 @@ from benchmarks.speed.measuring import (
 )
 from benchmarks.speed.per_edge import per_edge_flow
 from bytewax_graphcpd import configure, run, save_model
+from bytewax_graphcpd.core.threads import sharing_cores
 
 
 def per_edge(graph, values, batch_size=1000):
@@ -38,32 +43,42 @@ def per_edge(graph, values, batch_size=1000):
 def formats(folder):
     graph = geometric(10_000)
     values, names = noise(graph, 400), graph.vertices
-    for name in ("dagfss", "scan"):
-        save_model(configure(graph, name, sigma=1, mean=0, tick=1), folder / name)
+    save_model(configure(graph, sigma=1, mean=0, tick=1), folder / "stated")
     fitted_scan(folder / "fitted", graph)
+    values = related(graph, values)
     lines, short = write_readings(folder / "in.jsonl", names, values), write_readings(folder / "s", names, values[:40])
-    mixed = write_readings(folder / "related.jsonl", names, related(graph, values))
     ticks = np.arange(len(values))
     np.savetxt(folder / "in.csv", np.c_[ticks, values], "%.6g", ",", header=",".join(["time", *names]), comments="")
     long = {"time": ticks.repeat(len(graph)), "vertex": names * len(values), "value": values.ravel()}
     pyarrow.parquet.write_table(pyarrow.table(long), folder / "in.parquet")
+    plain = write_readings(folder / "plain.jsonl", names, noise(graph, len(values)))
 
-    def ours(path, model="dagfss"):
+    def ours(path, model="fitted"):
         return lambda: (values.size, job_seconds(folder, input=path, model=folder / model))
 
     found = rates(
         {
             "decoding alone": lambda: (values.size, seconds(lambda: yardsticks.decode_to_columns(lines))),
-            "dagfss": ours(lines),
-            "dagfss, no Numba": without_numba()(ours(lines)),
-            "scan, with a stated noise": ours(lines, "scan"),
-            "scan, with fitted peers": ours(mixed, "fitted"),
-            "scan, with fitted peers, no Numba": without_numba()(ours(mixed, "fitted")),
-            "dagfss, wide CSV": ours(folder / "in.csv"),
-            "dagfss, long Parquet": ours(folder / "in.parquet"),
+            "scan": ours(lines),
+            "scan, in one thread": sharing_cores(os.cpu_count())(ours(lines)),
+            "scan, no Numba": without_numba()(ours(lines)),
+            "scan, with a stated noise": ours(plain, "stated"),
+            "scan, wide CSV": ours(folder / "in.csv"),
+            "scan, long Parquet": ours(folder / "in.parquet"),
             "PageHinkley": lambda: (40 * len(graph), seconds(lambda: run_main(yardsticks.page_hinkley_flow(short)))),
         }
     )
-    found |= rates({"a message per edge": lambda: per_edge(graph, values[:3])}, rounds=1)
     print(f"{graph}, mean degree {graph.weights.nnz / len(graph):.1f}, from JSON Lines unless stated\n")
-    print_rates(found, "decoding alone", "dagfss", "a message per edge")
+    print_rates(found, "decoding alone")
+
+
+def devices(folder, count=2000):
+    """Devices of 5 quantities, with 3 drivers. One rises for the last quarter."""
+    ids, values = plant(count, 400, seed=1)
+    values[300:, :5] += 9
+    job = {"input": write_readings(folder / "in.jsonl", ids, values), "model": fitted_plant(folder / "model", count)}
+    contenders = {
+        "decoding alone": lambda: (values.size, seconds(lambda: yardsticks.decode_to_columns(job["input"]))),
+        "scan": lambda: (values.size, job_seconds(folder, **job)),
+    }
+    print_rates(rates(contenders), "decoding alone")

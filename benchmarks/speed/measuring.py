@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 import psutil
 from bytewax.testing import run_main
+from scipy import signal
 
 from benchmarks.common import print_table
 from bytewax_graphcpd import Graph, fit, save_model
@@ -54,6 +55,27 @@ def fitted_scan(path, graph, tick=1):
     """Save the default detector, fitted with its defaults on `related` noise."""
     model = fit(related(graph, np.random.default_rng(2).normal(size=(600, len(graph)))), graph, tick=tick)
     assert model.baseline.peers and model.baseline.adapts
+    save_model(model, path)
+    return path
+
+
+def plant(devices, ticks, seed):
+    """Ids and readings of devices with 5 quantities each, and last of 3 drivers. Each device has a load of its own."""
+    random, gains = np.random.default_rng(seed), np.random.default_rng(0).uniform(0.5, 1.5, (4, devices, 5))
+    drivers = signal.lfilter([0.3], [1, -0.95], random.normal(size=(ticks, 3)), axis=0)
+    load = random.normal(size=(ticks, devices, 1))
+    values = np.einsum("tk,kdq->tdq", drivers, gains[:3]) + load * gains[3] + random.normal(0, 0.5, (ticks, devices, 5))
+    values += 20 * np.arange(1, 6)
+    ids = [f"d{number}.{name}" for number in range(devices) for name in ("power", "speed", "oil", "flow", "head")]
+    return [*ids, "mast.wind", "mast.air", "mast.sun"], np.c_[values.reshape(ticks, -1), drivers].round(3)
+
+
+def fitted_plant(path, devices):
+    """Save the default detector for a `plant`, with a graph of its devices."""
+    ids, history = plant(devices, 600, seed=2)
+    graph = Graph.from_coordinates([f"d{n}" for n in range(devices)], geometric(devices).points, neighbours=8)
+    model = fit(history, graph, vertices=ids, drivers=["mast.*"], tick=1)
+    assert model.baseline.peers and model.baseline.driver_curves and model.baseline.devices
     save_model(model, path)
     return path
 

@@ -1,5 +1,6 @@
-"""What a second process gains, for the whole command."""
+"""What a second process gains, for the whole command, with one core for each process."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,6 +18,11 @@ from benchmarks.speed.measuring import (
 )
 
 
+def on_cores(*numbers):
+    allowed = sorted(os.sched_getaffinity(0))
+    return "taskset", "--cpu-list", ",".join(str(allowed[number]) for number in numbers)
+
+
 def processes(folder, ticks=3000, rounds=1):
     graph, rows = geometric(10_000), []
     values, names = related(graph, noise(graph, ticks)), np.array(graph.vertices)
@@ -27,12 +33,15 @@ def processes(folder, ticks=3000, rounds=1):
         inputs = [
             f"--input={write_readings(folder / f'{n}.jsonl', names[half], values[:, half])}" for n, half in halves
         ]
-        commands = [[*command, *inputs, "--processes", n, "--output", folder / f"alarms-{n}"] for n in (1, 2)]
+        commands = [
+            [*on_cores(*range(n)), *command, *inputs, "--processes", n, "--output", folder / f"alarms-{n}"]
+            for n in (1, 2)
+        ]
         one, two = np.median([[run_command(*each).seconds for each in commands] for _ in range(rounds)], axis=0)
         assert (folder / "alarms-1").read_text() == (folder / "alarms-2").read_text() != ""
         rows.append([layout, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"])
     # Cores that share caches and memory cannot give twice the work.
-    twins = [[*command, *inputs, "--output", folder / f"twin-{n}"] for n in (1, 2)]
+    twins = [[*on_cores(n), *command, *inputs, "--output", folder / f"twin-{n}"] for n in (0, 1)]
     both = seconds(lambda: list(ThreadPoolExecutor(2).map(lambda each: run_command(*each), twins)))
     rows.append(["The machine's limit: two separate jobs", f"{2 * one:.1f}", f"{both:.1f}", f"{2 * one / both:.2f}"])
     print_table([f"{values.size:,} readings, in two files. Each holds", "One process, s", "Two", "Ratio"], rows)

@@ -15,15 +15,17 @@ from benchmarks.common import print_table
 from benchmarks.speed.measuring import (
     GRAPHCPD,
     checkouts,
+    fitted_scan,
     geometric,
     job_seconds,
     noise,
     peak_mebibytes,
+    related,
     run_command,
     write_readings,
 )
 from benchmarks.speed.topics import send
-from bytewax_graphcpd import Graph, Sharding, configure, load_model, save_model
+from bytewax_graphcpd import Graph, load_model
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.steps.arma import ArmaFilter
@@ -50,35 +52,26 @@ def write_edges(path, graph):
 
 
 def growth(folder):
-    """Whole commands, from the edge list. The smallest is long enough for start-up not to hide the growth."""
-    rows = []
-    for size, ticks in [(10_000, 300), (100_000, 300), (10_000, 3000)]:
+    """Whole commands with a fitted model, and what the largest costs for each sensor."""
+    runs = {}
+    for size, lengths in {10_000: (300, 3000), 100_000: (300,)}.items():
         graph = geometric(size)
-        path = write_readings(folder / "in.jsonl", graph.vertices, noise(graph, ticks))
-        flags = ["--graph", write_edges(folder / "edges.csv", graph), "--input", path, "--output", folder / "alarms"]
-        used = run_command(*GRAPHCPD, "run", *flags, "--detector", "dagfss", "--set", "sigma=1", "--tick", 1)
-        rows.append([f"{size:,}", f"{ticks:,}", used.seconds, f"{used.mebibytes:.0f}"])
-    table = [[*row[:2], f"{row[2]:.1f}", f"{row[2] / rows[0][2]:.1f}", row[3]] for row in rows]
-    print_table(["Vertices", "Ticks", "Seconds", "÷ the first", "Peak MiB"], table)
-
-
-def unit_costs(folder, size=100_000, ticks=200):
-    """On the small world, which has the most edges to cut."""
-    graph = small_world(size)
-    save_model(configure(graph, "dagfss", sigma=1, mean=0, tick=1), folder / "model")
-    ids = pyarrow.array(graph.vertices).dictionary_encode()
-    columns = [np.arange(ticks).repeat(size), pyarrow.concat_arrays([ids] * ticks), noise(graph, ticks).ravel()]
-    pyarrow.parquet.write_table(pyarrow.table(columns, ["time", "vertex", "value"]), folder / "in")
-    job = {"input": folder / "in", "model": folder / "model"}
-    whole, cut_up = np.median([[job_seconds(folder, **job, shards=n) for n in (1, 10)] for _ in range(3)], axis=0)
-    owner, edges = Sharding(graph, 10).owner, graph.weights.tocoo()
-    cut = (owner[edges.row] != owner[edges.col]).sum() / 2
-    flags = [f"--{name}={path}" for name, path in (job | {"state": folder / "state", "output": folder / "out"}).items()]
-    run_command(*GRAPHCPD, "run", *flags, "--set=snapshot_every=1h")
-    stored = sum(path.stat().st_size for path in (folder / "state/snapshots").glob("*.sqlite3"))
-    costs = 1e9 * whole / size / ticks, 1e9 * (cut_up - whole) / cut / ticks, stored / size
-    header = ["A reading, ns", "A cut edge at a tick, ns", "A snapshot, bytes for each sensor"]
-    print_table(header, [[f"{cost:.0f}" for cost in costs]])
+        command = [*GRAPHCPD, "run", "--model", fitted_scan(folder / "model", graph), "--output", folder / "alarms"]
+        for ticks in lengths:
+            path = write_readings(folder / "in.jsonl", graph.vertices, related(graph, noise(graph, ticks)))
+            runs[size, ticks] = run_command(*command, "--input", path)
+    first = runs[10_000, 300].seconds
+    rows = [
+        [f"{size:,}", f"{ticks:,}", f"{used.seconds:.1f}", f"{used.seconds / first:.1f}", f"{used.mebibytes:.0f}"]
+        for (size, ticks), used in runs.items()
+    ]
+    print_table(["Vertices", "Ticks", "Seconds", "÷ the first", "Peak MiB"], rows)
+    scoring = job_seconds(folder, input=path, model=folder / "model")
+    kept = run_command(*command, "--input", path, "--state", folder / "state", "--set=snapshot_every=1h")
+    stored = sum(each.stat().st_size for each in (folder / "state/snapshots").glob("*.sqlite3"))
+    costs = 1e9 * scoring / size / ticks, stored / size, kept.seconds - runs[size, ticks].seconds, kept.mebibytes
+    header = ["A reading, ns", "A snapshot, bytes for each sensor", "Seconds more with state", "Peak MiB with state"]
+    print_table(header, [[f"{cost:,.0f}" for cost in costs]])
 
 
 def exact_deviations(graph, sample):

@@ -114,20 +114,20 @@ def note_time(times, _, message):
     times.append(message.timestamp()[1])
 
 
-def latency(folder, ticks=100):
+def latency(folder, ticks=60):
     """Each tick makes another sensor jump, and so opens an incident. The broker stamps readings and alarms."""
     graph, random = geometric(10_000), np.random.default_rng(0)
-    save_model(configure(graph, "dagfss", sigma=1, mean=0, tick=1, statistic="independent"), folder / "model")
+    fitted_scan(folder / "model", graph)
     stamped, rows = {"message.timestamp.type": "LogAppendTime"}, []
     with Broker(folder) as broker:
-        for client, shape in [*((client, "readings") for client in CLIENTS), ("kafka-python", "compact")]:
+        for client, shape in [*((client, "readings") for client in CLIENTS), ("confluent-kafka", "compact")]:
             readings, alarms = broker.topic(configs=stamped), broker.topic(configs=stamped)
             flags = ["--input", broker.url(readings), "--output", broker.url(alarms), f"--set=client={client}"]
             producer, confirmed = Producer({"bootstrap.servers": broker.address}), []
             with background(*GRAPHCPD, "run", "--model", folder / "model", "--state", folder / readings, *flags):
                 for tick in range(-40, ticks):
-                    begun, row = time.monotonic(), random.normal(size=len(graph)).round(3)
-                    row[abs(tick)] += 30 * (tick >= 0)
+                    begun, row = time.monotonic(), related(graph, random.normal(size=(1, len(graph))))[0]
+                    row[abs(tick)] += 14 * (tick >= 0)
                     compact = [encode_compact(tick, graph.vertices, row)]
                     *most, last = compact if shape == "compact" else json_readings(graph.vertices, tick, row)
                     for record in most:
@@ -144,7 +144,7 @@ def latency(folder, ticks=100):
 
 def idle(folder):
     graph, rows = geometric(1000), []
-    save_model(configure(graph, "dagfss", sigma=1, mean=0, tick=1), folder / "model")
+    fitted_scan(folder / "model", graph)
     with Broker(folder) as broker:
         topic = broker.topic(4)
         send(

@@ -261,7 +261,9 @@ class Gate:
         memory = self._memory
         if memory.reached == NEVER and memory.held:
             self._move_to(self._confirmed_ticks()[0])
-        while memory.held and (confirmed := self._confirmed_ticks()) and self._is_credible(confirmed[0], True, for_good):
+        while (
+            memory.held and (confirmed := self._confirmed_ticks()) and self._is_credible(confirmed[0], True, for_good)
+        ):
             self._move_to(confirmed[0])
         self._drop_held()
 

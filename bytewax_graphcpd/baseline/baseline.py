@@ -20,7 +20,7 @@ from bytewax_graphcpd.baseline.level import Level
 from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
 from bytewax_graphcpd.baseline.peers import PeerCurves
 from bytewax_graphcpd.baseline.profile import Profile
-from bytewax_graphcpd.baseline.residuals import Expect, Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.residuals import Expect, Innovation, Residual
 from bytewax_graphcpd.baseline.screen.error_codes import ErrorCodes
 from bytewax_graphcpd.baseline.screen.health import Health
 from bytewax_graphcpd.baseline.screen.plausibility import NEXT_TO_NOTHING, Idling, Plausibility
@@ -28,6 +28,7 @@ from bytewax_graphcpd.baseline.screen.rounding import Rounding
 from bytewax_graphcpd.baseline.screen.stillness import Stillness
 from bytewax_graphcpd.baseline.season import Season
 from bytewax_graphcpd.baseline.standardise import Differences, Standardise, is_constant
+from bytewax_graphcpd.baseline.tails import Tails
 from bytewax_graphcpd.core.arrays import Floats, Learned, Mask, Sparse, is_zero
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap

@@ -15,7 +15,20 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
 from bytewax_graphcpd.baseline.odd_inputs import StandIn, odd_rows
 from bytewax_graphcpd.baseline.systems import solve_each
-from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Mask, Singles, Sparse, column_chunks
+from bytewax_graphcpd.core.arrays import (
+    LARGEST,
+    Array,
+    Floats,
+    Ints,
+    Mask,
+    Singles,
+    Sparse,
+    column_chunks,
+    has_any,
+    in_parallel,
+    repeated,
+    zeros_like,
+)
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.graph.matrices import canonical, picking
 from bytewax_graphcpd.incidents.departures import ALIKE
@@ -175,16 +188,17 @@ class Curves(Learner):
             np.ascontiguousarray(block.fields[name]) if knots is None else np.maximum(block.fields[name], knots)
             for name, knots in zip(names, self._knots, strict=True)
         ]
-        said = np.tile(state["intercept"], (len(block.ticks), 1))
-        for weights, term in zip(state["weights"], terms, strict=True):
-            said += weights * term
+        said, share = state["intercept"][None].repeat(len(block.ticks), axis=0), np.empty(block.values.shape)
+        for weights, term in zip(state["weights"][:, None], terms, strict=True):
+            said += np.multiply(weights, term, out=share)
         residual = block.values - said
         in_turn = state["weights"][block.ticks % len(terms)].astype(np.float32)
         if self.learns:
             self._note(state, block, terms, residual)
-            error = np.broadcast_to(state["stand_in_error"].copy(), said.shape)
+            is_replaced = state["stand_in_error"] != 0
+            error = repeated(state["stand_in_error"].copy(), len(said)) if has_any(is_replaced) else zeros_like(said)
             block = block.having(stand_in_error=error)
-            if len(some := np.flatnonzero(error[0])):
+            if len(some := is_replaced.nonzero()[0]):
                 for weights, term, centre in zip(state["stand_in"], terms, state["centre"][:-1], strict=True):
                     said[:, some] += weights[some] * (term[:, some] - centre[some])
                 residual, in_turn = block.values - said, in_turn + state["stand_in"][block.ticks % len(terms)]
@@ -195,20 +209,22 @@ class Curves(Learner):
     @staticmethod
     def _note(state: State, block: Block, terms: list[Floats], residual: Floats) -> None:
         """Keep the rows to learn from."""
-        ticks = np.flatnonzero(block.ticks % (PERIOD // _ROWS) == 0)
+        if not len(ticks := (block.ticks % (PERIOD // _ROWS) == 0).nonzero()[0]):
+            return
         error = block.fields["forecast_error"][ticks] + block.fields["error"][ticks]
         sure = (np.abs(residual[ticks]) < LARGEST) & (error <= state["noise"])
         if "stale" in block.fields:
             sure &= ~block.fields["stale"][ticks]
         rows = block.ticks[ticks] % PERIOD * _ROWS // PERIOD
         state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, residual[ticks], 0)
-        for number, term in enumerate(terms):
-            state["rows"][rows, number] = term[ticks].clip(-LARGEST, LARGEST)
+        with np.errstate(over="ignore"):
+            noted = np.array([term.take(ticks, axis=0) for term in terms], np.float32)
+        state["rows"][rows, :-1] = noted.clip(-LARGEST, LARGEST, out=noted).swapaxes(0, 1)
 
     def learn(self, state: State) -> None:
         sure, noise, count = state["sure"], state["noise"], state["sure"].sum(axis=0)
         chunks = list(column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK))
-        sound = sure & ~np.hstack([odd_rows(*self._inputs(state, some)) for some in chunks])
+        sound = sure & ~np.hstack(in_parallel(lambda some: odd_rows(*self._inputs(state, some)), chunks))
         is_odd, heard = sound.sum(axis=0) < count / 2, count > _ROWS // 2
         errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
         # Later, the level would have taken up the leak for good.
@@ -220,9 +236,12 @@ class Curves(Learner):
             self._start_afresh(state, accepting)
         used = np.where(accepting, sure, sound & learning)
         memory = _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
-        for some in chunks:
+
+        def regress(some: slice) -> None:
             known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
             self._regress(known, state["rows"][..., some], used[:, some], memory[some])
+
+        in_parallel(regress, chunks)
 
     def _inputs(self, state: State, some: slice | Ints) -> tuple[Floats, Floats]:
         """Return the covariance of some vertices' terms, and the period's centred rows of them.

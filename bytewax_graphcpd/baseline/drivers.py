@@ -14,7 +14,7 @@ from bytewax_graphcpd.baseline.imputation import lasting
 from bytewax_graphcpd.baseline.kinds.angles import Circles, within_turn
 from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, FOLDS
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, count_since, in_parallel
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, count_since, in_parallel, in_quadrature
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.patterns import Patterns, matching, parse_patterns
 from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
@@ -108,7 +108,7 @@ class DriverCurves(Curves):
     def apply(self, state: State, block: Block) -> Block:
         block = super().apply(state, block).without("departure", "reading", "weight_in_turn", "stand_in_error")
         error = block.fields["forecast_error"]
-        return block.having(driver_error=error, certainty=1 / np.hypot(1, error / state["noise"]))
+        return block.having(driver_error=error, certainty=1 / in_quadrature(1, error / state["noise"]))
 
 
 def fit_driver_curves(

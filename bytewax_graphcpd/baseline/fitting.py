@@ -44,7 +44,8 @@ from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
 from bytewax_graphcpd.records.modes import is_mode
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, stream, through
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage
+from bytewax_graphcpd.steps.pipeline import collected, pushed, stream, through
 
 log = logging.getLogger(__name__)
 
@@ -288,7 +289,7 @@ def _held_out(outside: Block, baseline: Baseline, folds: list[PeerCurves]) -> Bl
             chain = LocalChain(stages, np.arange(len(baseline)))
             for lead in outside.rows(slice(max(rows.start - WARM_UP, 0), rows.start)).pieces():
                 chain.push(lead)
-            yield from map(chain.push, outside.rows(rows).pieces())
+            yield from pushed(chain, outside.rows(rows).pieces())
 
     only_for_a_run = "departure", "outside", "weight_in_turn", "stand_in_error"
     return collected((_in_single_precision(piece.without(*only_for_a_run)) for piece in pieces()), outside)

@@ -6,7 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import WILD
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, Sparse, count_since, is_zero, zeros_like
+from bytewax_graphcpd.core.arrays import (
+    Array,
+    Floats,
+    Ints,
+    Mask,
+    Sparse,
+    count_since,
+    has_any,
+    is_zero,
+    previous,
+    zeros_like,
+)
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, Join, Product, State, Step
@@ -48,10 +59,9 @@ class Guess(Step):
     def update(self, state: State, block: Block) -> Block:
         tame = block.values
         average = moving_average(tame, FOLLOW_RATE, state["average"])
-        far = (np.abs(tame - np.vstack([state["average"], average[:-1]])) > WILD).any(axis=0)
         wild_for = state["wild_for"] * np.isnan(tame).all(axis=0)
-        if far.any():
-            some = np.flatnonzero(far)
+        if has_any(far := np.abs(tame - previous(average, state["average"])) > WILD):
+            some = np.flatnonzero(far.any(axis=0))
             absurd = np.full((len(tame), 1), np.inf)
             if self.absurd is not None:
                 absurd = np.where(block.fields["idle"][:, some], 0, self.absurd[some])
@@ -59,7 +69,7 @@ class Guess(Step):
             average[:, some], wild_for[some] = _tamed(own, absurd, state["average"][some], state["wild_for"][some])
             tame[:, some] = own
         state.update(average=average[-1], wild_for=wild_for)
-        if not (absent := np.isnan(tame)).any():
+        if not has_any(absent := np.isnan(tame)):
             return block.having(departure=tame, absent=zeros_like(tame))
         return block.having(departure=np.where(absent, average, tame), absent=absent.astype(float))
 
@@ -115,7 +125,7 @@ class Imputation(Part):
                 np.copyto(measured, usual, where=absent > 0)
         distance = moving_average(measured, FOLLOW_RATE, state["distance"])
         carried = state["lacking_for"]
-        state.update(distance=distance[-1], lacking_for=np.zeros_like(carried))
+        state.update(distance=distance[-1], lacking_for=np.zeros(len(carried), int))
         if is_zero(absent):
             return block.having(input_error=block.fields["error"])
         holed = np.flatnonzero(absent.any(axis=0))

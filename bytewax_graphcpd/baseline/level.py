@@ -6,7 +6,8 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.curves import PERIOD
 from bytewax_graphcpd.baseline.deviations import OUTLIER
-from bytewax_graphcpd.core.arrays import Floats, Mask
+from bytewax_graphcpd.core.arrays import Floats, Mask, dense, repeated
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, DISPLACED
 from bytewax_graphcpd.steps.chain import Block, State, unlearned_in
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -47,19 +48,16 @@ class Level(Part):
             state["sums"][:, unlearned], trusted = 0, trusted & ~unlearned
         while start < len(values):
             rows = slice(start, min(len(values), start + self.stretch - int(state["filled"][0])))
-            spans.append(np.broadcast_to(state["levels"][:, None], (2, *values[rows].shape)))
-            inlier = np.abs(values[rows] - state["means"][-1]) <= OUTLIER
-            for sums, chosen in zip(state["sums"].reshape(2, 2, -1), (inlier, ~inlier), strict=True):
-                if (chosen := chosen & trusted[rows]).any():
-                    sums[0] += (values[rows] * chosen).sum(axis=0)
-                    sums[1] += chosen.sum(axis=0, dtype=np.int32)
-            state["filled"] += rows.stop - start
+            spans.append([repeated(level, rows.stop - start) for level in state["levels"]])
+            add = twin(_add_each, values.shape[1]) or _add
+            add(dense(values[rows]), dense(trusted[rows], bool), dense(state["means"][-1]), state["sums"])
+            state["filled"][0] += rows.stop - start
             if state["filled"][0] == self.stretch:
                 if "stand_in_error" in block.fields:
                     self._forget_leaks(state, block.fields["stand_in_error"][rows.stop - 1] > 0)
                 self._finish_stretch(state)
             start = rows.stop
-        old, recent = spans[0] if len(spans) == 1 else np.concatenate(spans, axis=1)
+        old, recent = spans[0] if len(spans) == 1 else map(np.concatenate, zip(*spans, strict=True))
         return block.having(residual_recent=recent, residual_old=old)
 
     def _forget_leaks(self, state: State, has_stand_in: Mask) -> None:
@@ -86,3 +84,22 @@ class Level(Part):
             spans[:, :1] = np.where(adopting, levels, spans[:, :1])
         state["levels"] = np.where(np.abs(spans - levels) > DISPLACED, levels, spans).mean(axis=1)
         state.update(sums=np.zeros_like(state["sums"]), filled=np.zeros(1, int))
+
+
+def _add(values: Floats, trusted: Mask, last: Floats, sums: Floats) -> None:
+    """Add to `sums` the total and the count of the `trusted` values near the `last` mean, and then of the others."""
+    inlier = np.abs(values - last) <= OUTLIER
+    for (total, count), chosen in zip((sums[:2], sums[2:]), (inlier & trusted, ~inlier & trusted), strict=True):
+        if chosen.any():
+            total += (values * chosen).sum(axis=0)
+            count += chosen.sum(axis=0, dtype=np.int32)
+
+
+def _add_each(values: Floats, trusted: Mask, last: Floats, sums: Floats) -> None:
+    assert values.shape == trusted.shape and sums.shape == (4, len(last)) and values.shape[1] == len(last)
+    for row in range(len(values)):
+        for at, value in enumerate(values[row]):
+            if trusted[row, at]:
+                side = 0 if abs(value - last[at]) <= OUTLIER else 2
+                sums[side, at] += value
+                sums[side + 1, at] += 1

@@ -8,11 +8,13 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.deviations import LEAST_NOISE
 from bytewax_graphcpd.baseline.level import SPANS, Level
 from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
-from bytewax_graphcpd.baseline.residuals import Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.residuals import Innovation, Residual
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
+from bytewax_graphcpd.baseline.tails import Tails
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, SAME_LEVEL
-from bytewax_graphcpd.steps.chain import Block, LocalChain, collected, through, untapped
+from bytewax_graphcpd.steps.chain import Block, LocalChain, untapped
+from bytewax_graphcpd.steps.pipeline import collected, through
 
 
 def fit_noise(

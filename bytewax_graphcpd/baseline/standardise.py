@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, zeros_like
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, has_any, repeated, zeros_like
 from bytewax_graphcpd.core.clock import NEVER
 from bytewax_graphcpd.steps.chain import Block, Correction, State, Step
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -42,17 +42,16 @@ class Standardise(Part):
 
     def update(self, state: State, block: Block) -> Block:
         ready, none = np.ones(block.values.shape, dtype=bool), zeros_like(block.values)
-        learning = np.flatnonzero(np.isnan(state["mean"]))
-        if len(learning):
+        if len(learning := np.isnan(state["mean"]).nonzero()[0]):
             ready[:, learning] = self._learn(state, learning, block.values[:, learning])
         values = (block.values - state["mean"]) / state["deviation"]
-        learned = {"mean": state["mean"], "unit": state["deviation"]} if (state["mean"] != self.mean).any() else {}
+        learned = {"mean": state["mean"], "unit": state["deviation"]} if has_any(state["mean"] != self.mean) else {}
         return block.without("as_read", "code").having(
             value=np.where(ready, values, np.nan) if len(learning) else values,
             ready=ready,
             forecast=none,
             error=block.fields.get("error", none),
-            **{name: np.broadcast_to(each.copy(), values.shape) for name, each in learned.items()},
+            **{name: repeated(each.copy(), len(values)) for name, each in learned.items()},
         )
 
     def _learn(self, state: State, learning: Ints, values: Floats) -> Mask:

@@ -1,13 +1,16 @@
 """Array types, and small array routines that NumPy lacks."""
 
 import hashlib
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.threads import threads
 
 Floats: TypeAlias = NDArray[np.float64]
 Singles: TypeAlias = NDArray[np.float32]
@@ -23,7 +26,6 @@ NEGLIGIBLE = 1e-9
 """A standardised value up to this is only rounding."""
 LARGEST = 1e15
 """A standardised glitch is cut to this, so that its square fits in single precision."""
-_MOST_THREADS = 4
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Ints]]:
@@ -62,7 +64,38 @@ def cells_of(mask: Mask) -> tuple[Ints, Ints]:
 
 def zeros_like(array: Array) -> Floats:
     """Return read-only zeros that take no memory, and that `is_zero` knows at once."""
-    return np.broadcast_to(0.0, array.shape)
+    return constant(0.0, array.shape)
+
+
+@lru_cache(maxsize=256, typed=True)
+def constant(value: float, shape: tuple[int, ...]) -> Array:
+    """Return a read-only array of one value, which takes no memory."""
+    return np.broadcast_to(value, shape)
+
+
+def repeated(row: Array, ticks: int) -> Array:
+    """Return one row for each of some ticks, as a view."""
+    return row[None] if ticks == 1 else np.broadcast_to(row, (ticks, len(row)))
+
+
+def previous(array: Array, before: Array) -> Array:
+    """Return for each row the one before it."""
+    return np.concatenate([before[None], array[:-1]])
+
+
+def dense(array: Array, kind: DTypeLike = np.float64) -> Array:
+    """Return an array laid out as a compiled loop takes it. Each other layout would be compiled anew."""
+    return array if array.flags.carray and array.dtype == kind else np.array(array, kind, order="C")
+
+
+def in_quadrature(first: Array | float, second: Array) -> Array:
+    """Do `np.hypot`, ten times as fast, for values whose squares do not overflow."""
+    return np.sqrt(first * first + second * second)
+
+
+def has_any(mask: Mask) -> bool:
+    """Do `mask.any()`, which takes five times as long for a single row."""
+    return bool(np.count_nonzero(mask))
 
 
 def placed(columns: Array, where: Ints, like: Array) -> Array:
@@ -74,7 +107,7 @@ def placed(columns: Array, where: Ints, like: Array) -> Array:
 
 def is_zero(array: Array) -> bool:
     """Say whether all of a matrix is zero."""
-    return not (array if any(array.strides) else array[:1, :1]).any()
+    return not (has_any(array != 0) if any(array.strides) else array.size and array.item(0))
 
 
 def is_wide(array: Array) -> bool:
@@ -84,6 +117,10 @@ def is_wide(array: Array) -> bool:
 
 def count_since(counted: Mask | Ints, reset: Mask, carried: Ints) -> Ints:
     """Count down each column the rows `counted` since the last `reset`, going on from `carried`."""
+    if counted.shape == reset.shape and (loop := twin(_count_since, counted.shape[1])):
+        counts = np.array(counted, np.int64, order="C")
+        loop(counts, dense(reset, bool), np.full(counts.shape[1], carried, np.int64))
+        return counts
     if is_wide(counted):
         counts = np.empty(counted.shape, dtype=np.int64)
         for row in range(len(counts)):
@@ -91,6 +128,12 @@ def count_since(counted: Mask | Ints, reset: Mask, carried: Ints) -> Ints:
         return counts
     total = carried + counted.cumsum(axis=0)
     return total - np.maximum.accumulate(np.where(reset, total, 0), axis=0)
+
+
+def _count_since(counts: Ints, reset: Mask, carried: Ints) -> None:
+    for row in range(len(counts)):
+        for at in range(len(carried)):
+            counts[row, at] = carried[at] = 0 if reset[row, at] else carried[at] + counts[row, at]
 
 
 def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]:
@@ -101,19 +144,10 @@ def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]
 
 def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
     """Do `work` on each chunk, in a few threads. NumPy lets go of Python's lock, and the results keep their order."""
-    if len(chunks := list(chunks)) < 2:
+    if len(chunks := list(chunks)) < 2 or threads() < 2:
         return list(map(work, chunks))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(work, chunks))
-
-
-def one_ahead(items: Iterator[T]) -> Iterator[T]:
-    """Yield `items`, while another thread works out the next. None of them may be None."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
-            yield item
 
 
 def by_columns(shape: tuple[int, ...], measure: Callable[[slice], Learned]) -> Learned:

@@ -1,16 +1,39 @@
 """Compiles plain loops with Numba, where it is installed. Each has a twin that gives the same result without it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 WORTH_COMPILING = 4000
 """With fewer vertices than this on a key, a job would not win back the time that loading Numba takes."""
+# A narrower one has spent about that time once it has asked for a twin this often.
+_CALLS_WORTH_COMPILING = 10_000
 _loops: set[Callable[..., Any]] = set()
+_calls, _may_compile = 0, ContextVar("may_compile", default=True)
+
+
+def twin(loop: Callable[..., Any], width: int) -> Callable[..., Any] | None:
+    """Return `compiled(loop)` if that is worth it for `width` vertices, and otherwise None."""
+    global _calls
+    _calls += 1
+    is_worth_it = _loops or width >= WORTH_COMPILING or _calls > _CALLS_WORTH_COMPILING
+    return compiled(loop) if is_worth_it and _may_compile.get() else None
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Make `twin` return None, in this thread."""
+    token = _may_compile.set(False)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
 
 
 def compiled(loop: Callable[..., Any]) -> Callable[..., Any] | None:
-    """Return `loop` in machine code, or None without Numba. It checks no bounds, so its caller must."""
+    """Return `loop` in machine code, or None without Numba. It checks no bounds, so it must assert its shapes."""
     return _compiled(loop) if _numba() else None
 
 

@@ -14,7 +14,8 @@ from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.matrices import canonical
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, stream, through
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
+from bytewax_graphcpd.steps.pipeline import stream, through
 from bytewax_graphcpd.steps.threshold import Onset, Threshold
 
 _RELEASE = 0.6

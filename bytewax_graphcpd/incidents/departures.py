@@ -3,6 +3,7 @@
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats
+from bytewax_graphcpd.core.quantiles import quantile_of
 
 LEAD = 3
 """A change may have begun this many ticks before its onset, so those say nothing of what is usual."""
@@ -36,14 +37,6 @@ def mean_of(values: Floats) -> Floats:
     """Return the mean of each column's values that are present, or 0 if none is."""
     holes = np.isnan(values)
     return np.where(holes, 0, values).sum(axis=0) / np.maximum(len(values) - holes.sum(axis=0), 1)
-
-
-def quantile_of(values: Array, share: float) -> Array:
-    """Return the quantile of each column's values that are present, many times faster than NumPy's own."""
-    place = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0) * share
-    ordered = np.sort(values, axis=0)
-    low, high = (np.take_along_axis(ordered, end(place).astype(int), 0)[0] for end in (np.floor, np.ceil))
-    return low + (high - low) * (place[0] % 1)
 
 
 def median_of(values: Array) -> Array:

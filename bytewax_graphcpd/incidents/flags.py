@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, joined_rows
+from bytewax_graphcpd.core.arrays import Array, Ints, cells_of, has_any, is_zero, joined_rows
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.incidents.events import Kind
@@ -52,7 +52,11 @@ class Flags:
     def of(cls, block: Block, vertices: Ints, release: float) -> "Flags":
         """From a block of scores for `vertices`."""
         fields = block.fields
-        cells = cells_of(block.values >= release)
+        tapped: dict[str, Array] = {name: fields[name] for name in TAPPED if name in fields}
+        is_high = block.values >= release
+        if not has_any(is_high) and all(is_zero(fields[name]) for name in ("echo", "fault") if name in fields):
+            return cls(block.ticks, np.zeros(0, FLAG), block.clock, block.revision, tapped)
+        cells = cells_of(is_high)
         raised = _flags_at(cells, block, vertices)
         raised["score"], raised["up"] = block.values[cells], fields.get("direction", block.values)[cells] >= 0
         for name in fields.keys() & {"onset", "scale", "fresh", "own", "cause"}:
@@ -74,7 +78,6 @@ class Flags:
                 faults["up"] = (fields["observed"][cells] > fields["expected"][cells]) & (faults["kind"] == 0)
             parts.append(faults)
         raised = _in_order(joined_rows(parts, FLAG)) if len(parts) > 1 else raised
-        tapped: dict[str, Array] = {name: fields[name] for name in TAPPED if name in fields}
         return cls(block.ticks, raised, block.clock, block.revision, tapped)
 
     def rows(self, which: slice) -> "Flags":

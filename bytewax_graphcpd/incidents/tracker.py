@@ -124,7 +124,7 @@ class IncidentTracker:
     def push(self, flags: Flags) -> list[Event]:
         """Return the events of the next ticks."""
         self._scored = {"scored": flags.clock.in_seconds(flags.clock.start_of(int(flags.ticks[-1]) + 1))}
-        if not self._slow:
+        if not self._slow or len(flags.ticks) == 1:
             return self._push(flags)
         starts = run_starts(flags.ticks // self._slow.rules.stretch).tolist()
         parts = (flags.rows(slice(*rows)) for rows in pairwise([*starts, len(flags.ticks)]))
@@ -132,12 +132,16 @@ class IncidentTracker:
 
     def _push(self, flags: Flags) -> list[Event]:
         self._recent.push(Block(flags.ticks, flags.tapped, flags.clock))
-        rules, raised, events = self._rules, self._with_limits(flags), []
+        rules, raised, events = self._rules, self._with_limits(flags), list[Event]()
         watched = ~rules.excluded.whole_ticks(flags.ticks) if rules.excluded else np.ones(len(flags.ticks), dtype=bool)
         counts, slow = (self.budget.ticks + watched.cumsum() - watched).tolist(), self._slow_flags(flags)
-        flagged = set(raised["tick"][(raised["score"] >= rules.share.lowest) & ~raised["echo"]].tolist())
-        ledgers, bounds = self._ledgers.values(), np.append(raised["tick"].searchsorted(flags.ticks), len(raised))
+        ledgers = self._ledgers.values()
         is_busy = len(slow) or any(ledger.open for ledger in ledgers)
+        if not (is_busy or len(raised)):
+            self.budget.ticks += int(np.count_nonzero(watched))
+            return events
+        flagged = set(raised["tick"][(raised["score"] >= rules.share.lowest) & ~raised["echo"]].tolist())
+        bounds = np.append(raised["tick"].searchsorted(flags.ticks), len(raised))
         for row, tick in enumerate(flags.ticks.tolist()) if flagged or is_busy else ():
             if is_busy or tick in flagged:
                 events += self._advance(counts[row], tick, raised[bounds[row] : bounds[row + 1]], slow, flags.clock)

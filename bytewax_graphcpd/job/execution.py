@@ -26,6 +26,7 @@ from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
 from bytewax_graphcpd.core.clock import parse_span
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.threads import sharing_cores
 from bytewax_graphcpd.graph.shards import Sharding
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
@@ -201,7 +202,7 @@ def _run(
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         stored = RecoveryConfig(Path(job.state) / "snapshots") if job.state else None
         recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": stored}
-        with ends.notifications.sending(summary.receivers, ends.pages.url):
+        with ends.notifications.sending(summary.receivers, ends.pages.url), sharing_cores(job.processes * job.workers):
             cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     ends.pages.write_report(summary)
 

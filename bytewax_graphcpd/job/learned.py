@@ -65,14 +65,15 @@ def handed_over(folder: Path) -> dict[str, Any] | None:
         return None
     model, sharding = saved_model(folder)
     tracker, revisions = _only(trackers), _only(aligners).get("revisions")
-    if len(sharding.keys) == 1:
+    has_unsent = any("unsent" in each for each in stretches.values())
+    if len(sharding.keys) == 1 and not has_unsent:
         revision = revisions and revisions[0][1]
         return {"steps": _only(stretches)["steps"], "incidents": tracker["incidents"], "revision": revision}
     queues = [tracker["waiting"], *(each.get("queues") or each.get("waiting") or {} for each in stretches.values())]
     known = None if revisions else knowledge_in(model.stages(), sharding, _by_stretch(stretches))
-    if known is None or any(any(each.values()) for each in queues):
+    if known is None or has_unsent or any(any(each.values()) for each in queues):
         raise InputError(
-            f"the state in {folder} cannot gain controls while its shards are at different ticks or follow a topology: "
+            f"the state in {folder} cannot gain controls while its steps are at different ticks or follow a topology: "
             "run it as it was and stop it cleanly, or start afresh from `graphcpd fit --from-state`"
         )
     log.warning("One key takes over from the shards. It has all that they have learned, and its windows begin afresh")

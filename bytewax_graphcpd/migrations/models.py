@@ -19,11 +19,12 @@ from bytewax_graphcpd.baseline.kinds.slow import Slow
 from bytewax_graphcpd.baseline.level import Level
 from bytewax_graphcpd.baseline.noise import InnovationNoise, Noise
 from bytewax_graphcpd.baseline.profile import Profile
-from bytewax_graphcpd.baseline.residuals import Innovation, Residual, Tails
+from bytewax_graphcpd.baseline.residuals import Innovation, Residual
 from bytewax_graphcpd.baseline.screen.health import ENDLESS, Health
 from bytewax_graphcpd.baseline.screen.rounding import Rounding
 from bytewax_graphcpd.baseline.season import Season
 from bytewax_graphcpd.baseline.standardise import is_constant
+from bytewax_graphcpd.baseline.tails import Tails
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.instants import Jump
 from bytewax_graphcpd.detectors.scan.regions import Scale

@@ -14,6 +14,7 @@ from bytewax_graphcpd.migrations.incidents import migrated_incidents
 from bytewax_graphcpd.migrations.states import states_by_name
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.steps.chain import TAPPED, Block, LocalChain
+from bytewax_graphcpd.steps.pipeline import pushed
 
 
 class BlockScorer:
@@ -57,7 +58,7 @@ class BlockScorer:
         if unlearned is not None:
             block = block.having(unlearned=np.broadcast_to(unlearned, block.values.shape))
         fields, events, start = {}, [], 0
-        for piece in map(self.chain.push, block.pieces()):
+        for piece in pushed(self.chain, block.pieces()):
             rows = slice(start, start := start + len(piece.ticks))
             events += self.tracker.push(Flags.of(piece, self._vertices, self.model.rules.release))
             for name in piece.fields.keys() & {"value", *TAPPED}:

@@ -1,5 +1,6 @@
 """Runs a chain of stages on a sharded stream. Stages between two exchanges fuse into one operator."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -18,12 +19,15 @@ from bytewax_graphcpd.model.sharded.rendezvous import Rendezvous, by_revision
 from bytewax_graphcpd.model.sharded.stretches import Stretch, stretches_of
 from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.steps.chain import Block, LocalChain
+from bytewax_graphcpd.steps.pipeline import Pipeline
+
+_POLL_SECONDS = 0.002
 
 _Stretches: TypeAlias = Callable[[Revision | None], list[Stretch]]
 
 
 class _StretchLogic(KeyLogic[Message, Block]):
-    """Completes an exchange, then runs the stages that follow it."""
+    """Completes an exchange, then runs the stages after it. Large blocks go on while the worker does other work."""
 
     def __init__(self, stretches: _Stretches, number: int, key: str, saved: Any) -> None:
         self._stretches, self._number, self._key = stretches, number, key
@@ -34,32 +38,34 @@ class _StretchLogic(KeyLogic[Message, Block]):
         self._waiting: Rendezvous[Block] = Rendezvous(senders, waiting)
         self._chain: LocalChain | None = None
         self._revision: Revision | None = None
+        self._pipeline = Pipeline(saved.get("unsent", ()) if saved else ())
 
     def _widths(self, sender: str, block: Block) -> dict[str, set[int]]:
         return self._stretches(block.revision)[self._number][0].widths(sender, self._key)
 
     def receive(self, payloads: list[Message]) -> list[Block]:
-        out: list[Block] = []
         arrivals: list[tuple[str, Block]] = []
         for sender, block in payloads:
             if sender is not None:
                 arrivals.append((sender, block))
                 continue
             if arrivals or self._waiting.holds_any:
-                out += self._complete(self._waiting.exchange(arrivals, through=block.ticks[0] - 1))
+                self._complete(self._waiting.exchange(arrivals, through=block.ticks[0] - 1))
                 arrivals = []
-            out.append(self._chain_under(block.revision).push(block))
-        return out + self._complete(self._waiting.exchange(arrivals)) if arrivals else out
+            self._pipeline.put(self._chain_under(block.revision), block)
+        if arrivals:
+            self._complete(self._waiting.exchange(arrivals))
+        return self._pipeline.take()
 
-    def _complete(self, sent: dict[str, list[Block]]) -> list[Block]:
-        out: list[Block] = []
+    def _complete(self, sent: dict[str, list[Block]]) -> None:
         for revision, parts in by_revision(sent):
-            exchange = self._stretches(revision)[self._number][0]
-            out += map(self._chain_under(revision).push, exchange.assemble(self._key, parts))
-        return out
+            exchange, chain = self._stretches(revision)[self._number][0], self._chain_under(revision)
+            for block in exchange.assemble(self._key, parts):
+                self._pipeline.put(chain, block)
 
     def _chain_under(self, revision: Revision | None) -> LocalChain:
         if self._chain is None or revision is not self._revision:
+            self._pipeline.finished()
             exchange, stages = self._stretches(revision)[self._number]
             vertices = exchange.vertices(self._key)
             self._chain = LocalChain(stages, vertices, states_by_name(self._states, stages, vertices))
@@ -68,8 +74,15 @@ class _StretchLogic(KeyLogic[Message, Block]):
                 self._chain.widen(len(vertices))
         return self._chain
 
+    def next_timeout(self) -> float | None:
+        return time.monotonic() + _POLL_SECONDS if self._pipeline else None
+
+    def flush(self, at_end: bool) -> list[Block]:
+        return self._pipeline.take(wait=at_end)
+
     def state(self) -> Any:
-        return {"queues": self._waiting.queues, "steps": self._states}
+        unsent = self._pipeline.finished()
+        return {"queues": self._waiting.queues, "steps": self._states} | ({"unsent": unsent} if unsent else {})
 
 
 def _post(stretches: _Stretches, number: int, items: list[tuple[str, Block]]) -> Posted:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, constant
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.steps.products import LANES, Multiplicand
@@ -34,7 +34,7 @@ _BLOCK_CELLS = 2**15
 def columns_of(array: Array, which: Ints) -> Array:
     """Return `array[:, which]`."""
     # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
-    return array.T.take(which, axis=0).T if array.flags.f_contiguous else array[:, which]
+    return array.T.take(which, axis=0).T if array.flags.f_contiguous else array.take(which, axis=1)
 
 
 # Not frozen, which would make building one five times as slow.
@@ -179,12 +179,14 @@ class Product(NamedTuple):
 class Join:
     """Products at each tick, fed by one exchange between keys.
 
-    Products with the same target add up. A missing value adds nothing.
+    Products with the same target add up. A missing value adds nothing. Each is summed in double precision, and then
+    becomes of that `kind`.
     """
 
-    def __init__(self, *products: Product) -> None:
-        self.products = products
+    def __init__(self, *products: Product, kind: type[np.floating] = np.float64) -> None:
+        self.products, self._kind = products, kind
         self.sources = tuple(dict.fromkeys(product.source for product in products))
+        self._targets = [product.target for product in products]
 
     @property
     def matrices(self) -> dict[int, Sparse]:
@@ -193,7 +195,9 @@ class Join:
 
     def using(self, matrices: dict[int, Sparse]) -> "Join":
         """Return this join with a stand-in for each of its matrices."""
-        return Join(*(product._replace(matrix=matrices[id(product.matrix)]) for product in self.products))
+        return Join(
+            *(product._replace(matrix=matrices[id(product.matrix)]) for product in self.products), kind=self._kind
+        )
 
     def restricted(self, vertices: Ints) -> "Join":
         """Return this join among some vertices, whose rows need no others."""
@@ -213,12 +217,9 @@ class Join:
         sums: dict[str, Floats] = {}
         for matrix, source, target in self.products:
             if not signals[source].is_zero:
-                product = signals[source].times(matrix, by_vertex)
+                product = signals[source].times(matrix, by_vertex, self._kind)
                 sums[target] = np.add(sums[target], product, out=product) if target in sums else product
-        if all(product.target in sums for product in self.products):
-            return sums
-        zeros = np.broadcast_to(0.0, shape)
-        return {product.target: sums.get(product.target, zeros) for product in self.products}
+        return dict.fromkeys(self._targets, constant(0.0, shape)) | sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,44 +290,20 @@ class LocalChain:
         known = (step.knowledge(self.states[name]) for name, step in self._steps.items())
         return {name: array for each in known for name, array in each.items()}
 
-    def push(self, block: Block) -> Block:
-        """Run the next block through every stage."""
+    def __len__(self) -> int:
+        return len(self._course)
+
+    def push(self, block: Block, in_turn: Callable[[Iterable[Any]], Iterator[Any]] = iter) -> Block:
+        """Run the next block through every stage, as `in_turn` hands them out."""
         fields = block.fields.copy()
         aside: dict[str, Array] = {}
         for name in ASIDE:
             if name in fields:
                 aside[name] = fields.pop(name)
         block = Block(block.ticks, fields, block.clock, block.revision)
-        for stage, state in self._course:
+        for stage, state in in_turn(self._course):
             if isinstance(stage, Tap):
                 aside[stage.name] = stage.take(block.fields | aside)
             else:
                 block = stage.apply(block, block.fields) if isinstance(stage, Join) else stage.update(state, block)
         return Block(block.ticks, block.fields | aside, block.clock, block.revision) if aside else block
-
-
-def stream(stages: Sequence[Stage], block: Block) -> Iterator[Block]:
-    """Run stages from their start over a block that holds every vertex, a piece at a time. Nothing is tapped."""
-    return map(LocalChain(untapped(stages), np.arange(block.values.shape[1])).push, block.pieces())
-
-
-def through(stages: Sequence[Stage], block: Block) -> Block:
-    """Return the whole output of `stream`."""
-    return collected(stream(stages, block), block)
-
-
-def collected(pieces: Iterable[Block], like: Block) -> Block:
-    """Do `Block.concatenate` for pieces that add up to the ticks of `like`, without holding them all.
-
-    A field that stays zero is never written, and so takes no memory.
-    """
-    whole: dict[str, Array] = {}
-    start = 0
-    for piece in pieces:
-        rows = slice(start, start := start + len(piece.ticks))
-        for name, array in piece.fields.items():
-            if name not in whole:
-                whole[name] = np.zeros((len(like.ticks), array.shape[1]), array.dtype)
-            if array.any():
-                whole[name][rows] = array
-    return replace(like, fields=whole)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bytewax_graphcpd.core.arrays import Floats, is_wide
+from bytewax_graphcpd.core.arrays import Floats, dense, is_wide
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.steps.chain import Block, State, Step
 
@@ -23,6 +24,9 @@ def _is_worth_loading_signal(rows: int) -> bool:
 
 def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
     """Return a_t = (1 − rate) a_{t−1} + rate y_t. It holds over a missing y, and a NaN a starts at the next y."""
+    if values.dtype == previous.dtype == float and (loop := twin(_average, len(previous))):
+        loop(dense(values), float(rate), previous.copy(), averages := np.empty(values.shape))
+        return averages
     has_holes = np.isnan(values.sum() + previous.sum())
     if not (has_holes or is_wide(values) or len(values) < 8) and _is_worth_loading_signal(len(values)):
         return scipy.signal.lfilter([rate], [1, rate - 1], values, axis=0, zi=(1 - rate) * previous[None])[0]
@@ -33,6 +37,14 @@ def moving_average(values: Floats, rate: float, previous: Floats) -> Floats:
             average[holes] = np.fmax(now[holes], previous[holes])
         previous = average
     return averages
+
+
+def _average(values: Floats, rate: float, previous: Floats, averages: Floats) -> None:
+    assert values.shape[1] == len(previous)
+    for row in range(len(values)):
+        for at in range(len(previous)):
+            average = rate * values[row, at] + (1 - rate) * previous[at]
+            averages[row, at] = previous[at] = np.fmax(values[row, at], previous[at]) if np.isnan(average) else average
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ class Learner(Part):
 
 def cut_into(block: Block, labels: Ints) -> Iterator[tuple[int, Block]]:
     """Yield each run of ticks that share a label, with that label."""
-    for start, stop in pairwise([*run_starts(labels).tolist(), len(labels)]):
+    for start, stop in pairwise([0, 1] if len(labels) == 1 else [*run_starts(labels).tolist(), len(labels)]):
         yield int(labels[start]), block if stop - start == len(labels) else block.rows(slice(start, stop))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.compiling import uncompiled
 from bytewax_graphcpd.steps.chain import Block, Gather, LocalChain, Stage, State, untapped
 
 _MOST_VERTICES = 10_000
@@ -17,7 +18,9 @@ def try_out(stages: Sequence[Stage], size: int) -> float:
         # The state of a whole large graph would take gigabytes, and an array that is cut short lacks the last rows.
         vertices = vertices[-_MOST_VERTICES:]
     chain = LocalChain(untapped(stages), vertices)
-    chain.push(Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, len(vertices)), np.nan)}, Clock()))
+    # NumPy says which shapes do not fit, and one tick is not worth compiling for.
+    with uncompiled():
+        chain.push(Block(np.zeros(1, dtype=np.int64), {"value": np.full((1, len(vertices)), np.nan)}, Clock()))
     return _bytes_in(chain.states) * size / len(vertices)
 
 

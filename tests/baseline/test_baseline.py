@@ -9,7 +9,7 @@ from benchmarks import noises
 from benchmarks.common import ON_BASELINE
 from bytewax_graphcpd import Graph, InputError, fit, run
 from bytewax_graphcpd.baseline.periods import find_frequencies
-from bytewax_graphcpd.baseline.residuals import to_gaussian
+from bytewax_graphcpd.baseline.tails import to_gaussian
 
 RING = Graph.from_networkx(nx.cycle_graph(16))
 

@@ -3,7 +3,6 @@
 import json
 import sys
 from datetime import UTC, datetime, timedelta
-from unittest import mock
 
 import msgspec
 import numpy as np
@@ -21,7 +20,6 @@ from bytewax_graphcpd.connectors import FileSource, KafkaSource
 from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder, encode_compact
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.parquet import ParquetReader
-from bytewax_graphcpd.core import compiling
 from bytewax_graphcpd.records.readings import Batch, joined, locate
 from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary, look_up
 from bytewax_graphcpd.steps.products import Multiplicand
@@ -47,24 +45,8 @@ def test_the_compiled_product_is_scipys_to_the_last_bit(ticks, index, by_vertex)
     values = np.random.default_rng(0).normal(size=(ticks, 5000))
     values[:, ::50] = np.nan
     signal = Multiplicand(values)
-    assert (signal._loop is None) == (ticks == 1)
+    assert signal._loop
     np.testing.assert_array_equal(signal.times(matrix, by_vertex), np.nan_to_num(values) @ matrix.T)
-
-
-def test_scan_gives_the_same_bits_with_and_without_numba():
-    random, size = np.random.default_rng(0), compiling.WORTH_COMPILING + 100
-    graph = Graph.from_coordinates(range(size), random.random((size, 2)))
-    values = random.normal(size=(260, size))
-    values = (values + 0.5 * (graph.weights @ values.T).T).round(2)
-    values[random.random(values.shape) < 0.001] = np.nan
-    values[230:, graph.weights[[0]].indices] += 9
-    values[240:, 8] *= 9
-    model = fit(values[:160], graph)
-    quick = run(model, values[160:])
-    with mock.patch.object(compiling, "_numba", lambda: None):
-        plain = run(model, values[160:])
-    np.testing.assert_array_equal(quick.scores, plain.scores)
-    assert quick.events == plain.events != [] and compiling.is_loaded()
 
 
 @pytest.mark.parametrize("detector", ["scan", "dagfss"])

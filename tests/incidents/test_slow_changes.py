@@ -12,7 +12,7 @@ from scipy import stats
 
 import bytewax_graphcpd as gcpd
 from benchmarks import hearing, plants
-from bytewax_graphcpd.incidents.departures import quantile_of
+from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.incidents.slow.statistics import trends
 from tests.support.running import validate
 

@@ -12,7 +12,8 @@ from bytewax_graphcpd.baseline.kinds.recognition import Kinds, readings_of
 from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT, SELDOM, fault_limits
 from bytewax_graphcpd.baseline.screen.health import ENDLESS
 from bytewax_graphcpd.core.arrays import Learned
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, collected, through
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage
+from bytewax_graphcpd.steps.pipeline import collected, through
 
 
 @dataclass(frozen=True)

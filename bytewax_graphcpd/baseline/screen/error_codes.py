@@ -1,13 +1,14 @@
 """Error codes: numbers such as −127 or −9999, which a logger writes where it has no measurement."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.baseline.screen.habits import BEYOND_HABIT
-from bytewax_graphcpd.core.arrays import Floats, Mask, zeros_like
+from bytewax_graphcpd.core.arrays import Floats, Mask, has_any, zeros_like
 from bytewax_graphcpd.learning.outliers import fences
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -82,14 +83,18 @@ class ErrorCodes(Part):
         """Return it for `meters` whose totals may rise to any number."""
         return replace(self, bounds=np.where(meters[:, None] & [False, True], np.inf, self.bounds))
 
+    @cached_property
+    def _columns(self) -> Floats:
+        """The bounds and then the known codes, each in one piece of memory."""
+        return np.hstack([self.bounds, self.known]).T.copy()
+
     def update(self, state: State, block: Block) -> Block:
-        values = block.values
-        is_code = (values < self.bounds[:, 0]) | (values > self.bounds[:, 1])
-        if is_code.any():
+        values, (low, high, *known) = block.values, self._columns
+        if has_any(is_code := (values < low) | (values > high)):
             is_code[is_code] = _look_like_codes(values[is_code])
-        for codes in self.known.T:
+        for codes in known:
             is_code |= values == codes
-        if not is_code.any():
+        if not has_any(is_code):
             return block.having(code=zeros_like(values))
         return block.having(value=np.where(is_code, np.nan, values), code=np.where(is_code, values, 0))
 

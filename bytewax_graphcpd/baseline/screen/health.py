@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, count_since, placed
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Mask, count_since, dense, has_any, placed
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.incidents.faults import Diagnosis, fault_of
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.ewma import moving_average
@@ -21,11 +22,22 @@ _SILENT_AFTER = 30
 
 def same_as_last(values: Floats, last: Floats) -> tuple[Mask, Floats]:
     """Mark the readings that equal the last one that was present, and return that one after the final tick."""
+    if loop := twin(_same_as_last, len(last)):
+        loop(dense(values), after := np.array(last, float), same := np.empty(values.shape, bool))
+        return same, after
     same, after = np.vstack([values[0] == last, values[1:] == values[:-1]]), values[-1].copy()
     if len(holed := np.flatnonzero(np.isnan(values).any(axis=0))):
         held = moving_average(values[:, holed], 1.0, last[holed])
         same[1:, holed], after[holed] = values[1:, holed] == held[:-1], held[-1]
     return same, after
+
+
+def _same_as_last(values: Floats, last: Floats, same: Mask) -> None:
+    assert values.shape[1] == len(last)
+    for row in range(len(values)):
+        for at in range(len(last)):
+            same[row, at] = values[row, at] == last[at]
+            last[at] = last[at] if np.isnan(values[row, at]) else values[row, at]
 
 
 def repeats_of(values: Floats, last: Floats, carried: Ints) -> tuple[Ints, Floats]:
@@ -69,16 +81,17 @@ class Health(ExcludingStep, Part):
     def update(self, state: State, block: Block) -> Block:
         values, excluded = self._readings(block)
         missing, as_read = np.isnan(values), values
-        is_odd = missing.any(axis=0) | (state["silence"] > 0)
+        is_odd = missing | (state["silence"] > 0)
         if self._minds_repeats:
             same, state["last"] = same_as_last(values, state["last"])
-            is_odd |= same.any(axis=0)
+            is_odd |= same
         # A sensor with no gap and no repeat has no fault, which is most of them.
-        odd = np.flatnonzero(is_odd)
-        counts = {name: state[name][odd] for name in state.keys() - {"last"}}
-        state.update({name: np.zeros(len(is_odd), int) for name in counts})
-        if not len(odd):
+        before = {name: state[name] for name in state.keys() - {"last"}}
+        state.update({name: np.zeros(values.shape[1], int) for name in before})
+        if not has_any(is_odd):
             return block.having(value=values, as_read=values, fault=np.zeros(values.shape, np.int32))
+        odd = np.flatnonzero(is_odd.any(axis=0))
+        counts = {name: count[odd] for name, count in before.items()}
         missing, fault = missing[:, odd], np.zeros((len(values), len(odd)), np.int32)
         if self._minds_repeats:
             repeats = count_since(same[:, odd], ~same[:, odd] & ~missing, counts["repeats"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.deviations import OUTLIER, WILD
 from bytewax_graphcpd.baseline.imputation import BRIEF, FOLLOW_RATE
-from bytewax_graphcpd.core.arrays import Floats, count_since, zeros_like
+from bytewax_graphcpd.core.arrays import Floats, count_since, has_any, repeated, zeros_like
 from bytewax_graphcpd.incidents.faults import Diagnosis, diagnosed, fault_of
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
@@ -32,7 +32,7 @@ class Idling(Step):
         # One that reads next to nothing for most of the time, such as a rain gauge, has no working level.
         floor = np.where(np.abs(zero) > self.swing / 2, NEXT_TO_NOTHING * (np.abs(zero) + self.swing), 0)
         idle = np.abs(block.values - at_zero) < floor
-        return block.having(idle=idle, zero=at_zero, mean_level=np.broadcast_to(-zero, idle.shape))
+        return block.having(idle=idle, zero=at_zero, mean_level=-zero if zero.ndim > 1 else repeated(-zero, len(idle)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,9 @@ class Plausibility(Step):
             apart if sound.all() else np.where(sound, apart, np.nan), FOLLOW_RATE, state["distance"]
         )
         state["distance"], whole = distance[-1], block.without("idle", "zero", "mean_level", "steady_say")
-        if not len(odd := np.flatnonzero((~sound & ~np.isnan(apart)).any(axis=0) | (state["evidence"] > 0))):
+        if not has_any(is_odd := ~(sound | np.isnan(apart)) | (state["evidence"] > 0)):
             return whole
+        odd = np.flatnonzero(is_odd.any(axis=0))
         own, sound = block.columns(odd).fields, sound[:, odd]
         lack, given = own.get("peers_lack", 0), np.abs(own["value"] - own["zero"])
         due, sign = own["steady_say"] - own["zero"], np.sign(own["mean_level"])

@@ -6,7 +6,8 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.deviations import OUTLIER
 from bytewax_graphcpd.baseline.screen.health import same_as_last
-from bytewax_graphcpd.core.arrays import Floats, Mask, count_since, placed, zeros_like
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, count_since, dense, placed, zeros_like
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -43,6 +44,10 @@ class Rounding(ExcludingStep, Part):
     def update(self, state: State, block: Block) -> Block:
         values = self._readings(block)[0]
         same, state["last"] = same_as_last(values, state["last"])
+        if loop := twin(_find_rounding, values.shape[1]):
+            state["runs"], errors = dense(state["runs"], np.int64), np.zeros(values.shape)
+            found = loop(dense(values), same, dense(self.grid), dense(self.deviation), state["runs"], errors)
+            return block.having(error=errors if found else zeros_like(values))
         # What lies on a coarser grid lies on the finest too, and few sensors have any such reading.
         suspects = np.flatnonzero(on_grid(values, self.grid, _TOLERANCE * _GRIDS[-1]).any(axis=0))
         carried, state["runs"] = state["runs"][:, suspects], state["runs"] * np.isnan(values).all(axis=0)
@@ -58,3 +63,23 @@ class Rounding(ExcludingStep, Part):
             runs[suspects] = counts[-1]
             errors = np.where((counts >= _ROUNDED_RUN) & present, _UNIFORM * grid / deviation, errors)
         return block.having(error=placed(errors, suspects, values) if errors.any() else zeros_like(values))
+
+
+def _find_rounding(values: Floats, same: Mask, finest: Floats, deviation: Floats, runs: Ints, errors: Floats) -> bool:
+    """Do `Rounding.update`, and say whether there are any `errors`."""
+    assert runs.shape == (len(_GRIDS), len(finest)) and values.shape[1] == len(finest) == len(deviation)
+    found = False
+    for row in range(len(values)):
+        for at, value in enumerate(values[row]):
+            if np.isnan(value):
+                continue
+            miss = abs(value / finest[at] - np.rint(value / finest[at]))
+            for number, factor in enumerate(_GRIDS):
+                grid, run = finest[at] * factor, 0
+                if miss < _TOLERANCE * _GRIDS[-1] and grid < OUTLIER * deviation[at]:
+                    is_rounded = abs(value / grid - np.rint(value / grid)) < _TOLERANCE
+                    run = (runs[number, at] + 1 - same[row, at]) * is_rounded
+                runs[number, at] = run
+                if run >= _ROUNDED_RUN:
+                    errors[row, at], found = _UNIFORM * grid / deviation[at], True
+    return found

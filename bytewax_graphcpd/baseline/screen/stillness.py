@@ -1,14 +1,17 @@
 """Sensors that stand still without repeating themselves: frozen but for jitter, or a load that stays on or off."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from bytewax_graphcpd.baseline.screen.habits import SELDOM, SHORTEST_FAULT, limit_of_runs
 from bytewax_graphcpd.baseline.screen.health import ENDLESS, repeats_of
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, is_zero
-from bytewax_graphcpd.incidents.departures import median_of, quantile_of
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, dense, is_zero
+from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.quantiles import quantile_of
+from bytewax_graphcpd.incidents.departures import median_of
 from bytewax_graphcpd.incidents.faults import Diagnosis, fault_of
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -74,13 +77,26 @@ class Stillness(Part):
             runs.append(own)
         return runs
 
-    def update(self, state: State, block: Block) -> Block:
-        runs, fields = self._runs(state, block.fields["as_read"]), block.fields
-        too_long = [own >= limit for own, limit in zip(runs, self.stuck_after.T, strict=True)]
+    @cached_property
+    def _by_row(self) -> tuple[Floats, Ints]:
+        return dense(np.vstack([self.cell, self.middle, self.moving.T])), dense(self.stuck_after.T, np.int64)
+
+    def _too_long(self, state: State, values: Floats) -> Ints | None:
+        """Return the length of each run that is too long, and 0 elsewhere, or None if none is."""
+        if loop := twin(_runs_too_long, values.shape[1]):
+            lasted = np.zeros(values.shape, np.int64)
+            return lasted if loop(dense(values), *self._by_row, state["last"], state["runs"], lasted) else None
+        runs = self._runs(state, values)
+        too_long = [own >= limit for own, limit in zip(runs, self._by_row[1], strict=True)]
         if not any(each.any() for each in too_long):
+            return None
+        known = (~np.isnan(cells) for cells in self._cells(values))
+        return np.max([own * each * heard for own, each, heard in zip(runs, too_long, known, strict=True)], axis=0)
+
+    def update(self, state: State, block: Block) -> Block:
+        fields = block.fields
+        if (lasted := self._too_long(state, fields["as_read"])) is None:
             return block
-        known = (~np.isnan(cells) for cells in self._cells(fields["as_read"]))
-        lasted = np.max([own * each * heard for own, each, heard in zip(runs, too_long, known, strict=True)], axis=0)
         if not is_zero(error := fields.get("error", np.zeros((1, 1)))):
             # Coarser rounding has made the repeats.
             lasted *= error == 0
@@ -89,3 +105,24 @@ class Stillness(Part):
             value=np.where(stuck, np.nan, block.values),
             fault=np.where(stuck, fault_of(Diagnosis.STUCK, lasted), fields["fault"]),
         )
+
+
+def _runs_too_long(values: Floats, cuts: Floats, limits: Ints, last: Floats, runs: Ints, lasted: Ints) -> bool:
+    """Do `Stillness._too_long`, and say whether any run is."""
+    assert limits.shape == last.shape == runs.shape == (3, cuts.shape[1]) and values.shape[1] == cuts.shape[1]
+    found, size, middle, low, high, cells = False, cuts[0], cuts[1], cuts[2], cuts[3], np.empty(last.shape)
+    for row in range(len(values)):
+        for at in range(len(size)):
+            value = values[row, at]
+            position = np.nan if (value < low[at]) | (value > high[at]) else value / size[at]
+            cells[0, at], cells[1, at] = np.floor(position), np.rint(position)
+            cells[2, at] = np.sign(value - middle[at])
+        for way in range(len(cells)):
+            for at in range(len(size)):
+                cell = cells[way, at]
+                if not np.isnan(cell):
+                    run = (runs[way, at] + 1) * (cell == last[way, at])
+                    runs[way, at], last[way, at] = run, cell
+                    if run >= limits[way, at]:
+                        lasted[row, at], found = max(lasted[row, at], run), True
+    return found

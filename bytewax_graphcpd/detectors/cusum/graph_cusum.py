@@ -15,9 +15,10 @@ from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, UNREACHABLE, Con
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Gather, Stage, State, Step, stream
+from bytewax_graphcpd.steps.chain import Block, Gather, Stage, State, Step
 from bytewax_graphcpd.steps.cusum import Cusum
 from bytewax_graphcpd.steps.ewma import moving_average
+from bytewax_graphcpd.steps.pipeline import stream
 from bytewax_graphcpd.steps.threshold import Onset, Threshold
 
 _RELEASE = 0.5

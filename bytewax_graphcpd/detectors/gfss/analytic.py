@@ -12,8 +12,9 @@ from bytewax_graphcpd.detectors.contract import UNREACHABLE, Context, Probabilit
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Gather, Stage, State, Step, stream
+from bytewax_graphcpd.steps.chain import Block, Gather, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import FillMissing
+from bytewax_graphcpd.steps.pipeline import stream
 from bytewax_graphcpd.steps.threshold import BenjaminiHochberg, Onset, Threshold
 
 _RELEASE_ALPHA = 0.05

@@ -30,7 +30,8 @@ from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.incidents.expectation import Comparison, Expectation
 from bytewax_graphcpd.incidents.recent import Window
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap, through
+from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step, Tap
+from bytewax_graphcpd.steps.pipeline import through
 from bytewax_graphcpd.steps.threshold import Onset, Threshold
 
 log = logging.getLogger(__name__)

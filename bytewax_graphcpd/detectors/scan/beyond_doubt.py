@@ -21,11 +21,15 @@ from bytewax_graphcpd.core.arrays import (
     Mask,
     by_columns,
     cells_of,
+    dense,
+    has_any,
     is_zero,
     zeros_like,
 )
+from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.detectors.scan.findings import Found, offer
-from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS, quantile_of
+from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
 from bytewax_graphcpd.steps.parts import rows
@@ -63,6 +67,29 @@ def _steps(past: State, moves: Floats, present: Mask) -> Floats:
     earlier = carried(last[:-1], present, past["moves"][1])
     past["moves"], last, earlier = np.array([last[-1], earlier[-1]]), last[:-1], earlier[:-1]
     return last * present * (np.abs(last) > OUTLIER * np.maximum(np.abs(moves), np.abs(earlier)))
+
+
+def _steps_in(past: State, block: Block) -> Floats:
+    """Return the `_steps` among the moves that the forecast does not explain."""
+    if not (loop := twin(_each_step, block.values.shape[1])):
+        return _steps(past, _moves(past, block)[1], np.isfinite(block.values))
+    given = dense(block.ticks, np.int64), dense(block.values), dense(block.fields["forecast"])
+    loop(*given, past["heard"], past["moves"], steps := np.zeros(block.values.shape))
+    return steps
+
+
+def _each_step(ticks: Ints, errors: Floats, forecast: Floats, heard: Floats, moves: Floats, steps: Floats) -> None:
+    assert errors.shape == forecast.shape == (len(ticks), heard.shape[1]) and moves.shape == (2, heard.shape[1])
+    for row, tick in enumerate(ticks):
+        for at, error in enumerate(errors[row]):
+            if not np.isfinite(error):
+                continue
+            reading, move, last = error + forecast[row, at], 0.0, moves[0, at]
+            if tick - heard[2, at] <= LEAD:
+                unexplained = error - heard[1, at]
+                move = min(max(reading - heard[0, at], min(unexplained, 0.0)), max(unexplained, 0.0))
+            steps[row, at] = last * (abs(last) > OUTLIER * max(abs(move), abs(moves[1, at])))
+            heard[0, at], heard[1, at], heard[2, at], moves[0, at], moves[1, at] = reading, error, tick, move, last
 
 
 def measure_doubt(baseline: Baseline, residuals: Block) -> Learned:
@@ -122,10 +149,10 @@ class Confirmation(Learner):
         fields, residual, raised = block.fields, block.fields["residual"], np.exp(state["raised"])
         present = np.isfinite(block.values)
         recent = (residual - fields["residual_recent"]) * present
-        steps, bounds = _steps(state, _moves(state, block)[1], present) / self.deviation, self.bounds * raised
+        steps, bounds = _steps_in(state, block) / self.deviation, self.bounds * raised
         step_bounds = self.step_bounds * raised / self.deviation
-        if not ((np.abs(recent) >= bounds) | (np.abs(steps) >= step_bounds)).any():
-            state["last"] = np.zeros_like(state["last"])
+        if not has_any((np.abs(recent) >= bounds) | (np.abs(steps) >= step_bounds)):
+            state["last"] = np.zeros(len(bounds))
             return block.having(certain=zeros_like(residual))
         noise = np.maximum(fields.get("residual_scale", 1), fields["residual_error"])
         distances = recent, residual - fields["residual_old"]

@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from bytewax_graphcpd.baseline.imputation import FOLLOW_RATE
-from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles
+from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles, dense, previous
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.windows import level_of
@@ -59,7 +60,7 @@ class Jump(_Instant):
         spread, lost = self._by_region(self.spread), self._read(block, "lost")
         level, apart = level_of(self._read(block, "level"), self._read(block, "apart"), lost, spread)
         unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > DISPLACED * spread)
-        last = np.vstack([state.get("last", level[0]), level[:-1]])
+        last = previous(level, state.get("last", level[0]))
         was_unsure = np.vstack([state.get("unsure", np.ones_like(unsure[0])), unsure[:-1]])
         was_unsure[np.diff(block.ticks, prepend=state.get("ticks", 0)) != 1] = True
         state.update(last=level[-1], unsure=unsure[-1], ticks=block.ticks[-1:])
@@ -88,10 +89,22 @@ class Spike(_Instant):
         state["bounds"] = np.minimum(state["bounds"], _FAR_BEYOND * seen)
 
     def statistic(self, state: State, block: Block) -> Singles:
-        readings = np.ascontiguousarray(block.fields["actual"])
-        average = state.get("average", np.zeros(readings.shape[1]))
+        readings, scale = dense(block.fields["actual"]), block.fields["scale"]
+        average = state["average"] if "average" in state else np.zeros(readings.shape[1])
         averages = moving_average(readings, FOLLOW_RATE, average)
-        state["average"], before = averages[-1], np.vstack([average, averages[:-1]])
+        state["average"], before = averages[-1], previous(averages, average)
+        if loop := twin(_spikes, len(average)):
+            loop(readings, before, dense(scale), spikes := np.empty(readings.shape, np.float32))
+            return spikes
         # Of these two, at most one is not zero. A missing reading gives neither.
         above, below = np.fmax(readings - np.maximum(before, 0), 0), np.fmin(readings - np.minimum(before, 0), 0)
-        return ((above + below) / np.maximum(block.fields["scale"], 1)).clip(-LARGEST, LARGEST).astype(np.float32)
+        return ((above + below) / np.maximum(scale, 1)).clip(-LARGEST, LARGEST).astype(np.float32)
+
+
+def _spikes(readings: Floats, before: Floats, scale: Floats, spikes: Singles) -> None:
+    assert readings.shape == before.shape == scale.shape
+    for row in range(len(readings)):
+        for at in range(readings.shape[1]):
+            above = np.fmax(readings[row, at] - max(before[row, at], 0.0), 0.0)
+            below = np.fmin(readings[row, at] - min(before[row, at], 0.0), 0.0)
+            spikes[row, at] = min(max((above + below) / max(scale[row, at], 1.0), -LARGEST), LARGEST)

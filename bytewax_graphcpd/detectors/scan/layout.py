@@ -8,8 +8,8 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.deviations import FURTHEST, WILD
-from bytewax_graphcpd.baseline.residuals import Tails
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, zeros_like
+from bytewax_graphcpd.baseline.tails import Tails
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, constant, is_zero, zeros_like
 from bytewax_graphcpd.detectors.scan.beyond_doubt import Confirmation
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
@@ -38,19 +38,19 @@ class _Signals(Step):
         return replace(self, tails=self.tails.restricted(vertices))
 
     def update(self, state: State, block: Block) -> Block:
-        (from_recent, weight), (from_old, _) = (self.tails.from_level(block, age) for age in ("recent", "old"))
+        (from_recent, from_old), weight = self.tails.from_levels(block)
         passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain", "unlearned"}
         fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
         lost = np.square(1 - weight * np.isfinite(block.values))
-        if (error := block.fields.get("stand_in_error")) is not None and error.any():
+        if (error := block.fields.get("stand_in_error")) is not None and not is_zero(error):
             # All the peers of a replaced input have the same error, so it adds up in full over a region.
             lost = np.maximum(lost, np.minimum(error / block.fields["deviation"], 1))
-        return replace(block, fields=fields).having(
+        return Block(block.ticks, fields, block.clock, block.revision).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
             level=(from_recent + from_old) / 2,
             apart=from_old - from_recent,
             lost=lost,
-            scale=np.broadcast_to(block.fields.get("residual_scale", 1.0), block.values.shape),
+            scale=block.fields.get("residual_scale", constant(1.0, block.values.shape)),
         )
 
 
@@ -140,7 +140,7 @@ class Layout:
             if scale in ENERGY_SCALES:
                 products.append(Product(self.learned[f"regions_{scale}"], "energy", f"energy_{scale}"))
                 products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
-        return Join(*products)
+        return Join(*products, kind=np.float32)
 
     def search(self, threshold_factor: float) -> Search:
         """Return the step that runs every test, with scores divided by `threshold_factor`."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from bytewax_graphcpd.baseline.screen.habits import UNUSUAL
 from bytewax_graphcpd.baseline.screen.health import ENDLESS
 from bytewax_graphcpd.baseline.standardise import WARM_UP
-from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, one_ahead, widened
+from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Singles, widened
 from bytewax_graphcpd.detectors.contract import DEFAULT_SETTLE, Context, Count
 from bytewax_graphcpd.detectors.on_baseline import BaselineDetector
 from bytewax_graphcpd.detectors.scan import shares
@@ -31,7 +31,8 @@ from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS
 from bytewax_graphcpd.graph import matrices
 from bytewax_graphcpd.incidents.departures import BEYOND_CHANCE, CLEAR
 from bytewax_graphcpd.incidents.rules import IncidentRules
-from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, stream, untapped
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Stage, untapped
+from bytewax_graphcpd.steps.pipeline import pushed, stream
 
 # A vertex counts as independent if its peers explain less than this share of its variance.
 _INDEPENDENT = 0.2
@@ -40,8 +41,6 @@ _LONGEST_HOLD = 3
 # Beyond this many vertices, a simulation that is worth its cost is too short. Stated noise then gets the moments of
 # an endless one, and the threshold factor that long simulations need, since a run learns each noise only to 3%.
 _MOST_SIMULATED, _FACTOR_OF_WHITE_NOISE = 13_000, 1.06
-# With fewer vertices, threads would mostly wait for Python's lock.
-_WORTH_THREADS = 4000
 
 
 class Scan(BaselineDetector, frozen=True, kw_only=True):
@@ -85,13 +84,10 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
                 regions[Scale.NETWORK], history, context.baseline
             )
 
-        ahead = one_ahead if size >= _WORTH_THREADS else iter
-
         def after(stages: list[Stage]) -> Iterator[Block]:
             """Condition the history anew, which costs little beside the memory that all its fields would take."""
             random, chain = np.random.default_rng(0), LocalChain(untapped(stages), np.arange(size))
-            conditioned = ahead(_filled(piece, random) for piece in stream(layout.conditioning(), history))
-            return ahead(map(chain.push, conditioned))
+            return pushed(chain, (_filled(piece, random) for piece in stream(layout.conditioning(), history)))
 
         learned |= measure_volatility(after([])) if residuals else {"common_volatility": np.array(0.0)}
         tests = _gaussian_tests(layout, after(layout.adjusting()), rates)

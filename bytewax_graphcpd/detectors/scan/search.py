@@ -8,11 +8,11 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, Singles, cells_of
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, Singles, cells_of, dense, has_any
 from bytewax_graphcpd.detectors.scan.beyond_doubt import offer_certain
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.incidents.departures import CLEAR, LONGEST_WINDOW, TAIL_TICKS
-from bytewax_graphcpd.steps.chain import Block, PerVertex, State
+from bytewax_graphcpd.steps.chain import Block, PerVertex, State, columns_of
 from bytewax_graphcpd.steps.excluding import ExcludingStep
 from bytewax_graphcpd.steps.learner import Learner
 
@@ -62,7 +62,7 @@ class Test(PerVertex):
     rarity: float
     """How many times as rare as the tail a typical limit is, in the log of the rate."""
 
-    @property
+    @cached_property
     def name(self) -> str:
         """What its state is saved under."""
         return f"{self.kind} {self.scale}"
@@ -129,7 +129,8 @@ class Test(PerVertex):
         state["peak"][:] = 0
 
     def _read(self, block: Block, name: str) -> Singles:
-        return np.ascontiguousarray(block.fields[f"{name}_{self.scale}"].T[self.anchors].T, np.float32)
+        field = block.fields[f"{name}_{self.scale}"]
+        return dense(field if isinstance(self.anchors, slice) else columns_of(field, self.anchors), np.float32)
 
     def _in_block(self, cells: Cells) -> Cells:
         return cells[0], cells[1] if isinstance(self.anchors, slice) else self.anchors[cells[1]]
@@ -151,9 +152,8 @@ class Test(PerVertex):
     def examine(self, state: State, block: Block, found: Found) -> None:
         """Improve on `found` where it can."""
         scores, explain = self.measure(state, block)
-        high = cells_of(scores >= RELEASE)
-        if len(high[0]):
-            explain(high, found)
+        if has_any(is_high := scores >= RELEASE):
+            explain(high := cells_of(is_high), found)
             scores[high] = 0
         if isinstance(self.anchors, slice):
             np.maximum(found["value"], scores, out=found["value"])
@@ -209,7 +209,7 @@ class Search(Learner, ExcludingStep):
         for test, own in self._each(state):
             test.examine(own, block, found)
         offer_certain(block, found)
-        return replace(block, fields=found | {"fault": block.fields["fault"]})
+        return Block(block.ticks, found | {"fault": block.fields["fault"]}, block.clock, block.revision)
 
     def learn(self, state: State) -> None:
         ticks = state["period"] * LONGEST_WINDOW + np.arange(LONGEST_WINDOW)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import AT_REST, LEAST_NOISE, OUTLIER
-from bytewax_graphcpd.core.arrays import Floats, Learned
+from bytewax_graphcpd.core.arrays import Floats, Learned, previous
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
@@ -56,10 +56,10 @@ class OwnVolatility(Step):
 
     def update(self, state: State, block: Block) -> Block:
         level = block.fields["level"].astype(float)
-        steps = np.abs(np.diff(level, axis=0, prepend=state["last"][None])) / self.usual_step
-        volatility = moving_average(np.minimum(steps, OUTLIER), _RATE, state["volatility"])
+        steps = np.abs(level - previous(level, state["last"])) / self.usual_step
+        volatility = moving_average(steps.clip(0, OUTLIER), _RATE, state["volatility"])
         # A tick is judged by those before it, so that a jump does not dim itself.
-        scale = np.sqrt(np.maximum(np.vstack([state["volatility"], volatility[:-1]]), 1))
+        scale = np.sqrt(previous(volatility, state["volatility"]).clip(1, np.inf))
         state.update(last=level[-1], volatility=volatility[-1])
         return block.having(
             level=level / scale,

@@ -11,6 +11,27 @@ from bytewax_graphcpd.core.arrays import Ints, Singles
 _AT_ONCE = 1024
 
 
+def add_levels(
+    level: Singles, apart: Singles, lost: Singles, deviation: Singles, chance: Singles, above: Singles, below: Singles
+) -> None:
+    """Fill the last rows of the running sums `above` and `below`, as `level_of` and `beyond_references` would."""
+    assert level.shape == apart.shape == lost.shape and above.shape == below.shape
+    assert level.shape[1] == above.shape[1] == len(deviation) == len(chance)
+    depth, zero, one, halves = len(above) - len(level), np.float32(0), np.float32(1), np.empty_like(chance)
+    for row in range(len(level)):
+        # Loops that write to one array each can be turned into vectors.
+        own, now = above[depth + row], below[depth + row]
+        for at in range(len(chance)):
+            own[at] = one / np.sqrt(one + lost[row, at] / (deviation[at] * deviation[at]))
+        for at in range(len(chance)):
+            gap = abs(apart[row, at] * own[at])
+            halves[at] = gap * min(max(gap / chance[at] - one, zero), one) / np.float32(2)
+        for at in range(len(chance)):
+            now[at] = below[depth + row - 1, at] + (-level[row, at] * own[at] - halves[at])
+        for at in range(len(chance)):
+            own[at] = above[depth + row - 1, at] + (level[row, at] * own[at] - halves[at])
+
+
 def best_shifts(
     above: Singles, below: Singles, windows: Ints, bounds: Singles, peaks: Singles, scores: Singles
 ) -> None:

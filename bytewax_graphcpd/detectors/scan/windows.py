@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, is_wide, is_zero
-from bytewax_graphcpd.core.compiling import WORTH_COMPILING, compiled
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, dense, is_wide, is_zero
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, likeliest_age, offer, ticks_since_end
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
-from bytewax_graphcpd.detectors.scan.window_loops import best_rises, best_shifts
+from bytewax_graphcpd.detectors.scan.window_loops import add_levels, best_rises, best_shifts
 from bytewax_graphcpd.incidents.departures import FRESH_TICKS, LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, State
 
@@ -20,11 +21,13 @@ ENERGY_WINDOWS = np.array([1, 3, 8, 24])
 # A deviation up to this factor above the usual is no change, however many sensors agree on it.
 _ENERGY_ALLOWANCE = 1.1
 # Running sums are moved only once in this many ticks.
-_SPARE_ROWS = 16
+_SPARE_ROWS = 32
 
 
 def _extended(past: Singles, rows: int) -> Singles:
     """Return `past` and room for more rows. It is a view of a longer array, so most blocks need not copy it."""
+    if not is_wide(past):
+        return np.concatenate([past, np.empty((rows, past.shape[1]), np.float32)])
     whole, wanted = past.base, len(past) + rows
     if not (isinstance(whole, np.ndarray) and whole.shape[1:] == past.shape[1:] and len(whole) >= wanted):
         whole = np.empty((len(past) + max(rows, _SPARE_ROWS), past.shape[1]), np.float32)
@@ -35,16 +38,22 @@ def _extended(past: Singles, rows: int) -> Singles:
     return whole[:wanted]
 
 
-def _accumulate(state: State, name: str, values: Singles, depth: int) -> Singles:
-    """Return running sums over the last `depth` ticks and this block, so that a window's sum is one subtraction."""
-    sums = _extended(state[name] if name in state else np.zeros((depth, values.shape[1]), np.float32), len(values))
-    if is_wide(sums):
+def _room(state: State, name: str, like: Singles, depth: int) -> Singles:
+    """Return the running sums of the last `depth` ticks, and room for those of a block `like` this, which it keeps."""
+    sums = _extended(state[name] if name in state else np.zeros((depth, like.shape[1]), np.float32), len(like))
+    state[name] = sums[-depth:]
+    return sums
+
+
+def _accumulate(sums: Singles, values: Singles) -> Singles:
+    """Fill the last rows of running `sums` with `values`, so that a window's sum is one subtraction."""
+    depth = len(sums) - len(values)
+    if is_wide(sums) or len(values) == 1:
         for row, now in enumerate(values, depth):
             np.add(sums[row - 1], now, out=sums[row])
     else:
         sums[depth:] = values
         np.cumsum(sums[depth - 1 :], axis=0, out=sums[depth - 1 :])
-    state[name] = sums[-depth:]
     return sums
 
 
@@ -75,15 +84,15 @@ class _Windows(Test):
             state[name] -= state[name][-1].copy()
 
     def _best(
-        self, state: State, statistics: Iterable[Singles], twin: Callable[..., None], sums: Singles, other: Any
+        self, state: State, statistics: Iterable[Singles], fused: Callable[..., None], sums: Singles, other: Any
     ) -> Singles:
-        """Do `_scores`. With many regions, the compiled `twin` works the statistics out from its two arguments."""
-        if sums.shape[1] < WORTH_COMPILING or (loop := compiled(twin)) is None:
+        """Do `_scores`. The loop `fused`, once compiled, works the statistics out from its two arguments."""
+        if (loop := twin(fused, sums.shape[1])) is None:
             return self._scores(state, statistics)
         scores = np.zeros((len(sums) - self.windows[-1], sums.shape[1]), np.float32)
         if not state["bounds"].shape == state["peak"].shape == (len(self.windows), sums.shape[1]):
             raise ValueError("the state is for other regions")
-        loop(sums, other, self.windows, state["bounds"], state["peak"], scores)
+        loop(sums, other, self.windows, dense(state["bounds"], np.float32), state["peak"], scores)
         return self._damped(scores)
 
     def _report(
@@ -121,7 +130,7 @@ class _Windows(Test):
 
     @staticmethod
     def _ticks(state: State, block: Block, depth: int) -> Ints:
-        ticks = np.concatenate([state.get("ticks", np.full(depth, block.ticks[0])), block.ticks])
+        ticks = np.concatenate([state["ticks"] if "ticks" in state else np.full(depth, block.ticks[0]), block.ticks])
         state["ticks"] = ticks[-depth:]
         return ticks
 
@@ -146,9 +155,13 @@ class MeanShift(_Windows):
     sums: ClassVar[tuple[str, ...]] = "above", "below"
 
     def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
-        depth, fields = int(MEAN_WINDOWS[-1]), (self._read(block, name) for name in ("level", "apart", "lost"))
-        beyond = self.beyond_references(*level_of(*fields, self._deviations[0]))  # type: ignore[call-arg]
-        above, below = _accumulate(state, "above", beyond[0], depth), _accumulate(state, "below", beyond[1], depth)
+        depth, (level, apart, lost) = LONGEST_WINDOW, [self._read(block, name) for name in ("level", "apart", "lost")]
+        above, below = _room(state, "above", level, depth), _room(state, "below", level, depth)
+        if loop := twin(add_levels, level.shape[1]):
+            loop(level, apart, lost, self._deviations[0], self._chance, above, below)
+        else:
+            beyond = self.beyond_references(*level_of(level, apart, lost, self._deviations[0]))
+            above, below = _accumulate(above, beyond[0]), _accumulate(below, beyond[1])
         ticks = self._ticks(state, block, depth)
 
         def explain(cells: Cells, found: Found) -> None:
@@ -166,11 +179,14 @@ class MeanShift(_Windows):
 
         return self._best(state, map(excess, MEAN_WINDOWS.tolist()), best_shifts, above, below), explain
 
+    @cached_property
+    def _chance(self) -> Singles:
+        """References that differ less than the longest window's mean does by chance are two measures of one level."""
+        return self._deviations[-1] / LONGEST_WINDOW
+
     def beyond_references(self, level: Singles, apart: Singles) -> tuple[Singles, Singles]:
         """Return how far the level is above the higher of its references, and below the lower."""
-        # References that differ less than the longest window's mean does by chance are two measures of one level.
-        chance = self._deviations[-1] / int(MEAN_WINDOWS[-1])
-        half = np.abs(apart) * np.clip(np.abs(apart) / chance - 1, 0, 1) / 2
+        half = np.abs(apart) * np.clip(np.abs(apart) / self._chance - 1, 0, 1) / 2
         return level - half, -level - half
 
 
@@ -194,10 +210,14 @@ class EnergyRise(_Windows):
     """A score beyond 1 is replaced by this root of it. Any change in a wide region adds to its energy, which says
     little of where, so a sharper finding should win."""
 
+    @cached_property
+    def _usual(self) -> Singles:
+        return self._by_region(self.usual)
+
     def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
-        depth = int(ENERGY_WINDOWS[-1])
-        sums = _accumulate(state, "energy", self._read(block, "energy") / self._by_region(self.usual) - 1, depth)
-        signed = _accumulate(state, "signed", self._read(block, "signed"), depth)
+        depth, excess = int(ENERGY_WINDOWS[-1]), self._read(block, "energy") / self._usual
+        sums = _accumulate(_room(state, "energy", excess, depth), np.subtract(excess, 1, out=excess))
+        signed = _accumulate(_room(state, "signed", excess, depth), self._read(block, "signed"))
         ticks = self._ticks(state, block, depth)
 
         def explain(cells: Cells, found: Found) -> None:

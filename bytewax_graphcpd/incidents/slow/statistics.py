@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask
-from bytewax_graphcpd.incidents.departures import ALIKE, SAME_LEVEL, STILL_HIGH, mean_of, median_of, quantile_of
+from bytewax_graphcpd.core.quantiles import quantile_of
+from bytewax_graphcpd.incidents.departures import ALIKE, SAME_LEVEL, STILL_HIGH, mean_of, median_of
 from bytewax_graphcpd.incidents.slow.stretches import PER_DAY
 
 WINDOW = 6

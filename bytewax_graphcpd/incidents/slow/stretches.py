@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned, Singles
+from bytewax_graphcpd.core.arrays import LARGEST, Array, Floats, Ints, Learned, Singles, dense, zeros_like
 from bytewax_graphcpd.core.clock import NEVER, Clock
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.incidents.departures import median_of
 
@@ -60,6 +61,10 @@ class Stretches:
 
     def add(self, ticks: Ints, tapped: dict[str, Array], level: Floats) -> None:
         """Take in ticks of the stretch that is being filled. `level` is each sensor's working level, if it has one."""
+        if loop := twin(_add, len(level)):
+            given = tapped["observed"], tapped["expected"], tapped.get("offset", zeros_like(tapped["expected"]))
+            loop(ticks % self._length, self._stride, *map(dense, (*given, level)), self._sums, self._samples)
+            return
         expected = tapped["expected"] - np.nan_to_num(tapped.get("offset", 0))
         gaps = (tapped["observed"] - expected).clip(-LARGEST, LARGEST)
         observed = expected + gaps
@@ -87,6 +92,32 @@ class Stretches:
     def tick_of(self, row: int) -> int:
         """Return the first tick of a row."""
         return (self.number + row - len(self.errors)) * self._length
+
+
+def _add(
+    places: Ints,
+    stride: int,
+    read: Floats,
+    forecast: Floats,
+    offset: Floats,
+    level: Floats,
+    sums: Floats,
+    samples: Singles,
+) -> None:
+    """Do `Stretches.add`, for ticks at these `places` in their stretch."""
+    assert read.shape == forecast.shape == offset.shape == (len(places), len(level))
+    assert sums.shape == (3, len(level)) and samples.shape[1] == len(level) and places.max() // stride < len(samples)
+    for row, place in enumerate(places):
+        is_sampled, sample = place % stride == 0, samples[place // stride]
+        for at in range(len(level)):
+            expected = forecast[row, at] - (0.0 if np.isnan(offset[row, at]) else offset[row, at])
+            gap = np.minimum(np.maximum(read[row, at] - expected, -LARGEST), LARGEST)
+            if not np.isnan(gap):
+                sums[0, at] += 1
+                sums[1, at] += expected + gap
+                sums[2, at] += gap
+            if is_sampled:
+                sample[at] = gap / ((1 + abs(expected) / level[at]) / 2) if level[at] > 0 else gap
 
 
 def as_learned(known: Learned) -> Learned:

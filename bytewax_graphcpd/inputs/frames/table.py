@@ -183,6 +183,10 @@ def _flattened(row: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
 def _from_mapping(data: Mapping[Any, Any]) -> Table:
     data = _flattened(data)
+    # A row of plain numbers is what a `Monitor` is given at each tick.
+    if data and set(map(type, data.values())) <= {float, int}:
+        cells = np.array(list(data.values()), np.float64)[:, None]
+        return Table([Column(label, cell, "numbers") for label, cell in zip(data, cells, strict=True)], is_row=True)
     if any(isinstance(cells, Mapping) or is_pandas(cells, "Series") for cells in data.values()):
         raise InputError("the dict's values have labels of their own: pass pandas.DataFrame(it), which aligns them")
     if not any(hasattr(cells, "__len__") and np.ndim(cells) for cells in data.values()):

@@ -10,7 +10,8 @@ from bytewax_graphcpd.baseline.kinds.conversion import fit_conversion
 from bytewax_graphcpd.baseline.kinds.meters import Rates
 from bytewax_graphcpd.baseline.kinds.recognition import find_kinds
 from bytewax_graphcpd.core.clock import Clock
-from bytewax_graphcpd.steps.chain import Block, through
+from bytewax_graphcpd.steps.chain import Block
+from bytewax_graphcpd.steps.pipeline import through
 
 NAN = np.nan
 
