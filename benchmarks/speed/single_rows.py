@@ -7,7 +7,7 @@ from benchmarks.speed.measuring import fitted_scan, geometric, print_rates, rate
 from bytewax_graphcpd import Monitor, load_model
 
 
-def single_rows(folder, size=100, ticks=1000):
+def single_rows(folder, size=100, ticks=2000):
     graph = geometric(size)
     model = load_model(fitted_scan(folder / "model", graph))
     values = related(graph, np.random.default_rng(1).normal(size=(ticks, size)))

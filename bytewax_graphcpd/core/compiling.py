@@ -1,5 +1,6 @@
 """Compiles plain loops with Numba, where it is installed. Each has a twin that gives the same result without it."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,18 +9,25 @@ from typing import Any
 
 WORTH_COMPILING = 4000
 """With fewer vertices than this on a key, a job would not win back the time that loading Numba takes."""
-# A narrower one has spent about that time once it has asked for a twin this often.
-_CALLS_WORTH_COMPILING = 10_000
+# A narrower one would, if it is busy enough to ask for so many twins within so many seconds.
+_BUSY_CALLS, _BUSY_SECONDS = 50_000, 5
 _loops: set[Callable[..., Any]] = set()
-_calls, _may_compile = 0, ContextVar("may_compile", default=True)
+_calls, _counted_from = 0, time.monotonic()
+_may_compile = ContextVar("may_compile", default=True)
 
 
 def twin(loop: Callable[..., Any], width: int) -> Callable[..., Any] | None:
     """Return `compiled(loop)` if that is worth it for `width` vertices, and otherwise None."""
-    global _calls
-    _calls += 1
-    is_worth_it = _loops or width >= WORTH_COMPILING or _calls > _CALLS_WORTH_COMPILING
+    is_worth_it = _loops or width >= WORTH_COMPILING or _is_busy()
     return compiled(loop) if is_worth_it and _may_compile.get() else None
+
+
+def _is_busy() -> bool:
+    global _calls, _counted_from
+    _calls += 1
+    if (now := time.monotonic()) - _counted_from > _BUSY_SECONDS:
+        _calls, _counted_from = 0, now
+    return _calls > _BUSY_CALLS
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The compiled loops and the threads of a chain, against NumPy in one thread."""
 
 from datetime import timedelta
-from itertools import pairwise
+from itertools import count, pairwise
 from unittest import mock
 
 import numpy as np
@@ -110,6 +110,15 @@ def test_blocks_in_threads_give_what_one_thread_does(troubled):
         found = Block.concatenate(list(pipeline.pushed(together, pieces)))
     assert_alike(found.fields, expected.fields)
     assert_alike(together.states, alone.states)
+
+
+@pytest.mark.parametrize(("pause", "compiles"), [(1e-5, True), (1e-3, False)])
+def test_a_small_job_compiles_only_if_it_is_busy(pause, compiles):
+    clock = mock.Mock(monotonic=count(0, pause).__next__)
+    with mock.patch.multiple(
+        compiling, time=clock, _loops=set(), _calls=0, _counted_from=0, compiled=lambda loop: loop
+    ):
+        assert any(compiling.twin(abs, 100) for _ in range(60_000)) == compiles
 
 
 class Failing(Step):
