@@ -34,6 +34,10 @@ def explaining_panics(state: str | None, on_failure: FailureHandler) -> Iterator
         watcher.start()
         try:
             yield
+        except RuntimeError as error:
+            # With several workers, Bytewax raises the panic and does not print it.
+            _pass_on(str(error).encode(errors="replace"), state, on_failure)
+            raise
         finally:
             os.write(writing, _END)
             watcher.join()
@@ -45,9 +49,7 @@ def explaining_panics(state: str | None, on_failure: FailureHandler) -> Iterator
 def _watch(printed: BinaryIO, terminal: int, state: str, on_failure: FailureHandler) -> None:
     held = b""
     for line in printed:
-        if cause := _CAUSE.search(line):
-            problem = f"cannot store a snapshot in {state}: {cause[1].decode(errors='replace')}"
-            on_failure(OSError(f"{problem}. Make room there and run the job again, which resumes from the last one"))
+        _pass_on(line, state, on_failure)
         if _BEGINS.search(line):
             held += line
             continue
@@ -55,3 +57,9 @@ def _watch(printed: BinaryIO, terminal: int, state: str, on_failure: FailureHand
         if line.endswith(_END):
             return
         held = b""
+
+
+def _pass_on(text: bytes, state: str, on_failure: FailureHandler) -> None:
+    if cause := _CAUSE.search(text):
+        problem = f"cannot store a snapshot in {state}: {cause[1].decode(errors='replace')}"
+        on_failure(OSError(f"{problem}. Make room there and run the job again, which resumes from the last one"))

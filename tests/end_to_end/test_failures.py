@@ -57,7 +57,7 @@ def with_room_for(size, *arguments, cwd):
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, preexec_fn=limit, timeout=120)
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("workers", [1, 2])
 def test_a_disk_that_fills_during_a_snapshot_is_one_line_and_the_job_resumes(job, tmp_path, workers):
     command = [*run(tmp_path / "state"), "--output", tmp_path / "out", "--workers", workers]
     done = with_room_for(60_000, *command, cwd=job)
