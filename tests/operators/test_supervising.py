@@ -164,6 +164,16 @@ def test_a_sensor_whose_peers_stop_predicting_gets_others():
     assert not fixed and renewed[0] == "0"
 
 
+def test_one_sensor_that_is_astray_costs_the_others_none_of_their_history(monkeypatch):
+    values, histories, fitted = np.column_stack([fleet(3400, 5), fleet(3400, 5, seed=3)]), [], refit._fitted
+    model = gcpd.fit(values[:600], tick=1, false_alarm_every=100_000)
+    values[700:, 0] = fleet(3400, 1, seed=3)[700:, 0]
+    monkeypatch.setattr(refit, "_fitted", lambda *given: histories.append(given[-1].values) or fitted(*given))
+    detect(model, scenes.items(values)[6000:], 5000, new_sensors="watch")
+    heard = (~np.isnan(histories[0])).sum(axis=0)
+    assert heard[0] <= 1000 and heard[1:].min() > 1500
+
+
 def test_a_flood_of_ids_is_rejected_past_the_limit_and_makes_room_again(caplog):
     items = scenes.items(fleet(400, 10))
     items += [(f"junk-{tick}-{number}", (tick, 1.0)) for tick in range(10, 20) for number in range(30)]

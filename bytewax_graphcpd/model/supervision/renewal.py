@@ -6,7 +6,7 @@ shows a short first history what it had missed. All of it is decided at fixed ti
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,19 @@ WARM_UP = 500
 """The ticks that a job first trains on, and that a sensor must have been there for before it is watched."""
 # The window holds eight weeks, within these numbers of ticks, and no more cells than the last unless it is shortest.
 _WEEKS, _SHORTEST, _LONGEST, _MOST_CELLS = 8, 4 * WARM_UP, 10_080, 2**22
+
+
+class Due(NamedTuple):
+    """Why to fit again, and on how many ticks."""
+
+    reason: str
+    ticks: int
+    lost: Sequence[str] = ()
+    """The sensors that are to get new peers from their last ticks, as newcomers do. The others keep their history."""
+
+    @property
+    def recent(self) -> int:
+        return max(_SHORTEST // 2, int(self.ticks / BEYOND_CHANCE))
 
 
 class Renewal:
@@ -79,8 +92,8 @@ class Renewal:
 
     def due(
         self, model: Model, capacity: int, retired: Sequence[str], astray: Mask, edges: Sequence[Edge]
-    ) -> tuple[str, int] | None:
-        """Return why to fit again and on how many ticks, if it is time. `astray` is by vertex, and `edges` are new."""
+    ) -> Due | None:
+        """Return the fit that is due, if any. `astray` is by vertex, and `edges` are new."""
         length, since, _ = self._fitted
         count = min(sum(map(len, self._ticks)), capacity)
         # So no newcomer waits for twice its warm-up, with the ticks that pass during a fit.
@@ -93,20 +106,20 @@ class Renewal:
         if not ids:
             return None
         if joined := sorted(ids.difference(compress(model.graph.vertices, ~np.isnan(model.baseline.units.mean)))):
-            return f"{first_few(joined, 3)} joined", count
+            return Due(f"{first_few(joined, 3)} joined", count)
         if any({first, second} <= ids for first, second, _ in edges):
-            return "the graph has changed", count
+            return Due("the graph has changed", count)
         if ((self._ages[0] < WARM_UP) & (self._ages[1] >= FEWEST_ROWS)).any():
             # The fit that takes those in will see to the rest.
             return None
         peers = {model.graph.vertices[vertex] for vertex in np.unique(model.baseline.inputs.indices)}
         if gone := sorted(peers - ({*self.ids} - {*retired})):
-            return f"{first_few(gone, 3)} left", count
+            return Due(f"{first_few(gone, 3)} left", count)
         if length < count and count >= min(CLEAR * length, capacity):
-            return "there is more history", count
+            return Due("there is more history", count)
         if astray.any() and since >= _SHORTEST:
             lost = [model.graph.vertices[vertex] for vertex in np.flatnonzero(astray)]
-            return f"the peers of {first_few(lost, 3)} no longer predict", min(count, _SHORTEST // 2)
+            return Due(f"the peers of {first_few(lost, 3)} no longer predict", count, lost)
         return None
 
     def _ready(self, retired: Sequence[str]) -> Mask:

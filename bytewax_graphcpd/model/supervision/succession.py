@@ -185,12 +185,13 @@ class Succession:
         if not (due := self.renewal.due(self._own, capacity, retired, astray := _astray(scorer), self._edges)):
             return
         ids = self.renewal.next_sensors(self._own, retired)
-        history, numbers = self.renewal.last(due[1], ids, clock), numbers_among(ids, self._own.graph.vertices)
+        history, numbers = self.renewal.last(due.ticks, ids, clock), numbers_among(ids, self._own.graph.vertices)
+        history.values[: -due.recent, np.isin(ids, due.lost)] = np.nan
         for _, incident in scorer.tracker.open:
             if incident.is_plain or incident.confirmed or incident.score >= CLEAR:
                 own = numbers[incident.responsible.vertices]
                 history.values[history.ticks.searchsorted(incident.onset) :, own[own >= 0]] = np.nan
-        log.info(f"Fitting again, on {len(history.ticks):,} ticks of {len(ids):,} sensors, since %s", due[0])
+        log.info(f"Fitting again, on {len(history.ticks):,} ticks of {len(ids):,} sensors, since %s", due.reason)
         self.renewal.note_fit(len(history.ticks))
         edges = [edge for edge in self._edges if edge[0] in ids and edge[1] in ids]
         given = FitInput(ids, history.ticks, history.values, list(vars(clock).values()), astray, edges)
