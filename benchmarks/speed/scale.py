@@ -69,8 +69,8 @@ def growth(folder):
     scoring = job_seconds(folder, input=path, model=folder / "model")
     kept = run_command(*command, "--input", path, "--state", folder / "state", "--set=snapshot_every=1h")
     stored = sum(each.stat().st_size for each in (folder / "state/snapshots").glob("*.sqlite3"))
-    costs = 1e9 * scoring / size / ticks, stored / size, kept.seconds - runs[size, ticks].seconds, kept.mebibytes
-    header = ["A reading, ns", "A snapshot, bytes for each sensor", "Seconds more with state", "Peak MiB with state"]
+    costs = 1e9 * scoring / size / ticks, stored / size, kept.mebibytes
+    header = ["A reading, ns", "A snapshot, bytes for each sensor", "Peak MiB with state"]
     print_table(header, [[f"{cost:,.0f}" for cost in costs]])
 
 
