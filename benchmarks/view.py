@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -18,6 +18,7 @@ import numpy as np
 
 import bytewax_graphcpd as gcpd
 from benchmarks.common import print_table, run_parts
+from benchmarks.speed.measuring import fitted_scan, related
 from tests.report.browsing import Console, chromium
 from tests.report.serving import answer_at
 from tests.support.running import GRAPHCPD, background, eventually
@@ -177,14 +178,18 @@ def seconds_for_backlog(folder, browser, watcher):
     return [*(ended - started) / (last - first), own]
 
 
-def cost(repeats):
+def cost(repeats, is_fitted=True):
     size, ticks, random = SIZES[-1], 1200, np.random.default_rng(1)
     watchers = ["No view", "A view, with no browser", "Browsers that stop reading", "Chromium, on the same cores"]
     with tempfile.TemporaryDirectory() as name, chromium(Path(name, "profile")) as browser:
         folder, values = Path(name), random.normal(size=(ticks, size))
+        header, graph = network(folder, size)[1], scattered(size)[1].graph
+        if is_fitted:
+            fitted_scan(folder / "model.npz", graph)
+            values = related(graph, values)
         values[20:25, 0] += 20
         values[-5:, 1] += 20
-        (folder / "in.csv").write_text(network(folder, size)[1] + "".join(map(line, range(ticks), values)))
+        (folder / "in.csv").write_text(header + "".join(map(line, range(ticks), values)))
         seconds = np.array([[seconds_for_backlog(folder, browser, each) for each in watchers] for _ in range(repeats)])
     ratios = np.median(seconds[:, :, :2] / seconds[:, :1, :2], axis=0)
     rows = [
@@ -196,4 +201,5 @@ def cost(repeats):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, "repeats", 3, {"answers": answers, "report": report, "cost": cost})
+    parts = {"answers": answers, "report": report, "cost": cost, "stated": partial(cost, is_fitted=False)}
+    run_parts(__doc__, "repeats", 3, parts)

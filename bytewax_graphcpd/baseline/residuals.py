@@ -5,7 +5,7 @@ its levels, its "scale", its "error" from guessed inputs, and whether it is "tru
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -33,7 +33,6 @@ from bytewax_graphcpd.steps.parts import Part, rows
 
 MOST_PERSISTENT = 0.995
 """No history can tell a higher correlation from one tick to the next from a random walk's."""
-_PAST = "residual", "residual_error", "tick"
 
 
 def _trusted(present: Mask, error: Array) -> Mask:
@@ -135,6 +134,8 @@ def _single(values: Floats) -> Singles:
 class Innovation(Part):
     """Adds the field "innovation": the residual less what its last value foretold, as an AR(1) series."""
 
+    remembered: ClassVar[tuple[str, ...]] = "residual", "residual_error", "tick"
+
     persistence: Floats = rows()
     deviation: Floats = rows(1)
 
@@ -159,7 +160,7 @@ class Innovation(Part):
         given = fields["residual"], fields["residual_recent"], fields["residual_error"]
         if loop := twin(_innovate, present.shape[1]):
             news, error = np.empty(present.shape), np.empty(present.shape)
-            own = dense(self.persistence), dense(self.deviation), *(state[name] for name in _PAST)
+            own = dense(self.persistence), dense(self.deviation), *(state[name] for name in self.remembered)
             has_error = loop(dense(block.ticks, np.int64), dense(present, bool), *map(dense, given), *own, news, error)
             error = error if has_error else zeros_like(error)
         else:
@@ -180,8 +181,11 @@ class Innovation(Part):
         """Return the innovation's distance from its recent level, and its error."""
         # A glitch foretells nothing.
         telling = present & (np.abs(residual - recent) < WILD)
-        past = [carried(each, telling, state[name]) for name, each in zip(_PAST, (residual, error, now), strict=True)]
-        state.update({name: each[-1] for name, each in zip(_PAST, past, strict=True)})
+        past = [
+            carried(each, telling, state[name])
+            for name, each in zip(self.remembered, (residual, error, now), strict=True)
+        ]
+        state.update({name: each[-1] for name, each in zip(self.remembered, past, strict=True)})
         last, last_error, then = (each[:-1] for each in past)
         share, deviation = (repeated(each, len(now)) for each in (self.persistence, self.deviation))
         if (late := (age := now - then) != 1).any():

@@ -63,7 +63,7 @@ def test_readings_of_a_region_stay_on_the_worker_that_read_them(tmp_path, monkey
         return found
 
     monkeypatch.setattr(alignment_keys, "locate", locating)
-    monkeypatch.setattr(alignment_keys.Gate, "push", lambda gate, new: noted(new.readings) or push(gate, new))
+    monkeypatch.setattr(alignment_keys.Gate, "push", lambda *given: noted(given[1].readings) or push(*given))
     flow = Dataflow("regions")
     blocks = gop.align("align", op.input("in", flow, source), sharding, tick=1).blocks
     op.inspect("where", blocks, lambda _, item: noted({"vertex": sharding.members[item[0]]}))

@@ -17,7 +17,7 @@ from bytewax_graphcpd.detectors.scan import scan
 from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.detectors.scan.windows import MEAN_WINDOWS, MeanShift
 from bytewax_graphcpd.model.sharded.freezing import freeze
-from bytewax_graphcpd.steps import trial
+from bytewax_graphcpd.steps import pipeline, trial
 from bytewax_graphcpd.steps.chain import Block, LocalChain
 from tests.support.running import validate
 
@@ -247,7 +247,8 @@ def test_a_fit_is_the_same_in_threads(monkeypatch):
     history = noises.correlated(np.random.default_rng(0), GRID, 700)
     history[np.random.default_rng(1).random(history.shape) < 0.02] = np.nan
     alone = fit(history, GRID).learned
-    monkeypatch.setattr(scan, "_WORTH_THREADS", 0)
+    for name, value in {"_FEWEST_VERTICES": 0, "_FEWEST_VALUES": 0, "threads": lambda: 2}.items():
+        monkeypatch.setattr(pipeline, name, value)
     for name, array in fit(history, GRID).learned.items():
         if isinstance(array, np.ndarray):
             np.testing.assert_array_equal(array, alone[name], name)
