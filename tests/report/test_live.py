@@ -42,7 +42,9 @@ def test_an_open_incidents_means_and_score_move_on_with_the_job(user):
         assert user.browser.title.startswith("(1) cusum") and user.text("#state") == "Live"
         user.sees("#now", "40")
         (x, y), radius = user.place("e"), 7
-        assert user.colour("#map", (x + radius - 0.5, y))[2] < 100, "it is outlined in red, though its score is low"
+        # The outline is thin, and which pixel it fills depends on the browser's layout.
+        blues = [user.colour("#map", (x + radius + offset, y))[2] for offset in (-1.5, -0.5, 0.5)]
+        assert min(blues) < 100, "it is outlined in red, though its score is low"
         recording.add([rows(41, 60, score=10), rows(60, 101, score=5)])
         user.sees("#traces", "read 70, expected 1, off by +69", "100: read 100")
         assert user.facts().items() >= {"Score now": "4.0", "Highest score": "8.0"}.items()
