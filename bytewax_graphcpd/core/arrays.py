@@ -89,12 +89,12 @@ def dense(array: Array, kind: DTypeLike = np.float64) -> Array:
 
 
 def in_quadrature(first: Array | float, second: Array) -> Array:
-    """Do `np.hypot`, ten times as fast, for values whose squares do not overflow."""
+    """Do `np.hypot` faster, for values whose squares do not overflow."""
     return np.sqrt(first * first + second * second)
 
 
 def has_any(mask: Mask) -> bool:
-    """Do `mask.any()`, which takes five times as long for a single row."""
+    """Do `mask.any()`, which is slower for a single row."""
     return bool(np.count_nonzero(mask))
 
 

@@ -3,6 +3,7 @@
 from typing import Literal, NotRequired, TypeAlias, TypedDict
 
 SCHEMA = 1
+# Every event names a sensor, and a stall is of none in particular.
 WHOLE_INPUT = "(input)"
 Kind: TypeAlias = Literal["alarm", "silent", "stuck"]
 Change: TypeAlias = Literal[

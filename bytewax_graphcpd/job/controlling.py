@@ -14,6 +14,7 @@ from bytewax_graphcpd.connectors.kafka.topic import Topic, is_kafka
 from bytewax_graphcpd.connectors.source import read_through
 from bytewax_graphcpd.core.clock import NEVER, format_time, parse_span, parse_time
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.job.sources import kafka_settings
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import read_manifest
 from bytewax_graphcpd.model.supervision.schedule import JOURNAL, Journal, Order
@@ -57,7 +58,7 @@ def _address(job: Job) -> str:
 def controls_in_force(job: Job) -> Iterator[dict[str, Any]]:
     """Yield records with a "status". With state, that is the job's own word, and else what the records show."""
     orders, rejected = [], []
-    options = {"timezone": job.timezone, "options": resolve_options(job.kafka), "client": job.client}
+    options = {"timezone": job.timezone} | kafka_settings(job)
     with read_through(ControlSource(_address(job), until_end=True, **options), keep=False) as batches:  # type: ignore[arg-type]
         for batch in filter(None, batches):
             orders += [

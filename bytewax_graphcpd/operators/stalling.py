@@ -16,7 +16,6 @@ from bytewax_graphcpd.model.sharded.exchanges import addressed
 from bytewax_graphcpd.operators.snapshots import KeyLogic, per_key
 from bytewax_graphcpd.records.readings import Batch
 
-# Every event names a sensor, and a stall is of none in particular.
 # A timer that is this late shows that the job itself was held up. Its sources then get as long again to be heard.
 _HELD_UP_SECONDS = 1.0
 

@@ -61,7 +61,7 @@ class Jump(_Instant):
         level, apart = level_of(self._read(block, "level"), self._read(block, "apart"), lost, spread)
         unsure = (lost > _UNSURE * spread**2) | (np.abs(apart) > DISPLACED * spread)
         last = previous(level, state.get("last", level[0]))
-        was_unsure = np.vstack([state.get("unsure", np.ones_like(unsure[0])), unsure[:-1]])
+        was_unsure = previous(unsure, state.get("unsure", np.ones_like(unsure[0])))
         was_unsure[np.diff(block.ticks, prepend=state.get("ticks", 0)) != 1] = True
         state.update(last=level[-1], unsure=unsure[-1], ticks=block.ticks[-1:])
         jumps = level - self._by_region(self.persistence) * last
