@@ -1,4 +1,4 @@
-"""Additive regressions on other sensors, which recursive least squares keeps up to date (Ljung and Söderström 1983).
+"""Additive regressions on other sensors, which go on learning.
 
 A term is max(input, knot), so a few terms of one input make a curve of straight pieces, and a knot of −∞ a line.
 """
@@ -12,20 +12,20 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from bytewax_graphcpd.baseline.deviations import LEAST_NOISE, UNKNOWN
-from bytewax_graphcpd.baseline.odd_inputs import StandIn, odd_rows
-from bytewax_graphcpd.baseline.systems import solve_each
+from bytewax_graphcpd.baseline import least_squares
+from bytewax_graphcpd.baseline.deviations import UNKNOWN
+from bytewax_graphcpd.baseline.least_squares import ROWS
+from bytewax_graphcpd.baseline.odd_inputs import StandIn
 from bytewax_graphcpd.core.arrays import (
     LARGEST,
-    Array,
     Floats,
     Ints,
     Mask,
     Singles,
     Sparse,
     column_chunks,
+    dense,
     has_any,
-    in_parallel,
     repeated,
     zeros_like,
 )
@@ -38,18 +38,10 @@ from bytewax_graphcpd.steps.parts import rows
 
 PERIOD = 96
 """Ticks between updates, each of which solves a small system for every vertex."""
-# To save time, an update learns from only this many ticks of its period.
-_ROWS = 32
 MOST_PEERS = 12
 """The most peers from a graph. A sensor of a device gets as many of its own device, and half as many of others."""
 # In rows, for that many terms, and in proportion for more. The weights' own errors then add 3% to the variance.
 _MEMORY = 400
-# Added to the terms' variances, in units of the residual's, so that peers which move alike get no opposed weights.
-_DAMPING = 0.1
-# The centre and the noise follow this many times faster than the weights, about as fast as the level does.
-_QUICKER = 5
-# Vertices are solved for in chunks of this many values, which stay in the processor's cache.
-_CHUNK = 2**17
 
 
 class View(IntEnum):
@@ -111,8 +103,8 @@ class Curves(Learner):
     def fitted(cls, terms: Terms, weights: Floats, intercept: Floats, noise: Floats, views: list[Singles]) -> Self:
         """Return a regression that can go on learning from a history. `views` has each `View` of it, with no holes."""
         size, width = weights.shape
-        count = min(len(views[0]), _MEMORY * PERIOD // _ROWS)
-        ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // _ROWS)[:, None, None]
+        count = min(len(views[0]), _MEMORY * PERIOD // ROWS)
+        ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // ROWS)[:, None, None]
         centre, covariance = np.zeros((size, width + 1)), np.empty((size, width, width), np.float32)
         for some in column_chunks((len(ticks) * width, size)):
             own = Terms._make(array[some] for array in terms)
@@ -164,13 +156,26 @@ class Curves(Learner):
                 yield Product(abs(self.influence(curved)), back("novelty", lag), "forecast_error")
 
     @cached_property
+    def _names(self) -> list[str]:
+        return [f"term_{term}" for term in range(self.knots.shape[1])]
+
+    @cached_property
     def _knots(self) -> list[Floats | None]:
         return [knots.astype(float) if np.isfinite(knots).any() else None for knots in self.knots.T]
 
+    @cached_property
+    def _is_straight(self) -> Mask:
+        """Marks the vertices with no curve, of which a piece that is seldom reached would be no sign of a fault."""
+        return ((self.views == View.DEPARTURE) | (self.sources < 0)).all(axis=1)
+
+    @cached_property
+    def _memory(self) -> Floats:
+        return _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
+
     def start(self, width: int) -> State:
-        notes = {"rows": np.zeros((_ROWS, self.centre.shape[1], width), np.float32), "waited": np.zeros(width)}
+        notes = {"rows": np.zeros((ROWS, self.centre.shape[1], width), np.float32), "waited": np.zeros(width)}
         notes |= {"stand_in": np.zeros((self.weights.shape[1], width), np.float32), "stand_in_error": np.zeros(width)}
-        return super().start(width) | (notes | {"sure": np.zeros((_ROWS, width), bool)} if self.learns else {})
+        return super().start(width) | (notes | {"sure": np.zeros((ROWS, width), bool)} if self.learns else {})
 
     def periods(self, block: Block) -> Ints:
         return block.ticks // PERIOD
@@ -183,18 +188,16 @@ class Curves(Learner):
         state["sure"][:, which] = False
 
     def apply(self, state: State, block: Block) -> Block:
-        names = [f"term_{term}" for term in range(len(self._knots))]
+        names, places = self._names, self._places(block.ticks)
         terms = [
-            np.ascontiguousarray(block.fields[name]) if knots is None else np.maximum(block.fields[name], knots)
+            dense(block.fields[name]) if knots is None else np.maximum(block.fields[name], knots, order="C")
             for name, knots in zip(names, self._knots, strict=True)
         ]
-        said, share = state["intercept"][None].repeat(len(block.ticks), axis=0), np.empty(block.values.shape)
-        for weights, term in zip(state["weights"][:, None], terms, strict=True):
-            said += np.multiply(weights, term, out=share)
+        said = least_squares.predicted(state, terms, places)
         residual = block.values - said
         in_turn = state["weights"][block.ticks % len(terms)].astype(np.float32)
         if self.learns:
-            self._note(state, block, terms, residual)
+            self._note(state, block, places, residual)
             is_replaced = state["stand_in_error"] != 0
             error = repeated(state["stand_in_error"].copy(), len(said)) if has_any(is_replaced) else zeros_like(said)
             block = block.having(stand_in_error=error)
@@ -206,56 +209,40 @@ class Curves(Learner):
         block = block.without(*names, *(name for name in block.fields if " " in name))
         return block.having(value=residual, forecast=block.fields.get("forecast", 0) + said, weight_in_turn=in_turn)
 
+    def _places(self, ticks: Ints) -> Ints:
+        """Return the row in which each tick is noted, or −1."""
+        places, between = np.divmod(ticks % PERIOD, PERIOD // ROWS)
+        return np.where(between | (not self.learns), -1, places)
+
     @staticmethod
-    def _note(state: State, block: Block, terms: list[Floats], residual: Floats) -> None:
-        """Keep the rows to learn from."""
-        if not len(ticks := (block.ticks % (PERIOD // _ROWS) == 0).nonzero()[0]):
+    def _note(state: State, block: Block, places: Ints, residual: Floats) -> None:
+        """Keep the residuals of the rows to learn from, and whether they are sure."""
+        if not len(ticks := (places >= 0).nonzero()[0]):
             return
         error = block.fields["forecast_error"][ticks] + block.fields["error"][ticks]
-        sure = (np.abs(residual[ticks]) < LARGEST) & (error <= state["noise"])
+        sure = (np.abs(residual := residual[ticks]) < LARGEST) & (error <= state["noise"])
         if "stale" in block.fields:
             sure &= ~block.fields["stale"][ticks]
-        rows = block.ticks[ticks] % PERIOD * _ROWS // PERIOD
-        state["sure"][rows], state["rows"][rows, -1] = sure, np.where(sure, residual[ticks], 0)
-        with np.errstate(over="ignore"):
-            noted = np.array([term.take(ticks, axis=0) for term in terms], np.float32)
-        state["rows"][rows, :-1] = noted.clip(-LARGEST, LARGEST, out=noted).swapaxes(0, 1)
+        state["sure"][places[ticks]], state["rows"][places[ticks], -1] = sure, np.where(sure, residual, 0)
 
     def learn(self, state: State) -> None:
-        sure, noise, count = state["sure"], state["noise"], state["sure"].sum(axis=0)
-        chunks = list(column_chunks((state["rows"][..., 0].size, len(noise)), _CHUNK))
-        sound = sure & ~np.hstack(in_parallel(lambda some: odd_rows(*self._inputs(state, some)), chunks))
-        is_odd, heard = sound.sum(axis=0) < count / 2, count > _ROWS // 2
-        errors = (state["rows"][:, -1] - state["centre"][-1]) * sure
+        sure, noise, count = state["sure"], state["noise"], state["sure"].sum(axis=0, dtype=np.int8)
+        sound, squares = least_squares.vetted(state, self._is_straight)
+        is_odd, heard = sound.sum(axis=0, dtype=np.int8) < count / 2, count > ROWS // 2
         # Later, the level would have taken up the leak for good.
         self._review_stand_ins(state, is_odd & (state["waited"] <= PERIOD) & self.replaces, heard)
-        size = np.sqrt((errors**2).sum(axis=0) / np.maximum(count, 1))
+        size = np.sqrt(squares / np.maximum(count, 1))
         size[is_odd | (state["stand_in_error"] > 0)] = np.inf
         learning, accepting = wait_out(state, size / noise, heard, PERIOD, self.patience)
         if accepting.any():
             self._start_afresh(state, accepting)
-        used = np.where(accepting, sure, sound & learning)
-        memory = _MEMORY * np.maximum((self.sources >= 0).sum(axis=1) / MOST_PEERS, 1)
-
-        def regress(some: slice) -> None:
-            known = {name: state[name][..., some] for name in self._rows(only_learned=True)}
-            self._regress(known, state["rows"][..., some], used[:, some], memory[some])
-
-        in_parallel(regress, chunks)
-
-    def _inputs(self, state: State, some: slice | Ints) -> tuple[Floats, Floats]:
-        """Return the covariance of some vertices' terms, and the period's centred rows of them.
-
-        The rows are 0 for a vertex with a curve, of which a piece that is seldom reached is no sign of a fault.
-        """
-        is_straight = ((self.views[some] == View.DEPARTURE) | (self.sources[some] < 0)).all(axis=1)
-        rows = (state["rows"][:, :-1, some] - state["centre"][:-1, some]) * is_straight
-        return _damped(state["covariance"][..., some], state["noise"][some]), rows
+        least_squares.regress(state, (sure & accepting) | (sound & learning), self._memory)
 
     def _review_stand_ins(self, state: State, newly_odd: Mask, heard: Mask) -> None:
         """Replace an input of the vertices whose rows have just turned odd, and take back any that is mended."""
         if len(some := np.flatnonzero(heard & (newly_odd | (state["stand_in_error"] > 0)))):
-            (covariance, inputs), blanks = self._inputs(state, some), np.where(state["sure"][:, some], 0, np.nan)
+            covariance, inputs = least_squares.inputs_of(state, some, self._is_straight)
+            blanks = np.where(state["sure"][:, some], 0, np.nan)
             inputs, residuals = (
                 inputs + blanks[:, None],
                 state["rows"][:, -1, some] - state["centre"][-1, some] + blanks,
@@ -279,23 +266,7 @@ class Curves(Learner):
         state["stand_in"][:, accepting], state["stand_in_error"][accepting] = 0, 0
         noise, before = np.nanstd(rows[:, -1], axis=1), state["noise"][accepting]
         state["noise"][accepting] = np.maximum(noise, before)
-        state["age"][np.flatnonzero(accepting)[noise > (1 + ALIKE) * before]] = 2 * _ROWS
-
-    @staticmethod
-    def _regress(known: State, rows: Array, used: Mask, memory: Floats) -> None:
-        """Take one step for a few vertices, and change what is `known` of them in place."""
-        rows, count = (rows - known["centre"]) * used[:, None], used.sum(axis=0)
-        known["age"][:] = np.minimum(known["age"] + count, memory)
-        step, moments = (count > 0) / np.maximum(known["age"], 1), _moments(rows)
-        known["covariance"][:] = covariance = moments[:-1, :-1] * step + known["covariance"] * (1 - count * step)
-        change = solve_each(_damped(covariance, known["noise"]), moments[:-1, -1]) * step
-        known["weights"] += change
-        # A new weight must not move the residual's level.
-        known["intercept"] -= (change * known["centre"][:-1]).sum(axis=0)
-        quick = np.minimum(_QUICKER * step, 1 / _ROWS)
-        known["centre"] += rows.sum(axis=0) * quick
-        variance = known["noise"] ** 2 + (moments[-1, -1] - count * known["noise"] ** 2) * quick
-        known["noise"][:] = np.maximum(np.sqrt(np.abs(variance)), LEAST_NOISE)
+        state["age"][np.flatnonzero(accepting)[noise > (1 + ALIKE) * before]] = 2 * ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -325,20 +296,3 @@ class _Lags(Step):
             if field == "input_error" and gap.any():
                 lagged[name] = np.where(gap[:, None], UNKNOWN, lagged[name])
         return block.having(**lagged)
-
-
-def _moments(rows: Floats) -> Floats:
-    """Return slots × slots × vertices: the sums over the `rows` of each pair's products."""
-    moments = np.empty((rows.shape[1], *rows.shape[1:]))
-    for slot in range(len(moments)):
-        moments[slot, slot:] = moments[slot:, slot] = np.einsum("rv,rkv->kv", rows[:, slot], rows[:, slot:])
-    return moments
-
-
-def _damped(covariance: Array, noise: Floats) -> Floats:
-    """Return a covariance that is safe to solve with."""
-    damped = covariance.astype(float)
-    diagonal = np.einsum("kkv->kv", damped)
-    # The second term outweighs the rounding of the stored covariance.
-    diagonal += _DAMPING * noise**2 + np.finfo(np.float32).eps * diagonal.sum(axis=0)
-    return damped

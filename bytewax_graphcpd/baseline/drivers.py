@@ -16,6 +16,7 @@ from bytewax_graphcpd.baseline.kinds.base import KindStep, carried
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, FOLDS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, count_since, in_parallel, in_quadrature
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.formulas import Double, Truth, formula
 from bytewax_graphcpd.core.patterns import Patterns, matching, parse_patterns
 from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, State
@@ -67,13 +68,20 @@ class SeenRange(Learner):
         state["beyond"][:, which] = 0
 
     def apply(self, state: State, block: Block) -> Block:
-        readings, (low, high) = block.values + block.fields["forecast"], state["bounds"]
-        state["beyond"] += [(readings < low).sum(axis=0), (readings > high).sum(axis=0)]
-        distance = np.fmax(np.fmax(low - readings, readings - high), 0).clip(max=np.sqrt(UNKNOWN))
-        return block.having(novelty=distance**2 * lasting(LONGEST_WINDOW))
+        squares, *sides = _beyond(block.values, block.fields["forecast"], *state["bounds"])
+        state["beyond"] += np.sum(sides, axis=1, dtype=np.int16)
+        return block.having(novelty=squares * lasting(LONGEST_WINDOW))
 
     def learn(self, state: State) -> None:
         state["bounds"] += [[-_RANGE_STEP], [_RANGE_STEP]] * (state["beyond"] > PERIOD / 2)
+
+
+@formula
+def _beyond(values: Double, forecast: Double, low: Double, high: Double) -> tuple[Double, Truth, Truth]:
+    """Return the square of each reading's distance from a range, and whether it is below or above."""
+    readings = values + forecast
+    distance = np.minimum(np.fmax(np.fmax(low - readings, readings - high), 0.0), np.sqrt(UNKNOWN))
+    return distance * distance, readings < low, readings > high
 
 
 @dataclass(frozen=True, eq=False)

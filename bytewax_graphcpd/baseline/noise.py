@@ -12,6 +12,8 @@ from bytewax_graphcpd.baseline.calendar import HOUR, Calendar
 from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Double, Truth, clip, formula
 from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.steps.chain import Block, Correction, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
@@ -115,8 +117,7 @@ class Noise(Learner):
 
     def _sizes(self, block: Block) -> Floats:
         """Return how far the source lies from its recent level, or NaN where it is missing or unsure."""
-        sizes = np.abs(block.fields[self.source] - block.fields[f"{self.source}_recent"])
-        return np.where(block.fields[f"{self.source}_trusted"], sizes.clip(AT_REST, LARGEST), np.nan)
+        return _sizes(*(block.fields[self.source + part] for part in ("", "_recent", "_trusted")))
 
     def apply(self, state: State, block: Block) -> Block:
         hours, regimes, rows = _hours_of(self.calendar, block)[0], self._regimes(block), block.ticks % _PERIOD
@@ -150,6 +151,11 @@ class InnovationNoise(Noise):
     """The same for the innovations, whose size need not keep pace with the residual's."""
 
     source: ClassVar[str] = "innovation"
+
+
+@formula
+def _sizes(values: Double, recent: Double, trusted: Truth) -> Double:
+    return where(trusted, clip(np.abs(values - recent), AT_REST, LARGEST), np.nan)
 
 
 def _hours_of(calendar: Calendar | None, block: Block) -> tuple[Ints, int]:

@@ -27,7 +27,8 @@ from bytewax_graphcpd.core.arrays import (
     repeated,
     zeros_like,
 )
-from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.compiling import twin, where
+from bytewax_graphcpd.core.formulas import Double, Single, Truth, formula
 from bytewax_graphcpd.steps.chain import Block, State, Step, Tap
 from bytewax_graphcpd.steps.parts import Part, rows
 
@@ -35,9 +36,15 @@ MOST_PERSISTENT = 0.995
 """No history can tell a higher correlation from one tick to the next from a random walk's."""
 
 
-def _trusted(present: Mask, error: Array) -> Mask:
+def _trusted(present: Mask, error: Floats) -> Mask:
     """Mark the values that owe little to guesses: those leave them over half of their weight."""
-    return present if is_zero(error) else present & (error * error < 3)
+    return present & (error * error < 3)
+
+
+@formula
+def _in_deviations(values: Double, error: Double, deviation: Double) -> tuple[Double, Double, Truth]:
+    present, error = np.isfinite(values), error / deviation
+    return where(present, values / deviation, 0.0), error, _trusted(present, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +57,9 @@ class Residual(Part):
     """The least noise of a sensor that counts something rare, in the same. It is 0 for any other."""
 
     def update(self, state: State, block: Block) -> Block:
-        present, error = np.isfinite(block.values), block.fields["forecast_error"]
-        residual, error = block.values / self.deviation, error if is_zero(error) else error / self.deviation
-        np.copyto(residual, 0, where=~present)
+        residual, error, trusted = _in_deviations(block.values, block.fields["forecast_error"], self.deviation)
         levels = dict.fromkeys(("residual_recent", "residual_old"), zeros_like(residual))
-        return block.having(
-            residual=residual,
-            residual_error=error,
-            residual_trusted=_trusted(present, error),
-            **levels,
-        )
+        return block.having(residual=residual, residual_error=error, residual_trusted=trusted, **levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,21 +103,17 @@ def taps(has_level: bool, has_peers: bool) -> list[Tap]:
     """Return the taps of the forecast, which go after `Expect` and the noise."""
 
     def expected(fields: dict[str, Array]) -> Floats:
-        mean, point = fields["mean"], fields["operating_point"]
-        value = np.maximum(mean + fields["unit"] * point, fields["lowest"]) if any(point.strides) else mean
-        value = value + fields["last_reading"] if "last_reading" in fields else value
-        return value if fields["ready"].all() else np.where(fields["ready"], value, np.nan)
+        value = _expected(fields["ready"], fields["operating_point"], fields["mean"], fields["unit"], fields["lowest"])
+        return value + fields["last_reading"] if "last_reading" in fields else value
 
     def spread(fields: dict[str, Array]) -> Singles:
-        # Tests count an error that lasts many times over, which is no reason to expect more than an unknown one.
-        noise, error = fields["deviation"] * fields.get("residual_scale", 1), fields["forecast_error"]
-        return _single(fields["unit"] * (noise if is_zero(error) else in_quadrature(noise, np.minimum(error, UNKNOWN))))
+        return _spread(fields["forecast_error"], fields.get("residual_scale", 1.0), fields["deviation"], fields["unit"])
 
     def offset(fields: dict[str, Array]) -> Singles:
-        return _single(fields["residual_recent"] * fields["deviation"] * fields["unit"])
+        return _offset(fields["residual_recent"], fields["deviation"], fields["unit"])
 
     def as_input(fields: dict[str, Array]) -> Singles:
-        return _single((fields["departure"] + fields["outside"] - fields["operating_point"]) * fields["unit"])
+        return _as_input(fields["departure"], fields["outside"], fields["operating_point"], fields["unit"])
 
     found = [Tap("expected", expected), Tap("spread", spread), *([Tap("offset", offset)] if has_level else [])]
     return found + (
@@ -125,9 +121,25 @@ def taps(has_level: bool, has_peers: bool) -> list[Tap]:
     )
 
 
-def _single(values: Floats) -> Singles:
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32)
+@formula
+def _expected(ready: Truth, point: Double, mean: Double, unit: Double, lowest: Double) -> Double:
+    return where(ready, np.maximum(mean + unit * point, lowest), np.nan)
+
+
+@formula
+def _spread(error: Double, scale: Double, deviation: Double, unit: Double) -> Single:
+    # Tests count an error that lasts many times over, which is no reason to expect more than an unknown one.
+    return unit * in_quadrature(deviation * scale, np.minimum(error, UNKNOWN))
+
+
+@formula
+def _offset(level: Double, deviation: Double, unit: Double) -> Single:
+    return level * deviation * unit
+
+
+@formula
+def _as_input(departure: Double, outside: Double, point: Double, unit: Double) -> Single:
+    return (departure + outside - point) * unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,14 +177,14 @@ class Innovation(Part):
             error = error if has_error else zeros_like(error)
         else:
             news, error = self._news(state, block.ticks[:, None], present, *given)
-        kept = (1 - self.persistence) / self.deviation
-        recent = fields["residual_recent"] * kept
+        levels, kept = (fields["residual_recent"], fields["residual_old"]), (1 - self.persistence) / self.deviation
+        news, recent, old, trusted = _with_levels(news, present, error, *levels, kept)
         return block.having(
-            innovation=(news + recent) * present,
+            innovation=news,
             innovation_recent=recent,
-            innovation_old=fields["residual_old"] * kept,
+            innovation_old=old,
             innovation_error=error,
-            innovation_trusted=_trusted(present, error),
+            innovation_trusted=trusted,
         )
 
     def _news(
@@ -195,6 +207,13 @@ class Innovation(Part):
         if not (is_zero(error) and is_zero(last_error)):
             error = in_quadrature(error, share * last_error) / deviation
         return (residual - recent - share * (last - recent)) / deviation, error
+
+
+@formula
+def _with_levels(
+    news: Double, present: Truth, error: Double, recent: Double, old: Double, kept: Double
+) -> tuple[Double, Double, Double, Truth]:
+    return (news + recent * kept) * present, recent * kept, old * kept, _trusted(present, error)
 
 
 def _innovate(

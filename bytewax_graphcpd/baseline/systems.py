@@ -6,31 +6,15 @@ Eliminating in all at once is several times faster than a call of LAPACK for eac
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, dense
-from bytewax_graphcpd.core.compiling import twin
 
 
 def _eliminated(matrices: Floats, sides: Floats) -> Floats:
     """Factor each matrix as U'DU. Return D on the diagonal, U above it, and then the y for which U'Dy = `sides`."""
     system = dense(np.concatenate([matrices, sides], axis=1))
-    if loop := twin(_eliminate, system.shape[2]):
-        loop(system)
-        return system
     for row in range(len(system)):
         system[row, row + 1 :] /= system[row, row]
         system[row + 1 :, row + 1 :] -= system[row + 1 :, row, None] * system[row, row + 1 :]
     return system
-
-
-def _eliminate(system: Floats) -> None:
-    rows, columns, vertices = system.shape
-    assert rows <= columns
-    for row in range(rows):
-        for column in range(row + 1, columns):
-            for at in range(vertices):
-                system[row, column, at] /= system[row, row, at]
-            for lower in range(row + 1, rows):
-                for at in range(vertices):
-                    system[lower, column, at] -= system[lower, row, at] * system[row, column, at]
 
 
 def solve_each(matrices: Floats, sides: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,12 +16,12 @@ from bytewax_graphcpd.core.arrays import (
     Floats,
     Mask,
     Singles,
-    constant,
-    dense,
     in_quadrature,
     is_zero,
+    zeros_like,
 )
-from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Double, Single, clip, formula
 from bytewax_graphcpd.incidents.departures import SAME_LEVEL
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.parts import Part, rows
@@ -86,52 +86,33 @@ class Tails(Part):
     def _is_gaussian(self) -> bool:
         return bool(np.isinf(self.freedom).all())
 
-    @staticmethod
-    def _scale_and_weight(block: Block, source: str) -> tuple[Any, Any]:
-        """Return the present deviation of a source, and the weight that guesses leave it. Either may be just 1."""
-        scale, error = block.fields.get(f"{source}_scale", 1.0), block.fields[f"{source}_error"]
-        if is_zero(error):
-            return scale, 1.0
-        if isinstance(scale, np.ndarray) and (loop := twin(_weights, error.shape[1])):
-            loop(dense(error), dense(scale), weight := np.empty(error.shape))
-            return scale, weight
-        return scale, 1 / in_quadrature(1, error / scale)
-
     def white(self, block: Block, lightly: bool = True) -> Floats:
         """Return the signal, which is NaN where the reading is missing. Without `lightly`, it keeps its tails."""
-        values, recent, old = (block.fields[self.source + part] for part in ("", "_recent", "_old"))
+        values, recent, old, error = (block.fields[self.source + part] for part in ("", "_recent", "_old", "_error"))
+        scale, levels = block.fields.get(f"{self.source}_scale", 1.0), (recent, old)
         if self.keeps_level:
-            scale = block.fields.get(f"{self.source}_scale", 1)
-            values = values if is_zero(recent) else values + recent * (scale - 1)
-        elif not (is_zero(recent) and is_zero(old)):
-            values = _from_nearer(values, recent, old)
-        scale, weight = self._scale_and_weight(block, self.source)
-        values = values / scale * weight
+            values, levels = values if is_zero(recent) else values + recent * (scale - 1), (zeros_like(values),) * 2
+        values, weight = _from_nearer(block.values, values, *levels, scale, error)
         if lightly and not self._is_gaussian:
             values = (to_gaussian(values / self.width, self.freedom) - self.centre * weight) * self.gain
         if self.keeps_level and self.period is not None:
             # Around a level that has shifted, noise is still only noise.
             level = to_gaussian(recent / self.width, np.minimum(self.freedom, LARGEST)) * self.gain
-            return np.where(np.isfinite(block.values), self._spread(values - level) + self._spread(level), np.nan)
-        return np.where(np.isfinite(block.values), self._spread(values), np.nan)
+            return self._spread(values - level) + self._spread(level)
+        return self._spread(values)
 
-    def from_levels(self, block: Block) -> tuple[Singles, Floats | float]:
-        """Return the residual's distances from its recent and its old level, with light tails, and their weight.
+    def from_levels(self, block: Block) -> tuple[Singles, Singles, Singles]:
+        """Return the residual from midway between its two levels, their gap, and the square of the weight that is lost.
 
-        Single precision is five times as fast, and errs by under 0.01 deviations.
+        The first two have light tails. Single precision is five times as fast, and errs by under 0.01 deviations.
         """
-        fields, present, bound = block.fields, np.isfinite(block.values), FURTHEST if self._is_gaussian else LARGEST
-        residual, levels = fields["residual"], (fields["residual_recent"], fields["residual_old"])
-        scale, weight = self._scale_and_weight(block, "residual")
-        values = np.empty((2, *present.shape), np.float32)
-        if loop := twin(_distances, present.shape[1]):
-            wide = (dense(each if np.ndim(each) else constant(each, present.shape)) for each in (scale, weight))
-            loop(dense(residual), np.array(levels), dense(present, bool), *wide, bound, values)
-        else:
-            values[:] = ((residual - np.array(levels)) * present / scale * weight).clip(-bound, bound)
+        given = (block.fields[f"residual{part}"] for part in ("", "_recent", "_old", "_error"))
+        scale, bound = block.fields.get("residual_scale", 1.0), FURTHEST if self._is_gaussian else LARGEST
+        recent, old, lost = _from_each(block.values, *given, scale, bound)
         if not self._is_gaussian:
-            values = to_gaussian(values, self._single_freedom)
-        return self._spread(values).astype(np.float32, copy=False), weight
+            recent, old = (to_gaussian(each, self._single_freedom) for each in (recent, old))
+        recent, old = (self._spread(each).astype(np.float32, copy=False) for each in (recent, old))
+        return (recent + old) / 2, old - recent, lost
 
     @cached_property
     def _single_freedom(self) -> Singles:
@@ -145,37 +126,25 @@ class Tails(Part):
         return Block(block.ticks, kept | {"value": self.white(block)}, block.clock, block.revision)
 
 
-def _from_nearer(values: Floats, recent: Floats, old: Floats) -> Floats:
-    """Return the distance from the span between two levels, which count as one where they are close."""
-    if loop := twin(_each_from_nearer, values.shape[1]):
-        loop(dense(values), dense(recent), dense(old), distances := np.empty(values.shape))
-        return distances
-    beyond = old - recent - np.clip(old - recent, -SAME_LEVEL, SAME_LEVEL)
-    return values - recent - np.clip(values - recent, np.minimum(beyond, 0), np.maximum(beyond, 0))
+def _weight(error: Floats, scale: Floats) -> Floats:
+    """Return the weight that guesses leave a value."""
+    return 1 / in_quadrature(1, error / scale)
 
 
-def _each_from_nearer(values: Floats, recent: Floats, old: Floats, distances: Floats) -> None:
-    assert values.shape == recent.shape == old.shape
-    for row in range(len(values)):
-        for at in range(values.shape[1]):
-            gap, distance = old[row, at] - recent[row, at], values[row, at] - recent[row, at]
-            beyond = gap - min(max(gap, -SAME_LEVEL), SAME_LEVEL)
-            distances[row, at] = distance - min(max(distance, min(beyond, 0.0)), max(beyond, 0.0))
+@formula
+def _from_nearer(
+    readings: Double, values: Double, recent: Double, old: Double, scale: Double, error: Double
+) -> tuple[Double, Double]:
+    """Return the weighted distance from the span between two levels, and its weight. Close levels count as one."""
+    beyond, weight = old - recent - clip(old - recent, -SAME_LEVEL, SAME_LEVEL), _weight(error, scale)
+    distance = values - recent - clip(values - recent, np.minimum(beyond, 0.0), np.maximum(beyond, 0.0))
+    return where(np.isfinite(readings), distance / scale * weight, np.nan), weight
 
 
-def _weights(error: Floats, scale: Floats, weights: Floats) -> None:
-    assert error.shape == scale.shape
-    for row in range(len(error)):
-        for at in range(error.shape[1]):
-            weights[row, at] = 1 / np.sqrt(1 + (error[row, at] / scale[row, at]) ** 2) if error[row, at] else 1
-
-
-def _distances(
-    residual: Floats, levels: Floats, present: Mask, scale: Floats, weight: Floats, bound: float, found: Singles
-) -> None:
-    assert residual.shape == levels.shape[1:] == present.shape == scale.shape == weight.shape
-    for age in range(len(levels)):
-        for row in range(len(residual)):
-            for at in range(residual.shape[1]):
-                distance = (residual[row, at] - levels[age, row, at]) * present[row, at]
-                found[age, row, at] = min(max(distance / scale[row, at] * weight[row, at], -bound), bound)
+@formula
+def _from_each(
+    readings: Double, values: Double, recent: Double, old: Double, error: Double, scale: Double, bound: Double
+) -> tuple[Single, Single, Single]:
+    weight = where(np.isfinite(readings), _weight(error, scale), 0.0)
+    from_recent, from_old = (values - recent) / scale * weight, (values - old) / scale * weight
+    return clip(from_recent, -bound, bound), clip(from_old, -bound, bound), (1 - weight) * (1 - weight)

@@ -44,9 +44,9 @@ def union(first: Ints, second: Ints) -> Ints:
 
 def run_starts(labels: Array) -> Ints:
     """Return the positions at which a run of equal labels begins."""
-    changed = np.ones(len(labels), dtype=bool)
-    changed[1:] = labels[1:] != labels[:-1]
-    return np.flatnonzero(changed)
+    changed = np.empty(len(labels), dtype=bool)
+    changed[:1], changed[1:] = True, labels[1:] != labels[:-1]
+    return changed.nonzero()[0]
 
 
 def joined_rows(chunks: Sequence[Array], dtype: np.dtype[Any]) -> Array:
@@ -107,7 +107,7 @@ def placed(columns: Array, where: Ints, like: Array) -> Array:
 
 def is_zero(array: Array) -> bool:
     """Say whether all of a matrix is zero."""
-    return not (has_any(array != 0) if any(array.strides) else array.size and array.item(0))
+    return not (array.size and (array.item(0) or (any(array.strides) and has_any(array != 0))))
 
 
 def is_wide(array: Array) -> bool:

@@ -5,12 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from types import FunctionType
 from typing import Any
+
+import numpy as np
 
 WORTH_COMPILING = 4000
 """With fewer vertices than this on a key, a job would not win back the time that loading Numba takes."""
+TILE = 128
+"""The vertices that a loop with many steps takes at once, so that its sums stay in the processor's cache."""
 # A narrower one would, if it is busy enough to ask for so many twins within so many seconds.
 _BUSY_CALLS, _BUSY_SECONDS = 50_000, 5
+# Under Python's rules, each division would be checked for zero, and no loop that has one could use vectors.
+_OPTIONS = {"error_model": "numpy"}
 _loops: set[Callable[..., Any]] = set()
 _calls, _counted_from = 0, time.monotonic()
 _may_compile = ContextVar("may_compile", default=True)
@@ -55,15 +62,32 @@ def is_loaded() -> bool:
     return bool(_loops) and load()
 
 
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    """Do `np.where`. In a compiled loop it takes numbers, for which Numba's own would make an array."""
+    return np.where(condition, chosen, other)
+
+
 @cache
 def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     _loops.add(loop)
-    # Under Python's rules, each division would be checked for zero, and no loop that has one could use vectors.
-    options = {"nogil": True, "error_model": "numpy"}
+    _admit_helpers(loop)
     try:
-        return _numba().njit(cache=True, **options)(loop)
+        return _numba().njit(cache=True, nogil=True, **_OPTIONS)(loop)
     except RuntimeError:  # There is nowhere to write the cache.
-        return _numba().njit(**options)(loop)
+        return _numba().njit(nogil=True, **_OPTIONS)(loop)
+
+
+def _admit_helpers(caller: Callable[..., Any]) -> None:
+    for name in caller.__code__.co_names:
+        if isinstance(helper := caller.__globals__.get(name), FunctionType) and helper is not where:
+            _admit(helper)
+
+
+@cache
+def _admit(helper: Callable[..., Any]) -> None:
+    """Let compiled loops call a plain function."""
+    _admit_helpers(helper)
+    _numba().extending.register_jitable(forceinline=True, **_OPTIONS)(helper)
 
 
 @cache
@@ -84,6 +108,10 @@ def _numba() -> Any:
         def on_end(self, compiling: Any) -> None:
             if compiling.data["dispatcher"].py_func in _loops:
                 numba.config.SLP_VECTORIZE = self._before  # type: ignore[attr-defined]
+
+    @numba.extending.overload(where)
+    def _where(condition, chosen, other):  # type: ignore[no-untyped-def]
+        return lambda condition, chosen, other: chosen if condition else other
 
     event.register("numba:compile", PackScalars())
     return numba

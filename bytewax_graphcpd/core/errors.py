@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -53,3 +54,11 @@ def first_few(names: Sequence[str], most: int) -> str:
 def warn_once(message: str) -> None:
     """Log a warning, unless the same one was logged before."""
     logging.getLogger(__name__).warning("%s", message)
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    """Return the error for a file of a job's state that cannot be read."""
+    return InputError(
+        f"{path} is damaged or gone ({cause}): restore the state folder from a backup, "
+        "or give --state an empty folder to start afresh"
+    )

@@ -5,19 +5,25 @@ from functools import cache
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Array, Floats, Ints, dense
-from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.compiling import TILE, twin
 
-# A network is the quicker for columns up to this long, and this many of them stay in the processor's cache.
-_LONGEST, _AT_ONCE = 64, 128
+# A network is the quicker for columns up to this long.
+_LONGEST = 64
 
 
-def quantile_of(values: Array, share: float) -> Array:
-    """Return the quantile of each column's values that are present, many times faster than NumPy's own."""
-    is_short = values.dtype.kind == "f" and 0 < len(values) <= _LONGEST and values[0].size >= _AT_ONCE
-    if is_short and (loop := twin(_by_network, values.shape[-1])):
-        columns, found = dense(values, values.dtype).reshape(len(values), -1), np.empty(values.shape[1:])
-        loop(columns, _network(len(values)), float(share), found.reshape(-1))
-        return found
+def quantile_of(values: Array, share: float, rows: Ints | None = None) -> Array:
+    """Return the quantile of each column's values that are present, many times faster than NumPy's own.
+
+    With `rows`, which is sets × row numbers of a matrix, return a row for each set.
+    """
+    length = len(values) if rows is None else rows.shape[1]
+    is_short = values.dtype.kind == "f" and 0 < length <= _LONGEST
+    if is_short and values.size and (loop := twin(_by_network, values.shape[-1])):
+        sets = np.arange(length)[None] if rows is None else dense(rows, np.int64)
+        columns = dense(values, values.dtype).reshape(len(values), -1)
+        loop(columns, sets, _network(length), float(share), found := np.empty((len(sets), columns.shape[1])))
+        return found.reshape(values.shape[1:]) if rows is None else found
+    values = values if rows is None else values[rows.T]
     place = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0) * share
     ordered = np.sort(values, axis=0)
     low, high = (np.take_along_axis(ordered, end(place).astype(int), 0)[0] for end in (np.floor, np.ceil))
@@ -36,21 +42,23 @@ def _network(length: int) -> Ints:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def _by_network(columns: Array, pairs: Ints, share: float, found: Floats) -> None:
-    ordered, counts = np.zeros((len(columns), _AT_ONCE), columns.dtype), np.zeros(_AT_ONCE, np.int32)
-    for first in range(0, len(found), _AT_ONCE):
-        counts[:] = 0
-        for row in range(len(columns)):
-            given = columns[row, first : first + _AT_ONCE]
-            for at in range(len(given)):
-                ordered[row, at] = np.inf if np.isnan(given[at]) else given[at]
-                counts[at] += not np.isnan(given[at])
-        for pair in range(len(pairs)):
-            upper, lower = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1])
-            for at in range(ordered.shape[1]):
-                one, other = ordered[upper, at], ordered[lower, at]
-                ordered[upper, at], ordered[lower, at] = np.fmin(one, other), np.fmax(one, other)
-        for at in range(min(_AT_ONCE, len(found) - first)):
-            place = max(counts[at] - 1, 0) * share
-            low, high = ordered[int(place), at], ordered[int(np.ceil(place)), at]
-            found[first + at] = low + (high - low) * (place - int(place)) if counts[at] else np.nan
+def _by_network(columns: Array, sets: Ints, pairs: Ints, share: float, found: Floats) -> None:
+    assert sets.min() >= 0 and sets.max() < len(columns)
+    ordered, counts = np.zeros((sets.shape[1], TILE), columns.dtype), np.zeros(TILE, np.int32)
+    for first in range(0, found.shape[1], TILE):
+        for number, rows in enumerate(sets):
+            counts[:], own = 0, found[number, first : first + TILE]
+            for row in range(len(rows)):
+                given = columns[rows[row], first : first + TILE]
+                for at in range(len(given)):
+                    ordered[row, at] = np.inf if np.isnan(given[at]) else given[at]
+                    counts[at] += not np.isnan(given[at])
+            for pair in range(len(pairs)):
+                upper, lower = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1])
+                for at in range(len(own)):
+                    one, other = ordered[upper, at], ordered[lower, at]
+                    ordered[upper, at], ordered[lower, at] = np.fmin(one, other), np.fmax(one, other)
+            for at in range(len(own)):
+                place = max(counts[at] - 1, 0) * share
+                low, high = ordered[np.uint32(place), at], ordered[np.uint32(np.ceil(place)), at]
+                own[at] = low + (high - low) * (place - np.floor(place)) if counts[at] else np.nan

@@ -4,12 +4,21 @@ from collections.abc import Iterable
 from functools import reduce
 from itertools import accumulate, pairwise, permutations, starmap
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.core.arrays import Ints, Sparse, groups, run_starts
 from bytewax_graphcpd.graph.shards import Sharding
+
+
+class KeyPlan(NamedTuple):
+    """A key's rows of the matrices, cut to the `columns` that they need, and each sender's place among those."""
+
+    matrices: dict[int, Sparse]
+    columns: Ints
+    places: dict[str, slice]
 
 
 class Routes:
@@ -25,7 +34,7 @@ class Routes:
         self.sends: dict[str, dict[str, Ints]] = {key: {} for key in keys}
         """By sender and receiver: the columns of the sender's blocks to send."""
         self._borrowed: dict[str, dict[str, Ints]] = {key: {} for key in keys}
-        self._plans: dict[str, tuple[dict[int, Sparse], dict[str, slice]]] = {}
+        self._plans: dict[str, KeyPlan] = {}
         if len(keys) == 1:
             return
         for sender, receiver in permutations(keys if everyone else (), 2):
@@ -45,15 +54,15 @@ class Routes:
         """Whether any key needs another's values."""
         return any(self.sends.values())
 
-    def plan(self, key: str) -> tuple[dict[int, Sparse], dict[str, slice]]:
-        """Return a key's rows of the matrices, cut to the columns they need, and each sender's place among those."""
+    def plan(self, key: str) -> KeyPlan:
+        """Return what a key multiplies."""
         if key not in self._plans:
             own = self._sharding.members[key]
             sources = self._borrowed[key] | {key: own}
             needed, ends = np.concatenate(list(sources.values())), accumulate(map(len, sources.values()), initial=0)
             places = dict(zip(sources, starmap(slice, pairwise(ends)), strict=True))
             cut = {name: _renumbered(matrix[own], needed) for name, matrix in self._matrices.items()}
-            self._plans[key] = cut, places
+            self._plans[key] = KeyPlan(cut, needed, places)
         return self._plans[key]
 
     def used(self, sender: str, receiver: str, matrices: Iterable[int]) -> Ints:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.incidents.departures import LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block
@@ -35,6 +35,13 @@ class Window:
                 values[rows, known] = field[:, vertices[known]]
         return values
 
+    def whole(self, name: str) -> Array:
+        """Return a tapped field of every vertex, in its own precision."""
+        last, parts = self._blocks[-1].fields[name], [block.fields.get(name) for block in self._blocks]
+        if all(part is not None and part.shape[1] == last.shape[1] for part in parts):
+            return np.concatenate(parts, dtype=last.dtype)  # type: ignore[arg-type]
+        return self.read(name, np.arange(last.shape[1])).astype(last.dtype)
+
     def row_of(self, tick: int) -> int:
         """Return the first row at or after a tick, or else the last."""
         return min(int(self.ticks.searchsorted(tick)), len(self.ticks) - 1)
@@ -57,9 +64,7 @@ class Recent:
             return None
         last = self._blocks[-1]
         window = self.until(int(last.ticks[-1]))
-        fields = {
-            name: window.read(name, np.arange(each.shape[1])).astype(each.dtype) for name, each in last.fields.items()
-        }
+        fields = {name: window.whole(name) for name in last.fields}
         return {"ticks": window.ticks, "fields": fields}
 
     def push(self, block: Block) -> None:

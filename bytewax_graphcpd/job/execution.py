@@ -32,24 +32,26 @@ from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.dataflow import Endpoints, build_flow
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.learned import handed_over
-from bytewax_graphcpd.job.panics import explaining_panics
+from bytewax_graphcpd.job.panics import explaining_panics, unstored
 from bytewax_graphcpd.job.placement import place
 from bytewax_graphcpd.job.plugins import import_plugins
 from bytewax_graphcpd.job.rejections import watching_rejections
 from bytewax_graphcpd.job.signals import STOP_SIGNALS, stopping
 from bytewax_graphcpd.job.spec import Job
 from bytewax_graphcpd.job.state import StateFolder, read_manifest, watches_new_sensors
+from bytewax_graphcpd.job.stored_snapshots import CHUNKS
 from bytewax_graphcpd.job.summary import Summary
 from bytewax_graphcpd.job.supervising import growth_for
 from bytewax_graphcpd.job.training import prepare_model, with_exclusions
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.supervision.renewal import window_length
+from bytewax_graphcpd.operators.snapshots import Keeping, keeping
 from bytewax_graphcpd.steps.trial import try_out
 
 log = logging.getLogger(__name__)
 
-# Bytewax stands still while it stores a snapshot, which a slow disk does at about ten times this rate.
-_SNAPSHOT_BYTES_A_SECOND = 5e6
+# Snapshots take about a tenth of a slow disk's time, unless a crash would then cost more than these seconds of work.
+_SNAPSHOT_BYTES_A_SECOND, _LONGEST_EPOCH = 5e6, 120
 # A process that finds an earlier one not yet listening waits a whole second to try again.
 _HEAD_START = 0.1
 # A host that has gone silent would hold up a stop for ever. Kubernetes allows 30 seconds by default.
@@ -192,7 +194,9 @@ def _run(
     job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, on_failure: FailureHandler
 ) -> None:
     """Run one process of the cluster that the job's `hosts` and `process_id` describe."""
-    flow = build_flow(job, ends, model, sharding, summary)
+    epoch = _epoch(job, model, ends)
+    with keeping(_keeping(job, epoch, on_failure)):
+        flow = build_flow(job, ends, model, sharding, summary)
     cluster = {"process_id": job.process_id, "addresses": job.hosts} if len(job.hosts) > 1 else {}
     if cluster:
         _keep_stdout_for_events()
@@ -201,10 +205,21 @@ def _run(
     most_rejected = 1 if cluster or ends.source.is_at_hand else job.most_rejected
     with handled_by(on_failure), watching_rejections(summary, ends.source, most_rejected, on_failure):
         stored = RecoveryConfig(Path(job.state) / "snapshots") if job.state else None
-        recovery = {"epoch_interval": _epoch(job, model, ends), "recovery_config": stored}
+        recovery = {"epoch_interval": epoch, "recovery_config": stored}
         with ends.notifications.sending(summary.receivers, ends.pages.url), sharing_cores(job.processes * job.workers):
             cli_main(flow, workers_per_process=job.workers, **recovery, **cluster)
     ends.pages.write_report(summary)
+
+
+def _keeping(job: Job, epoch: timedelta, on_failure: FailureHandler) -> Keeping:
+    def fail(error: Exception) -> None:
+        on_failure(unstored(str(job.state), error.strerror) if isinstance(error, OSError) else error)
+
+    if not job.state:
+        return Keeping(is_kept=False)
+    # Across hosts, a key may resume on another, and only Bytewax brings its snapshot there.
+    is_local = read_manifest(Path(job.state))["job"].get("hosts", 0) < 2
+    return Keeping(True, Path(job.state) / CHUNKS if is_local else None, epoch.total_seconds(), fail)
 
 
 def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
@@ -220,7 +235,7 @@ def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
     stored = try_out(model.stages(), len(model.graph)) if job.state and has_chain else 0
     if job.state and watches_new_sensors(read_manifest(Path(job.state))):
         stored += 8 * len(model.graph) * window_length(model, model.clock_for(job.tick))
-    return timedelta(seconds=max(1, stored / _SNAPSHOT_BYTES_A_SECOND))
+    return timedelta(seconds=min(max(1, stored / _SNAPSHOT_BYTES_A_SECOND), _LONGEST_EPOCH))
 
 
 def _keep_stdout_for_events() -> None:

@@ -61,5 +61,10 @@ def _watch(printed: BinaryIO, terminal: int, state: str, on_failure: FailureHand
 
 def _pass_on(text: bytes, state: str, on_failure: FailureHandler) -> None:
     if cause := _CAUSE.search(text):
-        problem = f"cannot store a snapshot in {state}: {cause[1].decode(errors='replace')}"
-        on_failure(OSError(f"{problem}. Make room there and run the job again, which resumes from the last one"))
+        on_failure(unstored(state, cause[1].decode(errors="replace")))
+
+
+def unstored(state: str, cause: object) -> OSError:
+    """Return the error for a snapshot that cannot be stored."""
+    problem = f"cannot store a snapshot in {state}: {cause}"
+    return OSError(f"{problem}. Make room there and run the job again, which resumes from the last one")

@@ -30,6 +30,8 @@ def place(job: Job, graph: Graph, source: ReadingSource) -> Sharding:
     With `shards=auto` and several processes, each worker gets some: the region that it reads, if it reads one.
     """
     workers = job.processes * job.workers
+    if job.shards == "auto" and workers == 1 and len(job.hosts) < 2:
+        return Sharding(graph, 1)
     if job.shards != "auto" or job.processes == 1 or len(graph) < _SMALLEST_SHARD * workers:
         return balanced(Sharding(graph, job.shards))
     each = math.ceil(len(graph) / workers / AUTO_SHARD_SIZE)

@@ -11,13 +11,13 @@ import msgspec
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Ints, digest
-from bytewax_graphcpd.core.errors import InputError, check_format
+from bytewax_graphcpd.core.errors import InputError, check_format, damaged
 from bytewax_graphcpd.graph.shards import Sharding, balanced
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.job.graphs import given_graph
 from bytewax_graphcpd.job.locks import lock
 from bytewax_graphcpd.job.spec import Job
-from bytewax_graphcpd.job.stored_snapshots import check_snapshots, damaged
+from bytewax_graphcpd.job.stored_snapshots import CHUNKS, check_snapshots
 from bytewax_graphcpd.model.model import Model
 from bytewax_graphcpd.model.storage import content_digest, load_model, save_model
 
@@ -183,7 +183,8 @@ class StateFolder:
         from bytewax.recovery import init_db_dir  # The rest of this module works without Bytewax.
 
         folder = self._folder / "snapshots"
-        shutil.rmtree(folder, ignore_errors=True)
+        for each in (folder, self._folder / CHUNKS):
+            shutil.rmtree(each, ignore_errors=True)
         folder.mkdir()
         init_db_dir(folder, max(1, len(job.hosts)))
         for other in set(range(len(job.hosts))) - {job.process_id}:

@@ -8,9 +8,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bytewax_graphcpd.core.errors import InputError, check_format
-from bytewax_graphcpd.model.sharded.freezing import FORMAT, thaw
+from bytewax_graphcpd.core.errors import check_format, damaged
+from bytewax_graphcpd.model.sharded.chunks import ChunkStore
+from bytewax_graphcpd.model.sharded.freezing import FORMAT
 
+CHUNKS = "arrays"
+"""The folder that holds each key's large arrays."""
 # The epoch from which Bytewax would resume: the least that the last execution's workers have all reached.
 _RESUME_EPOCH = """
     SELECT CASE WHEN COUNT(worker_frontier) = worker_count THEN MIN(worker_frontier) ELSE resume_epoch END
@@ -38,7 +41,7 @@ def last_snapshots(folder: Path, *steps: str) -> list[dict[tuple[str, str], Any]
         (epoch,) = database.execute(_RESUME_EPOCH).fetchone()
         rows = [database.execute(_LAST_SNAPSHOTS, (epoch, f"graphcpd.detect.{each}.%")).fetchall() for each in steps]
         database.execute("END")
-        return [{(step, key): _thawed(data) for step, key, data, _ in each if data} for each in rows]
+        return [{(step, key): _thawed(data, folder) for step, key, data, _ in each if data} for each in rows]
 
 
 def check_snapshots(folder: Path, part: int) -> None:
@@ -47,14 +50,6 @@ def check_snapshots(folder: Path, part: int) -> None:
         database.execute("SELECT * FROM parts")
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
-
-
-def damaged(path: Path, cause: object) -> InputError:
-    """Return the error for a file of a job's state that cannot be read."""
-    return InputError(
-        f"{path} is damaged or gone ({cause}): restore the state folder from a backup, "
-        "or give --state an empty folder to start afresh"
-    )
 
 
 @contextmanager
@@ -69,7 +64,7 @@ def _opened(folder: Path, part: int) -> Iterator[sqlite3.Connection]:
         raise damaged(path, error) from None
 
 
-def _thawed(data: bytes) -> Any:
+def _thawed(data: bytes, folder: Path) -> Any:
     snapshot = _PlainData(io.BytesIO(data)).load()
     check_format("the recovery state", snapshot["format"], FORMAT)
-    return thaw(snapshot["state"])
+    return ChunkStore(folder / CHUNKS / snapshot.get("folder", "")).thaw(snapshot["state"])

@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from operator import itemgetter
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, constant
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, constant, is_zero
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
-from bytewax_graphcpd.steps.products import LANES, Multiplicand
+from bytewax_graphcpd.steps.products import LANES, Multiplicands, Multiplier
 
 State: TypeAlias = dict[str, Any]
 """Arrays by name, or further dicts of them."""
@@ -29,6 +30,8 @@ ASIDE = (*TAPPED, "code")
 
 # Large enough to spread Python's overhead, small enough to stay in the processor's cache.
 _BLOCK_CELLS = 2**15
+# A block has some 300 bytes for each cell on its way, so that of a huge graph has fewer ticks.
+_MOST_CELLS = 2**20
 
 
 def columns_of(array: Array, which: Ints) -> Array:
@@ -78,7 +81,8 @@ class Block:
 
     def pieces(self) -> Iterator["Block"]:
         """Return this block, cut to lengths that compute well."""
-        length = LANES * max(1, _BLOCK_CELLS // LANES // self.values.shape[1])
+        width = self.values.shape[1]
+        length = min(LANES * max(1, _BLOCK_CELLS // LANES // width), max(1, _MOST_CELLS // width))
         return (self.rows(slice(start, start + length)) for start in range(0, len(self.ticks), length))
 
     @staticmethod
@@ -115,8 +119,15 @@ class PerVertex:
     def restricted(self, vertices: Ints) -> Self:
         """Return these parameters for some of the vertices."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
-        rows = {name: _rows_of(array, vertices) for name, array in given.items() if isinstance(array, np.ndarray)}
-        return replace(self, **rows)
+        is_prefix = np.array_equal(vertices, np.arange(len(vertices)))
+        arrays = {name: array for name, array in given.items() if isinstance(array, np.ndarray)}
+        # A key that has every vertex shares the model's arrays.
+        cut = {
+            name: _rows_of(each, vertices)
+            for name, each in arrays.items()
+            if not is_prefix or len(each) != len(vertices)
+        }
+        return replace(self, **cut)
 
 
 def _rows_of(array: Array, which: Ints) -> Array:
@@ -179,12 +190,14 @@ class Product(NamedTuple):
 class Join:
     """Products at each tick, fed by one exchange between keys.
 
-    Products with the same target add up. A missing value adds nothing. Each is summed in double precision, and then
-    becomes of that `kind`.
+    Products with the same target add up, in the precision `kind`. A missing value adds nothing. A source may first be
+    multiplied by `factors`, one for each vertex, so that products which differ only in those can share a matrix.
     """
 
-    def __init__(self, *products: Product, kind: type[np.floating] = np.float64) -> None:
-        self.products, self._kind = products, kind
+    def __init__(
+        self, *products: Product, kind: type[np.floating] = np.float64, factors: dict[str, Floats] | None = None
+    ) -> None:
+        self.products, self._kind, self._factors = products, kind, factors or {}
         self.sources = tuple(dict.fromkeys(product.source for product in products))
         self._targets = [product.target for product in products]
 
@@ -193,32 +206,45 @@ class Join:
         """Each distinct one, by its identity in this process."""
         return {id(product.matrix): product.matrix for product in self.products}
 
-    def using(self, matrices: dict[int, Sparse]) -> "Join":
-        """Return this join with a stand-in for each of its matrices."""
-        return Join(
-            *(product._replace(matrix=matrices[id(product.matrix)]) for product in self.products), kind=self._kind
-        )
+    def using(self, matrices: dict[int, Sparse], columns: Ints) -> "Join":
+        """Return this join with a stand-in for each of its matrices, whose `columns` are some of the vertices."""
+        products = (product._replace(matrix=matrices[id(product.matrix)]) for product in self.products)
+        return Join(*products, kind=self._kind, factors={name: each[columns] for name, each in self._factors.items()})
 
     def restricted(self, vertices: Ints) -> "Join":
         """Return this join among some vertices, whose rows need no others."""
         if len(vertices) == self.products[0].matrix.shape[0]:
             return self
-        return self.using({key: matrix[vertices][:, vertices] for key, matrix in self.matrices.items()})
+        return self.using({key: matrix[vertices][:, vertices] for key, matrix in self.matrices.items()}, vertices)
+
+    @cached_property
+    def _by_matrix(self) -> list[tuple[Multiplier, list[Product]]]:
+        return [
+            (Multiplier(matrix, self._kind), [each for each in self.products if each.matrix is matrix])
+            for matrix in self.matrices.values()
+            if matrix.nnz
+        ]
 
     def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
         """Return `block` with the products of `inputs`, which have a column for each of the matrices'."""
-        # Arithmetic on arrays that lie differently in memory is several times slower.
-        by_vertex = block.values.strides[0] < block.values.strides[1]
-        return block.having(**self.products_of(inputs, block.values.shape, by_vertex))
+        return block.having(**self.products_of(inputs, block.values.shape))
 
-    def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...], by_vertex: bool) -> dict[str, Floats]:
-        """Return each target, which has that `shape`. `by_vertex` is as for `Multiplicand.times`."""
-        signals = {source: Multiplicand(inputs[source]) for source in self.sources}
-        sums: dict[str, Floats] = {}
-        for matrix, source, target in self.products:
-            if not signals[source].is_zero:
-                product = signals[source].times(matrix, by_vertex, self._kind)
-                sums[target] = np.add(sums[target], product, out=product) if target in sums else product
+    def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
+        """Return each target, which has that `shape`."""
+        signals = {source: inputs[source] for source in self.sources if not is_zero(inputs[source])}
+        for source in signals.keys() & self._factors.keys():
+            signals[source] = np.multiply(signals[source], self._factors[source], dtype=self._kind)
+        laid_out: dict[tuple[str, ...], Multiplicands] = {}
+        sums: dict[str, Array] = {}
+        for multiplier, products in self._by_matrix:
+            if not (products := [each for each in products if each.source in signals]):
+                continue
+            _, sources, targets = zip(*products, strict=True)
+            if sources not in laid_out:
+                laid_out[sources] = Multiplicands([signals[source] for source in sources], self._kind)
+            so_far = sums.pop(targets[0], None) if len(targets) == 1 else None
+            for target, product in zip(targets, laid_out[sources].times(multiplier, so_far), strict=True):
+                sums[target] = sums[target] + product if target in sums else product
         return dict.fromkeys(self._targets, constant(0.0, shape)) | sums
 
 

@@ -74,7 +74,9 @@ def test_the_compiled_loops_give_numpys_scores_events_and_state(troubled, compil
         return np.vstack([each.scores for each in results]), events, monitor._runner.state()["blocks"]
 
     scores, events, state = watch()
-    assert {"_innovate", "add_levels", "_by_network", "_eliminate"} <= {loop.__name__ for loop in compiling._loops}
+    assert {"_innovate", "best_shifts", "_by_network", "regress", "_from_nearer"} <= {
+        loop.__name__ for loop in compiling._loops
+    }
     with compiling.uncompiled():
         plain_scores, plain_events, plain_state = watch()
     np.testing.assert_allclose(scores, plain_scores, 1e-6, 1e-6)

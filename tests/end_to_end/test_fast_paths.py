@@ -20,9 +20,10 @@ from bytewax_graphcpd.connectors import FileSource, KafkaSource
 from bytewax_graphcpd.connectors.formats.compact_frames import TopicDecoder, encode_compact
 from bytewax_graphcpd.connectors.formats.json_records import JsonDecoder
 from bytewax_graphcpd.connectors.parquet import ParquetReader
+from bytewax_graphcpd.core.compiling import uncompiled
 from bytewax_graphcpd.records.readings import Batch, joined, locate
 from bytewax_graphcpd.records.vocabulary import Coded, Vocabulary, look_up
-from bytewax_graphcpd.steps.products import Multiplicand
+from bytewax_graphcpd.steps.products import Multiplicands, Multiplier
 from tests.support import scenes
 from tests.support.running import detect, graphcpd
 
@@ -38,15 +39,24 @@ def contents(batch):
 
 
 @pytest.mark.parametrize("ticks", [1, 3, 8])
-@pytest.mark.parametrize(("index", "by_vertex"), [(np.int32, False), (np.int32, True), (np.int64, False)])
-def test_the_compiled_product_is_scipys_to_the_last_bit(ticks, index, by_vertex):
+@pytest.mark.parametrize(
+    ("index", "kind", "count", "is_plain"),
+    [(np.int32, float, 1, False), (np.int32, np.float32, 5, True), (np.int64, float, 2, False)],
+)
+def test_the_compiled_product_is_scipys_to_the_last_bit(ticks, index, kind, count, is_plain):
     matrix = sparse.random_array((9000, 5000), density=8e-4, format="csr", rng=0)
+    matrix = sparse.csr_array(sparse.diags_array(1.0 * (np.arange(9000) % 2000 > 500)) @ matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
-    values = np.random.default_rng(0).normal(size=(ticks, 5000))
-    values[:, ::50] = np.nan
-    signal = Multiplicand(values)
-    assert signal._loop
-    np.testing.assert_array_equal(signal.times(matrix, by_vertex), np.nan_to_num(values) @ matrix.T)
+    matrix.data[:] = 1 if is_plain else matrix.data
+    values = np.random.default_rng(0).normal(size=(count, ticks, 5000))
+    values[..., ::50] = np.nan
+    signals, by = Multiplicands(list(values), kind), Multiplier(matrix, kind)
+    with uncompiled():
+        expected = Multiplicands(list(values), kind).times(by)
+    assert signals._loop
+    np.testing.assert_array_equal(signals.times(by), expected)
+    np.testing.assert_allclose(expected, np.nan_to_num(values) @ matrix.toarray().T, atol=1e-5)
+    np.testing.assert_array_equal(Multiplicands([values[0]], kind).times(by, expected[0].copy())[0], 2 * expected[0])
 
 
 @pytest.mark.parametrize("detector", ["scan", "dagfss"])

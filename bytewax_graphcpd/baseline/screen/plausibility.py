@@ -7,6 +7,8 @@ import numpy as np
 from bytewax_graphcpd.baseline.deviations import OUTLIER, WILD
 from bytewax_graphcpd.baseline.imputation import BRIEF, FOLLOW_RATE
 from bytewax_graphcpd.core.arrays import Floats, count_since, has_any, repeated, zeros_like
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Double, Truth, formula
 from bytewax_graphcpd.incidents.faults import Diagnosis, diagnosed, fault_of
 from bytewax_graphcpd.steps.chain import Block, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
@@ -27,12 +29,19 @@ class Idling(Step):
     """Its deviation with its season, in units of that without. It is infinite if it has no range."""
 
     def update(self, state: State, block: Block) -> Block:
-        zero = -block.fields.get("mean", self.mean) / block.fields.get("unit", self.unit)
-        at_zero = zero - block.fields["forecast"]
-        # One that reads next to nothing for most of the time, such as a rain gauge, has no working level.
-        floor = np.where(np.abs(zero) > self.swing / 2, NEXT_TO_NOTHING * (np.abs(zero) + self.swing), 0)
-        idle = np.abs(block.values - at_zero) < floor
-        return block.having(idle=idle, zero=at_zero, mean_level=-zero if zero.ndim > 1 else repeated(-zero, len(idle)))
+        fields = block.fields
+        mean_level = fields.get("mean", self.mean) / fields.get("unit", self.unit)
+        idle, zero = _idle(block.values, fields["forecast"], mean_level, self.swing)
+        mean_level = mean_level if mean_level.ndim > 1 else repeated(mean_level, len(idle))
+        return block.having(idle=idle, zero=zero, mean_level=mean_level)
+
+
+@formula
+def _idle(values: Double, forecast: Double, mean_level: Double, swing: Double) -> tuple[Truth, Double]:
+    # One that reads next to nothing for most of the time, such as a rain gauge, has no working level.
+    floor = where(np.abs(mean_level) > swing / 2, NEXT_TO_NOTHING * (np.abs(mean_level) + swing), 0.0)
+    zero = -mean_level - forecast
+    return np.abs(values - zero) < floor, zero
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ from bytewax_graphcpd.core.arrays import (
     zeros_like,
 )
 from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.formulas import Double, Truth, formula
 from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.detectors.scan.findings import Found, offer
 from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS
@@ -147,13 +148,13 @@ class Confirmation(Learner):
 
     def apply(self, state: State, block: Block) -> Block:
         fields, residual, raised = block.fields, block.fields["residual"], np.exp(state["raised"])
-        present = np.isfinite(block.values)
-        recent = (residual - fields["residual_recent"]) * present
-        steps, bounds = _steps_in(state, block) / self.deviation, self.bounds * raised
+        steps, bounds = _steps_in(state, block), self.bounds * raised
         step_bounds = self.step_bounds * raised / self.deviation
-        if not has_any((np.abs(recent) >= bounds) | (np.abs(steps) >= step_bounds)):
+        if not has_any(_is_far(residual, fields["residual_recent"], bounds, steps, self.deviation, step_bounds)):
             state["last"] = np.zeros(len(bounds))
             return block.having(certain=zeros_like(residual))
+        present, steps = np.isfinite(block.values), steps / self.deviation
+        recent = (residual - fields["residual_recent"]) * present
         noise = np.maximum(fields.get("residual_scale", 1), fields["residual_error"])
         distances = recent, residual - fields["residual_old"]
         sizes = _beyond(_confirmed(*distances) / np.maximum(bounds, WILD * noise))
@@ -166,6 +167,13 @@ class Confirmation(Learner):
             peak=np.maximum(state["peak"], np.abs(certain).max(axis=0, where=present, initial=0)),
         )
         return block.having(certain=certain)
+
+
+@formula
+def _is_far(
+    residual: Double, level: Double, bounds: Double, steps: Double, deviation: Double, step_bounds: Double
+) -> Truth:
+    return (np.abs(residual - level) >= bounds) | (np.abs(steps / deviation) >= step_bounds)
 
 
 def _beyond(sizes: Floats) -> Floats:

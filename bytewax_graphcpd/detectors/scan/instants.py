@@ -7,7 +7,7 @@ import numpy as np
 
 from bytewax_graphcpd.baseline.imputation import FOLLOW_RATE
 from bytewax_graphcpd.core.arrays import LARGEST, Floats, Singles, dense, previous
-from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.formulas import Double, Single, clip, formula
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, offer
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
 from bytewax_graphcpd.detectors.scan.windows import level_of
@@ -93,18 +93,11 @@ class Spike(_Instant):
         average = state["average"] if "average" in state else np.zeros(readings.shape[1])
         averages = moving_average(readings, FOLLOW_RATE, average)
         state["average"], before = averages[-1], previous(averages, average)
-        if loop := twin(_spikes, len(average)):
-            loop(readings, before, dense(scale), spikes := np.empty(readings.shape, np.float32))
-            return spikes
-        # Of these two, at most one is not zero. A missing reading gives neither.
-        above, below = np.fmax(readings - np.maximum(before, 0), 0), np.fmin(readings - np.minimum(before, 0), 0)
-        return ((above + below) / np.maximum(scale, 1)).clip(-LARGEST, LARGEST).astype(np.float32)
+        return _spikes(readings, before, scale)
 
 
-def _spikes(readings: Floats, before: Floats, scale: Floats, spikes: Singles) -> None:
-    assert readings.shape == before.shape == scale.shape
-    for row in range(len(readings)):
-        for at in range(readings.shape[1]):
-            above = np.fmax(readings[row, at] - max(before[row, at], 0.0), 0.0)
-            below = np.fmin(readings[row, at] - min(before[row, at], 0.0), 0.0)
-            spikes[row, at] = min(max((above + below) / max(scale[row, at], 1.0), -LARGEST), LARGEST)
+@formula
+def _spikes(readings: Double, before: Double, scale: Double) -> Single:
+    # Of these two, at most one is not zero. A missing reading gives neither.
+    above, below = np.fmax(readings - np.maximum(before, 0.0), 0.0), np.fmin(readings - np.minimum(before, 0.0), 0.0)
+    return clip((above + below) / np.maximum(scale, 1.0), -LARGEST, LARGEST)

@@ -10,6 +10,8 @@ from bytewax_graphcpd.baseline.baseline import Baseline
 from bytewax_graphcpd.baseline.deviations import FURTHEST, WILD
 from bytewax_graphcpd.baseline.tails import Tails
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Sparse, constant, is_zero, zeros_like
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Double, Single, formula
 from bytewax_graphcpd.detectors.scan.beyond_doubt import Confirmation
 from bytewax_graphcpd.detectors.scan.instants import Jump, Spike
 from bytewax_graphcpd.detectors.scan.network_level import network_stages
@@ -38,19 +40,18 @@ class _Signals(Step):
         return replace(self, tails=self.tails.restricted(vertices))
 
     def update(self, state: State, block: Block) -> Block:
-        (from_recent, from_old), weight = self.tails.from_levels(block)
-        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain", "unlearned"}
-        fields = {name: block.fields[name] for name in block.fields.keys() & passed_on}
-        lost = np.square(1 - weight * np.isfinite(block.values))
-        if (error := block.fields.get("stand_in_error")) is not None and not is_zero(error):
+        given, (level, apart, lost) = block.fields, self.tails.from_levels(block)
+        if (error := given.get("stand_in_error")) is not None and not is_zero(error):
             # All the peers of a replaced input have the same error, so it adds up in full over a region.
-            lost = np.maximum(lost, np.minimum(error / block.fields["deviation"], 1))
+            lost = np.maximum(lost, np.minimum(error / given["deviation"], 1))
+        passed_on = {"ready", "fault", "actual", "filled", "past_incident", "network_shape", "certain", "unlearned"}
+        fields = {name: given[name] for name in given.keys() & passed_on}
         return Block(block.ticks, fields, block.clock, block.revision).having(
             value=self.tails.white(block, lightly=False).clip(-FURTHEST, FURTHEST),
-            level=(from_recent + from_old) / 2,
-            apart=from_old - from_recent,
+            level=level,
+            apart=apart,
             lost=lost,
-            scale=block.fields.get("residual_scale", constant(1.0, block.values.shape)),
+            scale=given.get("residual_scale", constant(1.0, block.values.shape)),
         )
 
 
@@ -58,11 +59,12 @@ class _Squares(Step):
     """Adds the field "energy", in which a missing reading counts as an ordinary one, and a wild one as no more."""
 
     def update(self, state: State, block: Block) -> Block:
-        return block.having(energy=np.where(np.isnan(block.values), 1, np.minimum(block.values**2, WILD**2)))
+        return block.having(energy=_energy(block.values))
 
 
-def _with_weights(members: Sparse, weights: Floats) -> Sparse:
-    return sparse.csr_array((weights, members.indices, members.indptr), shape=members.shape)
+@formula
+def _energy(values: Double) -> Single:
+    return where(np.isnan(values), 1.0, np.minimum(values * values, WILD**2))
 
 
 def share_explained(baseline: Baseline) -> Floats:
@@ -102,7 +104,7 @@ class Layout:
         stages = [*network_volatility_stages(networks.shape[0], float(learned["common_volatility"])), _Squares()]
         if "usual_step" in learned:
             stages.append(OwnVolatility(learned["usual_step"]))
-            stages.append(Tap("spread", lambda fields: fields["spread"] * fields["volatility"].astype(np.float32)))
+            stages.append(Tap("spread", lambda fields: fields["spread"] * fields["volatility"]))
         if "network_deviation" in learned:
             stages += network_stages(networks, learned, self.baseline, self.settle)
         return stages
@@ -110,12 +112,20 @@ class Layout:
     def summed(self, scale: Scale) -> tuple[Sparse, str]:
         """Return the weights and the field whose product is each region's level."""
         members = self.learned[f"regions_{scale}"]
-        if scale == Scale.NETWORK and "network_deviation" in self.learned:
+        if self._is_direct(scale):
             return canonical(sparse.diags_array(1.0 * (np.diff(members.indptr) > 0))), "network"
-        # A shift of one size over a region shows best where residuals are small. No member counts more than double.
+        parts = self._weights[members.indices], members.indices, members.indptr
+        return sparse.csr_array(parts, shape=members.shape), "level"
+
+    def _is_direct(self, scale: Scale) -> bool:
+        """Say whether its regions' levels are taken from the readings, and are at their anchors already."""
+        return scale == Scale.NETWORK and "network_deviation" in self.learned
+
+    @property
+    def _weights(self) -> Floats:
+        """A shift of one size over a region shows best where residuals are small. No member counts more than double."""
         precision = 1 / self.baseline.unexplained
-        weights = np.minimum(precision / np.median(precision[~self.baseline.added]), 2)
-        return members if (weights == 1).all() else _with_weights(members, weights[members.indices]), "level"
+        return np.minimum(precision / np.median(precision[~self.baseline.added]), 2)
 
     @property
     def _scales(self) -> list[Scale]:
@@ -128,19 +138,20 @@ class Layout:
         remembered = np.where(
             np.isfinite(self.learned["jump_deviations_0"][:, 0]), self.learned["jump_persistence_0"], 0
         )
-        missed = sparse.diags_array(np.maximum(share_explained(self.baseline), remembered))
+        weights, missed = self._weights, np.maximum(share_explained(self.baseline), remembered)
         for scale in self._scales:
-            weights, source = self.summed(scale)
-            direct = source == "network"
-            products += [
-                Product(weights, source, f"level_{scale}"),
-                Product(weights, "network_apart" if direct else "apart", f"apart_{scale}"),
-                Product(canonical(weights.power(2) @ missed * (not direct)), "lost", f"lost_{scale}"),
-            ]
+            members = self.learned[f"regions_{scale}"]
+            if self._is_direct(scale):
+                matrix, level, apart, signed = self.summed(scale)[0], "network", "network_apart", "network"
+                products.append(Product(sparse.csr_array(members.shape), "lost", f"lost_{scale}"))
+            else:
+                matrix, level, apart, signed = members, "level", "apart", "value"
+                products.append(Product(members, "lost", f"lost_{scale}"))
+            products += [Product(matrix, level, f"level_{scale}"), Product(matrix, apart, f"apart_{scale}")]
             if scale in ENERGY_SCALES:
-                products.append(Product(self.learned[f"regions_{scale}"], "energy", f"energy_{scale}"))
-                products.append(Product(weights, source if direct else "value", f"signed_{scale}"))
-        return Join(*products, kind=np.float32)
+                products += [Product(members, "energy", f"energy_{scale}"), Product(matrix, signed, f"signed_{scale}")]
+        factors = dict.fromkeys(("level", "apart", "value"), weights) | {"lost": weights**2 * missed}
+        return Join(*products, kind=np.float32, factors=factors)
 
     def search(self, threshold_factor: float) -> Search:
         """Return the step that runs every test, with scores divided by `threshold_factor`."""

@@ -5,7 +5,7 @@ import numpy as np
 from bytewax_graphcpd.baseline.residuals import MOST_PERSISTENT
 from bytewax_graphcpd.core.arrays import Floats, Learned, Sparse
 from bytewax_graphcpd.detectors.scan.windows import ENERGY_WINDOWS, MEAN_WINDOWS
-from bytewax_graphcpd.steps.products import Multiplicand
+from bytewax_graphcpd.steps.products import Multiplicands, Multiplier
 
 # Below this correlation from tick to tick, a jump is the window of one tick over again.
 _PERSISTENT = 0.3
@@ -19,12 +19,12 @@ class Moments:
     """Adds up, piece by piece of a history, the squares of some regions' levels and the products of successive ones."""
 
     def __init__(self, regions: Sparse) -> None:
-        self.regions, self.ticks = regions, 0
+        self.regions, self._multiplier, self.ticks = regions, Multiplier(regions), 0
         self.sums, self._last = np.zeros((2, regions.shape[0])), np.zeros(regions.shape[0])
 
     def add(self, residuals: Floats) -> None:
         """Take in the next ticks × vertices."""
-        levels = Multiplicand(residuals).times(self.regions, by_vertex=True).T
+        levels = Multiplicands([residuals]).times(self._multiplier)[0].T
         self.sums[0] += np.einsum("rt,rt->r", levels, levels)
         self.sums[1] += np.einsum("rt,rt->r", levels[:, 1:], levels[:, :-1]) + levels[:, 0] * self._last
         self._last, self.ticks = levels[:, -1], self.ticks + len(residuals)

@@ -96,7 +96,7 @@ class Test(PerVertex):
 
     def widen(self, state: State) -> None:
         """Make room for the regions of added vertices."""
-        for name in state.keys() - {"ticks", "bounds"}:
+        for name in state.keys() - {"ticks", "bounds", "head"}:
             shape = *state[name].shape[:-1], self._limits.shape[1] - state[name].shape[-1]
             state[name] = np.concatenate([state[name], np.zeros(shape, state[name].dtype)], axis=-1)
         self.set_bounds(state)

@@ -30,7 +30,8 @@ def slow_rules(context: Context, learned: Learned) -> SlowRules | None:
     is_tested = ~(baseline.is_driver | baseline.retired | baseline.added)
     is_tested &= baseline.units.has_range | (baseline.conversion.angles.chosen if baseline.conversion.angles else False)
     known = filed_under("Slow", learned)
-    known |= {name: widened(array.T, len(noise), np.nan).T for name, array in known.items() if array.ndim == 2}
+    narrow = {name: array for name, array in known.items() if array.ndim == 2 and array.shape[1] < len(noise)}
+    known |= {name: widened(array.T, len(noise), np.nan).T for name, array in narrow.items()}
     return SlowRules(
         _stretch(context),
         float(learned["interval"]) / SLOW_SHARE,

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import AT_REST, LEAST_NOISE, OUTLIER
 from bytewax_graphcpd.core.arrays import Floats, Learned, previous
+from bytewax_graphcpd.core.formulas import Double, Single, formula
 from bytewax_graphcpd.steps.chain import Block, Join, Product, Stage, State, Step
 from bytewax_graphcpd.steps.ewma import moving_average
 
@@ -55,17 +56,25 @@ class OwnVolatility(Step):
         return {"last": np.zeros(width), "volatility": np.ones(width)}
 
     def update(self, state: State, block: Block) -> Block:
-        level = block.fields["level"].astype(float)
-        steps = np.abs(level - previous(level, state["last"])) / self.usual_step
-        volatility = moving_average(steps.clip(0, OUTLIER), _RATE, state["volatility"])
+        fields, level = block.fields, block.fields["level"]
+        steps = _steps(level, previous(level, state["last"]), self.usual_step)
+        volatility = moving_average(steps, _RATE, state["volatility"])
         # A tick is judged by those before it, so that a jump does not dim itself.
-        scale = np.sqrt(previous(volatility, state["volatility"]).clip(1, np.inf))
-        state.update(last=level[-1], volatility=volatility[-1])
-        return block.having(
-            level=level / scale,
-            apart=block.fields["apart"] / scale,
-            volatility=scale * block.fields.get("volatility", 1),
-        )
+        before = previous(volatility, state["volatility"])
+        state.update(last=level[-1].astype(float), volatility=volatility[-1])
+        level, apart, scale = _calmed(level, fields["apart"], before, fields.get("volatility", 1.0))
+        return block.having(level=level, apart=apart, volatility=scale)
+
+
+@formula
+def _steps(level: Single, last: Double, usual: Double) -> Double:
+    return np.minimum(np.abs(level - last) / usual, OUTLIER)
+
+
+@formula
+def _calmed(level: Single, apart: Single, volatility: Double, common: Double) -> tuple[Single, Single, Single]:
+    scale = np.sqrt(np.maximum(volatility, 1.0))
+    return level / scale, apart / scale, scale * common
 
 
 @dataclass(frozen=True, eq=False)

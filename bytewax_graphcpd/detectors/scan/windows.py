@@ -1,17 +1,19 @@
 """Tests of each region over windows that end now: of its mean, and of its energy."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles, dense, is_wide, is_zero
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Singles
 from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.formulas import Single, clip, formula
 from bytewax_graphcpd.detectors.scan.findings import Cells, Found, likeliest_age, offer, ticks_since_end
+from bytewax_graphcpd.detectors.scan.running_sums import RunningSums, accumulated, in_window
 from bytewax_graphcpd.detectors.scan.search import Explain, Test
-from bytewax_graphcpd.detectors.scan.window_loops import add_levels, best_rises, best_shifts
+from bytewax_graphcpd.detectors.scan.window_loops import best_rises, best_shifts
 from bytewax_graphcpd.incidents.departures import FRESH_TICKS, LONGEST_WINDOW
 from bytewax_graphcpd.steps.chain import Block, State
 
@@ -20,52 +22,6 @@ MEAN_WINDOWS = np.array([1, 2, 4, 7, 11, 16, 24, 38, LONGEST_WINDOW])
 ENERGY_WINDOWS = np.array([1, 3, 8, 24])
 # A deviation up to this factor above the usual is no change, however many sensors agree on it.
 _ENERGY_ALLOWANCE = 1.1
-# Running sums are moved only once in this many ticks.
-_SPARE_ROWS = 32
-
-
-def _extended(past: Singles, rows: int) -> Singles:
-    """Return `past` and room for more rows. It is a view of a longer array, so most blocks need not copy it."""
-    if not is_wide(past):
-        return np.concatenate([past, np.empty((rows, past.shape[1]), np.float32)])
-    whole, wanted = past.base, len(past) + rows
-    if not (isinstance(whole, np.ndarray) and whole.shape[1:] == past.shape[1:] and len(whole) >= wanted):
-        whole = np.empty((len(past) + max(rows, _SPARE_ROWS), past.shape[1]), np.float32)
-    elif (start := (past.ctypes.data - whole.ctypes.data) // max(whole.strides[0], 1)) + wanted <= len(whole):
-        return whole[start : start + wanted]
-    # NumPy moves a flat array within itself with no temporary copy.
-    whole.reshape(-1)[: past.size] = past.reshape(-1)
-    return whole[:wanted]
-
-
-def _room(state: State, name: str, like: Singles, depth: int) -> Singles:
-    """Return the running sums of the last `depth` ticks, and room for those of a block `like` this, which it keeps."""
-    sums = _extended(state[name] if name in state else np.zeros((depth, like.shape[1]), np.float32), len(like))
-    state[name] = sums[-depth:]
-    return sums
-
-
-def _accumulate(sums: Singles, values: Singles) -> Singles:
-    """Fill the last rows of running `sums` with `values`, so that a window's sum is one subtraction."""
-    depth = len(sums) - len(values)
-    if is_wide(sums) or len(values) == 1:
-        for row, now in enumerate(values, depth):
-            np.add(sums[row - 1], now, out=sums[row])
-    else:
-        sums[depth:] = values
-        np.cumsum(sums[depth - 1 :], axis=0, out=sums[depth - 1 :])
-    return sums
-
-
-def _window(sums: Singles, depth: int, window: int) -> Singles:
-    """Return the sum over the window that ends at each tick of the block."""
-    return sums[depth:] - sums[depth - window : -window]
-
-
-def _trailing(sums: Singles, depth: int, cells: Cells, ages: Ints) -> Floats:
-    """Return cells × ages: the sum over that many last ticks."""
-    rows, columns = cells[0][:, None] + depth, cells[1][:, None]
-    return (sums[rows, columns] - sums[rows - ages, columns]).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,23 +33,38 @@ class _Windows(Test):
     sums: ClassVar[tuple[str, ...]]
     """The running sums in its state."""
 
+    def start(self) -> State:
+        shape = self.windows[-1], self._limits.shape[1]
+        return super().start() | {name: np.zeros(shape, np.float32) for name in self.sums} | {"head": np.zeros(1, int)}
+
     def begin(self, state: State) -> None:
         super().begin(state)
         # Only their differences matter, which would lose their precision if the sums grew for ever.
-        for name in state.keys() & self.sums:
-            state[name] -= state[name][-1].copy()
+        for name in self.sums:
+            state[name] -= state[name][state["head"][0] - 1].copy()
+
+    def _statistic(self, sums: list[Singles], window: int) -> Singles:
+        """Return that of the window which ends at each tick, from running sums in order."""
+        raise NotImplementedError
 
     def _best(
-        self, state: State, statistics: Iterable[Singles], fused: Callable[..., None], sums: Singles, other: Any
-    ) -> Singles:
-        """Do `_scores`. The loop `fused`, once compiled, works the statistics out from its two arguments."""
-        if (loop := twin(fused, sums.shape[1])) is None:
-            return self._scores(state, statistics)
-        scores = np.zeros((len(sums) - self.windows[-1], sums.shape[1]), np.float32)
-        if not state["bounds"].shape == state["peak"].shape == (len(self.windows), sums.shape[1]):
-            raise ValueError("the state is for other regions")
-        loop(sums, other, self.windows, dense(state["bounds"], np.float32), state["peak"], scores)
-        return self._damped(scores)
+        self, state: State, values: Sequence[Singles], fused: Callable[..., None], *settings: float
+    ) -> tuple[Singles, RunningSums, RunningSums]:
+        """Add two new arrays to the running sums, which take them over. Return the scores too.
+
+        The loop `fused`, once compiled, does that and `_statistic` in one pass.
+        """
+        rings, head = [state[name] for name in self.sums], state["head"]
+        if loop := twin(fused, rings[0].shape[1]):
+            scores = np.zeros(values[0].shape, np.float32)
+            loop(*values, *rings, head[0], self.windows, state["bounds"], state["peak"], scores, *settings)
+            scores = self._damped(scores)
+        else:
+            sums = [accumulated(ring, head[0], each) for ring, each in zip(rings, values, strict=True)]
+            scores = self._scores(state, (self._statistic(sums, window) for window in self.windows.tolist()))
+            values = [each[: len(scores)] for each in sums]
+        head[0] = (head[0] + len(scores)) % len(rings[0])
+        return scores, RunningSums(values[0], rings[0], head[0]), RunningSums(values[1], rings[1], head[0])
 
     def _report(
         self,
@@ -135,15 +106,23 @@ class _Windows(Test):
         return ticks
 
 
-def level_of(level: Singles, apart: Singles, lost: Singles, deviation: Singles) -> tuple[Singles, Singles]:
+def level_of(level: Single, apart: Single, lost: Single, deviation: Single) -> tuple[Single, Single]:
     """Shrink a region's level and the gap between its references where some of its members' residuals are `lost`.
 
     Residuals of peers cancel within a region, and no longer do then.
     """
-    if is_zero(lost):
-        return level, apart
-    caution: Singles = np.reciprocal(np.sqrt(1 + lost / deviation**2))
+    one = np.float32(1)
+    caution = one / np.sqrt(one + lost / (deviation * deviation))
     return level * caution, apart * caution
+
+
+@formula
+def _beyond_references(
+    level: Single, apart: Single, lost: Single, deviation: Single, chance: Single
+) -> tuple[Single, Single]:
+    (level, apart), one = level_of(level, apart, lost, deviation), np.float32(1)
+    half = np.abs(apart) * clip(np.abs(apart) / chance - one, np.float32(0), one) / np.float32(2)
+    return level - half, -level - half
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,39 +134,33 @@ class MeanShift(_Windows):
     sums: ClassVar[tuple[str, ...]] = "above", "below"
 
     def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
-        depth, (level, apart, lost) = LONGEST_WINDOW, [self._read(block, name) for name in ("level", "apart", "lost")]
-        above, below = _room(state, "above", level, depth), _room(state, "below", level, depth)
-        if loop := twin(add_levels, level.shape[1]):
-            loop(level, apart, lost, self._deviations[0], self._chance, above, below)
-        else:
-            beyond = self.beyond_references(*level_of(level, apart, lost, self._deviations[0]))
-            above, below = _accumulate(above, beyond[0]), _accumulate(below, beyond[1])
+        level, apart, lost = self._read(block, "level"), self._read(block, "apart"), self._read(block, "lost")
+        beyond = self.beyond_references(level, apart, lost)
+        (scores, above, below), depth = self._best(state, beyond, best_shifts), LONGEST_WINDOW
         ticks = self._ticks(state, block, depth)
 
         def explain(cells: Cells, found: Found) -> None:
             ages, bounds = np.arange(1, depth + 1), state["bounds"].T[cells[1]]
-            rise, fall = (np.maximum(_trailing(sums, depth, cells, ages), 0) for sums in (above, below))
+            rise, fall = (np.maximum(sums.trailing(cells, ages), 0) for sums in (above, below))
             history, units = rise - fall, np.sqrt(MEAN_WINDOWS) * self._limits.T[cells[1]] / bounds
             tests = history[:, MEAN_WINDOWS - 1] / bounds
             current = self._report(found, cells, tests, history, units, ticks, lambda signed, _: np.sign(signed))
             if self.scale == 0:
                 found["own"][cells] = current
 
-        def excess(window: int) -> Singles:
-            rise = _window(above, depth, window)
-            return np.maximum(rise, _window(below, depth, window), out=rise)
+        return scores, explain
 
-        return self._best(state, map(excess, MEAN_WINDOWS.tolist()), best_shifts, above, below), explain
+    def _statistic(self, sums: list[Singles], window: int) -> Singles:
+        return np.maximum(*(in_window(each, LONGEST_WINDOW, window) for each in sums))
 
     @cached_property
     def _chance(self) -> Singles:
         """References that differ less than the longest window's mean does by chance are two measures of one level."""
         return self._deviations[-1] / LONGEST_WINDOW
 
-    def beyond_references(self, level: Singles, apart: Singles) -> tuple[Singles, Singles]:
+    def beyond_references(self, level: Singles, apart: Singles, lost: Singles | float = 0.0) -> tuple[Singles, Singles]:
         """Return how far the level is above the higher of its references, and below the lower."""
-        half = np.abs(apart) * np.clip(np.abs(apart) / self._chance - 1, 0, 1) / 2
-        return level - half, -level - half
+        return _beyond_references(level, apart, lost, self._deviations[0], self._chance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,25 +188,26 @@ class EnergyRise(_Windows):
         return self._by_region(self.usual)
 
     def measure(self, state: State, block: Block) -> tuple[Singles, Explain]:
-        depth, excess = int(ENERGY_WINDOWS[-1]), self._read(block, "energy") / self._usual
-        sums = _accumulate(_room(state, "energy", excess, depth), np.subtract(excess, 1, out=excess))
-        signed = _accumulate(_room(state, "signed", excess, depth), self._read(block, "signed"))
+        values = self._read(block, "energy") / self._usual - 1, self._read(block, "signed").copy()
+        (scores, sums, signed), depth = self._best(state, values, best_rises, _ENERGY_ALLOWANCE), ENERGY_WINDOWS[-1]
         ticks = self._ticks(state, block, depth)
 
         def explain(cells: Cells, found: Found) -> None:
-            history, bounds = _trailing(sums, depth, cells, np.arange(1, depth + 1)), state["bounds"].T[cells[1]]
+            history, bounds = sums.trailing(cells, np.arange(1, depth + 1)), state["bounds"].T[cells[1]]
             tests = (np.maximum(_rise(history[:, ENERGY_WINDOWS - 1], ENERGY_WINDOWS), 0) / bounds) ** self.damping
             tests = np.minimum(tests, tests ** (1 / self.vagueness))
             # A mean square has twice the relative deviation of its root.
             units = self._limits.T[cells[1]] / (2 * bounds * np.sqrt(ENERGY_WINDOWS))
 
             def direction(_: Floats, age: Ints) -> Floats:
-                return np.sign(_trailing(signed, depth, cells, age[:, None])[:, 0])
+                return np.sign(signed.trailing(cells, age[:, None])[:, 0])
 
             self._report(found, cells, tests, history, units, ticks, direction)
 
-        rises = (_rise(_window(sums, depth, window), window) for window in ENERGY_WINDOWS.tolist())
-        return self._best(state, rises, best_rises, sums, _ENERGY_ALLOWANCE), explain
+        return scores, explain
+
+    def _statistic(self, sums: list[Singles], window: int) -> Singles:
+        return _rise(in_window(sums[0], ENERGY_WINDOWS[-1], window), window)
 
 
 def _rise(excess: Array, window: Ints | int) -> Array:

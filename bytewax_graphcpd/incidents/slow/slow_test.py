@@ -143,8 +143,8 @@ class SlowTest:
         )
         factor = factors[rules.fleets]
         if (day := self._stretches.number // PER_DAY) != self._day:
-            self._day, own["wander"] = day, statistics.usual_wander(errors, rules.noise)
-            own["rise"], sizes, scatter, is_straight = statistics.trends(errors, rules.noise)
+            self._day, found = day, statistics.daily(errors, rules.noise)
+            own["wander"], own["rise"], sizes, scatter, is_straight = found
             own["trend"] = self._unshared(sizes) * is_straight / rules.caution_for(scatter)
         moves, sizes = statistics.steps(errors, own["wander"])
         steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factor / rules.caution)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask, column_chunks
 from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.incidents.departures import ALIKE, SAME_LEVEL, STILL_HIGH, mean_of, median_of
 from bytewax_graphcpd.incidents.slow.stretches import PER_DAY
@@ -32,8 +32,7 @@ def _known(errors: Array, share: float = _ENOUGH) -> Array:
 
 def usual_wander(errors: Array, noise: Floats) -> Floats:
     """Return how far a window's median usually lies from the middle of them all, or NaN if that is not known."""
-    windows = np.lib.stride_tricks.sliding_window_view(errors[:-WINDOW], WINDOW, axis=0)[::2]
-    medians = median_of(np.moveaxis(windows, -1, 0))
+    medians = quantile_of(errors, 1 / 2, np.arange(0, len(errors) - 2 * WINDOW + 1, 2)[:, None] + np.arange(WINDOW))
     moves = np.abs(medians - median_of(medians))
     return np.where(_known(moves, 1 / 4), np.hypot(quantile_of(moves, _USUAL), SAME_LEVEL * noise), np.nan)
 
@@ -64,12 +63,31 @@ class Trends(NamedTuple):
 
 def trends(errors: Array, noise: Floats) -> Trends:
     """Fit the lines by least squares."""
-    days = median_of(errors.reshape(-1, PER_DAY, errors.shape[1]).swapaxes(0, 1)).astype(float)
-    times = np.where(np.isnan(days), np.nan, np.linspace(0, 1, len(days))[:, None])
-    days, times = days - mean_of(days), times - mean_of(times)
-    rises = mean_of(days * times) / np.maximum(mean_of(times**2), NEGLIGIBLE)
-    left = mean_of((days - rises * times) ** 2)
-    before, count = (~np.isnan(days)).cumsum(axis=0), (~np.isnan(days)).sum(axis=0)
-    by_step = (np.nancumsum(days, axis=0) ** 2 / np.maximum(before * (count - before), 1)).max(axis=0)
-    sizes = np.nan_to_num(rises / np.hypot(np.sqrt(left), SAME_LEVEL**2 * noise)) * _known(days)
-    return Trends(rises, sizes, np.sqrt(left), left < STILL_HIGH * (mean_of(days**2) - by_step))
+    days = quantile_of(errors, 1 / 2, np.arange(len(errors)).reshape(-1, PER_DAY)).astype(float, copy=False)
+    is_known, places = ~np.isnan(days), np.linspace(0, 1, len(days))[:, None]
+    days[~is_known], count = 0, is_known.sum(axis=0, dtype=np.int32)
+
+    def mean(one: Array, other: Array) -> Floats:
+        return np.einsum("dv,dv->v", one, other) / np.maximum(count, 1)
+
+    times = is_known * places
+    for each in (days, times):
+        each -= mean(each, is_known)
+        each *= is_known
+    squares, products = mean(days, days), mean(days, times)
+    rises = products / np.maximum(mean(times, times), NEGLIGIBLE)
+    left, by_step, total, before = np.maximum(squares - rises * products, 0), 0.0, 0.0, 0
+    for day, known in zip(days, is_known, strict=True):
+        total, before = total + day, before + known.astype(np.int32)
+        by_step = np.maximum(by_step, total * total / np.maximum(before * (count - before), 1))
+    sizes = np.nan_to_num(rises / np.hypot(np.sqrt(left), SAME_LEVEL**2 * noise)) * (count / len(days) >= _ENOUGH)
+    return Trends(rises, sizes, np.sqrt(left), left < STILL_HIGH * (squares - by_step))
+
+
+def daily(errors: Array, noise: Floats) -> list[Array]:
+    """Return `usual_wander` and then the `trends`, for a few sensors at a time, which stay in the processor's cache."""
+    parts = [
+        (usual_wander(own := errors[:, some].copy(), noise[some]), *trends(own, noise[some]))
+        for some in column_chunks(errors.shape, 2**19)
+    ]
+    return list(map(np.concatenate, zip(*parts, strict=True)))

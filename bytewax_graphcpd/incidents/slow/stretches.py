@@ -33,7 +33,7 @@ class Stretches:
 
     def __init__(self, length: int, size: int, saved: dict[str, Any]) -> None:
         self._length, self._stride = length, -(-length // SAMPLES)
-        unknown = np.full((DAYS * PER_DAY, size), np.nan, np.float32)
+        unknown = np.broadcast_to(np.float32(np.nan), (DAYS * PER_DAY, size))
         self.errors: Singles = saved.get("errors", unknown).copy()
         """Medians, scaled so that a wrong gain is as large at any load."""
         self.gaps: Singles = saved.get("gaps", unknown).copy()
@@ -80,7 +80,8 @@ class Stretches:
         passed, self.number = min(max(number - self.number, 1), len(self.errors)), number
         means = self._sums[1:] / np.where(self._sums[0] > 0, self._sums[0], np.nan)
         for array, last in ((self.errors, median_of(self._samples)), (self.observed, means[0]), (self.gaps, means[1])):
-            array[:-passed], array[-passed:] = array[passed:], np.nan
+            # NumPy moves a flat array within itself with no temporary copy.
+            array.reshape(-1)[: -passed * array.shape[1]], array[-passed:] = array[passed:].reshape(-1), np.nan
             if passed < len(array):
                 array[-passed] = last
         self._samples[:], self._sums[:] = np.nan, 0

@@ -65,6 +65,7 @@ class JoinExchange(Exchange):
     def __init__(self, sharding: Sharding, join: Join, routes: Routes) -> None:
         super().__init__(sharding)
         self._join, self._routes = join, routes
+        self._joins: dict[str, Join] = {}
         self._used: dict[tuple[str, str], dict[str, Ints]] = {}
 
     def _used_by_source(self, sender: str, receiver: str) -> dict[str, Ints]:
@@ -105,7 +106,7 @@ class JoinExchange(Exchange):
         inputs = {
             name: np.concatenate([own.fields[name] for own in owns], axis=1)[:, inverse] for name in self._join.sources
         }
-        products = self._join.products_of(inputs, (len(owns[0].ticks), len(order)), by_vertex=True)
+        products = self._join.products_of(inputs, (len(owns[0].ticks), len(order)))
         joined = [own.having() for own in owns]
         for name, product in products.items():
             by_key = product.T[order].T
@@ -114,7 +115,7 @@ class JoinExchange(Exchange):
         return (addressed(key, (None, block)) for key, block in zip(keys, joined, strict=True))
 
     def senders(self, key: str) -> Sequence[str]:
-        return list(self._routes.plan(key)[1])
+        return list(self._routes.plan(key).places)
 
     def widths(self, sender: str, key: str) -> dict[str, set[int]]:
         whole, is_thinned = len(self._routes.sends[sender][key]), self._is_thinned(sender, key)
@@ -126,7 +127,9 @@ class JoinExchange(Exchange):
     def assemble(self, key: str, parts: dict[str, list[Block]]) -> Iterator[Block]:
         if not parts[key]:
             return
-        matrices, places = self._routes.plan(key)
+        matrices, needed, places = self._routes.plan(key)
+        if key not in self._joins:
+            self._joins[key] = self._join.using(matrices, needed)
         # Joining up a wide key's blocks would only push them out of the processor's cache.
         blocks = parts[key] if len(self.vertices(key)) >= _WIDE else [Block.concatenate(parts[key])]
         borders = [
@@ -139,7 +142,7 @@ class JoinExchange(Exchange):
             inputs = {source: np.zeros((len(own.ticks), places[key].stop), order="F") for source in self._join.sources}
             for sources, columns, sent in [*borders, (self._join.sources, places[key], own)]:
                 place({source: inputs[source] for source in sources}, own.ticks, columns, [sent])
-            yield self._join.using(matrices).apply(own, inputs)
+            yield self._joins[key].apply(own, inputs)
 
     def _borders(self, sender: str, key: str, sent: list[Block], span: slice) -> Iterator[_Border]:
         if not self._is_thinned(sender, key):
