@@ -19,6 +19,7 @@ from benchmarks.common import print_table
 from bytewax_graphcpd import Graph, fit, save_model
 from bytewax_graphcpd.core import compiling
 from bytewax_graphcpd.job import job_flow
+from bytewax_graphcpd.operators.snapshots import Keeping, keeping
 
 GRAPHCPD = [sys.executable, "-m", "bytewax_graphcpd"]
 RELEASE = None
@@ -103,8 +104,9 @@ def seconds(action):
 
 
 def job_seconds(folder, **job):
-    """From the first record read to the last event written. Loading the model comes before."""
-    flow = job_flow(output=folder / "alarms", **job)
+    """From the first record read to the last event written, as `graphcpd run` without state. Loading comes before."""
+    with keeping(Keeping(is_kept=False)):
+        flow = job_flow(output=folder / "alarms", **job)
     taken = seconds(lambda: run_main(flow))
     assert '"open"' in (folder / "alarms").read_text()
     return taken

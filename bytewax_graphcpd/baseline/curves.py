@@ -26,7 +26,9 @@ from bytewax_graphcpd.core.arrays import (
     column_chunks,
     dense,
     has_any,
+    in_parallel,
     repeated,
+    transposed,
     zeros_like,
 )
 from bytewax_graphcpd.core.clock import NEVER
@@ -104,15 +106,28 @@ class Curves(Learner):
         """Return a regression that can go on learning from a history. `views` has each `View` of it, with no holes."""
         size, width = weights.shape
         count = min(len(views[0]), _MEMORY * PERIOD // ROWS)
-        ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // ROWS)[:, None, None]
+        ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // ROWS)
         centre, covariance = np.zeros((size, width + 1)), np.empty((size, width, width), np.float32)
-        for some in column_chunks((len(ticks) * width, size)):
-            own = Terms._make(array[some] for array in terms)
-            cells = np.maximum(ticks - own.lags, 0), own.sources
-            series = np.maximum(np.choose(own.views, [view[cells] for view in views]), own.knots) * (own.sources >= 0)
-            centre[some, :-1] = series.mean(axis=0)
-            series = (series - centre[some, :-1]).transpose(1, 2, 0)
+        ways, way = np.unique(terms.lags.astype(int) * len(View) + terms.views, return_inverse=True)
+        taken = (
+            np.stack(
+                [
+                    transposed(views[view][np.maximum(ticks - lag, 0)])
+                    for lag, view in zip(*divmod(ways, len(View)), strict=True)
+                ]
+            )
+            if width
+            else np.empty((0, size, len(ticks)))
+        )
+
+        def measure(some: slice) -> None:
+            series = np.maximum(taken[way.reshape(size, width)[some], terms.sources[some]], terms.knots[some, :, None])
+            series[terms.sources[some] < 0] = 0
+            centre[some, :-1] = series.mean(axis=2)
+            series = series - centre[some, :-1, None]
             covariance[some] = series @ series.transpose(0, 2, 1) / len(ticks)
+
+        in_parallel(measure, column_chunks((len(ticks) * width, size)))
         return cls(*terms, weights, intercept, centre, covariance, noise, np.full(size, float(len(ticks))))
 
     def influence(self, chosen: Mask | bool = True) -> Sparse:

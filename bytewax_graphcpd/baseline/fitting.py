@@ -38,9 +38,12 @@ from bytewax_graphcpd.core.arrays import (
     Sparse,
     by_columns,
     column_chunks,
+    constant,
     in_parallel,
+    is_zero,
 )
 from bytewax_graphcpd.core.errors import InputError
+from bytewax_graphcpd.core.formulas import Double, Single, clip, formula
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.outliers import find_outliers
 from bytewax_graphcpd.records.modes import is_mode
@@ -87,7 +90,7 @@ def fit_plain(history: Block, recipe: Recipe) -> Fitted:
     """Fit a mean and a deviation for each vertex, and nothing more than its kind needs."""
     kinds = recipe.kinds
     conversion, converted = fit_conversion(history, kinds)
-    baseline = Baseline.plain(*_moments(converted.values))
+    baseline = Baseline.plain(*_moments(converted.values, np.broadcast_to(False, converted.values.shape)))
     limits = {name: getattr(baseline.health, name) for name in ("silent_after", "stuck_after", "trusted_repeats")}
     silent_after = limits_for_kinds(limits, history, kinds, recipe.fault_chance)["silent_after"]
     if kinds.slow.any():
@@ -133,7 +136,7 @@ def fit_baseline(history: Block, graph: Graph | None, recipe: Recipe) -> Fitted:
     cyclic = moves & ~recipe.drivers & (np.isnan(stillness.middle) | (history.clock.second is None))
 
     def fit_once(history: Block) -> Fitted:
-        plain = Baseline.plain(*_moments(np.where(left_out, np.nan, raw)))
+        plain = Baseline.plain(*_moments(raw, left_out))
         never_negative = ~((raw < 0) & ~left_out).any(axis=0) & ~np.isnan(plain.units.mean) & (kinds.turn == 0)
         in_bursts = (usual["trusted_repeats"] > 0) & (np.abs(plain.units.mean) < plain.units.deviation / 2)
         has_range = moves & ~in_bursts & ~is_switch & (kinds.turn == 0) & ~kinds.mode
@@ -257,13 +260,15 @@ def _with_drivers(
     return replace(baseline, season=season, driver_curves=replace(curves, intercept=curves.intercept + rest[0]))
 
 
-def _moments(values: Floats) -> tuple[Floats, Floats]:
+def _moments(values: Floats, left_out: Mask) -> tuple[Floats, Floats]:
     """Return means and deviations, which are NaN for a vertex with too few readings: it will learn its own."""
-    enough = np.isfinite(values).sum(axis=0) >= FEWEST_READINGS
+    enough = (np.isfinite(values) & ~left_out).sum(axis=0) >= FEWEST_READINGS
     if not enough.any():
         raise InputError(f"no vertex has {FEWEST_READINGS} readings in the history")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = by_columns(values.shape, lambda some: _mean_and_deviation(values[:, some]))
+        found = by_columns(
+            values.shape, lambda some: _mean_and_deviation(np.where(left_out[:, some], np.nan, values[:, some]))
+        )
     return np.where(enough, found["mean"], np.nan), np.where(enough, found["deviation"], np.nan)
 
 
@@ -320,4 +325,14 @@ def _in_single_precision(block: Block) -> Block:
     """Halve the memory of standardised fields, which then still resolve a millionth of a deviation."""
     block = block.without("mean", "unit", "excluded")
     doubles = {name: array for name, array in block.fields.items() if array.dtype == np.float64}
-    return block.having(**{name: array.clip(-LARGEST, LARGEST).astype(np.float32) for name, array in doubles.items()})
+    return block.having(
+        **{
+            name: constant(np.float32(0), each.shape) if is_zero(each) else _single(each)
+            for name, each in doubles.items()
+        }
+    )
+
+
+@formula
+def _single(values: Double) -> Single:
+    return clip(values, -LARGEST, LARGEST)

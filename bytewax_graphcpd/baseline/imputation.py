@@ -12,10 +12,12 @@ from bytewax_graphcpd.core.arrays import (
     Ints,
     Mask,
     Sparse,
+    column_chunks,
     count_since,
     has_any,
     is_zero,
     previous,
+    transposed,
     zeros_like,
 )
 from bytewax_graphcpd.graph.matrices import canonical
@@ -33,8 +35,11 @@ BRIEF = 16
 def interpolated(values: Array, known: Mask) -> Array:
     """Return a history with straight lines across what is not `known`. A column with nothing known is 0."""
     values, rows = np.where(known, values, 0), np.arange(len(values))
-    for vertex in np.flatnonzero(~known.all(axis=0) & known.any(axis=0)):
-        values[:, vertex] = np.interp(rows, rows[known[:, vertex]], values[known[:, vertex], vertex])
+    holed = np.flatnonzero(~known.all(axis=0) & known.any(axis=0))
+    for some in column_chunks((len(values), len(holed))):
+        series, has = transposed(values[:, holed[some]]), transposed(known[:, holed[some]])
+        for vertex, own, heard in zip(holed[some], series, has, strict=True):
+            values[~heard, vertex] = np.interp(rows[~heard], rows[heard], own[heard])
     return values
 
 

@@ -98,8 +98,8 @@ def _add(values: Floats, trusted: Mask, last: Floats, sums: Floats) -> None:
 def _add_each(values: Floats, trusted: Mask, last: Floats, sums: Floats) -> None:
     assert values.shape == trusted.shape and sums.shape == (4, len(last)) and values.shape[1] == len(last)
     for row in range(len(values)):
-        for at, value in enumerate(values[row]):
-            if trusted[row, at]:
-                side = 0 if abs(value - last[at]) <= OUTLIER else 2
-                sums[side, at] += value
-                sums[side + 1, at] += 1
+        for at in range(len(last)):
+            is_near = abs(values[row, at] - last[at]) <= OUTLIER
+            near, far = trusted[row, at] & is_near, trusted[row, at] & (not is_near)
+            sums[0, at], sums[1, at] = sums[0, at] + values[row, at] * near, sums[1, at] + near
+            sums[2, at], sums[3, at] = sums[2, at] + values[row, at] * far, sums[3, at] + far

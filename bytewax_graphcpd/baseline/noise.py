@@ -11,9 +11,10 @@ import numpy as np
 from bytewax_graphcpd.baseline.calendar import HOUR, Calendar
 from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
-from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask
+from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask, repeated
 from bytewax_graphcpd.core.compiling import where
-from bytewax_graphcpd.core.formulas import Double, Truth, clip, formula
+from bytewax_graphcpd.core.formulas import Double, Single, Truth, clip, formula
+from bytewax_graphcpd.core.quantiles import quantiles_of
 from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.steps.chain import Block, Correction, State
 from bytewax_graphcpd.steps.learner import Learner, wait_out
@@ -49,7 +50,7 @@ class Noise(Learner):
     def fitted(cls, history: Block, present: Mask, calendar: Calendar | None, least: Floats) -> Self:
         """Fit the sizes by turns, each given the others. The scale is then a deviation of at least `least`."""
         size, (hours, count) = present.shape[1], _hours_of(calendar, history)
-        edges = np.quantile(history.fields["operating_point"], np.arange(1, _REGIMES) / _REGIMES, axis=0).T
+        edges = np.column_stack(quantiles_of(history.fields["operating_point"], *np.arange(1, _REGIMES) / _REGIMES))
         noise = cls(np.ones(size), np.ones(size), np.ones((size, count)), np.ones((size, _REGIMES)), edges, calendar)
         sizes, regimes = noise._sizes(history), noise._regimes(history)
         present, state = present & ~np.isnan(sizes), noise.start(size)
@@ -112,8 +113,11 @@ class Noise(Learner):
     @staticmethod
     def _expected(state: State, hours: Ints, regimes: Ints | None) -> Floats:
         """Return the size that is expected at each tick."""
-        sizes = (state["hourly_factors"] * state["size"])[hours]
-        return sizes if regimes is None else sizes * np.take_along_axis(state["by_regime_factors"], regimes, axis=0)
+        by_hour = state["hourly_factors"] * state["size"]
+        sizes = by_hour[hours] if len(by_hour) > 1 else repeated(by_hour[0], len(hours))
+        if regimes is None:
+            return sizes
+        return sizes * state["by_regime_factors"].take(_cells(regimes, sizes.shape[1]))
 
     def _sizes(self, block: Block) -> Floats:
         """Return how far the source lies from its recent level, or NaN where it is missing or unsure."""
@@ -128,17 +132,15 @@ class Noise(Learner):
         return block.having(**{f"{self.source}_scale": self._expected(state, hours, regimes) / self.usual})
 
     def learn(self, state: State) -> None:
-        present, hours, regimes = ~np.isnan(state["sizes"]), state["hours"], state.get("regimes")
-        ratios, count = (
-            np.where(present, state["sizes"], 0) / self._expected(state, hours, regimes),
-            present.sum(axis=0),
-        )
-        clipped = np.minimum(ratios, OUTLIER)
+        hours, regimes = state["hours"], state.get("regimes")
+        clipped, present = _ratios(state["sizes"], expected := self._expected(state, hours, regimes), OUTLIER)
+        count = present.sum(axis=0, dtype=np.int8).astype(int)
         ratio = clipped.sum(axis=0) / np.maximum(count, 1)
         learning, accepting = wait_out(state, ratio, count > 0, _PERIOD, self.patience)
-        state["size"] = state["size"] * np.where(
-            accepting, ratios.sum(axis=0) / np.maximum(count, 1), 1 + learning * (ratio - 1) * count / _MEMORY
-        )
+        factor = 1 + learning * (ratio - 1) * count / _MEMORY
+        if len(some := np.flatnonzero(accepting)):
+            factor[some] = _ratios(state["sizes"][:, some], expected[:, some], np.inf)[0].sum(axis=0) / count[some]
+        state["size"] = state["size"] * factor
         tables = [] if regimes is None else [("by_regime", regimes, 1 / _MEMORY)]
         if self.calendar is not None:
             tables.append(("hourly", hours[:, None], len(state["hourly"]) / self.calendar.period / _HOURLY_MEMORY))
@@ -158,6 +160,11 @@ def _sizes(values: Double, recent: Double, trusted: Truth) -> Double:
     return where(trusted, clip(np.abs(values - recent), AT_REST, LARGEST), np.nan)
 
 
+@formula
+def _ratios(sizes: Single, expected: Double, most: Double) -> tuple[Double, Truth]:
+    return where(np.isnan(sizes), 0.0, np.minimum(sizes / expected, most)), ~np.isnan(sizes)
+
+
 def _hours_of(calendar: Calendar | None, block: Block) -> tuple[Ints, int]:
     """Return the part of the main cycle that each tick is in, and how many parts there are."""
     if calendar is None:
@@ -166,12 +173,16 @@ def _hours_of(calendar: Calendar | None, block: Block) -> tuple[Ints, int]:
     return (calendar.locate(block.ticks, block.clock).phase * count).astype(np.int64), count
 
 
+def _cells(strata: Array, width: int) -> Ints:
+    """Return the places of ticks × vertices in a flat table of strata × vertices."""
+    return np.multiply(strata, width, dtype=np.int64) + np.arange(width)
+
+
 def _by_stratum(strata: Array, count: int, values: Floats, present: Mask) -> tuple[Array, Array]:
     """Return strata × vertices of the sum and the count of the values that are present. The others are 0."""
-    cells, size = (
-        (strata.astype(np.int64) * values.shape[1] + np.arange(values.shape[1])).ravel(),
-        count * values.shape[1],
-    )
+    if count == 1:
+        return values.sum(axis=0)[None], present.sum(axis=0)[None]
+    cells, size = _cells(strata, values.shape[1]).ravel(), count * values.shape[1]
     sums, seen = (np.bincount(cells, each.ravel(), size).reshape(count, -1) for each in (values, present))
     return sums, seen
 

@@ -13,8 +13,8 @@ from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
 from bytewax_graphcpd.baseline.tails import Tails
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Learned, Mask, by_columns
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, SAME_LEVEL
-from bytewax_graphcpd.steps.chain import Block, LocalChain, untapped
-from bytewax_graphcpd.steps.pipeline import collected, through
+from bytewax_graphcpd.steps.chain import Block, LocalChain, Step, untapped
+from bytewax_graphcpd.steps.pipeline import collected, stream
 
 
 def fit_noise(
@@ -37,18 +37,19 @@ def fit_noise(
         own, heard, floor = _columns(errors, some), present[:, some], (least / residual.deviation)[some]
         chain = LocalChain(untapped(baseline.measuring(DEFAULT_SETTLE)), vertices[some])
         own = collected(
-            (chain.push(piece).without("mean", "unit", "deviation", "lowest") for piece in own.pieces()), own
+            (_only(chain.push(piece), "value", "operating_point", "residual") for piece in own.pieces()), own
         )
         innovation = Innovation.fitted(own, heard & own.fields["residual_trusted"] & is_fast[some])
-        own, arrays = through([innovation], own), innovation.stored()
+        own, arrays = _through(innovation, own, "innovation"), innovation.stored()
         for kind in (Noise, InnovationNoise) if scaled else ():
             noise = kind.fitted(own, heard, baseline.calendar, floor / (1 if kind is Noise else innovation.deviation))
-            own, arrays = through([noise], own), arrays | noise.stored()
+            own, arrays = _through(noise, own, f"{kind.source}_scale"), arrays | noise.stored()
         source = "innovation" if whitens else "residual"
         signal = replace(Tails.gaussian(heard.shape[1]), source=source).white(own)
         return arrays | Tails.fitted(signal, heard & own.fields[f"{source}_trusted"], gently=not whitens).stored()
 
-    arrays = by_columns(present.shape, measure)
+    # Its steps are called for every few ticks, so they need wider chunks.
+    arrays = by_columns(present.shape, measure, 2**21)
     noises = [(noise := kind.restored(arrays)) and noise.without_idle_regimes() for kind in (Noise, InnovationNoise)]
     innovation, tails = Innovation.restored(arrays), Tails.restored(arrays)
     assert innovation and tails
@@ -56,6 +57,15 @@ def fit_noise(
     if innovation.persistence.any():
         baseline = replace(baseline, innovation=innovation, innovation_noise=noises[1])  # type: ignore[arg-type]
     return _at_the_end(baseline, errors) if baseline.adapts and scaled else baseline
+
+
+def _only(block: Block, *beginnings: str) -> Block:
+    return block.without(*(name for name in block.fields if not name.startswith(beginnings)))
+
+
+def _through(step: Step, history: Block, adds: str) -> Block:
+    """Return a history with the fields that a step `adds`, by the start of their names."""
+    return history.having(**collected((_only(piece, adds) for piece in stream([step], history)), history).fields)
 
 
 def _columns(block: Block, some: slice) -> Block:

@@ -16,7 +16,17 @@ from bytewax_graphcpd.baseline.drivers import rows_with_inputs
 from bytewax_graphcpd.baseline.imputation import Imputation
 from bytewax_graphcpd.baseline.kinds.angles import Circles, within_turn
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS, FOLDS, Lines, fit_lines
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, Sparse, by_columns, groups, in_parallel
+from bytewax_graphcpd.core.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Singles,
+    Sparse,
+    by_columns,
+    groups,
+    in_parallel,
+    transposed,
+)
 from bytewax_graphcpd.graph.matrices import canonical, random_walk, strongest
 from bytewax_graphcpd.graph.topology import Graph
 from bytewax_graphcpd.learning.sparse_regression import affordable_peers, most_alike, select_peers, unit_columns
@@ -193,35 +203,44 @@ def _curves_of(
 
 def _lines_fall_short(departures: Singles, outside: Singles, present: Mask, lines: Lines, links: Sparse) -> Mask:
     """Mark the sensors whose errors clearly bend with their forecast, or follow a peer's earlier values."""
-    matrix, peers = lines.matrices[-1].astype(np.float32), Terms.straight(links).sources
+    matrix, peers, series = lines.matrices[-1].astype(np.float32), Terms.straight(links).sources, transposed(departures)
+    moves = by_columns(departures.shape, lambda some: {"sizes": _sizes_of_moves(series[some])})["sizes"]
 
     def measure(some: slice) -> dict[str, Mask]:
-        used = np.unique(matrix[some].indices)
-        said = (matrix[some][:, used] @ departures[:, used].T).T
-        errors = (departures[:, some] - said) * present[:, some]
-        bent = _explained_by_powers(errors, said + outside[:, some]) * (np.diff(matrix[some].indptr) > 0)
-        late = _explained_by_lags(errors, departures.T[peers[some]] * (peers[some, :, None] >= 0))
-        return {"short": np.maximum(bent, late) > (1 - _CLEARLY_CURVED**2) * (errors**2).sum(axis=0)}
+        said = matrix[some] @ series
+        errors = (series[some] - said) * present[:, some].T
+        bent = _explained_by_powers(errors, said + outside[:, some].T) * (np.diff(matrix[some].indptr) > 0)
+        late = _explained_by_lags(errors, series[peers[some]], moves[peers[some]]) * (peers[some] >= 0)
+        return {"short": np.maximum(bent, late.max(axis=1, initial=0)) > (1 - _CLEARLY_CURVED**2) * (errors**2).sum(1)}
 
     return by_columns((len(departures) * max(peers.shape[1], 1), len(peers)), measure)["short"]
 
 
 def _explained_by_powers(errors: Singles, forecast: Singles) -> Singles:
-    """Return the sum of squares that a cubic in the forecast explains, as in Ramsey's RESET test (1969)."""
-    forecast = (forecast - forecast.mean(axis=0)) / (forecast.std(axis=0) + np.finfo(np.float32).eps)
-    powers = np.stack([forecast, forecast**2, forecast**2 * forecast], axis=-1).transpose(1, 0, 2)
-    along = np.linalg.qr(powers - powers.mean(axis=1, keepdims=True))[0].transpose(0, 2, 1) @ errors.T[..., None]
+    """Return each row's sum of squares that a cubic in the forecast explains, as in Ramsey's RESET test (1969)."""
+    forecast = forecast - forecast.mean(axis=1, keepdims=True)
+    forecast /= forecast.std(axis=1, keepdims=True) + np.finfo(np.float32).eps
+    powers = np.stack([forecast, forecast**2, forecast**2 * forecast], axis=1)
+    along = (
+        np.linalg.qr((powers - powers.mean(axis=2, keepdims=True)).swapaxes(1, 2))[0].swapaxes(1, 2) @ errors[..., None]
+    )
     return (along**2).sum(axis=(1, 2))
 
 
-def _explained_by_lags(errors: Singles, peers: Singles) -> Singles:
-    """Return the most that one peer's move over the last few ticks explains. `peers` are vertices × peers × ticks."""
-    most, errors = np.zeros(errors.shape[1], np.float32), np.ascontiguousarray(errors.T)
+def _sizes_of_moves(series: Singles) -> Singles:
+    """Return vertices × lags: the sum of the squares of each one's moves over so many ticks."""
+    moves = (series[:, lag:] - series[:, :-lag] for lag in range(1, MOST_LAG + 1))
+    return np.column_stack([np.einsum("vt,vt->v", each, each) for each in moves]) + np.finfo(np.float32).eps
+
+
+def _explained_by_lags(errors: Singles, peers: Singles, sizes: Singles) -> Singles:
+    """Return the most that each peer's move over the last few ticks explains. `peers` are vertices × peers × ticks."""
+    # Summing by parts takes the differences of the one error, in place of those of all its peers.
+    steps = np.zeros((len(errors), MOST_LAG, errors.shape[1]), np.float32)
     for lag in range(1, MOST_LAG + 1):
-        moves = peers[..., lag:] - peers[..., :-lag]
-        sizes = np.einsum("vpt,vpt->vp", moves, moves) + np.finfo(np.float32).eps
-        most = np.maximum(most, ((moves @ errors[:, lag:, None])[..., 0] ** 2 / sizes).max(axis=1, initial=0))
-    return most
+        steps[:, lag - 1, lag:] = errors[:, lag:]
+        steps[:, lag - 1, :-lag] -= errors[:, lag:]
+    return ((peers @ steps.swapaxes(1, 2)) ** 2 / sizes).max(axis=2)
 
 
 def _links(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.deviations import LEAST_NOISE
-from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, Sparse, column_chunks, in_parallel
+from bytewax_graphcpd.core.arrays import Floats, Ints, Mask, Singles, Sparse, column_chunks, in_parallel, transposed
 from bytewax_graphcpd.graph.matrices import canonical
 
 FOLDS = 5
@@ -45,13 +45,20 @@ def fit_lines(values: Singles, present: Mask, peers: Sparse) -> Lines:
     used = np.arange(max(1, int(counts.max()))) < counts[:, None]
     chosen = np.zeros(used.shape, dtype=np.int64)
     chosen[used] = peers.indices
-    series, weights, noise = np.ascontiguousarray(values.T), np.zeros((FOLDS + 1, *used.shape)), np.ones(size)
+    series, weights, noise = transposed(values), np.zeros((FOLDS + 1, *used.shape)), np.ones(size)
 
     def fit_some(chunk: slice) -> None:
-        others = series[chosen[chunk]] * used[chunk, :, None].astype(float)
-        weights[:, chunk], noise[chunk] = _fit(np.concatenate([others, series[chunk, None]], 1), present[:, chunk].T)
+        valid, sources = transposed(present[:, chunk]), np.column_stack([chosen[chunk], np.arange(size)[chunk]])
+        unused, held = np.pad(~used[chunk], ((0, 0), (0, 1))), np.empty((FOLDS, *sources.shape, sources.shape[1]))
+        for some in column_chunks((ticks * sources.shape[1], len(sources)), 2**16):
+            design = series[sources[some]].astype(float)
+            design[unused[some]] = 0
+            design.swapaxes(1, 2)[~valid[some]] = 0
+            for products, fold in zip(held, fold_rows(ticks), strict=True):
+                np.matmul(design[..., fold], design[..., fold].swapaxes(1, 2), out=products[some])
+        weights[:, chunk], noise[chunk] = _fit(held, valid.sum(axis=1))
 
-    in_parallel(fit_some, column_chunks((ticks * (used.shape[1] + 1), size)))
+    in_parallel(fit_some, column_chunks((FOLDS * (used.shape[1] + 1) ** 2, size), 2**17))
     vertices, slots = np.nonzero(weights[-1])
     pattern = canonical(
         sparse.csr_array((np.arange(len(slots)) + 1, (vertices, chosen[vertices, slots])), (size, size))
@@ -60,12 +67,14 @@ def fit_lines(values: Singles, present: Mask, peers: Sparse) -> Lines:
     return Lines([sparse.csr_array((each, pattern.indices, pattern.indptr), (size, size)) for each in entries], noise)
 
 
-def _fit(design: Floats, valid: Mask) -> tuple[Floats, Floats]:
-    """Return folds and all × vertices × peers of weights, and the noise. The last row of each design is the target."""
-    design, rows, each = design if valid.all() else design * valid[:, None], valid.sum(axis=1), np.arange(len(design))
-    held = np.stack([design[..., fold] @ design[..., fold].transpose(0, 2, 1) for fold in fold_rows(design.shape[2])])
+def _fit(held: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    """Return folds and all × vertices × peers of weights, and the noise, from so many `rows` of each vertex.
+
+    `held` has for each fold and vertex the sums of the products of its peers and, last, itself.
+    """
+    each = np.arange(len(rows))
     kept = np.concatenate([held.sum(axis=0) - held, held.sum(axis=0)[None]])
-    count, identity = np.maximum(rows, 1), np.eye(design.shape[1] - 1)
+    count, identity = np.maximum(rows, 1), np.eye(held.shape[-1] - 1)
 
     def losses(weights: Floats) -> Floats:
         residual = np.concatenate([-weights[:FOLDS], np.ones((FOLDS, len(rows), 1))], axis=2)

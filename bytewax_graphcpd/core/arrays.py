@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bytewax_graphcpd.core.compiling import twin
+from bytewax_graphcpd.core.compiling import TILE, twin
 from bytewax_graphcpd.core.threads import threads
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -88,6 +88,14 @@ def dense(array: Array, kind: DTypeLike = np.float64) -> Array:
     return array if array.flags.carray and array.dtype == kind else np.array(array, kind, order="C")
 
 
+def transposed(array: Array) -> Array:
+    """Return a copy of `array.T` with its rows together in memory, several times faster than NumPy for a large one."""
+    result = np.empty(array.shape[::-1], array.dtype)
+    for some in column_chunks(array.shape[::-1], TILE // 4 * array.shape[1]):
+        result[:, some] = array[some].T
+    return result
+
+
 def in_quadrature(first: Array | float, second: Array) -> Array:
     """Do `np.hypot` faster, for values whose squares do not overflow."""
     return np.sqrt(first * first + second * second)
@@ -136,9 +144,9 @@ def _count_since(counts: Ints, reset: Mask, carried: Ints) -> None:
             counts[row, at] = carried[at] = 0 if reset[row, at] else carried[at] + counts[row, at]
 
 
-def column_chunks(shape: tuple[int, ...], cells: int = 2**21) -> Iterator[slice]:
+def column_chunks(shape: tuple[int, ...], cells: int = 2**19) -> Iterator[slice]:
     """Yield slices of the columns of a ticks × vertices array, small enough to make copies of."""
-    width = max(1, cells // shape[0])
+    width = max(1, cells // max(shape[0], 1))
     return (slice(start, start + width) for start in range(0, shape[1], width))
 
 
@@ -150,9 +158,9 @@ def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
         return list(pool.map(work, chunks))
 
 
-def by_columns(shape: tuple[int, ...], measure: Callable[[slice], Learned]) -> Learned:
+def by_columns(shape: tuple[int, ...], measure: Callable[[slice], Learned], cells: int = 2**19) -> Learned:
     """Return arrays with a row for each column of a ticks × vertices array, measured on a few columns at a time."""
-    parts = in_parallel(measure, column_chunks(shape))
+    parts = in_parallel(measure, column_chunks(shape, cells))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

@@ -19,6 +19,7 @@ _BUSY_CALLS, _BUSY_SECONDS = 50_000, 5
 # Under Python's rules, each division would be checked for zero, and no loop that has one could use vectors.
 _OPTIONS = {"error_model": "numpy"}
 _loops: set[Callable[..., Any]] = set()
+_packed: set[Callable[..., Any]] = set()
 _calls, _counted_from = 0, time.monotonic()
 _may_compile = ContextVar("may_compile", default=True)
 
@@ -62,6 +63,12 @@ def is_loaded() -> bool:
     return bool(_loops) and load()
 
 
+def packed(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Let LLVM pack a loop's like operations into vectors. It then no longer makes vectors of whole inner loops."""
+    _packed.add(loop)
+    return loop
+
+
 def where(condition: Any, chosen: Any, other: Any) -> Any:
     """Do `np.where`. In a compiled loop it takes numbers, for which Numba's own would make an array."""
     return np.where(condition, chosen, other)
@@ -99,14 +106,14 @@ def _numba() -> Any:
         return None
 
     class PackScalars(event.Listener):
-        """Lets LLVM pack like operations into vectors, which doubles a join's speed. Others' code is left as it is."""
+        """Turns that on for `packed` loops alone."""
 
         def on_start(self, compiling: Any) -> None:
-            if compiling.data["dispatcher"].py_func in _loops:
+            if compiling.data["dispatcher"].py_func in _packed:
                 self._before, numba.config.SLP_VECTORIZE = numba.config.SLP_VECTORIZE, 1  # type: ignore[attr-defined]
 
         def on_end(self, compiling: Any) -> None:
-            if compiling.data["dispatcher"].py_func in _loops:
+            if compiling.data["dispatcher"].py_func in _packed:
                 numba.config.SLP_VECTORIZE = self._before  # type: ignore[attr-defined]
 
     @numba.extending.overload(where)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, dense
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, dense, transposed
 from bytewax_graphcpd.core.compiling import TILE, twin
 
 # A network is the quicker for columns up to this long.
@@ -24,10 +24,26 @@ def quantile_of(values: Array, share: float, rows: Ints | None = None) -> Array:
         loop(columns, sets, _network(length), float(share), found := np.empty((len(sets), columns.shape[1])))
         return found.reshape(values.shape[1:]) if rows is None else found
     values = values if rows is None else values[rows.T]
-    place = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0) * share
-    ordered = np.sort(values, axis=0)
-    low, high = (np.take_along_axis(ordered, end(place).astype(int), 0)[0] for end in (np.floor, np.ceil))
-    return low + (high - low) * (place[0] % 1)
+    return quantiles_of(values, share)[0]
+
+
+def quantiles_of(values: Array, *shares: float) -> list[Array]:
+    """Do `quantile_of` for several shares, by sorting."""
+    last, ordered = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True) - 1, 0), sorted_columns(values)
+
+    def at(place: Floats) -> Array:
+        low, high = (np.take_along_axis(ordered, end(place).astype(int), 0)[0] for end in (np.floor, np.ceil))
+        return low + (high - low) * (place[0] % 1)
+
+    return [at(last * share) for share in shares]
+
+
+def sorted_columns(values: Array) -> Array:
+    """Do `np.sort(values, axis=0)`, which is faster for long columns that each lie together in memory."""
+    if values.ndim != 2 or len(values) <= _LONGEST:
+        return np.sort(values, axis=0)
+    (rows := transposed(values)).sort()
+    return rows.T
 
 
 @cache

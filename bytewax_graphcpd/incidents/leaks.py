@@ -60,7 +60,8 @@ class Leaks:
         rows, sources, gains = entries_of(self._regions.gains, vertices)
         among = np.isin(sources, others)
         read = union(vertices, sources[among])
-        observed, expected, spread = (window.read(name, read)[span] for name in ("observed", "expected", "spread"))
+        window = window.rows(span)
+        observed, expected, spread = (window.read(name, read) for name in ("observed", "expected", "spread"))
         with np.errstate(all="ignore"):
             noise, own = np.maximum(mean_of(spread), np.finfo(float).tiny), read.searchsorted(vertices)
             sizes = np.sqrt(np.maximum(mean_of(in_deviations(observed - expected, noise) ** 2) - 1, 0))

@@ -31,9 +31,22 @@ class Window:
             rows = slice(row, row := row + len(block.ticks))
             if (field := block.fields.get(name)) is not None:
                 # A live graph may have gained vertices since.
-                known = slice(None) if last < field.shape[1] else vertices < field.shape[1]
-                values[rows, known] = field[:, vertices[known]]
+                if last < field.shape[1]:
+                    values[rows] = field.take(vertices, axis=1) if field.flags.c_contiguous else field[:, vertices]
+                else:
+                    known = vertices < field.shape[1]
+                    values[rows, known] = field[:, vertices[known]]
         return values
+
+    def rows(self, span: slice) -> "Window":
+        """Return some of its ticks. With none, it still has the fields."""
+        (start, stop, _), blocks, row = span.indices(len(self.ticks)), [], 0
+        for block in self._blocks:
+            first, row = row, row + len(block.ticks)
+            if first < stop and row > start:
+                is_whole = start <= first and row <= stop
+                blocks.append(block if is_whole else block.rows(slice(max(start - first, 0), stop - first)))
+        return Window(blocks or [self._blocks[-1].rows(slice(0))], self.clock)
 
     def whole(self, name: str) -> Array:
         """Return a tapped field of every vertex, in its own precision."""

@@ -9,8 +9,9 @@ def entries_of(matrix: Sparse, rows: Ints) -> tuple[Ints, Ints, Floats]:
     """Return the position in `rows`, the column and the value of each entry of those rows."""
     starts = matrix.indptr[rows]
     counts = matrix.indptr[rows + 1] - starts
-    entries = np.arange(counts.sum()) + np.repeat(starts - counts.cumsum() + counts, counts)
-    return np.repeat(np.arange(len(rows)), counts), matrix.indices[entries], matrix.data[entries]
+    entries = (starts - counts.cumsum() + counts).repeat(counts)
+    entries += np.arange(len(entries))
+    return np.arange(len(rows)).repeat(counts), matrix.indices[entries], matrix.data[entries]
 
 
 def entries_among(matrix: Sparse, vertices: Ints) -> tuple[Ints, Ints, Floats]:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from bytewax_graphcpd.core.arrays import Floats, Mask
+from bytewax_graphcpd.core.quantiles import sorted_columns
 
 
 def fences(values: Floats) -> tuple[Floats, Floats]:
     """Return the values beyond which a reading is far outside its column's range. A column with no range has none."""
-    ordered = np.sort(values, axis=0)
+    ordered = sorted_columns(values)
     last = np.maximum(np.isfinite(values).sum(axis=0) - 1, 0)
     trimmed = np.ceil(0.015 * last).astype(int)
     low, high = (np.take_along_axis(ordered, rows[None], 0)[0] for rows in (trimmed, last - trimmed))

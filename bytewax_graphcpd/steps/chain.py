@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, constant, is_zero
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, Learned, Mask, Sparse, constant, dense, is_zero
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.graph.revision import Revision
 from bytewax_graphcpd.steps.products import LANES, Multiplicands, Multiplier
@@ -187,6 +187,10 @@ class Product(NamedTuple):
     target: str = "value"
 
 
+_Pass: TypeAlias = tuple[Multiplier, tuple[str, ...], tuple[str, ...]]
+"""A matrix, the sources that it multiplies at once, and their targets."""
+
+
 class Join:
     """Products at each tick, fed by one exchange between keys.
 
@@ -197,8 +201,13 @@ class Join:
     def __init__(
         self, *products: Product, kind: type[np.floating] = np.float64, factors: dict[str, Floats] | None = None
     ) -> None:
-        self.products, self._kind, self._factors = products, kind, factors or {}
+        self.products, self._kind, self._factors = (
+            products,
+            kind,
+            {name: dense(each, kind) for name, each in (factors or {}).items()},
+        )
         self.sources = tuple(dict.fromkeys(product.source for product in products))
+        self._planned: dict[tuple[frozenset[str], int], list[_Pass]] = {}
         self._targets = [product.target for product in products]
 
     @property
@@ -218,12 +227,26 @@ class Join:
         return self.using({key: matrix[vertices][:, vertices] for key, matrix in self.matrices.items()}, vertices)
 
     @cached_property
-    def _by_matrix(self) -> list[tuple[Multiplier, list[Product]]]:
-        return [
-            (Multiplier(matrix, self._kind), [each for each in self.products if each.matrix is matrix])
-            for matrix in self.matrices.values()
-            if matrix.nnz
-        ]
+    def _multipliers(self) -> dict[int, Multiplier]:
+        return {key: Multiplier(each, self._kind, narrows=True) for key, each in self.matrices.items() if each.nnz}
+
+    def _signal(self, inputs: dict[str, Array], source: str, columns: Ints | None) -> tuple[Array, Array | None]:
+        values, factors = inputs[source], self._factors.get(source)
+        if columns is None:
+            return values, factors
+        return columns_of(values, columns), None if factors is None else factors[columns]
+
+    def _passes(self, given: frozenset[str], together: int) -> list[_Pass]:
+        """Return the passes over its matrices that the `given` sources need, with so many of them in each."""
+        if (given, together) not in self._planned:
+            passes = []
+            for key, each in self._multipliers.items():
+                own = [product for product in self.products if id(product.matrix) == key and product.source in given]
+                for start in range(0, len(own), together):
+                    _, sources, targets = zip(*own[start : start + together], strict=True)
+                    passes.append((each, sources, targets))
+            self._planned[given, together] = passes
+        return self._planned[given, together]
 
     def apply(self, block: Block, inputs: dict[str, Array]) -> Block:
         """Return `block` with the products of `inputs`, which have a column for each of the matrices'."""
@@ -231,19 +254,16 @@ class Join:
 
     def products_of(self, inputs: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
         """Return each target, which has that `shape`."""
-        signals = {source: inputs[source] for source in self.sources if not is_zero(inputs[source])}
-        for source in signals.keys() & self._factors.keys():
-            signals[source] = np.multiply(signals[source], self._factors[source], dtype=self._kind)
+        given = frozenset(source for source in self.sources if not is_zero(inputs[source]))
         laid_out: dict[tuple[str, ...], Multiplicands] = {}
         sums: dict[str, Array] = {}
-        for multiplier, products in self._by_matrix:
-            if not (products := [each for each in products if each.source in signals]):
-                continue
-            _, sources, targets = zip(*products, strict=True)
-            if sources not in laid_out:
-                laid_out[sources] = Multiplicands([signals[source] for source in sources], self._kind)
+        for multiplier, sources, targets in self._passes(given, Multiplicands.together(shape[0])):
+            if multiplier.columns is not None or (signals := laid_out.get(sources)) is None:
+                signals = Multiplicands([self._signal(inputs, s, multiplier.columns) for s in sources], self._kind)
+                if multiplier.columns is None:
+                    laid_out[sources] = signals
             so_far = sums.pop(targets[0], None) if len(targets) == 1 else None
-            for target, product in zip(targets, laid_out[sources].times(multiplier, so_far), strict=True):
+            for target, product in zip(targets, signals.times(multiplier, so_far), strict=True):
                 sums[target] = sums[target] + product if target in sums else product
         return dict.fromkeys(self._targets, constant(0.0, shape)) | sums
 

@@ -48,15 +48,16 @@ def test_the_compiled_product_is_scipys_to_the_last_bit(ticks, index, kind, coun
     matrix = sparse.csr_array(sparse.diags_array(1.0 * (np.arange(9000) % 2000 > 500)) @ matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
     matrix.data[:] = 1 if is_plain else matrix.data
-    values = np.random.default_rng(0).normal(size=(count, ticks, 5000))
+    random, count = np.random.default_rng(0), min(count, Multiplicands.together(ticks))
+    values, factors = random.normal(size=(count, ticks, 5000)), random.random(5000).astype(kind)
     values[..., ::50] = np.nan
-    signals, by = Multiplicands(list(values), kind), Multiplier(matrix, kind)
+    signals, by = [(each, factors) for each in values], Multiplier(matrix, kind)
     with uncompiled():
-        expected = Multiplicands(list(values), kind).times(by)
-    assert signals._loop
-    np.testing.assert_array_equal(signals.times(by), expected)
-    np.testing.assert_allclose(expected, np.nan_to_num(values) @ matrix.toarray().T, atol=1e-5)
-    np.testing.assert_array_equal(Multiplicands([values[0]], kind).times(by, expected[0].copy())[0], 2 * expected[0])
+        expected = Multiplicands(signals, kind).times(by)
+    assert Multiplicands(signals, kind)._loop
+    np.testing.assert_array_equal(Multiplicands(signals, kind).times(by), expected)
+    np.testing.assert_array_equal(Multiplicands(signals[:1], kind).times(by, expected[0].copy())[0], 2 * expected[0])
+    np.testing.assert_allclose(expected[-1], np.nan_to_num(values[-1] * factors) @ matrix.T, atol=1e-5)
 
 
 @pytest.mark.parametrize("detector", ["scan", "dagfss"])

@@ -33,7 +33,8 @@ def limit_of_runs(runs: Ints, total: Ints, chance: float, values: Floats | None 
     One long run is not a habit. Nor are any number of runs that each stop at one of their own `values`, since a
     machine rests at the same value every time, and a sensor freezes wherever it is.
     """
-    ended = np.where(np.vstack([runs[1:] == 0, np.ones(runs.shape[1], bool)]), runs, 0)
+    ended = runs.copy()
+    ended[:-1] *= runs[1:] == 0
     if values is not None:
         for column in np.flatnonzero(ended.max(axis=0) >= SHORTEST_FAULT):
             rows = np.flatnonzero(ended[:, column] >= SHORTEST_FAULT / 2)
@@ -42,9 +43,11 @@ def limit_of_runs(runs: Ints, total: Ints, chance: float, values: Floats | None 
             # A sensor that often pauses briefly may also pause for long.
             if len(lone) > len(rows) / 2 and ended[lone, column].sum() < UNUSUAL * total[column]:
                 ended[lone, column] = 0
-    longest, second = np.sort(ended, axis=0)[[-1, -2]]
+    longest, every = ended.max(axis=0), ended.sum(axis=0)
+    is_longest = ended == longest
+    second = np.where(is_longest.sum(axis=0, dtype=np.int32) > 1, longest, (ended * ~is_longest).max(axis=0))
     usual = np.where(longest > BEYOND_HABIT * (second + 1), second + 1, longest)
-    share = np.clip((ended.sum(axis=0) - longest + usual) / np.maximum(total, 1), 1e-9, 0.999)
+    share = np.clip((every - longest + usual) / np.maximum(total, 1), 1e-9, 0.999)
     return np.maximum(np.maximum(BEYOND_HABIT * usual, np.log(chance) / np.log(share)), SHORTEST_FAULT).astype(np.int64)
 
 

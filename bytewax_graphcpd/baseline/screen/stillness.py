@@ -10,7 +10,7 @@ from bytewax_graphcpd.baseline.screen.habits import SELDOM, SHORTEST_FAULT, limi
 from bytewax_graphcpd.baseline.screen.health import ENDLESS, repeats_of
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned, Mask, dense, is_zero
 from bytewax_graphcpd.core.compiling import twin
-from bytewax_graphcpd.core.quantiles import quantile_of
+from bytewax_graphcpd.core.quantiles import quantiles_of
 from bytewax_graphcpd.incidents.departures import median_of
 from bytewax_graphcpd.incidents.faults import Diagnosis, fault_of
 from bytewax_graphcpd.steps.chain import Block, State
@@ -26,6 +26,8 @@ def _is_load(values: Floats, off: Floats, on: Floats) -> Mask:
     """Mark the columns that switch between two levels, and do so all through the history."""
     middle, little, size = (off + on) / 2, _LITTLE * (~np.isnan(values)).sum(axis=0), values.shape[1]
     is_load = (np.abs(values - middle) < (on - off) / 4).sum(axis=0) < 2 * little
+    if not is_load.any():
+        return is_load
     sides = repeats_of(np.sign(values - middle), np.full(size, np.nan), np.zeros(size, int))[0]
     return is_load & ((sides >= little).sum(axis=0) <= little)
 
@@ -49,17 +51,20 @@ class Stillness(Part):
     @classmethod
     def fitted(cls, values: Floats, judged: Mask, chance: float) -> Self:
         """Measure the cells of the `judged` columns, and how long a sound sensor stays in one."""
+        values = dense(values)
         steps, size, count = np.abs(np.diff(values, axis=0)), len(judged), (~np.isnan(values)).sum(axis=0)
         cell = np.where(judged, _CELL * median_of(np.where(steps > 0, steps, np.nan)), np.nan)
-        off, on = (quantile_of(values, share) for share in (SELDOM, 1 - SELDOM))
+        off, on = quantiles_of(values, SELDOM, 1 - SELDOM)
         middle = np.where(judged & _is_load(values, off, on), (off + on) / 2, np.nan)
         found = cls(cell, middle, np.tile([-np.inf, np.inf], (size, 1)), np.empty((size, 0), np.int64))
-        is_still = found._runs(found.start(size), values)[0] >= SHORTEST_FAULT
-        ends = off + 2 * cell, on - 2 * cell
+        runs = found._runs(found.start(size), values)
+        is_still, ends = runs[0] >= SHORTEST_FAULT, (off + 2 * cell, on - 2 * cell)
         rests = (is_still & (values <= ends[0])).any(axis=0), (is_still & (values >= ends[1])).any(axis=0)
-        found = replace(found, moving=np.where(np.transpose(rests), np.transpose(ends), found.moving))
-        runs = zip(found._runs(found.start(size), values), found._cells(values), strict=True)
-        return replace(found, stuck_after=np.column_stack([limit_of_runs(own, count, chance, at) for own, at in runs]))
+        if np.any(rests):
+            found = replace(found, moving=np.where(np.transpose(rests), np.transpose(ends), found.moving))
+            runs = found._runs(found.start(size), values)
+        ways = zip(runs, found._cells(values), strict=True)
+        return replace(found, stuck_after=np.column_stack([limit_of_runs(own, count, chance, at) for own, at in ways]))
 
     def start(self, width: int) -> State:
         return {"last": np.full((3, width), np.nan), "runs": np.zeros((3, width), np.int64)}

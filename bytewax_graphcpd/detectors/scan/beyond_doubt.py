@@ -4,7 +4,7 @@ A reading is so if it is wild for all that its sensor ever reads, or if it got t
 sensor moves. The second finds a small offset in a smooth signal, such as a probe's, however poor its forecast is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -28,8 +28,8 @@ from bytewax_graphcpd.core.arrays import (
 )
 from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.core.formulas import Double, Truth, formula
-from bytewax_graphcpd.core.quantiles import quantile_of
-from bytewax_graphcpd.detectors.scan.findings import Found, offer
+from bytewax_graphcpd.core.quantiles import quantile_of, sorted_columns
+from bytewax_graphcpd.detectors.scan.findings import Found, offer, with_details
 from bytewax_graphcpd.incidents.departures import CLEAR, DISPLACED, LEAD, LONGEST_WINDOW, TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, State
 from bytewax_graphcpd.steps.learner import Learner
@@ -101,9 +101,12 @@ def measure_doubt(baseline: Baseline, residuals: Block) -> Learned:
     """
 
     def measure(some: slice) -> Learned:
-        own, past = residuals.columns(columns := np.arange(len(baseline))[some]), _no_past(len(columns))
-        errors, (moves, unexplained) = np.nan_to_num(own.values), _moves(past, own)
-        steps = np.sort(np.abs(_steps(past, unexplained, np.isfinite(own.values))), axis=0)
+        own = replace(
+            residuals, fields={name: residuals.fields[name][:, some].copy() for name in ("value", "forecast")}
+        )
+        errors, width = np.nan_to_num(own.values), own.values.shape[1]
+        moves = _moves(_no_past(width), own)[0]
+        steps = sorted_columns(np.abs(_steps_in(_no_past(width), own)))
         # A repeat is no move, though single precision may leave a trace of one.
         usual = quantile_of(np.where(moves**2 > NEGLIGIBLE, np.abs(moves), np.nan), 1 - SELDOM)
         return {
@@ -184,7 +187,7 @@ def offer_certain(block: Block, found: Found) -> None:
     """Write what is beyond doubt into the findings, with a score that passes the highest threshold."""
     if is_zero(certain := block.fields.get("certain", zeros_like(block.values))):
         return
-    cells = cells_of(certain != 0)
+    cells, found = cells_of(certain != 0), with_details(found)
     scores, count = HIGHEST_THRESHOLD * certain[cells], len(cells[0])
     # A test that has found the same knows better when it began.
     is_known = (found["value"][cells] >= 1) & (found["scale"][cells] == 0)

@@ -5,22 +5,22 @@ themselves. "own" is the signed score of the vertex alone. A change that has end
 That is an echo: "echo", "echo_end" and "echo_scale". It raises no alarm, but it explains weaker findings around it.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import Array, Floats, Ints
+from bytewax_graphcpd.core.arrays import Array, Floats, Ints, constant
 from bytewax_graphcpd.incidents.departures import DECISIVE
 from bytewax_graphcpd.steps.chain import Block
 
 Found: TypeAlias = dict[str, Array]
 Cells: TypeAlias = tuple[Ints, Ints]
 
-_DETAILS = {
+_DETAILS: dict[str, Any] = {
     "direction": np.int8,
     "onset": np.int64,
     "scale": np.int8,
-    "fresh": bool,
+    "fresh": np.bool_,
     "own": np.float32,
     "echo": np.float32,
     "echo_end": np.int64,
@@ -30,8 +30,15 @@ _DETAILS = {
 
 def nothing_found(block: Block) -> Found:
     """Return empty findings for a block. A vertex that is still warming up has no score."""
-    details = {name: np.zeros(block.values.shape, kind) for name, kind in _DETAILS.items()}
+    details = {name: constant(kind(0), block.values.shape) for name, kind in _DETAILS.items()}
     return details | {"value": np.where(block.fields["ready"], 0.0, np.nan)}
+
+
+def with_details(found: Found) -> Found:
+    """Make the findings' details writable. Most blocks have none, and spend no memory on them."""
+    if not found["own"].flags.writeable:
+        found |= {name: np.zeros(found["value"].shape, kind) for name, kind in _DETAILS.items()}
+    return found
 
 
 def offer(found: Found, field: str, cells: Cells, scores: Floats, **details: Array) -> None:

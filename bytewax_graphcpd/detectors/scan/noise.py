@@ -24,7 +24,7 @@ class Moments:
 
     def add(self, residuals: Floats) -> None:
         """Take in the next ticks × vertices."""
-        levels = Multiplicands([residuals]).times(self._multiplier)[0].T
+        levels = Multiplicands([(residuals, None)]).times(self._multiplier)[0].T
         self.sums[0] += np.einsum("rt,rt->r", levels, levels)
         self.sums[1] += np.einsum("rt,rt->r", levels[:, 1:], levels[:, :-1]) + levels[:, 0] * self._last
         self._last, self.ticks = levels[:, -1], self.ticks + len(residuals)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Floats, Ints, Learned, Mask, Singles, cells_of, dense, has_any
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Single, clip, formula
 from bytewax_graphcpd.detectors.scan.beyond_doubt import offer_certain
-from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
+from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found, with_details
 from bytewax_graphcpd.incidents.departures import CLEAR, LONGEST_WINDOW, TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State, columns_of
 from bytewax_graphcpd.steps.excluding import ExcludingStep
@@ -38,6 +40,22 @@ def rarity_of(limit: float) -> float:
 def overlap(windows: Ints | Floats) -> Floats:
     """Return for how many ticks a sum over each window stays above a high level, once it has crossed it."""
     return np.maximum(windows / 2, 1)
+
+
+@formula
+def _surprise(tail: Single, gaussian: Single, peak: Single) -> tuple[Single, Single]:
+    """Return the tail, and the peak ÷ that. Below half of a Gaussian's, a tail would only take longer to come back."""
+    tail = np.maximum(tail, gaussian / np.float32(2))
+    return tail, np.maximum(peak / tail, np.float32(NEGLIGIBLE))
+
+
+@formula
+def _move(surprise: Single, tail: Single, restless: Single, peak: Single, bounds: Single) -> Single:
+    """Return the log of the factor on a tail."""
+    rise = where(peak < np.float32(CLEAR) * bounds, _RISE, (tail > restless) * np.log(2) / _LARGEST_SURPRISE)
+    # A silent sensor has no peak, and must not pass for a quiet one.
+    fall = (peak > 0) * _RISE * LONGEST_WINDOW / TAIL_TICKS
+    return clip(surprise, -_LARGEST_SURPRISE, _LARGEST_SURPRISE) * where(surprise > 0, rise, fall)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +122,8 @@ class Test(PerVertex):
     def set_bounds(self, state: State) -> None:
         """Work out the statistics that score 1: a Gaussian's, raised by as much as the tail is beyond a Gaussian's."""
         excess = np.maximum(state["tail"] / self._gaussian_tail(_RARER), 1)
-        state["bounds"] = self._limits * self._deviations * excess ** np.float32(self.rarity**self.heaviness)
+        raised = np.exp(np.log(excess, out=excess) * np.float32(self.rarity**self.heaviness), out=excess)
+        state["bounds"] = self._limits * self._deviations * raised
 
     def begin(self, state: State) -> None:
         """Prepare for a period."""
@@ -116,16 +135,12 @@ class Test(PerVertex):
 
     def learn(self, state: State) -> None:
         """Move each tail toward the peak of the period that has ended."""
-        # Below half of a Gaussian's, a tail would only take longer to come back.
-        tail = np.maximum(state["tail"], self._gaussian_tail() / 2)
-        surprise = np.log(np.maximum(state["peak"] / tail, NEGLIGIBLE)).clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE)
         # A clear peak at a calm region is a fault, and teaches nothing. A restless region's tail doubles, and so does
         # that of single readings, since the windows would still show a fault.
-        is_restless = (tail > _RESTLESS * self._gaussian_tail(_RARER)) | (len(self.windows) == 1)
-        rise = np.where(state["peak"] < CLEAR * state["bounds"], 1, is_restless * np.log(2) / _RISE / _LARGEST_SURPRISE)
-        # A silent sensor has no peak, and must not pass for a quiet one.
-        fall = (state["peak"] > 0) * LONGEST_WINDOW / TAIL_TICKS
-        state["tail"][:] = tail * np.exp(_RISE * surprise * np.where(surprise > 0, rise, fall))
+        restless = _RESTLESS * self._gaussian_tail(_RARER) if len(self.windows) > 1 else -1.0
+        tail, ratio = _surprise(state["tail"], self._gaussian_tail(), state["peak"])
+        move = _move(np.log(ratio, out=ratio), tail, restless, state["peak"], state["bounds"])
+        np.multiply(tail, np.exp(move, out=move), out=state["tail"])
         state["peak"][:] = 0
 
     def _read(self, block: Block, name: str) -> Singles:
@@ -147,18 +162,24 @@ class Test(PerVertex):
 
     def _damped(self, scores: Singles) -> Singles:
         """Turn the best statistic ÷ bound into the score."""
-        return scores if self.damping == 1 else np.power(scores, self.damping, out=scores)
+        if self.damping == 1:
+            return scores
+        if self.damping == 1 / 2:
+            return np.sqrt(scores, out=scores)
+        # `np.power` takes four times as long where there are zeros.
+        with np.errstate(divide="ignore"):
+            return np.exp(np.log(scores, out=scores) * np.float32(self.damping), out=scores)
 
-    def examine(self, state: State, block: Block, found: Found) -> None:
-        """Improve on `found` where it can."""
+    def examine(self, state: State, block: Block, found: Found, calm: Singles) -> None:
+        """Improve on `found` where it can, and raise `calm` to its scores below the release."""
         scores, explain = self.measure(state, block)
         if has_any(is_high := scores >= RELEASE):
-            explain(high := cells_of(is_high), found)
+            explain(high := cells_of(is_high), with_details(found))
             scores[high] = 0
         if isinstance(self.anchors, slice):
-            np.maximum(found["value"], scores, out=found["value"])
+            np.maximum(calm, scores, out=calm)
         else:
-            found["value"][:, self.anchors] = np.maximum(found["value"][:, self.anchors], scores)
+            calm[:, self.anchors] = np.maximum(calm.take(self.anchors, axis=1), scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,9 +226,10 @@ class Search(Learner, ExcludingStep):
             own["peak"][:, which[test.anchors]] = 0
 
     def apply(self, state: State, block: Block) -> Block:
-        found = nothing_found(block)
+        found, calm = nothing_found(block), np.zeros(block.values.shape, np.float32)
         for test, own in self._each(state):
-            test.examine(own, block, found)
+            test.examine(own, block, found, calm)
+        np.maximum(found["value"], calm, out=found["value"])
         offer_certain(block, found)
         return Block(block.ticks, found | {"fault": block.fields["fault"]}, block.clock, block.revision)
 

@@ -7,6 +7,7 @@ import scipy
 
 from bytewax_graphcpd.baseline.ridge import FOLDS
 from bytewax_graphcpd.core.arrays import Floats, Ints, Learned
+from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.detectors.calibration import MARGIN, block_maxima, runs_above
 from bytewax_graphcpd.detectors.scan.search import Search
 from bytewax_graphcpd.incidents.departures import TAIL_TICKS
@@ -41,7 +42,7 @@ def measure_tails(search: Search, ticks: Ints, calm: Iterable[Block], whole: Ite
     def set_tails(state: State, parts: Ints, once_in: float = TAIL_TICKS) -> None:
         share = 1 - min(len(ticks) / count, _PART) / once_in
         for name, by_part in peaks.items():
-            state[name]["tail"][:] = np.quantile(by_part[parts], share, axis=0)
+            state[name]["tail"][:] = quantile_of(by_part[parts], share)
 
     state, tops, last = search.start(0), [], (-1, -1)
     for block in whole:
