@@ -18,7 +18,7 @@ def start_up(folder, rounds=5):
     commands = {
         "graphcpd --help": [*GRAPHCPD, "--help"],
         "import bytewax_graphcpd": [sys.executable, "-c", "import bytewax_graphcpd"],
-        "graphcpd run, with 20 sensors": [*job, "--detector", "dagfss", "--set", "sigma=1"],
+        "graphcpd run, with 20 sensors": [*job, "--set", "sigma=1"],
     }
     places, rows = checkouts(), []
     for place in places.values():

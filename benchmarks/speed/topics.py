@@ -24,10 +24,8 @@ from benchmarks.speed.measuring import (
     rates,
     related,
     seconds,
-    without_numba,
 )
 from benchmarks.speed.payloads import NESTED, START, TEXTS
-from bytewax_graphcpd import configure, run, save_model
 from bytewax_graphcpd.connectors.formats.compact_frames import encode_compact
 from tests.support.broker import Broker
 from tests.support.running import background
@@ -92,22 +90,15 @@ def throughput(folder):
 
 def frames(folder):
     graph = geometric(10_000)
-    model, values = configure(graph, "dagfss", sigma=1, mean=0, tick=1), related(graph, noise(graph, 1500))
-    save_model(model, folder / "dagfss")
-    fitted_scan(folder / "scan", graph)
-    recursion = yardsticks.scipy_recursion(graph)
-    limits = model.learned["limits"][:, 0]
-    np.testing.assert_allclose(abs(recursion(values[:50])) / limits, run(model, values[:50]).scores[-1], atol=1e-3)
+    values = related(graph, noise(graph, 1500))
+    job = {"until_end": True, "model": fitted_scan(folder / "model", graph)}
     with Broker(folder) as broker:
         topic = filled(broker, ([encode_compact(tick, graph.vertices, row)] for tick, row in enumerate(values)))
 
-        def ours(name):
-            job = {"input": broker.url(topic), "until_end": True, "model": folder / name, "client": "kafka-python"}
-            return lambda: (values.size, job_seconds(folder, **job))
+        def ours(client):
+            return lambda: (values.size, job_seconds(folder, input=broker.url(topic), client=client, **job))
 
-        contenders = {"SciPy's recursion": lambda: (values.size, seconds(lambda: recursion(values)))}
-        contenders |= {"dagfss": ours("dagfss"), "dagfss, no Numba": without_numba()(ours("dagfss"))}
-        print_rates(rates(contenders | {"scan": ours("scan")}), "SciPy's recursion")
+        print_rates(rates({client: ours(client) for client in CLIENTS}))
 
 
 def note_time(times, _, message):

@@ -12,10 +12,6 @@ from confluent_kafka import Consumer
 from confluent_kafka import TopicPartition as ConfluentPartition
 from kafka import KafkaConsumer, TopicPartition
 from river.drift import PageHinkley
-from scipy import signal
-
-from bytewax_graphcpd.graph import matrices
-from bytewax_graphcpd.steps.arma import ArmaFilter
 
 
 class Reading(msgspec.Struct, gc=False):
@@ -65,22 +61,3 @@ def consume_with_confluent(address, topic, count):
     while count > 0:
         count -= len([message.value() for message in consumer.consume(min(count, 1000), 0.1) if not message.error()])
     consumer.close()
-
-
-def scipy_recursion(graph):
-    """A function that gives daGFSS's statistic at the last tick, by the recursion itself. Poles come in pairs."""
-    design, shift, around = ArmaFilter.design(), matrices.shift(graph), matrices.neighbourhoods(graph)
-    residues, poles, (direct,) = signal.residuez(design.numerator, design.denominator)
-    residues, poles = residues[poles.imag > 0], poles[poles.imag > 0]
-
-    def run(values):
-        states, slow, fast = np.zeros((len(graph), 2), dtype=complex), np.zeros(len(graph)), np.zeros(len(graph))
-        for now in values:
-            states = (shift @ states.view(float)).view(complex) * poles + now[:, None] * residues
-            filtered = direct.real * now + 2 * (states[:, 0].real + states[:, 1].real)
-            slow += 0.01 * (filtered - slow)
-            fast += 0.1 * (filtered - fast)
-            statistic = around @ (fast - slow)
-        return statistic
-
-    return run

@@ -79,10 +79,10 @@ def test_a_graph_streams_saved_state_has_the_releases_fingerprint():
     assert load_model(FORMATS / "1/records/graph-stream.npz").scorer().fingerprint == "3a7420c0b2a73b7a"
 
 
-@pytest.mark.parametrize("number", ["1", "2", "3"])
-def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(number, tmp_path):
+@pytest.mark.parametrize(("number", "state"), [("1", "state"), ("2", "state"), ("3", "state"), ("3", "chunked")])
+def test_a_released_job_file_and_state_resume_in_the_middle_of_an_incident(number, state, tmp_path):
     folder = shutil.copytree(FORMATS / number, tmp_path / "job")
-    done = graphcpd("run", "job.toml", cwd=folder)
+    done = graphcpd("run", "job.toml", "--state", state, cwd=folder)
     closed, opened = [event for event in json_lines(done.stdout) if event["state"] != "update"]
     assert opened["time"] <= (1250 if number == "1" else 1251)
     assert (closed["state"], closed["peak"], closed["onset"]) == ("close", "2", 1090)

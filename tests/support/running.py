@@ -87,7 +87,7 @@ def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=No
         cluster_main(flow, [], 0, worker_count_per_proc=workers, **recovery or {})
     total = sum((Counter({name: count}) for name, count in counts), Counter())
     added = [vertex for vertex in dict.fromkeys(vertex for vertex, _ in points) if vertex not in model.graph.index]
-    scores = as_array(points, [*model.graph.vertices, *sorted(added)], whole=not added)
+    scores = as_array(points, [*model.graph.vertices, *sorted(added)], whole=not (added or recovery))
     return Detected([e for _, e in events], [r for _, r in rejected], total, *scores)
 
 

@@ -60,9 +60,8 @@ class RowReader:
             raise InputError(f"vertices cannot be {self.vertices!r}: pass a list of ids")
         if self.vertices is not None:
             self.vertices = list(self.vertices)
-        table = row_table(data, "time" if self.numbers_are_times else None) if self._is_row(data) else as_table(data)
         with advising_keywords():
-            rows = self._from_array(data, times) if table is None else self._from_table(table, times)
+            rows = self._rows(data, times)
         if sentinels := self.given.sentinels():
             rows = replace(rows, values=np.where(np.isin(rows.values, sentinels), np.nan, rows.values))
         if (infinite := np.isinf(rows.values)).any():
@@ -73,6 +72,20 @@ class RowReader:
             rows = replace(rows, times=unfolded(rows.times, self._own_zone or self.zone, rows.vertices, self.after))
         values = as_spins(rows.values) if self.binary else rows.values
         return replace(rows, values=values, warnings=tuple(self._warnings))
+
+    def _rows(self, data: Any, times: Any) -> Rows:
+        if self.graph and self._is_whole_row(data) and not isinstance(times, str):
+            values = np.array([list(map(data.get, self.graph.vertices))], float)
+            return replace(self._from_array(values, times), is_table=True)
+        table = row_table(data, "time" if self.numbers_are_times else None) if self._is_row(data) else as_table(data)
+        return self._from_array(data, times) if table is None else self._from_table(table, times)
+
+    def _is_whole_row(self, data: Any) -> bool:
+        """Say whether it is a dict of a number for each vertex, as a `Monitor` gets. That has no roles to find."""
+        assert self.graph
+        if type(data) is not dict or self.vertices is not None or self.given != PLAIN_FORMAT:
+            return False
+        return data.keys() == self.graph.index.keys() and set(map(type, data.values())) <= {float, int}
 
     def _is_row(self, data: Any) -> bool:
         """Say whether a pandas Series is one row, as `frame.iloc[n]` gives, and not one sensor's readings."""
