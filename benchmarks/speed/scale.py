@@ -1,6 +1,5 @@
 """Large graphs, and how cost grows."""
 
-
 import numpy as np
 import pyarrow
 import pyarrow.parquet

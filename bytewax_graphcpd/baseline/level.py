@@ -10,6 +10,7 @@ from bytewax_graphcpd.core.arrays import Floats, Mask, dense, repeated
 from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.incidents.departures import DEFAULT_SETTLE, DISPLACED
 from bytewax_graphcpd.steps.chain import Block, State, unlearned_in
+from bytewax_graphcpd.steps.learner import in_chunks
 from bytewax_graphcpd.steps.parts import Part, rows
 
 SPANS = 3
@@ -55,7 +56,8 @@ class Level(Part):
             if state["filled"][0] == self.stretch:
                 if "stand_in_error" in block.fields:
                     self._forget_leaks(state, block.fields["stand_in_error"][rows.stop - 1] > 0)
-                self._finish_stretch(state)
+                in_chunks(self._finish_stretch, state, values.shape[1])
+                state["filled"][0] = 0
             start = rows.stop
         old, recent = spans[0] if len(spans) == 1 else map(np.concatenate, zip(*spans, strict=True))
         return block.having(residual_recent=recent, residual_old=old)
@@ -68,13 +70,13 @@ class Level(Part):
             state["means"][len(before) :, new] = before[-_PER_SPAN:].mean(axis=0)
         state["had_stand_in"] = has_stand_in
 
-    def _finish_stretch(self, state: State) -> None:
+    def _finish_stretch(self, state: State, _: slice) -> None:
         """Outliers count only when they are the majority, and so the level."""
         inliers, outliers = state["sums"].reshape(2, 2, -1)
         total, count = np.where(outliers[1] > inliers[1], outliers, inliers)
         # The recent level stands in for the readings of a stretch that has hardly any.
         lacking = np.maximum(int(_ENOUGH * self.stretch) - count, 0 + (count == 0))
-        state["means"] = np.vstack([state["means"][1:], (total + lacking * state["levels"][1]) / (count + lacking)])
+        state["means"][:] = np.vstack([state["means"][1:], (total + lacking * state["levels"][1]) / (count + lacking)])
         spans, levels = state["means"][:-_FRESH].reshape(SPANS, _PER_SPAN, -1)[::2], state["levels"][:, None]
         # A large excursion is ignored until it fills the span, and then adopted whole.
         far = np.abs(spans - levels) > DISPLACED
@@ -83,7 +85,7 @@ class Level(Part):
             # The oldest stretch may hold the start of the shift.
             spans[:, :1] = np.where(adopting, levels, spans[:, :1])
         state["levels"] = np.where(np.abs(spans - levels) > DISPLACED, levels, spans).mean(axis=1)
-        state.update(sums=np.zeros_like(state["sums"]), filled=np.zeros(1, int))
+        state["sums"][:] = 0
 
 
 def _add(values: Floats, trusted: Mask, last: Floats, sums: Floats) -> None:

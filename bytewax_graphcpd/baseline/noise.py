@@ -4,6 +4,7 @@ Sizes are moving means of clipped absolute residuals. Factors are shrunk as Jame
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from bytewax_graphcpd.baseline.calendar import HOUR, Calendar
 from bytewax_graphcpd.baseline.deviations import AT_REST, OUTLIER, WILD
 from bytewax_graphcpd.baseline.ridge import FEWEST_ROWS
-from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask, repeated
+from bytewax_graphcpd.core.arrays import LARGEST, NEGLIGIBLE, Array, Floats, Ints, Mask, dense, repeated
 from bytewax_graphcpd.core.compiling import where
 from bytewax_graphcpd.core.formulas import Double, Single, Truth, clip, formula
 from bytewax_graphcpd.core.quantiles import quantiles_of
 from bytewax_graphcpd.core.zones import DAY
 from bytewax_graphcpd.steps.chain import Block, Correction, State
-from bytewax_graphcpd.steps.learner import Learner, wait_out
+from bytewax_graphcpd.steps.learner import Learner, in_chunks, wait_out
 from bytewax_graphcpd.steps.parts import rows
 
 GAUSSIAN_SIZE = float(np.sqrt(2 / np.pi))
@@ -94,7 +95,7 @@ class Noise(Learner):
 
     def begin(self, state: State, block: Block) -> None:
         state["sizes"][:] = np.nan
-        self._set_factors(state)
+        in_chunks(lambda own, _: self._set_factors(own), state, len(state["size"]))
 
     def forget(self, state: State, which: Mask) -> None:
         state["sizes"][:, which] = np.nan
@@ -108,7 +109,12 @@ class Noise(Learner):
     def _regimes(self, block: Block) -> Array | None:
         if self.edges is None:
             return None
-        return sum((block.fields["operating_point"] > edge for edge in self.edges.T), np.zeros((1, 1), np.int8))
+        return sum((block.fields["operating_point"] > edge for edge in self._edges), np.zeros((1, 1), np.int8))
+
+    @cached_property
+    def _edges(self) -> Floats:
+        assert self.edges is not None
+        return dense(self.edges.T)
 
     @staticmethod
     def _expected(state: State, hours: Ints, regimes: Ints | None) -> Floats:
@@ -132,6 +138,9 @@ class Noise(Learner):
         return block.having(**{f"{self.source}_scale": self._expected(state, hours, regimes) / self.usual})
 
     def learn(self, state: State) -> None:
+        in_chunks(self._learn, state, len(state["size"]))
+
+    def _learn(self, state: State, _: slice) -> None:
         hours, regimes = state["hours"], state.get("regimes")
         clipped, present = _ratios(state["sizes"], expected := self._expected(state, hours, regimes), OUTLIER)
         count = present.sum(axis=0, dtype=np.int8).astype(int)

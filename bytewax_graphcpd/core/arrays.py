@@ -152,7 +152,7 @@ def column_chunks(shape: tuple[int, ...], cells: int = 2**19) -> Iterator[slice]
 
 def in_parallel(work: Callable[[slice], T], chunks: Iterable[slice]) -> list[T]:
     """Do `work` on each chunk, in a few threads. NumPy lets go of Python's lock, and the results keep their order."""
-    if len(chunks := list(chunks)) < 2 or threads() < 2:
+    if len(chunks := list(chunks)) <= 2 or threads() < 2:
         return list(map(work, chunks))
     with ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(work, chunks))
@@ -178,6 +178,11 @@ def widened(array: Array | Sparse, size: int, fill: Any = 0) -> Any:
 
 def digest(*parts: object) -> str:
     """Return a short hash of arrays and of plain values, the same in every process."""
+    return digest_of(parts)
+
+
+def digest_of(parts: Iterable[object]) -> str:
+    """Do `digest`, holding one part at a time."""
     hasher = hashlib.blake2b(digest_size=8)
     for part in parts:
         hasher.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode(errors="replace"))

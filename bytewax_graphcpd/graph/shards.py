@@ -11,10 +11,12 @@ import numpy as np
 from bytewax_graphcpd.core.arrays import Ints, digest, groups
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.graph.revision import Revision
-from bytewax_graphcpd.graph.topology import Graph, as_graph
+from bytewax_graphcpd.graph.topology import Graph, as_graph, subgraph
 
 # Below this size, reading the input costs more than one key's arithmetic, and an exchange would only add to it.
 AUTO_SHARD_SIZE = 100_000
+# METIS keeps the shares of the pieces in single precision. With many more, it fails in part, and says so on stdout.
+_MOST_PIECES = 8192
 # Bytewax sends a key to worker SipHash(key) mod workers, which puts "shard-0" and "shard-1" on the same one of two.
 # With these endings, shard n hashes to n modulo 1680, and so goes round any 2 to 8 workers, or 10, 12, 14 or 16.
 _ENDINGS = 689, 891, 343, 629, 427, 88, 2971, 11, 1703, 9741, 3979, 1872, 1042, 1824, 1464, 840
@@ -132,7 +134,13 @@ def partition(graph: Graph, pieces: int) -> Ints:
         from bytewax_graphcpd.graph.bisection import bisect
 
         return bisect(graph.weights, pieces)
+    if pieces > _MOST_PIECES:
+        labels, count = np.empty(len(graph), np.int64), 0
+        for label, members in groups(coarse := partition(graph, math.ceil(pieces / _MOST_PIECES))):
+            own = partition(subgraph(graph, coarse == label), max(pieces * len(members) // len(graph), 1))
+            labels[members], count = count + own, count + int(own.max()) + 1
+        return labels
     adjacency = pymetis.CSRAdjacency(graph.weights.indptr, graph.weights.indices)
-    _, labels = pymetis.part_graph(pieces, adjacency, recursive=True, options=pymetis.Options(seed=1))
+    _, found = pymetis.part_graph(pieces, adjacency, recursive=True, options=pymetis.Options(seed=1))
     # METIS may leave a piece empty.
-    return np.unique(labels, return_inverse=True)[1]
+    return np.unique(found, return_inverse=True)[1]

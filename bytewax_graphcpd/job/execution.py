@@ -24,7 +24,9 @@ from bytewax.run import cli_main
 
 from bytewax_graphcpd.connectors.failures import FailureHandler, handled_by
 from bytewax_graphcpd.connectors.file_sink import check_writable
+from bytewax_graphcpd.core.allocator import keep_freed_memory
 from bytewax_graphcpd.core.clock import parse_span
+from bytewax_graphcpd.core.compiling import WORTH_COMPILING
 from bytewax_graphcpd.core.errors import InputError
 from bytewax_graphcpd.core.threads import sharing_cores
 from bytewax_graphcpd.graph.shards import Sharding
@@ -194,6 +196,8 @@ def _run(
     job: Job, ends: Endpoints, model: Model, sharding: Sharding, summary: Summary, on_failure: FailureHandler
 ) -> None:
     """Run one process of the cluster that the job's `hosts` and `process_id` describe."""
+    if len(model.graph) >= WORTH_COMPILING:
+        keep_freed_memory()
     epoch = _epoch(job, model, ends)
     with keeping(_keeping(job, epoch, on_failure)):
         flow = build_flow(job, ends, model, sharding, summary)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from bytewax_graphcpd.baseline.baseline import Baseline
-from bytewax_graphcpd.core.arrays import Array, Learned, Sparse, digest
+from bytewax_graphcpd.core.arrays import Array, Learned, Sparse, digest_of
 from bytewax_graphcpd.core.clock import Clock
 from bytewax_graphcpd.core.errors import InputError, check_format
 from bytewax_graphcpd.detectors.registry import REGISTRY, make_detector
@@ -127,7 +127,7 @@ def modes_in(path: str | Path) -> list[str]:
 def content_digest(path: str | Path) -> str:
     """Return a hash of what a model file holds, whenever it was written."""
     with _opened(path) as (_, archive):
-        return digest(*(archive[name] for name in sorted(archive)))
+        return digest_of(archive[name] for name in sorted(archive))
 
 
 @contextmanager

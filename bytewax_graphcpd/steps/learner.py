@@ -1,7 +1,7 @@
 """Steps that go on learning while they run."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -14,6 +14,7 @@ from bytewax_graphcpd.steps.parts import Part
 
 # A period whose residuals are this many times their usual size may hold an incident.
 _DISTURBED = 2.0
+_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,23 @@ def cut_into(block: Block, labels: Ints) -> Iterator[tuple[int, Block]]:
     """Yield each run of ticks that share a label, with that label."""
     for start, stop in pairwise([0, 1] if len(labels) == 1 else [*run_starts(labels).tolist(), len(labels)]):
         yield int(labels[start]), block if stop - start == len(labels) else block.rows(slice(start, stop))
+
+
+def in_chunks(work: Callable[[State, slice], None], state: State, width: int) -> None:
+    """Do `work` on the state of some vertices at a time, so that what it makes on the way stays small."""
+    if width <= _AT_ONCE:
+        work(state, slice(None))
+        return
+    replaced: State = {}
+    for some in (slice(start, start + _AT_ONCE) for start in range(0, width, _AT_ONCE)):
+        before = {name: each[..., some] for name, each in state.items() if each.shape[-1] == width}
+        work(own := state | before, some)
+        for name, each in own.items():
+            if each is not before.get(name, state.get(name)):
+                if not some.start:
+                    replaced[name] = np.empty((*each.shape[:-1], width), each.dtype)
+                replaced[name][..., some] = each
+    state |= replaced
 
 
 def wait_out(state: State, size: Floats, heard: Mask, ticks: int, patience: float) -> tuple[Mask, Mask]:

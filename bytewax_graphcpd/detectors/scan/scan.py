@@ -97,6 +97,8 @@ class Scan(BaselineDetector, frozen=True, kw_only=True):
         if residuals:
             learned |= measure_doubt(context.baseline, residuals)
             learned |= measure_stretches(context, residuals) if context.baseline.adapts else {}
+        # A region's matrix has only ones, which would be a tenth of a model.
+        learned |= {f"regions_{scale}": regions[scale].astype(bool) for scale in Scale}
         return (
             learned | network_profile | tails | {"threshold_factor": np.array(threshold_for(tops, interval, typical))}
         )

@@ -16,7 +16,7 @@ from bytewax_graphcpd.detectors.scan.findings import Cells, Found, nothing_found
 from bytewax_graphcpd.incidents.departures import CLEAR, LONGEST_WINDOW, TAIL_TICKS
 from bytewax_graphcpd.steps.chain import Block, PerVertex, State, columns_of
 from bytewax_graphcpd.steps.excluding import ExcludingStep
-from bytewax_graphcpd.steps.learner import Learner
+from bytewax_graphcpd.steps.learner import Learner, in_chunks
 
 Explain: TypeAlias = Callable[[Cells, Found], None]
 """Writes the details of some ticks × regions into the findings."""
@@ -99,9 +99,10 @@ class Test(PerVertex):
     def _deviations(self) -> Singles:
         return self._by_region(self.deviations)
 
-    def _gaussian_tail(self, rarer: float = 1) -> Singles:
+    def _gaussian_tail(self, rarer: float = 1, some: slice = slice(None)) -> Singles:
         """Return the tail of Gaussian noise, or the value that it passes that many times more rarely."""
-        return -ndtri(overlap(self.windows) / TAIL_TICKS / 2 / rarer).astype(np.float32)[:, None] * self._deviations
+        sizes = -ndtri(overlap(self.windows) / TAIL_TICKS / 2 / rarer).astype(np.float32)
+        return sizes[:, None] * self._deviations[:, some]
 
     @cached_property
     def _limits(self) -> Singles:
@@ -121,9 +122,12 @@ class Test(PerVertex):
 
     def set_bounds(self, state: State) -> None:
         """Work out the statistics that score 1: a Gaussian's, raised by as much as the tail is beyond a Gaussian's."""
-        excess = np.maximum(state["tail"] / self._gaussian_tail(_RARER), 1)
+        in_chunks(self._set_bounds, state, state["tail"].shape[1])
+
+    def _set_bounds(self, state: State, some: slice) -> None:
+        excess = np.maximum(state["tail"] / self._gaussian_tail(_RARER, some), 1)
         raised = np.exp(np.log(excess, out=excess) * np.float32(self.rarity**self.heaviness), out=excess)
-        state["bounds"] = self._limits * self._deviations * raised
+        state["bounds"] = self._limits[:, some] * self._deviations[:, some] * raised
 
     def begin(self, state: State) -> None:
         """Prepare for a period."""
@@ -135,10 +139,13 @@ class Test(PerVertex):
 
     def learn(self, state: State) -> None:
         """Move each tail toward the peak of the period that has ended."""
+        in_chunks(self._learn, state, state["tail"].shape[1])
+
+    def _learn(self, state: State, some: slice) -> None:
         # A clear peak at a calm region is a fault, and teaches nothing. A restless region's tail doubles, and so does
         # that of single readings, since the windows would still show a fault.
-        restless = _RESTLESS * self._gaussian_tail(_RARER) if len(self.windows) > 1 else -1.0
-        tail, ratio = _surprise(state["tail"], self._gaussian_tail(), state["peak"])
+        restless = _RESTLESS * self._gaussian_tail(_RARER, some) if len(self.windows) > 1 else -1.0
+        tail, ratio = _surprise(state["tail"], self._gaussian_tail(1, some), state["peak"])
         move = _move(np.log(ratio, out=ratio), tail, restless, state["peak"], state["bounds"])
         np.multiply(tail, np.exp(move, out=move), out=state["tail"])
         state["peak"][:] = 0

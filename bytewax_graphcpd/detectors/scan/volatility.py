@@ -32,10 +32,11 @@ def _sizes(residuals: Floats) -> Floats:
 
 def measure_volatility(blocks: Iterable[Block]) -> Learned:
     """Return each vertex's "usual_step", and as "common_volatility" how far the network's persists, from 0 to 1."""
-    steps, pairs, means = np.zeros(1), 0, []
+    steps, pairs, means, last = np.zeros(1), -1, [], None
     for block in blocks:
-        steps = steps + np.abs(np.diff(block.fields["level"], axis=0)).sum(axis=0)
-        pairs += len(block.ticks) - 1
+        level = block.fields["level"]
+        steps = steps + np.abs(level - previous(level, level[0] if last is None else last)).sum(axis=0)
+        pairs, last = pairs + len(level), level[-1]
         means.append(_sizes(block.values).mean(axis=1))
     sizes = np.concatenate(means)[:, None] + LEAST_NOISE
     past, now = np.log(moving_average(sizes, _RATE, np.ones(1))[:-1, 0]), np.log(sizes[1:, 0])

@@ -12,7 +12,7 @@ from bytewax_graphcpd.incidents.rows import entries_of
 from bytewax_graphcpd.incidents.slow import statistics
 from bytewax_graphcpd.incidents.slow.changes import SlowChange
 from bytewax_graphcpd.incidents.slow.rules import SlowRules
-from bytewax_graphcpd.incidents.slow.statistics import WINDOW
+from bytewax_graphcpd.incidents.slow.statistics import REFERENCE, WINDOW
 from bytewax_graphcpd.incidents.slow.stretches import PER_DAY, Stretches
 
 # The sizes of a step and of a trend that score 1, before a sensor's caution and its fleet's budget.
@@ -143,10 +143,10 @@ class SlowTest:
         )
         factor = factors[rules.fleets]
         if (day := self._stretches.number // PER_DAY) != self._day:
-            self._day, found = day, statistics.daily(errors, rules.noise)
+            self._day, found = day, statistics.in_parts(statistics.daily, errors, rules.noise)
             own["wander"], own["rise"], sizes, scatter, is_straight = found
             own["trend"] = self._unshared(sizes) * is_straight / rules.caution_for(scatter)
-        moves, sizes = statistics.steps(errors, own["wander"])
+        moves, sizes = statistics.in_parts(statistics.steps, errors[-WINDOW - REFERENCE :], own["wander"])
         steps = np.nan_to_num(np.abs(self._unshared(sizes)) / _STEP_LIMIT / factor / rules.caution)
         trends = self._still_news(np.nan_to_num(np.abs(own["trend"]) / _TREND_LIMIT / np.maximum(factor, factors[-1])))
         scores, is_trend = np.maximum(steps, trends), trends >= steps

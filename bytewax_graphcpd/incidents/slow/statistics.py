@@ -3,11 +3,12 @@
 So a restless sensor raises its own bound at once, and nobody else's.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask, column_chunks
+from bytewax_graphcpd.core.arrays import NEGLIGIBLE, Array, Floats, Mask, column_chunks, in_parallel
 from bytewax_graphcpd.core.quantiles import quantile_of
 from bytewax_graphcpd.incidents.departures import ALIKE, SAME_LEVEL, STILL_HIGH, mean_of, median_of
 from bytewax_graphcpd.incidents.slow.stretches import PER_DAY
@@ -84,10 +85,12 @@ def trends(errors: Array, noise: Floats) -> Trends:
     return Trends(rises, sizes, np.sqrt(left), left < STILL_HIGH * (squares - by_step))
 
 
-def daily(errors: Array, noise: Floats) -> list[Array]:
-    """Return `usual_wander` and then the `trends`, for a few sensors at a time, which stay in the processor's cache."""
-    parts = [
-        (usual_wander(own := errors[:, some].copy(), noise[some]), *trends(own, noise[some]))
-        for some in column_chunks(errors.shape, 2**19)
-    ]
+def daily(errors: Array, noise: Floats) -> tuple[Array, ...]:
+    """Return `usual_wander` and then the `trends`."""
+    return usual_wander(errors, noise), *trends(errors, noise)
+
+
+def in_parts(statistic: Callable[[Array, Floats], tuple[Array, ...]], errors: Array, own: Floats) -> list[Array]:
+    """Do `statistic(errors, own)` for a few sensors at a time, which stay in the processor's cache."""
+    parts = in_parallel(lambda some: statistic(errors[:, some].copy(), own[some]), column_chunks(errors.shape, 2**20))
     return list(map(np.concatenate, zip(*parts, strict=True)))

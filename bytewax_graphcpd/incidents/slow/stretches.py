@@ -34,11 +34,18 @@ class Stretches:
     def __init__(self, length: int, size: int, saved: dict[str, Any]) -> None:
         self._length, self._stride = length, -(-length // SAMPLES)
         unknown = np.broadcast_to(np.float32(np.nan), (DAYS * PER_DAY, size))
-        self.errors: Singles = saved.get("errors", unknown).copy()
+
+        def past(name: str) -> Singles:
+            known = saved.get(name, unknown)
+            whole = np.empty((len(unknown), known.shape[1]), np.float32)
+            whole[: len(whole) - len(known)], whole[len(whole) - len(known) :] = np.nan, known
+            return whole
+
+        self.errors = past("errors")
         """Medians, scaled so that a wrong gain is as large at any load."""
-        self.gaps: Singles = saved.get("gaps", unknown).copy()
+        self.gaps = past("gaps")
         """Means of what was read less what was expected."""
-        self.observed: Singles = saved.get("observed", unknown).copy()
+        self.observed = past("observed")
         self.number = int(saved.get("number", NEVER))
         """That of the stretch that is being filled."""
         self._samples: Singles = saved.get("samples", unknown[: -(-length // self._stride)]).copy()
@@ -49,8 +56,12 @@ class Stretches:
         return {name.lstrip("_"): each for name, each in vars(self).items() if name not in ("_length", "_stride")}
 
     def finished(self) -> dict[str, Array]:
-        """Return what to pass as `saved` to go on without the stretch that is being filled."""
-        return {"errors": self.errors, "gaps": self.gaps, "observed": self.observed, "number": np.array(self.number)}
+        """Return what to pass as `saved` to go on from the finished stretches, since the first reading."""
+        past = {"errors": self.errors, "gaps": self.gaps, "observed": self.observed}
+        first = next(
+            (row for row in range(len(self.gaps)) if not all(np.isnan(each[row]).all() for each in past.values())), -1
+        )
+        return {name: each[first:].copy() for name, each in past.items()} | {"number": np.array(self.number)}
 
     def widen(self, size: int) -> None:
         """Make room for vertices that a live graph has gained."""
