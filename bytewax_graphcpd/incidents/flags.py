@@ -97,16 +97,19 @@ class Flags:
         ticks = np.unique(np.concatenate([part.ticks for part in parts]))
         shape = len(ticks), sum(map(len, members.values()))
         kinds = {name: array.dtype for part in parts for name, array in part.tapped.items()}
-        tapped = {name: np.full(shape, np.nan, kind) for name, kind in kinds.items()}
-        for key, each in sent.items():
-            columns = members[key] if len(members) > 1 else slice(None)
-            for part in each:
-                rows = ticks.searchsorted(part.ticks)
-                for name, array in part.tapped.items():
-                    if rows[-1] - rows[0] < len(rows):
-                        tapped[name][rows[0] : rows[-1] + 1, columns] = array
-                    else:
-                        tapped[name][np.ix_(rows, members[key])] = array
+        tapped, stop = {name: np.empty(shape, kind) for name, kind in kinds.items()}, 0
+        for key, own in members.items():
+            columns, each = slice(stop, stop := stop + len(own)), sent.get(key, ())
+            for name, whole in tapped.items():
+                if sum(len(part.ticks) for part in each if name in part.tapped) < len(ticks):
+                    whole[:, columns] = np.nan
+                for part in (part for part in each if name in part.tapped):
+                    whole[ticks.searchsorted(part.ticks), columns] = part.tapped[name]
+        if len(members) > 1:
+            # Taking columns is several times faster than putting them.
+            places = np.empty(stop, np.int64)
+            places[np.concatenate(list(members.values()))] = np.arange(stop)
+            tapped = {name: whole.take(places, axis=1) for name, whole in tapped.items()}
         return Flags(ticks, _in_order(raised), parts[-1].clock, parts[-1].revision, tapped)
 
 

@@ -201,7 +201,7 @@ class Join:
     def __init__(
         self, *products: Product, kind: type[np.floating] = np.float64, factors: dict[str, Floats] | None = None
     ) -> None:
-        self.products, self._kind, self._factors = (
+        self.products, self.kind, self._factors = (
             products,
             kind,
             {name: dense(each, kind) for name, each in (factors or {}).items()},
@@ -218,7 +218,7 @@ class Join:
     def using(self, matrices: dict[int, Sparse], columns: Ints) -> "Join":
         """Return this join with a stand-in for each of its matrices, whose `columns` are some of the vertices."""
         products = (product._replace(matrix=matrices[id(product.matrix)]) for product in self.products)
-        return Join(*products, kind=self._kind, factors={name: each[columns] for name, each in self._factors.items()})
+        return Join(*products, kind=self.kind, factors={name: each[columns] for name, each in self._factors.items()})
 
     def restricted(self, vertices: Ints) -> "Join":
         """Return this join among some vertices, whose rows need no others."""
@@ -228,7 +228,7 @@ class Join:
 
     @cached_property
     def _multipliers(self) -> dict[int, Multiplier]:
-        return {key: Multiplier(each, self._kind, narrows=True) for key, each in self.matrices.items() if each.nnz}
+        return {key: Multiplier(each, self.kind, narrows=True) for key, each in self.matrices.items() if each.nnz}
 
     def _signal(self, inputs: dict[str, Array], source: str, columns: Ints | None) -> tuple[Array, Array | None]:
         values, factors = inputs[source], self._factors.get(source)
@@ -259,7 +259,7 @@ class Join:
         sums: dict[str, Array] = {}
         for multiplier, sources, targets in self._passes(given, Multiplicands.together(shape[0])):
             if multiplier.columns is not None or (signals := laid_out.get(sources)) is None:
-                signals = Multiplicands([self._signal(inputs, s, multiplier.columns) for s in sources], self._kind)
+                signals = Multiplicands([self._signal(inputs, s, multiplier.columns) for s in sources], self.kind)
                 if multiplier.columns is None:
                     laid_out[sources] = signals
             so_far = sums.pop(targets[0], None) if len(targets) == 1 else None

@@ -139,8 +139,14 @@ class JoinExchange(Exchange):
             for border in self._borders(sender, key, sent, places[sender])
         ]
         for own in (piece for block in blocks for piece in block.pieces()):
-            inputs = {source: np.zeros((len(own.ticks), places[key].stop), order="F") for source in self._join.sources}
-            for sources, columns, sent in [*borders, (self._join.sources, places[key], own)]:
+            shape, fields = (len(own.ticks), places[key].stop), own.fields
+            inputs = {
+                source: np.empty(shape, np.result_type(fields[source], self._join.kind))
+                for source in self._join.sources
+            }
+            for source, array in inputs.items():
+                array[:, : places[key].start], array[:, places[key]] = 0, fields[source]
+            for sources, columns, sent in borders:
                 place({source: inputs[source] for source in sources}, own.ticks, columns, [sent])
             yield self._joins[key].apply(own, inputs)
 

@@ -68,7 +68,8 @@ def place(targets: dict[str, Array], ticks: Ints, columns: Ints | slice, blocks:
     own_rows: slice | Ints = slice(None)
     if len(block.ticks) != len(ticks) or (block.ticks != ticks).any():
         # Keys can disagree on whether a tick exists, when an idle partition wakes between their timeouts.
-        _, shared, own_rows = np.intersect1d(ticks, block.ticks, return_indices=True)
-        rows = shared if isinstance(columns, slice) else shared[:, None]
+        _, shared, own_rows = np.intersect1d(ticks, block.ticks, assume_unique=True, return_indices=True)
+        if len(shared) < len(ticks):
+            rows = shared if isinstance(columns, slice) else shared[:, None]
     for name, target in targets.items():
         target[rows, columns] = block.fields[name][own_rows]
