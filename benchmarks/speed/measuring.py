@@ -18,6 +18,7 @@ from scipy import signal
 from benchmarks.common import print_table
 from bytewax_graphcpd import Graph, fit, save_model
 from bytewax_graphcpd.core import compiling
+from bytewax_graphcpd.core.allocator import keep_freed_memory
 from bytewax_graphcpd.job import job_flow
 from bytewax_graphcpd.operators.snapshots import Keeping, keeping
 
@@ -105,6 +106,7 @@ def seconds(action):
 
 def job_seconds(folder, **job):
     """From the first record read to the last event written, as `graphcpd run` without state. Loading comes before."""
+    keep_freed_memory()
     with keeping(Keeping(is_kept=False)):
         flow = job_flow(output=folder / "alarms", **job)
     taken = seconds(lambda: run_main(flow))

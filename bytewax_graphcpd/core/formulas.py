@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
+from itertools import repeat
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import numpy as np
@@ -44,8 +45,8 @@ def formula(cell: Callable[..., R]) -> Callable[..., R]:
     def apply(*arrays: Any) -> Any:
         shape = arrays[0].shape
         if compiled := twin(loop, shape[1]):
-            results = [np.empty(shape, kind) for kind in outcomes]
-            compiled(*results, *[_rows(each, kind, shape[1]) for each, kind in zip(arrays, kinds, strict=True)])
+            results = list(map(np.empty, repeat(shape), outcomes))
+            compiled(*results, *map(_rows, arrays, kinds, repeat(shape[1])))
         else:
             # As in a compiled loop, what overflows is infinite, and the branch that is not taken may be invalid.
             with np.errstate(all="ignore"):
@@ -62,9 +63,9 @@ def _rows(values: Any, kind: Any, width: int) -> Array:
         return np.full((1, width), values, kind)
     if values.ndim == 1:
         values = values[None]
-    elif not values.strides[0]:
-        values = values[:1]
-    return values if values.flags.carray and values.dtype == kind else np.array(values, kind, order="C")
+    if values.dtype is kind and values.flags.carray:
+        return values
+    return np.array(values if values.strides[0] else values[:1], kind, order="C")
 
 
 def _loop_of(cell: Callable[..., Any], arguments: int, results: int) -> Callable[..., Any]:

@@ -37,7 +37,7 @@ _MOST_CELLS = 2**20
 def columns_of(array: Array, which: Ints) -> Array:
     """Return `array[:, which]`."""
     # After a join, a vertex's ticks lie side by side, and taking them together is several times faster.
-    return array.T.take(which, axis=0).T if array.flags.f_contiguous else array.take(which, axis=1)
+    return array.T.take(which, axis=0).T if array.flags.fnc else array.take(which, axis=1)
 
 
 # Not frozen, which would make building one five times as slow.

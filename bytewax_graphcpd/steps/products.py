@@ -49,7 +49,8 @@ class Multiplicands:
         self._loop = twin(_multiply, self._width) if lanes <= LANES else None
         if self._loop and (lay_out := twin(_lay_out, self._width)):
             self._columns: Any = _aligned(self._width * (1 if lanes == 1 else LANES), kind)
-            self._columns[: len(self._columns) * (1 < lanes < LANES)] = 0
+            if 1 < lanes < LANES:
+                self._columns[:] = 0
             for number, (values, factors) in enumerate(signals):
                 values = dense(values, np.float32 if values.dtype == kind == np.float32 else float)
                 lay_out(values, factors, self._columns, number * self._ticks)

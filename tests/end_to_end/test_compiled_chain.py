@@ -1,5 +1,6 @@
 """The compiled loops and the threads of a chain, against NumPy in one thread."""
 
+from contextlib import nullcontext
 from datetime import timedelta
 from itertools import count, pairwise
 from unittest import mock
@@ -14,8 +15,11 @@ from hypothesis.extra.numpy import arrays
 from bytewax_graphcpd import Graph, Monitor, fit, run
 from bytewax_graphcpd.core import compiling
 from bytewax_graphcpd.core.clock import Clock
+from bytewax_graphcpd.core.compiling import where
+from bytewax_graphcpd.core.formulas import Double, Single, Truth, clip, formula
 from bytewax_graphcpd.core.quantiles import _network, quantile_of
-from bytewax_graphcpd.steps import pipeline
+from bytewax_graphcpd.detectors.scan.running_sums import RunningSums, accumulated
+from bytewax_graphcpd.steps import chain, learner, pipeline
 from bytewax_graphcpd.steps.chain import Block, LocalChain, Step
 from tests.support import scenes
 from tests.support.running import detect, recovery
@@ -102,6 +106,58 @@ def test_quantiles_are_numpys(length, kind, share, holes):
         np.testing.assert_allclose(quantile_of(values, share), np.nanquantile(values, share, axis=0), 1e-5, 1e-5)
 
 
+@formula
+def ratio_and_sign(one: Double, other: Double, most: Single) -> tuple[Single, Truth]:
+    return where(np.isnan(one), 0.0, clip(one / other, -most, most)), one > 0
+
+
+@pytest.mark.parametrize("may_compile", [True, False])
+def test_a_formula_takes_whole_arrays_rows_and_numbers_in_any_layout(compiled, may_compile):
+    one, other = np.random.default_rng(0).normal(size=(2, 5, 40))
+    one[0, 0], other[:, 1] = np.nan, 0
+    layouts = other, other[0], np.broadcast_to(other[0], other.shape), np.asfortranarray(other), other.astype("f4"), 3.0
+    for each in layouts:
+        with nullcontext() if may_compile else compiling.uncompiled():
+            ratios, signs = ratio_and_sign(one, each, 2.0)
+        with np.errstate(divide="ignore"):
+            np.testing.assert_array_equal(ratios, np.nan_to_num((one / each).clip(-2, 2)).astype("f4"), strict=True)
+        np.testing.assert_array_equal(signs, one > 0, strict=True)
+    with pytest.raises((AssertionError, ValueError)):
+        ratio_and_sign(one, other[:, 1:], 2.0)
+
+
+@given(st.lists(st.integers(1, 30), min_size=1, max_size=5), st.integers(1, 12))
+def test_a_ring_gives_the_sum_of_every_window(lengths, depth):
+    values = np.random.default_rng(0).integers(9, size=(depth + sum(lengths), 2)).astype("f4")
+    values[:depth], ring, start = 0, np.zeros((depth, 2), "f4"), depth
+    for length in lengths:
+        sums = accumulated(ring, start % depth, values[start : start + length])
+        rows, ages = np.arange(length), np.arange(1, depth + 1)
+        found = RunningSums(sums[:length], ring, (start + length) % depth).trailing((rows, rows % 2), ages)
+        ends = start + 1 + rows
+        expected = [[values[end - age : end, row % 2].sum() for age in ages] for row, end in enumerate(ends)]
+        np.testing.assert_array_equal(found, expected)
+        start += length
+
+
+def test_learning_a_few_vertices_at_a_time_changes_nothing(troubled):
+    model, values = troubled
+    whole = run(model, values)
+    with mock.patch.object(learner, "_AT_ONCE", 50), mock.patch.object(chain, "_MOST_CELLS", SIZE):
+        parted = run(model, values)
+    np.testing.assert_allclose(parted.scores, whole.scores, 1e-6, 1e-6)
+    assert parted.events == whole.events
+
+
+def test_a_graph_so_large_that_a_block_is_one_tick_is_fitted_alike(troubled):
+    graph, history = troubled[0].graph, np.random.default_rng(0).normal(size=(120, SIZE))
+    whole = fit(history, graph).learned
+    with mock.patch.object(chain, "_MOST_CELLS", SIZE):
+        parted = fit(history, graph).learned
+    for name in ("usual_step", "mean_deviations_1", "threshold_factor"):
+        np.testing.assert_allclose(parted[name], whole[name], 1e-3, equal_nan=False)
+
+
 def test_blocks_in_threads_give_what_one_thread_does(troubled):
     model, values = troubled
     whole = Block(np.arange(len(values)), {"value": values}, model.clock)
@@ -131,11 +187,11 @@ class Failing(Step):
 
 
 def test_a_failure_in_a_thread_reaches_the_caller_and_holds_nothing_up(threaded):
-    chain = LocalChain([Failing(), Failing()], np.arange(3))
+    failing = LocalChain([Failing(), Failing()], np.arange(3))
     blocks = [Block(np.array([tick]), {"value": np.zeros((1, 3))}, Clock()) for tick in range(9)]
     with pytest.raises(ZeroDivisionError, match="at the third"):
-        list(pipeline.pushed(chain, blocks))
-    assert [block.ticks[0] for block in pipeline.pushed(chain, blocks[3:])] == [3, 4, 5, 6, 7, 8]
+        list(pipeline.pushed(failing, blocks))
+    assert [block.ticks[0] for block in pipeline.pushed(failing, blocks[3:])] == [3, 4, 5, 6, 7, 8]
 
 
 @pytest.mark.parametrize("shards", [1, 3])

@@ -51,3 +51,13 @@ def test_it_cuts_about_as_few_edges_as_metis(graph, pieces):
 def test_a_graph_is_sharded_without_pymetis(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymetis", None)
     assert [len(members) for members in Sharding(nx.grid_2d_graph(10, 10), 4).members.values()] == [25] * 4
+
+
+def test_very_many_pieces_are_cut_in_two_rounds(monkeypatch):
+    pytest.importorskip("pymetis")
+    graph = Graph.from_networkx(nx.grid_2d_graph(40, 40))
+    at_once = partition(graph, 100)
+    monkeypatch.setattr("bytewax_graphcpd.graph.shards._MOST_PIECES", 30)
+    sizes = np.bincount(labels := partition(graph, 100))
+    assert 96 <= len(sizes) <= 100 and 12 <= sizes.min() <= sizes.max() <= 20
+    assert cut(graph, labels) < 1.1 * cut(graph, at_once)

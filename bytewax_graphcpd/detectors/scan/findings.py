@@ -5,6 +5,7 @@ themselves. "own" is the signed score of the vertex alone. A change that has end
 That is an echo: "echo", "echo_end" and "echo_scale". It raises no alarm, but it explains weaker findings around it.
 """
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,10 +29,14 @@ _DETAILS: dict[str, Any] = {
 }
 
 
+@lru_cache(maxsize=16)
+def _no_details(shape: tuple[int, ...]) -> Found:
+    return {name: constant(kind(0), shape) for name, kind in _DETAILS.items()}
+
+
 def nothing_found(block: Block) -> Found:
     """Return empty findings for a block. A vertex that is still warming up has no score."""
-    details = {name: constant(kind(0), block.values.shape) for name, kind in _DETAILS.items()}
-    return details | {"value": np.where(block.fields["ready"], 0.0, np.nan)}
+    return _no_details(block.values.shape) | {"value": np.where(block.fields["ready"], 0.0, np.nan)}
 
 
 def with_details(found: Found) -> Found:
