@@ -27,7 +27,7 @@ _may_compile = ContextVar("may_compile", default=True)
 def twin(loop: Callable[..., Any], width: int) -> Callable[..., Any] | None:
     """Return `compiled(loop)` if that is worth it for `width` vertices, and otherwise None."""
     is_worth_it = _loops or width >= WORTH_COMPILING or _is_busy()
-    return _compiled(loop) if is_worth_it and _may_compile.get() and _numba() else None
+    return compiled(loop) if is_worth_it and _may_compile.get() else None
 
 
 def _is_busy() -> bool:
