@@ -108,17 +108,11 @@ class Curves(Learner):
         count = min(len(views[0]), _MEMORY * PERIOD // ROWS)
         ticks = np.arange(len(views[0]) - count, len(views[0]), PERIOD // ROWS)
         centre, covariance = np.zeros((size, width + 1)), np.empty((size, width, width), np.float32)
+        # Each pair of a lag and a view is laid out once, with a row for each source.
         ways, way = np.unique(terms.lags.astype(int) * len(View) + terms.views, return_inverse=True)
-        taken = (
-            np.stack(
-                [
-                    transposed(views[view][np.maximum(ticks - lag, 0)])
-                    for lag, view in zip(*divmod(ways, len(View)), strict=True)
-                ]
-            )
-            if width
-            else np.empty((0, size, len(ticks)))
-        )
+        taken = np.empty((len(ways), size, len(ticks)), np.float32)
+        for series, lag, view in zip(taken, *divmod(ways, len(View)), strict=True):
+            series[:] = transposed(views[view][np.maximum(ticks - lag, 0)])
 
         def measure(some: slice) -> None:
             series = np.maximum(taken[way.reshape(size, width)[some], terms.sources[some]], terms.knots[some, :, None])

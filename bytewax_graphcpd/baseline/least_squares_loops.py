@@ -74,9 +74,8 @@ def regress(
     """Do `regress`."""
     count, width = weights.shape
     assert rows.shape == (ROWS, count + 1, width) and centre.shape == rows.shape[1:] and used.shape == (ROWS, width)
-    assert (
-        covariance.shape == (count, count, width) and len(memory) == len(intercept) == len(noise) == len(age) == width
-    )
+    assert covariance.shape == (count, count, width)
+    assert len(memory) == len(intercept) == len(noise) == len(age) == width
     centred, system = np.zeros((count + 1, ROWS * TILE)), np.ones((count, count, TILE))
     change, moment, seen, step = np.zeros((count, TILE)), np.zeros(TILE), np.zeros(TILE), np.zeros(TILE)
     for first in range(0, width, TILE):
@@ -120,9 +119,8 @@ def regress(
                 middle[at] += total * step[at]
         _sum_products(centred[count], centred[count], moment)
         for at, before in enumerate(noise[some]):
-            noise[first + at] = max(
-                np.sqrt(abs(before**2 + (moment[at] - seen[at] * before**2) * step[at])), LEAST_NOISE
-            )
+            variance = before**2 + (moment[at] - seen[at] * before**2) * step[at]
+            noise[first + at] = max(np.sqrt(abs(variance)), LEAST_NOISE)
 
 
 def _copy(source: Array, target: Array) -> None:

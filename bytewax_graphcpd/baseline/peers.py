@@ -221,10 +221,8 @@ def _explained_by_powers(errors: Singles, forecast: Singles) -> Singles:
     forecast = forecast - forecast.mean(axis=1, keepdims=True)
     forecast /= forecast.std(axis=1, keepdims=True) + np.finfo(np.float32).eps
     powers = np.stack([forecast, forecast**2, forecast**2 * forecast], axis=1)
-    along = (
-        np.linalg.qr((powers - powers.mean(axis=2, keepdims=True)).swapaxes(1, 2))[0].swapaxes(1, 2) @ errors[..., None]
-    )
-    return (along**2).sum(axis=(1, 2))
+    basis = np.linalg.qr((powers - powers.mean(axis=2, keepdims=True)).swapaxes(1, 2))[0]
+    return ((errors[:, None] @ basis) ** 2).sum(axis=(1, 2))
 
 
 def _sizes_of_moves(series: Singles) -> Singles:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bytewax_graphcpd.core.compiling import TILE, twin
+from bytewax_graphcpd.core.compiling import twin
 from bytewax_graphcpd.core.threads import threads
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -90,9 +90,9 @@ def dense(array: Array, kind: DTypeLike = np.float64) -> Array:
 
 def transposed(array: Array) -> Array:
     """Return a copy of `array.T` with its rows together in memory, several times faster than NumPy for a large one."""
-    result = np.empty(array.shape[::-1], array.dtype)
-    for some in column_chunks(array.shape[::-1], TILE // 4 * array.shape[1]):
-        result[:, some] = array[some].T
+    result, rows = np.empty(array.shape[::-1], array.dtype), 32
+    for start in range(0, len(array), rows):
+        result[:, start : start + rows] = array[start : start + rows].T
     return result
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 WORTH_COMPILING = 4000
 """With fewer vertices than this on a key, a job would not win back the time that loading Numba takes."""
-TILE = 128
-"""The vertices that a loop with many steps takes at once, so that its sums stay in the processor's cache."""
 # A narrower one would, if it is busy enough to ask for so many twins within so many seconds.
 _BUSY_CALLS, _BUSY_SECONDS = 50_000, 5
+TILE = 128
+"""The vertices that a loop with many steps takes at once, so that its sums stay in the processor's cache."""
 # Under Python's rules, each division would be checked for zero, and no loop that has one could use vectors.
 _OPTIONS = {"error_model": "numpy"}
 _loops: set[Callable[..., Any]] = set()
@@ -106,7 +106,7 @@ def _numba() -> Any:
         return None
 
     class PackScalars(event.Listener):
-        """Turns that on for `packed` loops alone."""
+        """Turns LLVM's packing of scalars on while a `packed` loop is compiled."""
 
         def on_start(self, compiling: Any) -> None:
             if compiling.data["dispatcher"].py_func in _packed:

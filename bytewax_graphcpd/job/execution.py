@@ -221,9 +221,12 @@ def _keeping(job: Job, epoch: timedelta, on_failure: FailureHandler) -> Keeping:
 
     if not job.state:
         return Keeping(is_kept=False)
-    # Across hosts, a key may resume on another, and only Bytewax brings its snapshot there.
-    is_local = read_manifest(Path(job.state))["job"].get("hosts", 0) < 2
-    return Keeping(True, Path(job.state) / CHUNKS if is_local else None, epoch.total_seconds(), fail)
+    return Keeping(True, Path(job.state) / CHUNKS if _keeps_chunks(job) else None, epoch.total_seconds(), fail)
+
+
+def _keeps_chunks(job: Job) -> bool:
+    """Across hosts, a key may resume on another, and only Bytewax brings its snapshot there."""
+    return bool(job.state and read_manifest(Path(job.state))["job"].get("hosts", 0) < 2)
 
 
 def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
@@ -239,7 +242,8 @@ def _epoch(job: Job, model: Model, ends: Endpoints) -> timedelta:
     stored = try_out(model.stages(), len(model.graph)) if job.state and has_chain else 0
     if job.state and watches_new_sensors(read_manifest(Path(job.state))):
         stored += 8 * len(model.graph) * window_length(model, model.clock_for(job.tick))
-    return timedelta(seconds=min(max(1, stored / _SNAPSHOT_BYTES_A_SECOND), _LONGEST_EPOCH))
+    seconds = max(1, stored / _SNAPSHOT_BYTES_A_SECOND)
+    return timedelta(seconds=min(seconds, _LONGEST_EPOCH) if _keeps_chunks(job) else seconds)
 
 
 def _keep_stdout_for_events() -> None:
