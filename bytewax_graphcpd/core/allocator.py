@@ -4,7 +4,7 @@ import ctypes
 import platform
 
 # The numbers of glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, and their values. The last is its highest.
-_SETTINGS = {-1: 2**28, -2: 2**26, -3: 2**25}
+_SETTINGS = {-1: 2**30, -2: 2**26, -3: 2**25}
 
 
 def keep_freed_memory() -> None:

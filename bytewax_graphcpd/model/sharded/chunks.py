@@ -6,14 +6,12 @@ That is the pre-copy of live migration (Clark and others 2005).
 
 import os
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from threading import Event, Thread, get_ident
-from typing import Any
-from weakref import ref
+from typing import Any, TypeVar
 
 import numpy as np
 from xxhash import xxh3_128_hexdigest
@@ -21,6 +19,8 @@ from xxhash import xxh3_128_hexdigest
 from bytewax_graphcpd.core.arrays import Array
 from bytewax_graphcpd.core.errors import damaged
 from bytewax_graphcpd.model.sharded.freezing import freeze, thaw
+
+V = TypeVar("V")
 
 # A smaller array stays in the snapshot. A chunk is whole rows, of about the second size unless one row is more.
 _LEAST_BYTES, _CHUNK_BYTES = 2**18, 2**20
@@ -51,20 +51,11 @@ class ChunkStore:
             self._is_due.set()
             self._ahead.join()
             self._is_due.clear()
-        arrays: list[tuple[list[Array], list[str]]] = []
-
-        def set_aside(array: Array) -> list[str] | None:
-            if array.nbytes < _LEAST_BYTES:
-                return None
-            arrays.append((_chunks_of(array), []))
-            return arrays[-1][1]
-
-        frozen = freeze(state, set_aside)
-        with ThreadPoolExecutor(_WRITERS, "graphcpd-snapshot") as pool:
-            written = pool.map(self._write, [chunk for chunks, _ in arrays for chunk in chunks])
-            for chunks, names in arrays:
-                names += islice(written, len(chunks))
-        self._needed.append({name for _, names in arrays for name in names})
+        frozen, arrays = _taken_apart(state)
+        names = iter(self._each(self._write, [chunk for chunks, _ in arrays for chunk in chunks]))
+        for chunks, own in arrays:
+            own += [next(names) for _ in chunks]
+        self._needed.append({name for _, own in arrays for name in own})
         if self._written:
             self._tidy()
         return frozen
@@ -76,26 +67,21 @@ class ChunkStore:
 
     def write_ahead(self, state: Any) -> None:
         """Begin to write a state's chunks in the background. It may change meanwhile."""
-        arrays: list[ref[Array]] = []
 
-        def note(array: Array) -> list[str]:
-            # One that is replaced before its turn is not worth writing, nor keeping in memory.
-            arrays.extend([ref(array)] * (array.nbytes >= _LEAST_BYTES))
-            return []
+        def write(chunk: Array) -> None:
+            # The snapshot reports a failure, if it has the same.
+            with suppress(OSError):
+                if not self._is_due.is_set() and xxh3_128_hexdigest(chunk.data) not in self._written:
+                    self._write(chunk.copy())
 
-        freeze(state, note)
-        if arrays:
-            self._ahead = Thread(target=self._write_living, args=(arrays,), daemon=True)
+        if chunks := [chunk for chunks, _ in _taken_apart(state)[1] for chunk in chunks]:
+            self._ahead = Thread(target=self._each, args=(write, chunks), daemon=True)
             self._ahead.start()
 
-    def _write_living(self, arrays: list[ref[Array]]) -> None:
-        # The snapshot reports a failure, if it has the same.
-        with suppress(OSError):
-            for chunk in (chunk for each in arrays if (array := each()) is not None for chunk in _chunks_of(array)):
-                if self._is_due.is_set():
-                    return
-                if xxh3_128_hexdigest(chunk.data) not in self._written:
-                    self._write(chunk.copy())
+    @staticmethod
+    def _each(work: Callable[[Array], V], chunks: list[Array]) -> list[V]:
+        with ThreadPoolExecutor(_WRITERS, "graphcpd-snapshot") as pool:
+            return list(pool.map(work, chunks))
 
     def _write(self, chunk: Array) -> str:
         if (name := xxh3_128_hexdigest(chunk.data)) not in self._written:
@@ -139,10 +125,19 @@ class ChunkStore:
                     path.unlink()
 
 
-def _chunks_of(array: Array) -> list[Array]:
-    content, row = np.ascontiguousarray(array).reshape(-1).view(np.uint8), array.shape[-1] * array.itemsize
-    size = row * max(_CHUNK_BYTES // row, 1)
-    return [content[start : start + size] for start in range(0, len(content), size)]
+def _taken_apart(state: Any) -> tuple[Any, list[tuple[list[Array], list[str]]]]:
+    """Freeze a state. Return too each large array's chunks, and the list in it that is to get their names."""
+    arrays: list[tuple[list[Array], list[str]]] = []
+
+    def set_aside(array: Array) -> list[str] | None:
+        if array.nbytes < _LEAST_BYTES:
+            return None
+        content, row = np.ascontiguousarray(array).reshape(-1).view(np.uint8), array.shape[-1] * array.itemsize
+        size = row * max(_CHUNK_BYTES // row, 1)
+        arrays.append(([content[start : start + size] for start in range(0, len(content), size)], []))
+        return arrays[-1][1]
+
+    return freeze(state, set_aside), arrays
 
 
 def _uncache(handle: int) -> None:
