@@ -207,7 +207,7 @@ def test_scores_that_were_under_way_at_a_snapshot_come_after_a_crash(troubled, t
         return take(self, wait) if not self._done or self._done[-1].ticks[-1] < 200 else []
 
     with mock.patch.object(pipeline.Pipeline, "take", held_back):
-        before = detect(model, items, 4000, recovery=stored, shards=shards)
-    after = detect(model, items, 4000, recovery=stored, shards=shards)
+        before = detect(model, items, 4000, recovery=stored, shards=shards, whole=shards == 1)
+    after = detect(model, items, 4000, recovery=stored, shards=shards, whole=shards == 1)
     assert max(before.times) < 240 and min(after.times) <= max(before.times) + 1 and max(after.times) == 419
     assert list({event["id"]: event for event in before.events + after.events}.values()) == expected.events

@@ -66,7 +66,9 @@ class Detected:
     scores: np.ndarray
 
 
-def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=None, controls=None, **options):
+def detect(
+    model, readings, batch_size=700, workers=1, recovery=None, changes=None, controls=None, whole=True, **options
+):
     flow = Dataflow("test")
     source = readings if isinstance(readings, Source) else TestingSource(readings, batch_size)
     if changes is not None:
@@ -87,7 +89,7 @@ def detect(model, readings, batch_size=700, workers=1, recovery=None, changes=No
         cluster_main(flow, [], 0, worker_count_per_proc=workers, **recovery or {})
     total = sum((Counter({name: count}) for name, count in counts), Counter())
     added = [vertex for vertex in dict.fromkeys(vertex for vertex, _ in points) if vertex not in model.graph.index]
-    scores = as_array(points, [*model.graph.vertices, *sorted(added)], whole=not (added or recovery))
+    scores = as_array(points, [*model.graph.vertices, *sorted(added)], whole=whole and not added)
     return Detected([e for _, e in events], [r for _, r in rejected], total, *scores)
 
 
